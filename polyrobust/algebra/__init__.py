@@ -1,0 +1,1 @@
+"""Polynomial algebra: arrays in, arrays out."""

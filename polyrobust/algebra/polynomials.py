@@ -1,0 +1,164 @@
+"""Values and roots of polynomials that stay accurate next to z = 1.
+
+Fast sampling crowds the roots around z = 1, where powers of z cancel to nothing. So each
+polynomial is expanded exactly about both 0 and 1, and only then rounded. Every point is
+evaluated in the expansion that has the smaller rounding error there.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from polyrobust.algebra.exact import Exact
+from polyrobust.checks import Array
+
+EPS = float(np.finfo(float).eps)
+_TAYLOR_TERMS = 6
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Polynomials of one length, in descending powers of z and of z - 1."""
+
+    about_zero: Array
+    about_one: Array
+
+    @classmethod
+    def of(cls, c: Exact | Array) -> Polynomials:
+        exact = c if isinstance(c, Exact) else Exact.of(c)
+        return cls(exact.rounded(), exact.about_one().rounded())
+
+    @property
+    def degree(self) -> int:
+        return int(self.about_zero.shape[-1]) - 1
+
+    def __len__(self) -> int:
+        return len(self.about_zero)
+
+    def __getitem__(self, index: Any) -> Polynomials:
+        return Polynomials(self.about_zero[index], self.about_one[index])
+
+    def mix(self, weights: Array) -> Polynomials:
+        """Linear combinations along the last axis of the batch."""
+        return Polynomials(weights @ self.about_zero, weights @ self.about_one)
+
+    def __call__(self, z: Array) -> Array:
+        """Values at the points `z`, which become the first axis."""
+        batch = self.about_zero.shape[:-1]
+        values = np.empty((len(z), math.prod(batch)), dtype=complex)
+        for chosen, offset, c in self._expansions(z):
+            values[chosen] = np.vander(offset, self.degree + 1) @ c.T
+        return values.reshape(len(z), *batch)
+
+    def each(self, z: Array) -> Array:
+        """The values of each polynomial at its own row of points."""
+        return self._each(z)[0]
+
+    def _each(self, z: Array) -> tuple[Array, Array, Array]:
+        """Values, slopes and rounding errors."""
+        error_zero = _horner(np.abs(self.about_zero), np.abs(z))[0]
+        error_one = _horner(np.abs(self.about_one), np.abs(z - 1))[0]
+        value, slope = np.where(
+            error_one < error_zero, _horner(self.about_one, z - 1), _horner(self.about_zero, z)
+        )
+        return value, slope, EPS * np.minimum(error_one, error_zero)
+
+    def enclose(self, z: Array, reach: Array) -> tuple[Array, Array]:
+        """Centres and radii of disks holding every value within `reach` of each point `z`.
+
+        The radii cover a few Taylor terms, a bound on the rest, and all rounding.
+        """
+        n = self.degree
+        terms = min(n + 1, _TAYLOR_TERMS)
+        binomials, powers = _taylor_table(n, terms)
+        centres = np.empty((len(z), len(self)), dtype=complex)
+        radii = np.empty(centres.shape)
+        for chosen, offset, c in self._expansions(z):
+            step = reach[chosen] + 4 * EPS * (np.abs(z[chosen]) + np.abs(offset))
+            basis = np.vander(offset, n + 1, increasing=True)[:, powers[:-1]] * binomials[:-1]
+            taylor = (basis.reshape(-1, n + 1) @ c.T).reshape(len(offset), terms, -1)
+            steps = np.vander(step, terms + 1, increasing=True)
+            far = np.vander(np.abs(offset) + step, n + 1, increasing=True)
+            rest = far[:, powers[-1]] * binomials[-1] * steps[:, -1:]
+            rounding = 4 * (n + 2) * EPS * far[:, ::-1]
+            centres[chosen] = taylor[:, 0]
+            radii[chosen] = (rest + rounding) @ np.abs(c).T + 1e-300
+            radii[chosen] += np.einsum("kt,ktj->kj", steps[:, 1:-1], np.abs(taylor[:, 1:]))
+        return centres, radii
+
+    def roots(self) -> Array:
+        """The roots of each row: eigenvalues, refined where the plain coefficients lose them."""
+        c, n = self.about_zero, self.degree
+        if n == 0:
+            return np.zeros((len(c), 0), dtype=complex)
+        companion = np.zeros((len(c), n, n))
+        companion[:, 0] = -c[:, 1:] / c[:, :1]
+        companion[:, range(1, n), range(n - 1)] = 1
+        z = np.linalg.eigvals(companion).astype(complex)
+        with np.errstate(all="ignore"):
+            slope = np.abs(c[:, :1] * _differences(z, 1).prod(axis=-1))
+            lost = EPS * _horner(np.abs(c), np.abs(z))[0] > 1e-7 * slope * np.abs(z - 1)
+            crowded = (lost & (np.abs(z - 1) < 0.5)).any(axis=1)
+            if crowded.any():
+                z[crowded] = self[crowded]._aberth(z[crowded])
+        return z
+
+    def _aberth(self, start: Array) -> Array:
+        """Refine all roots at once. The nudge lets a false complex pair become two real roots."""
+        z = start + 1e-3 * np.abs(start - 1) * np.exp(1j * np.arange(1, self.degree + 1))
+        for _ in range(100):
+            value, slope, error = self._each(z)
+            step = value / (slope - value * (1 / _differences(z, np.inf)).sum(axis=-1))
+            moving = np.isfinite(step) & (np.abs(value) > error)
+            z = np.where(moving, z - step, z)
+            if not np.any(moving & (np.abs(step) > 2 * EPS)):
+                break
+        z = np.where(np.abs(z.imag) < 1e-9 * np.abs(z - 1) + EPS, z.real, z)
+        return np.where(start == 0, 0, z)
+
+    @cached_property
+    def _sizes(self) -> list[Array]:
+        flat = (c.reshape(-1, self.degree + 1) for c in (self.about_zero, self.about_one))
+        return [np.abs(c).max(axis=0) for c in flat]
+
+    def _expansions(self, z: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For each expansion: the points it suits, their offsets from it, its coefficients."""
+        length = self.degree + 1
+        error_zero = np.vander(np.abs(z), length) @ self._sizes[0]
+        near_one = np.vander(np.abs(z - 1), length) @ self._sizes[1] < error_zero
+        for chosen, centre, c in ((~near_one, 0, self.about_zero), (near_one, 1, self.about_one)):
+            if chosen.any():
+                yield chosen, z[chosen] - centre, c.reshape(-1, length)
+
+
+def roots(c: Array) -> Array:
+    """The roots in z of one polynomial in z^-1. Leading zeros, the delay, give none."""
+    core = np.trim_zeros(c, "f")
+    return Polynomials.of(core[None]).roots()[0] if len(core) else np.zeros(0, dtype=complex)
+
+
+@cache
+def _taylor_table(degree: int, terms: int) -> tuple[Array, Array]:
+    """The binomial and the power by which each coefficient enters each Taylor term."""
+    own = np.arange(degree, -1, -1)
+    binomials = np.array([[math.comb(m, k) for m in own] for k in range(terms + 1)], dtype=float)
+    return binomials, np.maximum(own - np.arange(terms + 1)[:, None], 0)
+
+
+def _horner(c: Array, z: Array) -> tuple[Array, Array]:
+    """Value and slope of each row of `c` at its own row of points."""
+    value, slope = np.zeros_like(z), np.zeros_like(z)
+    for column in c.T:
+        slope = slope * z + value
+        value = value * z + column[:, None]
+    return value, slope
+
+
+def _differences(z: Array, diagonal: float) -> Array:
+    return np.where(np.eye(z.shape[1], dtype=bool), diagonal, z[:, :, None] - z[:, None, :])

@@ -1,0 +1,100 @@
+"""Sylvester matrices and the Diophantine equation ``a p + b q = c``."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.polynomials import roots
+from polyrobust.checks import MAX_DEGREE, Array, coefficients, whole
+
+Order = int | tuple[int, int]
+
+
+def degrees(order: Any, limit: int = MAX_DEGREE) -> tuple[int, int]:
+    """``(deg p, deg q)`` from one int or a pair."""
+    pair = order if isinstance(order, tuple | list) else (order, order)
+    if len(pair) != 2:
+        raise ValueError(f"order must be one int or a pair (deg p, deg q), not {order!r}")
+    return whole(pair[0], "order", 0, limit), whole(pair[1], "order", 0, limit)
+
+
+def columns(b: Exact, a: Exact, order: tuple[int, int]) -> Exact:
+    """The polynomials that multiply p_0, p_1, ..., q_0, q_1, ..., along the last axis but one."""
+    shifts = [c.padded(0, delay=i) for c, n in zip((a, b), order) for i in range(n + 1)]
+    return Exact.stack(shifts, axis=-2)
+
+
+def sylvester(b: ArrayLike, a: ArrayLike, order: Order) -> Array:
+    """The matrix G with ``G @ [*p, *q] == a p + b q``, all ascending in z^-1.
+
+    Parameters
+    ----------
+    b, a : array_like
+        The plant. Leading zeros of `b` are its delay.
+    order : int or (int, int)
+        The degrees of p and q.
+
+    Examples
+    --------
+    >>> sylvester([0, 2], [1, -0.5], order=(1, 0))
+    array([[ 1. ,  0. ,  0. ],
+           [-0.5,  1. ,  2. ],
+           [ 0. , -0.5,  0. ]])
+    """
+    top, bottom = Exact.of(coefficients(b, "b")), Exact.of(coefficients(a, "a"))
+    return columns(top, bottom, degrees(order)).rounded().T
+
+
+def diophantine(b: ArrayLike, a: ArrayLike, c: ArrayLike, order: Order) -> tuple[Array, Array]:
+    """Solve ``a p + b q = c`` and return ``(q, p)``; the smallest solution if there are many.
+
+    Raises
+    ------
+    ValueError
+        If there is no solution of that order.
+
+    Examples
+    --------
+    >>> diophantine([0, 2], [1, -1.5], [1, -0.5], order=0)
+    (array([0.5]), array([1.]))
+    """
+    top, bottom = Exact.of(coefficients(b, "b")), Exact.of(coefficients(a, "a"))
+    solution = solve(top, bottom, Exact.of(coefficients(c, "c")), degrees(order))
+    if solution is None:
+        raise ValueError(
+            f"a p + b q = c has no solution of order {order}: "
+            "the order is too low, or a and b share a root that c lacks"
+        )
+    return solution
+
+
+def solve(b: Exact, a: Exact, c: Exact, order: tuple[int, int]) -> tuple[Array, Array] | None:
+    """Least squares on scaled columns, refined with exact residuals to the last digit."""
+    basis = columns(b, a, order).padded(len(c.numerators))
+    G = basis.rounded().T
+    scale = np.abs(G).max(axis=0)
+    scale[scale == 0] = 1
+    inverse = np.linalg.pinv(G / scale, rcond=1e-15)
+    x = np.zeros(len(scale))
+    for _ in range(8):
+        residual = (c - Exact.of(x) @ basis).rounded()
+        x = x + inverse @ residual / scale
+    if np.abs(residual).max() > 1e-12 * (np.abs(G) @ np.abs(x)).max():
+        return None
+    return x[order[0] + 1 :], x[: order[0] + 1]
+
+
+def common_roots(b: Array, a: Array) -> Array:
+    """The roots of `a` that `b` shares, or misses by under 1e-5 of their distance from z = 1."""
+    zeros, shared = list(roots(np.trim_zeros(b, "b"))), []
+    poles = roots(np.trim_zeros(a, "b"))
+    if not b.any():
+        return poles
+    for pole in poles:
+        gaps = np.abs(np.array(zeros) - pole)
+        if zeros and gaps.min() <= 1e-5 * abs(pole - 1) + 1e-11:
+            zeros.pop(int(gaps.argmin()))
+            shared.append(pole)
+    return np.array(shared, dtype=complex)

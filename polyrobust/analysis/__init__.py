@@ -1,0 +1,1 @@
+"""Verification, margins and responses of a closed loop."""

@@ -1,0 +1,197 @@
+"""Worst-case stability margins, and how far the uncertainty can grow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from polyrobust.algebra.bounds import UNIT_CIRCLE
+from polyrobust.algebra.hull import Sector
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.analysis import sensitivity
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.verification import judge
+from polyrobust.checks import Array
+from polyrobust.model.family import PlantFamily
+from polyrobust.model.plant import Plant
+from polyrobust.model.spec import PoleSpec, SensitivityBound, as_spec
+
+_MAX_GROWTH = 1024.0
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The smallest of each margin in a family. Each may come from a different member.
+
+    Attributes
+    ----------
+    gain, lower_gain : float
+        The loop stays stable for gain factors between `lower_gain` and `gain`.
+    phase : float
+        In degrees, the smaller of the lag and the lead that the loop can take.
+    delay : float
+        In seconds, or in samples where dt is True.
+    modulus : float
+        The distance from the Nyquist curve to -1: one over the peak sensitivity.
+    """
+
+    gain: float
+    lower_gain: float
+    phase: float
+    delay: float
+    modulus: float
+
+    def __str__(self) -> str:
+        return (
+            f"gain x{self.lower_gain:.3g} to x{self.gain:.3g}, phase {self.phase:.3g} degrees, "
+            f"delay {self.delay:.3g}, modulus {self.modulus:.3g}"
+        )
+
+
+def margins(plants: Any, controller: Any) -> Margins:
+    """The worst gain, phase, delay and modulus margins over a family.
+
+    They are found by search, along the edges of the hull and over the samples of the box.
+
+    Raises
+    ------
+    ValueError
+        If some member is unstable, and so has no margins.
+
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> print(pr.margins(pr.Plant([0, 1], [1, -1], dt=0.1), pr.Controller([1], [1], dt=0.1)))
+    gain x0 to x2, phase 60 degrees, delay 0.1, modulus 0.5
+    """
+    loop = Loop.of(plants, controller)
+    if witness := judge(loop, PoleSpec(), ()).witness:
+        raise ValueError(f"the loop is unstable, so it has no margins: {witness}")
+    box = loop.family.box
+    omega = np.pi * loop.frequencies(1200)
+    worst = _over_edges(loop, omega)
+    peak = sensitivity.peak(loop, SensitivityBound("output", 1)).value
+    if box:
+        samples = loop.on(PlantFamily(plant for _, plant in box.samples))
+        top, bottom = samples.sensitivity("complementary")[0], samples.sensitivity("output")[0]
+        worst = np.minimum(worst, _of_each(top, bottom, omega).min(axis=0))
+        z = np.exp(1j * omega)
+        peak = max(peak, float(np.abs(bottom(z) / (top(z) + bottom(z))).max()))
+    up, down, phase, delay = worst.tolist()
+    return Margins(up, 1 / down, math.degrees(phase), delay * loop.dt, 1 / peak)
+
+
+def crossing_margins(response: Callable[[Array], Array], omega: Array) -> Array:
+    """Gain factor up, gain divisor down, phase and delay of each of several stable loops.
+
+    `response` takes frequencies of shape (loops, k), and returns the loop gain at each.
+    `omega` has that shape too, and must be fine enough to separate the crossings.
+    """
+    with np.errstate(all="ignore"):  # an integrator's gain is infinite at zero frequency
+        gain = response(omega)
+        unit = _crossings(lambda w: np.abs(response(w)) - 1, omega, np.abs(gain) - 1)
+        lag = np.angle(-response(unit))
+        phase, delay = np.abs(lag), lag % (2 * np.pi) / unit
+        real = response(_crossings(lambda w: response(w).imag, omega, gain.imag))
+        real = np.hstack([real, gain[:, [0, -1]]])
+        size = np.where((np.abs(real.imag) < -1e-4 * real.real), -real.real, np.nan)
+        size[(size > 1e10) | (size < 1e-10)] = np.nan  # a pole or a zero on the boundary
+        up, down = np.where(size < 1, 1 / size, np.nan), np.where(size > 1, size, np.nan)
+    return np.column_stack(
+        [np.fmin.reduce(margin, axis=1, initial=np.inf) for margin in (up, down, phase, delay)]
+    )
+
+
+def _crossings(function: Callable[[Array], Array], omega: Array, values: Array) -> Array:
+    """Bisect every change of sign in each row. Rows with fewer are padded with NaN."""
+    changes = np.sign(values[:, :-1]) * np.sign(values[:, 1:]) <= 0
+    index = np.argsort(~changes, axis=1, kind="stable")[:, : max(changes.sum(axis=1).max(), 1)]
+    low, high, first, found = (
+        np.take_along_axis(table, index, axis=1) for table in (omega, omega[:, 1:], values, changes)
+    )
+    for _ in range(30):
+        middle = (low + high) / 2
+        same = np.sign(function(middle)) == np.sign(first)
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return np.where(found, (low + high) / 2, np.nan)
+
+
+def _of_each(top: Polynomials, bottom: Polynomials, omega: Array) -> Array:
+    def response(w: Array) -> Array:
+        return top.each(np.exp(1j * w)) / bottom.each(np.exp(1j * w))
+
+    return crossing_margins(response, np.broadcast_to(omega, (len(top), len(omega))))
+
+
+def _over_edges(loop: Loop, omega: Array) -> Array:
+    """The worst margins along the edges that can matter, refined on the worst edge of each."""
+    top, bottom = loop.sensitivity("complementary")[0], loop.sensitivity("output")[0]
+    at_vertices = _of_each(top, bottom, omega)
+    worst, count = at_vertices.min(axis=0), len(top)
+    sector = Sector.around(loop.characteristic(UNIT_CIRCLE.boundary(omega / np.pi)))
+    weakest = np.unique(np.argsort(at_vertices, axis=0)[: 3 if count > 8 else count]).tolist()
+    sides = {(min(i, j), max(i, j)) for i, j in zip(sector.left, sector.right) if i != j}
+    edges = sorted(sides)[:60] + [edge for edge in combinations(weakest, 2) if edge not in sides]
+
+    def along(edge: tuple[int, int], shares: Array) -> Array:
+        weights = np.column_stack([1 - shares, shares])
+        return _of_each(top[list(edge)].mix(weights), bottom[list(edge)].mix(weights), omega)
+
+    shares = np.linspace(0, 1, 9)
+    table = np.array([along(edge, shares) for edge in edges])
+    for which in range(4 if edges else 0):
+        e, i = divmod(int(table[..., which].argmin()), len(shares))
+        share = shares[i]
+        for reach in (1 / 8, 1 / 32, 1 / 128):
+            near = np.clip(share + reach * np.linspace(-1, 1, 9), 0, 1)
+            found = along(edges[e], near)
+            share, worst = near[found[:, which].argmin()], np.minimum(worst, found.min(axis=0))
+    return worst
+
+
+def uncertainty_margin(plants: Any, controller: Any, spec: PoleSpec | None = None) -> float:
+    """The largest factor by which the uncertainty can grow while the spec holds.
+
+    The hull grows about its centre. A family made from parameters grows its box instead, for
+    as long as the model accepts the values. The factor is one that passed, within 0.1% of one
+    that failed. It is 0 if the centre fails, and infinite if 1024 passes.
+
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> plants = pr.PlantFamily.from_intervals(b=[0, (0.9, 1.1)], a=[1, -1])
+    >>> round(pr.uncertainty_margin(plants, pr.Controller([1.6], [1])), 1)
+    2.5
+    """
+    loop, region = Loop.of(plants, controller), as_spec(spec)
+    region._bounds(loop.dt)
+
+    def holds(factor: float) -> bool:
+        try:
+            return judge(loop.on(_grown(loop.family, factor)), region, ()).holds
+        except (ValueError, ArithmeticError):  # the box has left the model's domain
+            return False
+
+    if not holds(0):
+        return 0.0
+    low, high = 0.0, 1.0
+    while holds(high):
+        if high >= _MAX_GROWTH:
+            return math.inf
+        low, high = high, 4 * high
+    while high - low > 1e-3 * low + 1e-9:
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def _grown(family: PlantFamily, factor: float) -> PlantFamily:
+    if family.box and family.box.model:
+        return PlantFamily._from_box(family.box.grown(factor))
+    b, a = (c.mean(axis=0) + factor * (c - c.mean(axis=0)) for c in (family.b, family.a))
+    return PlantFamily(Plant(*vertex, family.dt) for vertex in zip(b, a))

@@ -1,0 +1,95 @@
+"""Step responses of the linear loop, and the measures of Hypiusova and Rosinova (2021)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks
+from polyrobust.analysis.loop import Loop
+from polyrobust.checks import Array
+from polyrobust.model.controller import as_controller
+
+
+@dataclass(frozen=True, eq=False)
+class StepResponse:
+    """The output `y` and input `u` of each vertex (rows) at the instants `time` (columns)."""
+
+    time: Array
+    y: Array
+    u: Array
+
+
+def horizon(poles: Array) -> int:
+    """Enough samples for the slowest stable pole to die away."""
+    slowest = np.abs(poles).max(initial=0)
+    decay = -8 / np.log(max(slowest, 0.1)) if slowest < 1 else 50
+    return int(min(decay, 50_000)) + 2 * poles.shape[-1] + 10
+
+
+def through_loop(loop: Loop, numerators: Array, signal: Array) -> Array:
+    """Filter one signal by ``numerators / (a p + b q)`` at each vertex.
+
+    Poles next to z = 1 go one at a time, because their joint coefficients would lose them.
+    """
+    from scipy.signal import lfilter
+
+    rows = []
+    for top, c, poles in zip(numerators, loop.characteristic.about_zero, loop.poles):
+        out = lfilter(top, 1, signal).astype(complex)
+        for pole in poles[np.abs(poles - 1) < 0.05]:
+            out, c = lfilter([1], [1, -pole], out), lfilter([1], [1, -pole], c)[:-1]
+        rows.append(lfilter([1], c, out).real)
+    return np.array(rows)
+
+
+def step_response(plants: Any, controller: Any, samples: int | None = None) -> StepResponse:
+    """The response of each vertex to a unit step in the reference, until it has settled."""
+    loop = Loop.of(plants, controller)
+    limit = checks.MAX_SAMPLES // len(loop.family)
+    count = min(horizon(loop.poles), limit) if samples is None else samples
+    count = checks.whole(count, "samples", 1, limit)
+    drive = np.cumsum(np.pad(as_controller(controller).t, (0, count))[:count])
+    y, u = (through_loop(loop, top, drive) for top in (loop.family.b, loop.family.a))
+    return StepResponse(np.arange(count) * float(loop.dt), y, u)
+
+
+def iae(error: ArrayLike, dt: float) -> Any:
+    """The integral of the absolute error, along the last axis."""
+    return np.abs(_signal(error, "error")).sum(axis=-1) * checks.period(dt)
+
+
+def tv0(y: ArrayLike) -> Any:
+    """How much further `y` travels than a monotonic signal would, along the last axis.
+
+    Examples
+    --------
+    >>> float(tv0([0, 1.25, 1]))
+    0.5
+    """
+    signal = _signal(y, "y")
+    return np.maximum(_travel(signal) - np.abs(signal[..., -1] - signal[..., 0]), 0)
+
+
+def tv1(u: ArrayLike) -> Any:
+    """How much further `u` travels than a single pulse to its extreme would.
+
+    Examples
+    --------
+    >>> float(tv1([0, -2, 1.25, 1]))
+    0.5
+    """
+    signal = _signal(u, "u")
+    pulse = np.abs(2 * signal - signal[..., :1] - signal[..., -1:]).max(axis=-1)
+    return np.maximum(_travel(signal) - pulse, 0)
+
+
+def _signal(values: ArrayLike, name: str) -> Array:
+    return np.atleast_1d(checks.finite_array(values, name))
+
+
+def _travel(signal: Array) -> Array:
+    return np.abs(np.diff(signal)).sum(axis=-1)

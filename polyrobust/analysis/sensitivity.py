@@ -1,0 +1,85 @@
+"""Peaks of the sensitivities over a hull, and proofs that they stay under a bound."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from polyrobust.algebra.bounds import UNIT_CIRCLE
+from polyrobust.algebra.hull import Member, Sector, peak_ratio
+from polyrobust.analysis.loop import Loop
+from polyrobust.checks import Array
+from polyrobust.model.spec import SensitivityBound
+
+_SIDES = 96  # of the polygon drawn around a disk; it costs 0.05% of the bound
+_MAX_VALUES = 6e7
+_CHUNK = 500_000
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where a sensitivity comes closest to its bound, or passes it furthest."""
+
+    value: float
+    limit: float
+    point: complex
+    member: Member
+
+
+def peak(loop: Loop, bound: SensitivityBound) -> Peak:
+    """Search a grid that follows the resonances, then zoom in on the worst frequency."""
+    top, bottom = loop.sensitivity(bound.kind)
+    t = loop.frequencies()
+    for _ in range(5):
+        grid, limit = bound._on(t, loop.dt)
+        keep = (grid >= t[0]) & (grid <= t[-1])
+        grid, limit = grid[keep], limit[keep]
+        z = UNIT_CIRCLE.boundary(grid)
+        ratio, members = peak_ratio(top(z), bottom(z))
+        i = int(np.nan_to_num(np.abs(ratio) / limit).argmax())
+        t = np.union1d(np.linspace(grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)], 17), grid[i])
+    start, end, share = members[i]
+    member = Member(int(start), int(end), float(share), np.zeros(0))
+    return Peak(float(abs(ratio[i])), float(limit[i]), complex(z[i]), member)
+
+
+def prove(loop: Loop, bound: SensitivityBound) -> bool:
+    """Whether ``|n / c| < limit`` is proved for every member and frequency.
+
+    That is so when ``c + w n`` vanishes for no ``|w| <= 1 / limit``, which is zero exclusion
+    again. The disk of w is cut into triangles, over each of which the values form a polytope.
+    """
+    top, bottom = loop.sensitivity(bound.kind)
+    edges, _ = bound._on(loop.frequencies(), loop.dt)
+    low, high = edges[:-1], edges[1:]
+    rim = np.exp(2j * np.pi * np.arange(_SIDES + 1) / _SIDES) / math.cos(math.pi / _SIDES)
+    triangles = np.column_stack([0 * rim[1:], rim[:-1], rim[1:]])[..., None]
+    budget = _MAX_VALUES
+
+    def doubtful(low: Array, high: Array) -> Array:
+        z = UNIT_CIRCLE.boundary((low + high) / 2)
+        reach = np.expm1(np.pi * (high - low) / 2)
+        limit = np.interp([low, high], bound._knots(loop.dt), bound.limit).min(axis=0)[:, None]
+        (n, n_radius), (c, c_radius) = top.enclose(z, reach), bottom.enclose(z, reach)
+        n, radius = n / limit, c_radius + abs(rim[0]) * n_radius / limit
+        doubt = ~(Sector.around(c, radius + np.abs(n)).width < np.pi)  # one side serves all w
+        shape = (int(doubt.sum()), _SIDES, 3 * len(top))
+        values = (c[doubt, None, None] + triangles * n[doubt, None, None]).reshape(shape)
+        radii = np.tile(radius[doubt, None], 3)
+        doubt[doubt] = ~(Sector.around(values, radii).width < np.pi).all(axis=1)
+        return doubt
+
+    for _ in range(30):
+        cost = len(low) * len(top) * 3 * _SIDES
+        budget -= cost
+        if budget < 0:
+            break
+        pieces = np.array_split(np.arange(len(low)), min(cost // _CHUNK + 1, len(low)))
+        doubt = np.concatenate([doubtful(low[i], high[i]) for i in pieces])
+        if not doubt.any():
+            return True
+        middle = (low + high)[doubt] / 2
+        low, high = np.concatenate([low[doubt], middle]), np.concatenate([middle, high[doubt]])
+    return False

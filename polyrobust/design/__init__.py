@@ -1,0 +1,1 @@
+"""Design methods. Each returns a verified `Design`, or raises `DesignError`."""

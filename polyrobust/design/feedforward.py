@@ -1,0 +1,143 @@
+"""Shape the feed-forward t, which moves the step response and leaves the poles alone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from polyrobust import checks
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.responses import horizon, through_loop
+from polyrobust.checks import Array
+from polyrobust.design.result import Design
+from polyrobust.design.structure import reference_gain
+from polyrobust.errors import DesignError
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import PlantFamily
+
+_PLANTS, _INSTANTS = 16, 200  # in the LP; the others join it only if they break a limit
+
+
+def shape_feedforward(
+    design: Design[Controller],
+    *,
+    degree: int | None = None,
+    overshoot: float | None = 0.02,
+    settling_time: float | None = None,
+    tolerance: float = 0.02,
+) -> Design[Controller]:
+    """The same design, with the t that gives the family's worst step response the least IAE.
+
+    A linear program. It covers the vertices, the centre, and the samples of the box. Each
+    response is measured against its own final value, and the static gain stays as it was.
+
+    Parameters
+    ----------
+    design : Design
+    degree : int, optional
+        Of t. By default that of the closed loop.
+    overshoot : float or None
+        The most allowed, as a fraction.
+    settling_time : float, optional
+        Seconds from the step, dead time included, after which the error is within `tolerance`.
+
+    Raises
+    ------
+    DesignError
+        If no t of that degree meets the limits.
+    """
+    from scipy.optimize import linprog
+
+    if not isinstance(getattr(design, "controller", None), Controller):
+        raise TypeError("design must be the Design of a polynomial controller")
+    family, law = design.plants, design.controller
+    samples = [plant for _, plant in family.box.samples] if family.box else []
+    loop = Loop.of(PlantFamily([*family, family.center, *samples][: checks.MAX_VERTICES]), law)
+    taps = checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
+    count = horizon(loop.poles) + taps
+    checks.within_limit(count * len(loop.family), checks.MAX_SAMPLES, "samples times plants")
+    final = np.array([math.fsum(b) for b in loop.family.b]) / loop.characteristic.about_one[:, -1]
+    if not final.all():
+        raise ValueError("design has a plant with no static gain, so no step to shape")
+    steps = through_loop(loop, loop.family.b, np.ones(count)) / final[:, None]
+    low, high = _envelope(count, loop.dt, overshoot, settling_time, tolerance)
+
+    # Rows of `lagged` times the shares of t(1) are the responses.
+    lagged = np.lib.stride_tricks.sliding_window_view(np.pad(steps, ((0, 0), (taps - 1, 0))), taps, 1)
+    plants = np.unique(np.linspace(0, len(family) - 1, _PLANTS).astype(int))
+    instants = np.unique(np.geomspace(1, count, _INSTANTS).astype(int)) - 1
+    limited = np.zeros(steps.shape, dtype=bool)
+    limited[np.ix_(plants, instants)] = True
+    for _ in range(30):
+        program = _program(lagged, plants, instants, limited, low, high)
+        result = linprog(**program)
+        if not result.success:
+            break
+        shares = result.x[:taps]
+        y = lagged @ shares
+        excess = np.maximum(y - high, low - y)
+        if excess.max() <= 0:
+            t = shares[::-1] * reference_gain(family.center, law.q, law.p)
+            t[0] += reference_gain(family.center, law.q, law.p) - math.fsum(t)
+            note = f"t shaped on {len(steps)} plants: overshoot at most {max(y.max() - 1, 0):.1%}"
+            shaped = Controller(law.q, law.p, law.dt, t=t)
+            return replace(design, controller=shaped, notes=(*design.notes, note))
+        worst = excess.argmax(axis=0), np.arange(count)
+        limited[worst] |= excess[worst] > 0
+    reason = f"no t of degree {taps - 1} keeps every step response within the limits"
+    raise DesignError("not-found", reason, "Raise degree, overshoot or settling_time.", design)
+
+
+def _envelope(
+    count: int, dt: float, overshoot: float | None, settling_time: float | None, tolerance: float
+) -> tuple[Array, Array]:
+    """The least and the most that the response may be at each sample."""
+    low, high = np.full(count, -np.inf), np.full(count, np.inf)
+    if overshoot is not None:
+        high[:] = 1 + checks.number(overshoot, "overshoot", 0)
+    if settling_time is not None:
+        if dt is True:
+            raise ValueError("settling_time is in seconds, but the plant has no period (dt=True)")
+        settled = math.ceil(checks.number(settling_time, "settling_time", 0) / dt - 1e-9)
+        low[settled:] = 1 - checks.number(tolerance, "tolerance", 0, 1)
+        high[settled:] = np.minimum(high[settled:], 1 + tolerance)
+    return low, high
+
+
+def _program(
+    lagged: Array, plants: Array, instants: Array, limited: Array, low: Array, high: Array
+) -> dict:
+    """Unknowns: the shares, their sizes, each error's size, and the worst IAE.
+
+    A small price on the shares' sizes keeps t from buying speed with huge opposite taps.
+    """
+    from scipy import sparse
+
+    taps = lagged.shape[-1]
+    y = lagged[plants][:, instants].reshape(-1, taps)
+    rows, when = lagged[limited], np.nonzero(limited)[1]
+    above, below = np.isfinite(high[when]), np.isfinite(low[when])
+    one, errors = sparse.eye(taps), sparse.eye(len(y))
+    total = sparse.kron(sparse.eye(len(plants)), np.diff(instants, append=instants[-1] + 1)[None])
+    inequalities = [
+        ([one, -one, None, None], np.zeros(taps)),
+        ([-one, -one, None, None], np.zeros(taps)),
+        ([y, None, -errors, None], np.ones(len(y))),
+        ([-y, None, -errors, None], -np.ones(len(y))),
+        ([None, None, total, -np.ones((len(plants), 1))], np.zeros(len(plants))),
+        ([rows[above], None, None, None], high[when][above] - 1e-6),
+        ([-rows[below], None, None, None], -low[when][below] - 1e-6),
+    ]
+    size = 2 * taps + len(y) + 1
+    cost = np.zeros(size)
+    cost[taps : 2 * taps], cost[-1] = 0.1, 1
+    return {
+        "c": cost,
+        "A_ub": sparse.bmat([blocks for blocks, _ in inequalities]),
+        "b_ub": np.concatenate([bound for _, bound in inequalities]),
+        "A_eq": (np.arange(size) < taps)[None],
+        "b_eq": [1],
+        "bounds": (None, None),
+    }

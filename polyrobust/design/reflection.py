@@ -1,0 +1,240 @@
+"""Design by reflection vectors: equations (10) to (19) of Ciganek and Kozak."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks
+from polyrobust.algebra.polytope import Polytope, warp_matrix
+from polyrobust.algebra.reflection import reflection_coefficients
+from polyrobust.algebra.sylvester import Order
+from polyrobust.checks import Array
+from polyrobust.design import qp
+from polyrobust.design.placement import stable_poles
+from polyrobust.design.result import Design, judged
+from polyrobust.design.structure import Factors
+from polyrobust.errors import DesignError
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.spec import PoleSpec, as_spec
+
+_WARPS = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.99, 0.997, 0.999)
+_ATTEMPTS = 8  # candidates that go on to verification
+
+
+def simplex_design(
+    plants: Any,
+    order: Order,
+    *,
+    spec: PoleSpec | None = None,
+    poles: ArrayLike | None = None,
+    warp: float | None = None,
+    alpha: float = 0.1,
+    integrator: bool = False,
+    fixed_p: ArrayLike | None = None,
+    fixed_q: ArrayLike | None = None,
+) -> Design[Controller]:
+    """Put every closed-loop polynomial C inside the target simplex S of a generator E.
+
+    Minimises ``(1 - alpha) |S^-1 C|^2 + alpha |C - E|^2``, summed over the vertices, subject
+    to ``S^-1 C > 0``. A simplex is small, so for a wide family prefer `robust_design`.
+
+    Parameters
+    ----------
+    plants : PlantFamily, Plant, or discrete systems
+    order : int or (int, int)
+        The degrees of the final p and q, integrator included.
+    spec : PoleSpec, optional
+        Its radius scales z. Its other bounds are only checked.
+    poles : array_like, optional
+        The roots of the generator, in z; any left out are at 0. By default they are searched
+        for, to give the family the most room.
+    warp : float in (-1, 1), optional
+        Design in w, where ``z = (w + warp) / (1 + warp w)``. By default 0 if `poles` is given,
+        and searched for otherwise.
+    alpha : float in [0, 1]
+        0 aims at the middle of the simplex, and 1 at the generator.
+    integrator, fixed_p, fixed_q
+        As in `place`.
+
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> plant = pr.Plant.from_control(([3.5], [1, -0.6, 0.8]), dt=0.6, delay=0.6)
+    >>> design = pr.simplex_design(plant, 2, poles=[0.3 + 0.2j, 0.3 - 0.2j, 0.2, -0.3, -0.4])
+    >>> design.controller.p.round(2)
+    array([1.  , 1.92, 1.32])
+    """
+    factors = Factors.of(integrator, fixed_p, fixed_q)
+    return _design(as_family(plants), as_spec(spec), order, factors, poles, warp, alpha, True)
+
+
+def polytope_design(
+    plants: Any,
+    order: Order,
+    *,
+    spec: PoleSpec | None = None,
+    poles: ArrayLike | None = None,
+    warp: float | None = None,
+    alpha: float = 0.1,
+    integrator: bool = False,
+    fixed_p: ArrayLike | None = None,
+    fixed_q: ArrayLike | None = None,
+) -> Design[Controller]:
+    """`simplex_design` over the polytope V of all the reflection vectors, which is roomier.
+
+    The constraint is ``C = V w`` with positive weights, and the pseudo-inverse of V takes the
+    place of ``S^-1`` in the cost. With ``alpha=1`` this is (10) to (13) of the paper.
+    """
+    factors = Factors.of(integrator, fixed_p, fixed_q)
+    return _design(as_family(plants), as_spec(spec), order, factors, poles, warp, alpha, False)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """Warped closed loops ``C_j = offset_j + slope_j y`` against one polytope.
+
+    The controller is ``x = origin + directions y``, so that C is monic on average.
+    """
+
+    offset: Array
+    slope: Array
+    origin: Array
+    directions: Array
+    warp: float
+    polytope: Polytope
+
+    def solve(self, cost: Array, target: Array, floor: float | None) -> tuple[Array, float] | None:
+        """The x that minimises ``|cost C - target|``, and how far inside it puts the family.
+
+        Every face is kept at `floor` or more. With no floor, one more unknown stands for it and
+        is drawn upward. Faces join as they are found broken, so the 2^k are never listed.
+        """
+        unknowns = self.slope.shape[-1]
+        A = np.pad((cost @ self.slope).reshape(len(self.slope) * len(cost), unknowns), (0, 1))
+        A[-1, -1] = 1
+        b = np.append(target - self.offset @ cost.T, float(floor is None))
+        G, h = np.zeros((0, unknowns + 1)), np.zeros(0)
+        for _ in range(60):
+            solution = qp.least_squares(A, b, G, h, qp.goldfarb_idnani)
+            if solution is None:
+                break
+            y, wanted = solution[:-1], solution[-1] - 1e-4 if floor is None else floor / 2
+            c = self.offset + self.slope @ y
+            faces = self.polytope._faces(c)
+            room = float((faces @ c[..., None]).min())
+            if room > wanted:
+                return self.origin + self.directions @ y, room
+            bare = (faces @ self.offset[..., None]).ravel()
+            rows = (faces @ self.slope).reshape(len(bare), unknowns)
+            G = np.vstack([G, np.column_stack([rows, np.full(len(rows), -float(floor is None))])])
+            h = np.append(h, (floor or 0) - bare)
+        return None
+
+    @cached_property
+    def roomiest(self) -> tuple[Array, float]:
+        """The x that puts the family furthest inside, and how far: negative if it sticks out."""
+        tie_break = 1e-3 * np.eye(self.offset.shape[1]) / np.sqrt(len(self.offset))
+        found = self.solve(tie_break, tie_break @ self.polytope.generator, None)
+        return found or (self.origin, -1e9)
+
+    def best(self, alpha: float, share: float) -> Array:
+        """The paper's QP, keeping a `share` of the room."""
+        generator, weights = self.polytope.generator, np.linalg.pinv(self.polytope.vertices.T)
+        cost = np.vstack([np.sqrt(1 - alpha) * weights, np.sqrt(alpha) * np.eye(len(generator))])
+        target = np.concatenate([np.zeros(len(weights)), np.sqrt(alpha) * generator])
+        return (self.solve(cost, target, share * self.roomiest[1]) or self.roomiest)[0]
+
+
+def _design(
+    family: PlantFamily,
+    spec: PoleSpec,
+    order: Order,
+    factors: Factors,
+    poles: ArrayLike | None,
+    warp: float | None,
+    alpha: float,
+    simplex: bool,
+) -> Design[Controller]:
+    alpha = checks.number(alpha, "alpha", 0, 1, "[]")
+    free, radius = factors.free_order(order), spec._bounds(family.dt)[0].level
+    warps = _WARPS if warp is None else (checks.number(warp, "warp", -1, 1),)
+    columns = factors.columns(family.b, family.a, free).rounded().swapaxes(1, 2)
+    degree, shape = columns.shape[1] - 1, "simplex" if simplex else "polytope"
+    given = None if poles is None else _generator(stable_poles(poles), degree, warp or 0, radius)
+    notes = factors.require_possible(family, spec)
+
+    def fit(a: float, r: Array) -> _Fit:
+        G = warp_matrix(degree, a, radius) @ columns
+        scale = 1 / np.maximum(np.abs(G).max(axis=(0, 1)), 1e-300)
+        lead = G[:, 0].mean(axis=0) * scale
+        origin = scale * lead / (lead @ lead)
+        directions = scale[:, None] * np.linalg.svd(lead[None])[2][1:].T
+        return _Fit(G @ origin, G @ directions, origin, directions, a, Polytope._around(r, simplex))
+
+    attempts = []
+    fits = _search(fit, degree, warps) if given is None else iter([fit(warp or 0, given)])
+    for candidate in islice(fits, _ATTEMPTS):
+        x, room = candidate.roomiest
+        if room > 0:
+            x = candidate.best(alpha, share=1e-6)
+        p, q = np.split(x, [free[0] + 1])
+        if controller := factors.controller(q, p, family.center):
+            r = ", ".join(f"{value:.3g}" for value in candidate.polytope.reflection)
+            used = f"warp {candidate.warp:.4g}, generator with reflection coefficients ({r})"
+            design = judged(family, controller, spec, f"reflection {shape}", (*notes, used))
+            if room > 0 and design.verdict.holds:
+                return design
+            attempts.append((room, design))
+    room, closest = max(attempts, key=lambda attempt: attempt[0], default=(-np.inf, None))
+    if closest and room > 0:
+        reason = f"the family fits in the {shape}, but {closest.verdict.witness}"
+    else:
+        which = f"the {shape} of these poles" if given is not None else f"any {shape} tried"
+        reason = f"the closed loops of order {order} do not fit in {which}"
+    advice = "Try robust_design, which uses the whole region, or a higher order."
+    raise DesignError("not-found", reason, advice, closest)
+
+
+def _generator(poles: Array, degree: int, warp: float, radius: float) -> Array:
+    """The reflection coefficients, in w, of the user's generator."""
+    if len(poles) > degree:
+        raise ValueError(f"poles has {len(poles)} entries, but the closed loop has degree {degree}")
+    if np.abs(poles).max() >= radius:
+        raise ValueError(f"poles must lie inside the spec's radius of {radius:g}")
+    z = np.pad(poles, (0, degree - len(poles))) / radius
+    return reflection_coefficients(np.poly((z - warp) / (1 - warp * z)).real)
+
+
+def _search(fit: Callable[[float, Array], _Fit], degree: int, warps: tuple[float, ...]) -> Iterator[_Fit]:
+    """Candidates, the roomiest first.
+
+    Those of Theorem 1 come first, since they are stable. Then every reflection coefficient is
+    freed, starting from the best of them; verification catches a polytope that is unstable.
+    """
+    from scipy.optimize import minimize
+
+    first = np.eye(degree)[0]
+    grid = [fit(a, r * first) for a in warps for r in (0, 0.4, 0.8, -0.4)]
+    ranked = sorted(((candidate.roomiest[1], i) for i, candidate in enumerate(grid)), reverse=True)
+    yield from (grid[i] for room, i in ranked[: _ATTEMPTS // 2] if room > 0)
+    for _, i in ranked[:3]:
+        start = grid[i]
+
+        def moved(v: Array, start: _Fit = start) -> _Fit:
+            a = np.tanh(np.arctanh(start.warp) + v[0]) if len(warps) > 1 else start.warp
+            return fit(float(a), np.clip(start.polytope.reflection + v[1:], -0.98, 0.98))
+
+        corners = 0.2 * np.eye(degree + 2, degree + 1, k=-1)
+        options = {"maxfev": 300, "initial_simplex": corners, "fatol": 1e-4, "xatol": 1e-2}
+        best = minimize(
+            lambda v: -moved(v).roomiest[1], corners[0], method="Nelder-Mead", options=options
+        )
+        yield moved(best.x)

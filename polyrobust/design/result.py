@@ -1,0 +1,64 @@
+"""The one result type of every design method, in both paradigms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.verdict import Verdict
+from polyrobust.analysis.verification import Templates, judge
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import PlantFamily
+from polyrobust.model.spec import PoleSpec
+
+Law = TypeVar("Law")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Generic[Law]):
+    """A controller, its verdict, and the problem that it solves.
+
+    Attributes
+    ----------
+    controller : Controller or StateFeedback
+    verdict : Verdict
+    plants : PlantFamily or PolytopicSystem
+    spec : PoleSpec or Region
+    method : str
+    notes : tuple of str
+        What the method chose by itself, and anything else that the user should know.
+    sensitivity_bounds : tuple of SensitivityBound
+        Those that the verdict covers, the peak bound included.
+    region : Region or None
+        The convex region that an LMI design used in place of the spec.
+    bound : float or None
+        The guaranteed H2 or H-infinity norm, where that was the objective.
+    """
+
+    controller: Law
+    verdict: Verdict
+    plants: Any
+    spec: Any
+    method: str
+    notes: tuple[str, ...] = ()
+    sensitivity_bounds: Templates = ()
+    region: Any = None
+    bound: float | None = None
+
+    def __repr__(self) -> str:
+        parts = [str(self.controller), *self.notes, str(self.verdict)]
+        return "\n  ".join([f"{self.method} design for {self.spec}", *"\n".join(parts).split("\n")])
+
+
+def judged(
+    family: PlantFamily,
+    controller: Controller,
+    spec: PoleSpec,
+    method: str,
+    notes: tuple[str, ...] = (),
+    templates: Templates = (),
+) -> Design[Controller]:
+    """A design with its verdict, whatever that is."""
+    verdict = judge(Loop.of(family, controller), spec, templates)
+    return Design(controller, verdict, family, spec, method, notes, templates)

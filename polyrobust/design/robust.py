@@ -1,0 +1,157 @@
+"""Fixed-order design in the true pole region."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks
+from polyrobust.algebra.bounds import measure
+from polyrobust.analysis.loop import closed_loop_poles
+from polyrobust.checks import Array
+from polyrobust.model.plant import Plant
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.algebra.sylvester import Order
+from polyrobust.analysis.verification import Templates
+from polyrobust.design import alternation
+from polyrobust.design.result import Design, judged
+from polyrobust.design.structure import Factors
+from polyrobust.errors import DesignError
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.spec import PoleSpec, SensitivityBound, as_sensitivity_bounds, as_spec
+
+_STRUCTURES = {"PI": (1, 1), "PID": (1, 2)}
+_ROUNDS = 8  # of adding the members that failed
+_DIRECT = 64  # vertices that the search takes all at once
+
+
+def robust_design(
+    plants: Any,
+    spec: PoleSpec | None = None,
+    order: Order | None = None,
+    *,
+    structure: str | None = None,
+    integrator: bool = False,
+    fixed_p: ArrayLike | None = None,
+    fixed_q: ArrayLike | None = None,
+    max_sensitivity: float | None = None,
+    sensitivity_bounds: Iterable[SensitivityBound] = (),
+    objective: str = "effort",
+) -> Design[Controller]:
+    """One controller ``p u = t w - q y`` that puts every member's poles in the region.
+
+    The search is local, from several starts of its own, and gives the same answer on every
+    run. If a plant of the physical box fails, it joins the vertices and the search runs again.
+
+    Parameters
+    ----------
+    plants : PlantFamily, Plant, or discrete systems
+    spec : PoleSpec, optional
+        No spec means stability.
+    order : int or (int, int)
+        The degrees of the final p and q, integrator included.
+    structure : {"PI", "PID"}, optional
+        In place of `order` and `integrator`. `Controller.to_pid` gives the gains.
+    integrator, fixed_p, fixed_q
+        As in `place`.
+    max_sensitivity : float, optional
+        A bound on the peak of the output sensitivity, as a ratio. About 2 is usual.
+    sensitivity_bounds : iterable of SensitivityBound
+    objective : {"effort", "speed"}
+        The gentlest controller that meets the spec, by the H2 norm from sensor noise to the
+        input; or the smallest pole radius, which can take huge gains. Where the spec leaves
+        the radius open, "effort" keeps a quarter of the plant's own slowest rate, or of the
+        fastest decay it finds if that is less.
+
+    Raises
+    ------
+    DesignError
+        If no controller passed verification.
+
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> plants = pr.PlantFamily.from_intervals(b=[0, (0.8, 1.2)], a=[1, (-1.1, -0.9)], dt=0.1)
+    >>> design = pr.robust_design(plants, pr.PoleSpec(radius=0.8, damping=0.5), structure="PI")
+    >>> design.verdict.holds, design.verdict.basis
+    (True, 'proved')
+    """
+    family, region = as_family(plants), as_spec(spec)
+    checks.choice(objective, "objective", ("effort", "speed"))
+    templates = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
+    if (order is None) == (structure is None):
+        raise ValueError("give either order or structure")
+    if structure is not None:
+        order, integrator = _STRUCTURES[checks.choice(structure, "structure", _STRUCTURES)], True
+    factors = Factors.of(integrator, fixed_p, fixed_q)
+    free = factors.free_order(order)
+    region._bounds(family.dt)
+    notes = factors.require_possible(family, region)
+    working, closest, passed = _spread_out(family), None, None
+    for _ in range(_ROUNDS):
+        problem = _problem(PlantFamily(working), region, factors, free, templates)
+        missed: list[Plant] = []
+        for iterate in alternation.search(problem, objective):
+            p, q = np.split(iterate.x, [free[0] + 1])
+            if controller := factors.controller(q, p, family.center):
+                closest = judged(family, controller, region, "robust", notes, templates)
+                missed = [] if alternation.shortfall(iterate) else _missed(closest, iterate)
+                if closest.verdict.holds or missed:
+                    break
+        if closest and closest.verdict.holds:
+            passed = min(closest, passed or closest, key=lambda design: design.verdict.radius)
+        if not missed or (passed and objective == "effort"):
+            break
+        working += missed
+    if passed:
+        return passed
+    found = f"; in the closest, {closest.verdict.witness}" if closest else ""
+    advice = "Try a higher order, a wider spec, or a narrower family."
+    raise DesignError("not-found", f"none of order {order} met the spec{found}", advice, closest)
+
+
+def _spread_out(family: PlantFamily) -> list[Plant]:
+    """The vertices to start from: all of them, or of many, some that lie far apart."""
+    if len(family) <= _DIRECT:
+        return list(family)
+    points = np.hstack([family.b, family.a])
+    points = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    chosen, distance = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
+    for _ in range(_DIRECT // 2):
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return [family[j] for j in chosen]
+
+
+def _missed(design: Design[Controller], iterate: alternation.Iterate) -> list[Plant]:
+    """Members that the search has not seen, and that lie outside the bounds it reached."""
+    family, witness = design.plants, design.verdict.witness
+    missed = []
+    if witness and (witness.weights is None or len(family) > _DIRECT):
+        missed.append(witness.plant)
+    members = [*family, *(plant for _, plant in (family.box.samples if family.box else ()))]
+    for start in range(0, len(members), checks.MAX_VERTICES):
+        batch = members[start : start + checks.MAX_VERTICES]
+        poles = closed_loop_poles(batch, design.controller)
+        for bound in iterate.problem.boundaries(iterate.levels):
+            excess = measure(bound.kind, poles).max(axis=1) / bound.level - 1
+            tolerance = 2e-3 * abs(np.log(bound.level)) if bound.kind == "radius" else 2e-3
+            missed += [batch[j] for j in np.argsort(-excess)[:6] if excess[j] > tolerance]
+    return missed
+
+
+def _problem(
+    family: PlantFamily, spec: PoleSpec, factors: Factors, free: tuple[int, int], templates: Templates
+) -> alternation.Problem:
+    def linear(with_q: Array, with_p: Array) -> Polynomials:
+        return Polynomials.of(factors.columns(with_q, with_p, free))
+
+    b, a = family.b, family.a
+    tops = {"output": (0 * b, a), "complementary": (b, 0 * a), "input": (a, 0 * a)}
+    bounded = {template: linear(*tops[template.kind]) for template in templates}
+    effort = linear(*tops["input"])
+    return alternation.Problem(linear(b, a), effort, spec._bounds(family.dt), bounded, family.dt)

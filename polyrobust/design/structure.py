@@ -1,0 +1,105 @@
+"""The shape of a controller: its order and fixed factors, and what no such controller can do."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polyrobust import checks
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.sylvester import columns, common_roots, degrees
+from polyrobust.checks import Array
+from polyrobust.errors import DesignError
+from polyrobust.model import text
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import PlantFamily
+from polyrobust.model.plant import Plant
+from polyrobust.model.runner import static_gain
+from polyrobust.model.spec import PoleSpec
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The parts of p and q that a design may not change."""
+
+    p: Array
+    q: Array
+
+    @classmethod
+    def of(cls, integrator: bool, fixed_p: Any, fixed_q: Any) -> Factors:
+        p, q = (
+            np.trim_zeros(checks.coefficients(1 if c is None else c, name), "b")
+            for c, name in ((fixed_p, "fixed_p"), (fixed_q, "fixed_q"))
+        )
+        if not len(p) or p[0] == 0 or not len(q):
+            raise ValueError("fixed_p must not start with zero, and fixed_q must not be all zero")
+        return cls(np.convolve(p / p[0], [1, -1] if integrator else [1]), q)
+
+    def free_order(self, order: Any) -> tuple[int, int]:
+        """The degrees left to choose, once the factors are taken out of `order`."""
+        deg_p, deg_q = degrees(order, checks.MAX_ORDER)
+        if deg_p < len(self.p) - 1 or deg_q < len(self.q) - 1:
+            raise ValueError(
+                f"order {order} is too low: it counts the integrator and fixed factors, which "
+                f"take ({len(self.p) - 1}, {len(self.q) - 1})"
+            )
+        return deg_p - len(self.p) + 1, deg_q - len(self.q) + 1
+
+    def columns(self, b: Array, a: Array, free: tuple[int, int]) -> Exact:
+        """What each free coefficient of p, then of q, adds to ``a p + b q``."""
+        degree = max(a.shape[-1] + len(self.p) + free[0], b.shape[-1] + len(self.q) + free[1]) - 2
+        checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the closed loop")
+        if degree == 0:
+            raise ValueError("order 0 leaves the closed loop of a static plant with no pole")
+        return columns(Exact.of(b) * Exact.of(self.q), Exact.of(a) * Exact.of(self.p), free)
+
+    def controller(self, q: Array, p: Array, nominal: Plant) -> Controller | None:
+        """Multiply the factors in, and add the feed-forward for unit static gain.
+
+        None if ``p[0]`` is so small that the controller is not causal.
+        """
+        if abs(p[0]) <= 1e-12 * np.abs(p).max():
+            return None
+        q, p = np.convolve(q / p[0], self.q), np.convolve(p / p[0], self.p)
+        if static_gain(self.p) == 0:  # on a common grid, the coefficients can sum to exactly zero
+            grid = 2 * math.ulp(np.abs(p).sum())
+            p = np.round(p / grid) * grid
+            p[-1] -= math.fsum(p)
+        return Controller(q, p, nominal.dt, t=[reference_gain(nominal, q, p)])
+
+    def require_possible(self, family: PlantFamily, spec: PoleSpec) -> tuple[str, ...]:
+        """Raise if a pole that no feedback can move lies outside the spec; else name them."""
+        notes = []
+        for j, plant in enumerate(family):
+            b, a = np.convolve(plant.b, self.q), np.convolve(plant.a, self.p)
+            for root in common_roots(b, a):
+                name = "the plant" if len(family) == 1 else f"vertex {j}"
+                if len(self.p) + len(self.q) > 2:
+                    name += ", with the integrator and fixed factors,"
+                fact = f"{name} has a pole and a zero at z = {text.pole(root)}"
+                if not spec.contains(root * (1 + 1e-10), family.dt):
+                    raise DesignError(
+                        "impossible",
+                        f"{fact}, which no feedback can move, and it breaks the spec ({spec})",
+                        "Change the actuator, the sensor or the fixed factors; or, if the "
+                        "pair comes from how the model was written, cancel it there.",
+                    )
+                notes.append(f"{fact}; it stays a pole of the closed loop")
+        gains = [math.fsum(row) for row in family.b]
+        if static_gain(self.p) == 0 and min(gains) < 0 < max(gains):
+            raise DesignError(
+                "impossible",
+                "b(1) changes sign within the family, so on one member a zero at z = 1 cancels "
+                "the integrator",
+                "Leave the integrator out, or narrow the family.",
+            )
+        return tuple(dict.fromkeys(notes))[:4]
+
+
+def reference_gain(plant: Plant, q: Array, p: Array) -> float:
+    """``t(1)`` for unit static gain. With an integrator that is ``q(1)``, whatever the plant."""
+    b = static_gain(plant.b)
+    return math.fsum(q) + (math.fsum(plant.a) * static_gain(p) / b if b else 0.0)

@@ -1,0 +1,1 @@
+"""Plants, families, controllers and specifications."""

@@ -1,0 +1,118 @@
+"""One discrete plant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks
+from polyrobust.algebra.polynomials import roots
+from polyrobust.checks import Array
+from polyrobust.model import sampling, systems, text
+
+
+def stack(polynomials: list[Array]) -> Array:
+    """Polynomials in z^-1 as rows of one length, with no column of trailing zeros."""
+    trimmed = [np.trim_zeros(c, "b") for c in polynomials]
+    rows = np.zeros((len(trimmed), max(1, *map(len, trimmed))))
+    for row, c in zip(rows, trimmed):
+        row[: len(c)] = c
+    rows.flags.writeable = False
+    return rows
+
+
+def transfer_function(top: Array, bottom: Array, dt: float, signals: tuple[str, str]) -> Any:
+    """A python-control system from polynomials in z^-1: padded, they descend in z."""
+    import control
+
+    num, den = np.array(stack([top, bottom]))
+    return control.tf(num, den, dt, inputs=signals[0], outputs=signals[1])
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Plant:
+    """The discrete plant ``a y = b u``.
+
+    Parameters
+    ----------
+    b, a : array_like
+        Coefficients ascending in z^-1. Leading zeros of `b` are the delay. Both are divided
+        by ``a[0]``.
+    dt : float or True
+        The sampling period in seconds, or True if there is none.
+
+    Examples
+    --------
+    >>> print(Plant([0, 0, 0.5], [1, -0.8], dt=0.1))
+    (0.5 z^-2) / (1 - 0.8 z^-1), dt = 0.1 s
+    """
+
+    b: Array
+    a: Array
+    dt: float
+
+    def __init__(self, b: ArrayLike, a: ArrayLike, dt: float = True) -> None:
+        top, bottom = checks.coefficients(b, "b"), checks.coefficients(a, "a")
+        if bottom[0] == 0:
+            raise ValueError("a has a zero leading coefficient a[0]")
+        with np.errstate(over="ignore"):
+            object.__setattr__(self, "b", checks.coefficients(top / bottom[0], "b / a[0]"))
+            object.__setattr__(self, "a", checks.coefficients(bottom / bottom[0], "a / a[0]"))
+        object.__setattr__(self, "dt", checks.period(dt))
+
+    @classmethod
+    def from_control(cls, sys: Any, *, dt: float | None = None, delay: float = 0.0) -> Plant:
+        """Convert a system, behind a zero-order hold if it is continuous.
+
+        Parameters
+        ----------
+        sys : TransferFunction, StateSpace, lti, dlti, Plant or (num, den)
+            One input and one output. A pair is continuous.
+        dt : float, optional
+            The sampling period. A continuous system needs it; a discrete one must agree.
+        delay : float
+            Dead time in seconds, or in samples where dt is True. Only a continuous system can
+            take a fraction of a sample.
+
+        Examples
+        --------
+        >>> plant = Plant.from_control(([3.5], [1, -0.6, 0.8]), dt=0.6, delay=0.6)
+        >>> plant.b.round(4), plant.a.round(3)
+        (array([0.    , 0.    , 0.6956, 0.7851]), array([ 1.   , -2.095,  1.433]))
+        """
+        data, own = (sys, sys.dt) if isinstance(sys, Plant) else systems.read_siso(sys, "sys")
+        wanted = True if dt is None else checks.period(dt)
+        if not isinstance(data, Plant) and not own and wanted is not True:
+            b, a = sampling.sample(data, wanted, delay)
+            return cls(stack([b])[0], stack([a])[0], wanted)
+        b, a = (data.b, data.a) if isinstance(data, Plant) else sampling.from_discrete(data)
+        if own == 0 and len(a) > 1:
+            raise ValueError(
+                "the plant is continuous, so it needs a sampling period dt in seconds: use "
+                "Plant.from_control(sys, dt=...) or PlantFamily(plants, dt=...)"
+            )
+        wanted = checks.common_period([own or True, wanted], "the system and dt")
+        whole, fraction = sampling.split_delay(delay, wanted)
+        if fraction:
+            raise ValueError(f"delay {delay:g} is not a whole number of a discrete plant's samples")
+        return cls(stack([np.concatenate([np.zeros(whole), b])])[0], stack([a])[0], wanted)
+
+    def to_control(self) -> Any:
+        """The plant as a python-control ``TransferFunction`` from ``u`` to ``y``."""
+        return transfer_function(self.b, self.a, self.dt, ("u", "y"))
+
+    @property
+    def poles(self) -> Array:
+        """The roots of `a`."""
+        return roots(self.a)
+
+    @property
+    def zeros(self) -> Array:
+        """The roots of `b`."""
+        return roots(self.b)
+
+    def __str__(self) -> str:
+        return f"({text.polynomial(self.b)}) / ({text.polynomial(self.a)}), {text.period(self.dt)}"

@@ -1,0 +1,96 @@
+"""The zero-order hold, with any dead time, and transfer functions from matrices."""
+
+import math
+
+import numpy as np
+
+from polyrobust.algebra.exact import Exact, transfer
+from polyrobust.checks import MAX_DELAY, MAX_STATES, Array, number, within_limit
+from polyrobust.model.systems import Matrices, Transfer
+
+_TRUSTED_ERROR = 1e-3  # how far rounding may move a's value near z = 1, relatively
+
+
+def split_delay(delay: float, dt: float) -> tuple[int, float]:
+    """Whole samples and a fraction. Within rounding of a whole number counts as whole."""
+    samples = number(delay, "delay", 0, ends="[)") / dt
+    within_limit(samples, MAX_DELAY, "delay, in samples,")
+    if math.isclose(samples, round(samples), rel_tol=1e-12, abs_tol=1e-12):
+        return round(samples), 0.0
+    return math.floor(samples), samples % 1
+
+
+def hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
+    """The matrices that advance ``x' = A x + B u`` by `dt` under a constant input."""
+    from scipy.linalg import expm, matrix_balance
+
+    n, m = B.shape
+    with np.errstate(all="ignore"):
+        _, (scale, _) = matrix_balance(A * dt, permute=False, separate=True)
+        size = np.abs(B * dt / scale[:, None]).max(axis=0)
+        scale = np.concatenate([scale, 1 / np.where(size > 0, size, 1)])
+        joined = np.vstack([np.hstack([A, B]) * dt, np.zeros((m, n + m))])
+        step = expm(joined * scale / scale[:, None]) * scale[:, None] / scale
+    if not np.isfinite(step).all():
+        raise ValueError("dt is too long for this plant: its response overflows in one sample")
+    return step[:n, :n], step[:n, n:]
+
+
+def to_polynomials(system: Transfer | Matrices) -> tuple[Array, Array]:
+    """Numerator and denominator, of equal length. No state is dropped and nothing cancels."""
+    if isinstance(system, Transfer):
+        return system.num, system.den
+    A, B, C, D = system
+    if not len(A):
+        return D[0], np.ones(1)
+    b, a = transfer(A, B, C)
+    return (b[0, 0] + a * Exact.of(D[0])).rounded(), a.rounded()
+
+
+def from_discrete(system: Transfer | Matrices) -> tuple[Array, Array]:
+    """``(b, a)`` of a discrete system."""
+    b, a = to_polynomials(system)
+    if not isinstance(system, Transfer) and len(system[0]):
+        _require_faithful(a, np.linalg.eigvals(system[0] - np.eye(len(system[0]))))
+    return b, a
+
+
+def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array, Array]:
+    """``(b, a)`` of a continuous system behind a zero-order hold and a dead time.
+
+    With a fractional delay each sample sees the old input first and then the new one
+    (Astrom and Wittenmark's two input matrices), which is exact.
+    """
+    whole, fraction = split_delay(delay, dt)
+    if isinstance(system, Transfer):
+        within_limit(len(system.den) - 1, MAX_STATES, "the degree of den")
+        A, B, C, D = system.matrices(time_unit=dt)
+    else:
+        A, B, C, D = system[0] * dt, system[1] * dt, *system[2:]
+    if not len(A):
+        return np.concatenate([np.zeros(whole + (fraction > 0)), D[0]]), np.ones(1)
+    advance, new = hold(A, B, 1 - fraction)
+    old = np.zeros_like(new)
+    if fraction:
+        first, entered = hold(A, B, fraction)
+        advance, old = advance @ first, advance @ entered
+    paths, a = transfer(advance, np.hstack([new, old]), C)
+    b = paths[0, 0] + paths[0, 1].padded(0, 1) + (a * Exact.of(D[0])).padded(0, int(fraction > 0))
+    _require_faithful(a.rounded(), np.expm1(np.linalg.eigvals(A)))
+    return b.padded(0, whole).rounded(), a.rounded()
+
+
+def _require_faithful(a: Array, offsets: Array) -> None:
+    """Refuse coefficients that rounding has parted from the poles at ``1 + offsets``."""
+    sizes = np.abs(offsets)
+    moving = sizes[sizes > max(1e-7 * sizes.max(), 1e-14)]  # the others are integrators
+    if not len(moving):
+        return
+    slowest = moving.min()
+    error = np.abs(Exact.of(a).about_one().rounded() - np.poly(offsets).real)
+    if np.polyval(error, slowest) > _TRUSTED_ERROR * np.maximum(sizes, slowest).prod():
+        raise ValueError(
+            f"dt is too short for a polynomial in z: the poles crowd to within {slowest:.1e} of "
+            "z = 1, and rounding its coefficients would change the plant. Sample more slowly, "
+            "or keep the plant in state space with statespace_bridge"
+        )

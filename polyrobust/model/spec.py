@@ -1,0 +1,193 @@
+"""What the closed loop must do: where its poles lie, and how large its sensitivities get."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks
+from polyrobust.algebra.bounds import Bound, measure
+from polyrobust.checks import Array
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class PoleSpec:
+    """A region for the closed-loop poles: the intersection of all the bounds given.
+
+    Every region lies inside the stable one, and no region includes its boundary. Below,
+    ``s = ln(z) / dt``.
+
+    Parameters
+    ----------
+    radius : float in (0, 1], optional
+        ``|z| < radius``.
+    damping : float in [0, 1), optional
+        ``-Re s / |s| > damping``. A pole at z = 0 is fully damped.
+    max_frequency : float, optional
+        ``|s| < max_frequency``, in rad/s. A pole at z = 0 is infinitely fast.
+    settling_time : float, optional
+        In seconds: ``Re s < -4 / settling_time``.
+    overshoot : float in (0, 1), optional
+        A fraction, not a percentage: the damping at which a second-order step overshoots so.
+
+    Examples
+    --------
+    >>> PoleSpec(radius=0.95, damping=0.5).contains([0.9, 0.6 + 0.6j])
+    array([ True, False])
+    """
+
+    radius: float | None = None
+    damping: float | None = None
+    max_frequency: float | None = None
+    settling_time: float | None = None
+    overshoot: float | None = None
+
+    def __post_init__(self) -> None:
+        ranges = {"radius": (1, "(]"), "damping": (1, "[)"), "overshoot": (1, "()")}
+        for name, value in self._given().items():
+            high, ends = ranges.get(name, (math.inf, "()"))
+            object.__setattr__(self, name, checks.number(value, name, 0, high, ends))
+        if self.max_frequency and self.max_frequency <= self._decay:
+            raise ValueError(
+                f"the region is empty: settling_time needs poles faster than {self._decay:g} "
+                f"rad/s, but max_frequency is {self.max_frequency:g}"
+            )
+
+    def _given(self) -> dict[str, float]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @property
+    def _decay(self) -> float:
+        return 4 / self.settling_time if self.settling_time else 0.0
+
+    @property
+    def _angle(self) -> float:
+        """The damping angle in radians, from `damping` and `overshoot` together."""
+        by_overshoot = math.atan2(math.pi, -math.log(self.overshoot or 1))
+        return min(math.acos(self.damping or 0), by_overshoot)
+
+    def _bounds(self, dt: float) -> tuple[Bound, ...]:
+        """The region in z. The bound on the radius is always there, and first."""
+        for name in ("settling_time", "max_frequency"):
+            if dt is True and getattr(self, name):
+                raise ValueError(f"{name} is in seconds, but the plant has no period (dt=True)")
+        radius = min(self.radius or 1.0, math.exp(-self._decay * dt))
+        if radius == 0:
+            raise ValueError("the region is empty: settling_time is far shorter than one sample")
+        bounds = [Bound("radius", radius)]
+        if self._angle < math.pi / 2:
+            bounds.append(Bound("angle", self._angle))
+        if self.max_frequency:
+            if self.max_frequency * dt <= -math.log(radius):
+                raise ValueError(
+                    f"the region is empty: radius {radius:g} needs poles faster than "
+                    f"{-math.log(radius) / dt:g} rad/s, but max_frequency is {self.max_frequency:g}"
+                )
+            bounds.append(Bound("frequency", self.max_frequency * dt))
+        return tuple(bounds)
+
+    def contains(self, z: ArrayLike, dt: float = True) -> Array:
+        """Whether each discrete pole `z` lies in the region. Bounds in seconds need `dt`."""
+        poles = np.asarray(z, dtype=complex)
+        inside = [measure(b.kind, poles) < b.level for b in self._bounds(checks.period(dt))]
+        return np.logical_and.reduce(inside)
+
+    def __repr__(self) -> str:
+        return f"PoleSpec({', '.join(f'{k}={v!r}' for k, v in self._given().items())})"
+
+    def __str__(self) -> str:
+        return ", ".join(f"{k} {v:g}" for k, v in self._given().items()) or "stability"
+
+
+def as_spec(spec: Any) -> PoleSpec:
+    """No spec means stability."""
+    if spec is not None and not isinstance(spec, PoleSpec):
+        raise TypeError(f"spec must be a PoleSpec, such as PoleSpec(radius=0.9), not {spec!r:.60}")
+    return spec or PoleSpec()
+
+
+SENSITIVITIES = ("output", "input", "complementary")
+
+
+@dataclass(frozen=True, init=False)
+class SensitivityBound:
+    """An upper bound on the magnitude of a sensitivity, over a band of frequencies.
+
+    Parameters
+    ----------
+    kind : {"output", "input", "complementary"}
+        With ``c = a p + b q``, these are ``a p / c``, ``a q / c`` and ``b q / c``.
+    limit : float or sequence of float
+        A ratio, not dB. A sequence gives one limit per entry of `band`, joined by lines.
+    band : sequence of float, optional
+        Rising frequencies in rad/s, or rad/sample where dt is True. By default, all.
+
+    Examples
+    --------
+    Reject disturbances below 1.2 rad/s:
+
+    >>> SensitivityBound("output", 1.0, band=(0, 1.2))
+    SensitivityBound(kind='output', limit=(1.0, 1.0), band=(0.0, 1.2))
+    """
+
+    kind: str
+    limit: tuple[float, ...]
+    band: tuple[float, ...] | None
+
+    def __init__(
+        self, kind: str, limit: float | Sequence[float], band: Sequence[float] | None = None
+    ) -> None:
+        limits = np.atleast_1d(checks.finite_array(limit, "limit"))
+        edges = np.array([0.0, 1.0]) if band is None else checks.finite_array(band, "band")
+        if edges.ndim != 1 or len(edges) < 2 or edges[0] < 0 or np.any(np.diff(edges) <= 0):
+            raise ValueError(f"band must be two or more rising frequencies, not {band!r:.60}")
+        if limits.shape not in ((1,), (len(edges),)) or (band is None and np.ptp(limits)):
+            raise ValueError("limit must be one number, or one for each frequency in band")
+        if limits.min() <= 0:
+            raise ValueError("limit must be positive: it is a ratio, not dB")
+        object.__setattr__(self, "kind", checks.choice(kind, "kind", SENSITIVITIES))
+        object.__setattr__(self, "limit", tuple(np.broadcast_to(limits, edges.shape).tolist()))
+        object.__setattr__(self, "band", None if band is None else tuple(edges.tolist()))
+
+    @classmethod
+    def delay_margin(cls, delay: float, dt: float) -> SensitivityBound:
+        """A bound that guarantees stability under up to `delay` seconds of extra dead time.
+
+        It is the small-gain condition ``|T| < 1 / |exp(-j w delay) - 1|``.
+        """
+        delay, nyquist = checks.number(delay, "delay", 0), math.pi / checks.period(dt)
+        band = np.geomspace(min(0.01 / delay, nyquist / 2), nyquist, 100)
+        limit = 1 / (2 * np.sin(np.minimum(band * delay, math.pi) / 2))
+        sag = (band[1] / band[0] - 1) ** 2 / 2  # chords lie above this convex curve
+        return cls("complementary", [limit[0], *(limit / (1 + sag))], [0, *band])
+
+    def _knots(self, dt: float) -> Array:
+        """The band as fractions of the Nyquist frequency."""
+        knots = np.array([0.0, 1.0]) if self.band is None else np.array(self.band) * dt / math.pi
+        if knots[0] >= 1:
+            raise ValueError(f"band starts above the Nyquist frequency of {math.pi / dt:g} rad/s")
+        return knots
+
+    def _on(self, t: Array, dt: float) -> tuple[Array, Array]:
+        """The points of `t` within the band, with its knots, and the limit at each."""
+        knots = self._knots(dt)
+        inside = np.union1d(t[(t > knots[0]) & (t < knots[-1])], np.minimum(knots, 1))
+        return inside, np.interp(inside, knots, self.limit)
+
+
+def as_sensitivity_bounds(
+    max_sensitivity: float | None, bounds: Iterable[SensitivityBound]
+) -> tuple[SensitivityBound, ...]:
+    """The peak bound and the frequency-dependent ones as one tuple."""
+    given = (bounds,) if isinstance(bounds, SensitivityBound) else tuple(bounds)
+    if not all(isinstance(bound, SensitivityBound) for bound in given):
+        raise TypeError("sensitivity_bounds must be a list of SensitivityBound")
+    if max_sensitivity is None:
+        return given
+    return SensitivityBound("output", checks.number(max_sensitivity, "max_sensitivity", 1)), *given

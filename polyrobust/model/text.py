@@ -1,0 +1,39 @@
+"""How numbers, poles and polynomials are printed."""
+
+from collections.abc import Iterable
+
+from polyrobust.checks import Array
+
+
+def signed_sum(terms: Iterable[tuple[float, str]], digits: int = 6) -> str:
+    """Coefficients and their symbols as ``2 x - y``. With 17 digits no bit is lost."""
+    text = ""
+    for value, symbol in terms:
+        if value:
+            size = repr(abs(float(value))) if digits >= 17 else f"{abs(value):.{digits}g}"
+            term = symbol if abs(value) == 1 and symbol else f"{size} {symbol}".rstrip()
+            text += f" {'-' if value < 0 else '+'} {term}"
+    return ("-" if text.startswith(" -") else "") + text[3:] if text else "0"
+
+
+def polynomial(c: Array) -> str:
+    return signed_sum((x, f"z^-{i}" if i else "") for i, x in enumerate(c))
+
+
+def pole(z: complex) -> str:
+    real = abs(z.imag) <= 1e-7 * abs(z)
+    return f"{z.real:.6g}" if real else f"{z.real:.6g} +/- {abs(z.imag):.6g}j"
+
+
+def radius(value: float) -> str:
+    """Four decimals, or as many more as it takes to show the distance from 1."""
+    decimals = next((d for d in range(4, 15) if abs(value - 1) >= 10.0 ** (1 - d)), 4)
+    return f"{value:.{decimals}f}" if value < 1e4 else f"{value:.4g}"
+
+
+def period(dt: float) -> str:
+    return "discrete" if dt is True else f"dt = {dt:g} s" if dt else "continuous"
+
+
+def vertices(count: int) -> str:
+    return "1 vertex" if count == 1 else f"{count} vertices"
