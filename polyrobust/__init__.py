@@ -27,7 +27,69 @@ from polyrobust.design.reflection import polytope_design, simplex_design
 from polyrobust.design.result import Design
 from polyrobust.design.robust import robust_design
 from polyrobust.errors import DesignError
+from polyrobust.export.c99 import export_c
+from polyrobust.export.storage import load, save
 from polyrobust.model.controller import PID, Controller
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import PoleSpec, SensitivityBound
+
+if TYPE_CHECKING:
+    from polyrobust import plots, symbolic
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PID",
+    "Controller",
+    "DPartition",
+    "Design",
+    "DesignError",
+    "Margins",
+    "Plant",
+    "PlantFamily",
+    "PoleSpec",
+    "Polytope",
+    "SensitivityBound",
+    "StepResponse",
+    "Verdict",
+    "Witness",
+    "closed_loop",
+    "closed_loop_poles",
+    "d_partition_pid",
+    "deadbeat",
+    "diophantine",
+    "export_c",
+    "from_reflection",
+    "iae",
+    "is_hurwitz",
+    "is_schur",
+    "kharitonov",
+    "load",
+    "margins",
+    "modulus_optimum_pid",
+    "place",
+    "plots",
+    "polytope_design",
+    "reflection_coefficients",
+    "reflection_polytope",
+    "reflection_vectors",
+    "robust_design",
+    "save",
+    "shape_feedforward",
+    "simplex_design",
+    "step_response",
+    "sylvester",
+    "symbolic",
+    "target_simplex",
+    "tv0",
+    "tv1",
+    "uncertainty_margin",
+    "verify",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plots", "symbolic"):  # loaded on first use, to keep the import quick
+        return import_module(f"polyrobust.{name}")
+    raise AttributeError(f"module 'polyrobust' has no attribute {name!r}")

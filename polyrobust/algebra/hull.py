@@ -101,7 +101,10 @@ def _test_cells(
         spaced = np.arange(0, len(doubtful), len(doubtful) // 4 + 1)
         rows = np.concatenate([np.argsort(-sector.width)[:4], spaced])
         right, left = sector.right[rows], sector.left[rows]
-        start, end = np.concatenate([right, right, left]), np.concatenate([left, 0 * left, 0 * left])
+        start, end = (
+            np.concatenate([right, right, left]),
+            np.concatenate([left, 0 * left, 0 * left]),
+        )
         here, there = (np.abs(doubtful[np.tile(rows, 3), vertex]) for vertex in (start, end))
         share = np.nan_to_num(here / (here + there))
     return clear, values[:, 0], np.column_stack([start, end, share])
@@ -182,6 +185,10 @@ def peak_ratio(top: Array, bottom: Array) -> tuple[Array, Array]:
         summit = np.clip(np.nan_to_num(2 * c / (np.sqrt(b * b - 4 * a * c) - b)), 0, 1)
         ratio = np.hstack([(n + summit * dn) / (d + summit * dd), top / bottom])
     vertices = np.broadcast_to(np.arange(count), top.shape)
-    members = np.hstack([start, vertices]), np.hstack([end, vertices]), np.hstack([summit, 0 * vertices])
+    members = (
+        np.hstack([start, vertices]),
+        np.hstack([end, vertices]),
+        np.hstack([summit, 0 * vertices]),
+    )
     best = rows, np.nan_to_num(np.abs(ratio)).argmax(axis=1)[:, None]
     return ratio[best][:, 0], np.hstack([column[best] for column in members])

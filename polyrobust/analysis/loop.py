@@ -61,7 +61,9 @@ class Loop:
     def sensitivity(self, kind: str) -> tuple[Polynomials, Polynomials]:
         """Numerators and denominators, padded to one length."""
         top = Exact.of(self.family.b if kind == "complementary" else self.family.a)
-        both = Polynomials.of(Exact.stack([top * (self.p if kind == "output" else self.q), self.exact]))
+        both = Polynomials.of(
+            Exact.stack([top * (self.p if kind == "output" else self.q), self.exact])
+        )
         return both[0], both[1]
 
     def frequencies(self, count: int = 600) -> Array:

@@ -39,7 +39,9 @@ def peak(loop: Loop, bound: SensitivityBound) -> Peak:
         z = UNIT_CIRCLE.boundary(grid)
         ratio, members = peak_ratio(top(z), bottom(z))
         i = int(np.nan_to_num(np.abs(ratio) / limit).argmax())
-        t = np.union1d(np.linspace(grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)], 17), grid[i])
+        t = np.union1d(
+            np.linspace(grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)], 17), grid[i]
+        )
     start, end, share = members[i]
     member = Member(int(start), int(end), float(share), np.zeros(0))
     return Peak(float(abs(ratio[i])), float(limit[i]), complex(z[i]), member)

@@ -114,14 +114,18 @@ def _judge_hull(loop: Loop, bounds: tuple[Bound, ...], templates: Templates) -> 
     for template in templates:
         peak = sensitivity.peak(loop, template)
         if peak.value >= peak.limit:
-            found = witness(peak.member, peak.point, _excess(template, peak.value, peak.point, loop.dt))
+            found = witness(
+                peak.member, peak.point, _excess(template, peak.value, peak.point, loop.dt)
+            )
             return Verdict(False, "proved", radius, damping, found, "a witness")
         proved = proved and sensitivity.prove(loop, template)
     if not proved:
         evidence = "no member found outside, but some are too near a bound for a proof"
         return Verdict(True, "sampled", radius, damping, None, evidence)
     evidence = f"zero exclusion over the hull of {text.vertices(len(family))}"
-    return Verdict(True, "proved", radius, damping, None, evidence if len(c) > 1 else "a root count")
+    return Verdict(
+        True, "proved", radius, damping, None, evidence if len(c) > 1 else "a root count"
+    )
 
 
 def _settle(loop: Loop, bound: Bound, worst: hull.Member) -> hull.Member | bool:

@@ -111,7 +111,9 @@ class Iterate:
     @cached_property
     def grids(self) -> list[Array]:
         """Points along each boundary, the narrow passes included."""
-        return [t[(np.arange(len(t)) % 4 == 0) | _summits(width, 2.0)] for t, width in self._sectors]
+        return [
+            t[(np.arange(len(t)) % 4 == 0) | _summits(width, 2.0)] for t, width in self._sectors
+        ]
 
     @cached_property
     def peaks(self) -> list[tuple[Array, Array]]:
@@ -132,7 +134,10 @@ class Iterate:
 
     @property
     def feasible(self) -> bool:
-        bounds, allowed = self.problem.boundaries(self.levels), self.levels[len(self.problem.bounds) :]
+        bounds, allowed = (
+            self.problem.boundaries(self.levels),
+            self.levels[len(self.problem.bounds) :],
+        )
         return bool(
             self.posed
             and all(measure(bound.kind, self.poles).max() < bound.level for bound in bounds)
@@ -160,9 +165,13 @@ class Iterate:
         for (old, new), t in zip(pairs, guide.grids):
             before, after = old.boundary(t), new.boundary(t)
             u = Sector.around(self.loop(before)).direction[:, None]
-            clearance = _CLEARANCE * np.minimum(np.abs(poles - 1), 1) * np.abs(before)[:, None, None]
+            clearance = (
+                _CLEARANCE * np.minimum(np.abs(poles - 1), 1) * np.abs(before)[:, None, None]
+            )
             size = np.hypot(np.abs(before[:, None, None] - poles), clearance).prod(axis=-1)
-            size *= np.abs(self.loop.about_zero[:, 0] * (after / before)[:, None] ** (poles.shape[1] / 2))
+            size *= np.abs(
+                self.loop.about_zero[:, 0] * (after / before)[:, None] ** (poles.shape[1] / 2)
+            )
             rows.append(problem.characteristic(after) / (u * size)[..., None])
         return np.concatenate(rows).reshape(-1, len(self.x))
 
@@ -170,7 +179,11 @@ class Iterate:
         """``Re((C_j - N_j / w) conj(u))`` wherever `guide` comes within `floor` of a template."""
         problem, rows = self.problem, [np.zeros((0, len(self.x)))]
         now, wanted = (np.exp(v[len(problem.bounds) :]) for v in (self.levels, levels))
-        in_force = zip(problem.templates.items(), guide.peaks, now, wanted) if np.isfinite(now).any() else ()
+        in_force = (
+            zip(problem.templates.items(), guide.peaks, now, wanted)
+            if np.isfinite(now).any()
+            else ()
+        )
         for (template, top), (t, ratio), old, new in in_force:
             near = np.abs(ratio) > floor * new
             z = UNIT_CIRCLE.boundary(t[near])
@@ -286,9 +299,15 @@ def reach(start: Iterate) -> Iterate:
     if len(aim) == 1 or here.levels[0] >= 0:
         return here
     for room in 0.02 * 2.0 ** np.arange(8):
-        worst = [measure(b.kind, here.poles).max() * (1 + room) + 1e-3 * b.level for b in problem.bounds]
-        worst = [min(v, math.pi / 2 if b.kind == "angle" else 50) for v, b in zip(worst, problem.bounds)]
-        levels = np.maximum([here.levels[0], *worst[1:], *(here.excess + room)], [-np.inf, *aim[1:]])
+        worst = [
+            measure(b.kind, here.poles).max() * (1 + room) + 1e-3 * b.level for b in problem.bounds
+        ]
+        worst = [
+            min(v, math.pi / 2 if b.kind == "angle" else 50) for v, b in zip(worst, problem.bounds)
+        ]
+        levels = np.maximum(
+            [here.levels[0], *worst[1:], *(here.excess + room)], [-np.inf, *aim[1:]]
+        )
         if (joined := replace(here, levels=levels)).feasible:
             break
     else:

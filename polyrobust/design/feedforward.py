@@ -55,7 +55,9 @@ def shape_feedforward(
     family, law = design.plants, design.controller
     samples = [plant for _, plant in family.box.samples] if family.box else []
     loop = Loop.of(PlantFamily([*family, family.center, *samples][: checks.MAX_VERTICES]), law)
-    taps = checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
+    taps = (
+        checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
+    )
     count = horizon(loop.poles) + taps
     checks.within_limit(count * len(loop.family), checks.MAX_SAMPLES, "samples times plants")
     final = np.array([math.fsum(b) for b in loop.family.b]) / loop.characteristic.about_one[:, -1]
@@ -65,7 +67,9 @@ def shape_feedforward(
     low, high = _envelope(count, loop.dt, overshoot, settling_time, tolerance)
 
     # Rows of `lagged` times the shares of t(1) are the responses.
-    lagged = np.lib.stride_tricks.sliding_window_view(np.pad(steps, ((0, 0), (taps - 1, 0))), taps, 1)
+    lagged = np.lib.stride_tricks.sliding_window_view(
+        np.pad(steps, ((0, 0), (taps - 1, 0))), taps, 1
+    )
     plants = np.unique(np.linspace(0, len(family) - 1, _PLANTS).astype(int))
     instants = np.unique(np.geomspace(1, count, _INSTANTS).astype(int)) - 1
     limited = np.zeros(steps.shape, dtype=bool)

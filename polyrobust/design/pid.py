@@ -56,9 +56,16 @@ def modulus_optimum_pid(plant: Any, *, delay: float = 0.0) -> PID:
     c = lfilter(G.den[::-1], G.num[::-1], advance)  # the series of 1 / G
     flatness = np.array([[c[1], -c[0], 0], [c[3], -c[2], c[1]], [c[5], -c[4], c[3]]])
     sides = [c[0] ** 2, 2 * c[0] * c[2] - c[1] ** 2, c[2] ** 2 - 2 * c[1] * c[3] + 2 * c[0] * c[4]]
-    terms = flatness[0, 0] * flatness[1, 1] * c[3], c[0] * c[3] ** 2, c[0] * c[1] * c[5], c[1] ** 2 * c[4]
+    terms = (
+        flatness[0, 0] * flatness[1, 1] * c[3],
+        c[0] * c[3] ** 2,
+        c[0] * c[1] * c[5],
+        c[1] ** 2 * c[4],
+    )
     if abs(np.linalg.det(flatness)) <= 1e-12 * np.abs(terms).sum():
-        raise ValueError("plant is too simple for the modulus optimum, whose gains are infinite here")
+        raise ValueError(
+            "plant is too simple for the modulus optimum, whose gains are infinite here"
+        )
     ki, kp, kd = np.linalg.solve(flatness, np.array(sides) / 2)
     return PID(kp, ki, kd)
 
@@ -88,7 +95,9 @@ class DPartition:
     phase_margin: float
 
     def __repr__(self) -> str:
-        return f"{self.pid}: gain margin {self.gain_margin:.3g}, phase margin {self.phase_margin:.3g}"
+        return (
+            f"{self.pid}: gain margin {self.gain_margin:.3g}, phase margin {self.phase_margin:.3g}"
+        )
 
 
 def d_partition_pid(
@@ -117,7 +126,9 @@ def d_partition_pid(
         Searched for by default; 0 gives a PI. The search covers crossover frequencies up to
         ten times the plant's fastest corner.
     """
-    single = systems.is_system(plants) or (isinstance(plants, tuple) and np.isscalar(np.ravel(plants[0])[0]))
+    single = systems.is_system(plants) or (
+        isinstance(plants, tuple) and np.isscalar(np.ravel(plants[0])[0])
+    )
     given = [plants] if single else list(plants)
     checks.whole(len(given), "the number of plants", 1, _MAX_PLANTS)
     gain = checks.number(gain_margin, "gain_margin", 1, ends="[)")
@@ -159,12 +170,17 @@ class _Loops:
     @classmethod
     def of(cls, plants: list[systems.Transfer], delay: float, gain: float, phase: float) -> _Loops:
         roots = np.concatenate([np.roots(c) for G in plants for c in (G.num, G.den)])
-        rates = np.append(np.abs(roots[np.abs(roots) > 1e-9 * np.abs(roots).max(initial=0)]), [1 / delay] if delay else [])
+        rates = np.append(
+            np.abs(roots[np.abs(roots) > 1e-9 * np.abs(roots).max(initial=0)]),
+            [1 / delay] if delay else [],
+        )
         slow, fast = (rates.min(), rates.max()) if len(rates) else (1.0, 1.0)
         top = min(10 * fast, 3 / delay) if delay else 10 * fast
         peaks = np.abs(roots.imag)[:, None] + np.abs(roots.real)[:, None] * np.linspace(-3, 3, 13)
         turns = np.linspace(0, 60 / delay, 120) if delay else []
-        omega = np.unique(np.concatenate([np.geomspace(slow / 1e5, fast * 1e3, 500), peaks, turns], axis=None))
+        omega = np.unique(
+            np.concatenate([np.geomspace(slow / 1e5, fast * 1e3, 500), peaks, turns], axis=None)
+        )
         testers = tuple(dict.fromkeys([np.exp(-1j * phase), gain + 0j, 1 + 0j]))
         return cls(plants, delay, testers, omega[omega > 0], np.geomspace(slow / 30, top, 45))
 
@@ -181,7 +197,11 @@ class _Loops:
         leads = np.exp(1j * (least + np.linspace(0.01, 1, 7) ** 2 * (1.8 - least)))
         wanted = -leads[:, None, None] / self.response(omega)[:: len(self.plants) // 4 + 1]
         if kd is None:
-            ki = np.array([0.003, 0.03, 0.1, 0.2, 0.35, 0.6, 1])[:, None, None, None] * omega * wanted.real
+            ki = (
+                np.array([0.003, 0.03, 0.1, 0.2, 0.35, 0.6, 1])[:, None, None, None]
+                * omega
+                * wanted.real
+            )
             columns = wanted.real, ki, (wanted.imag + ki / omega) / omega
         else:
             columns = wanted.real, omega * (kd * omega - wanted.imag), np.array(kd)
@@ -193,18 +213,26 @@ class _Loops:
         s, alive = 1j * self.omega, np.flatnonzero(gains[:, 1])
         for G, tester in product(self.plants, self.testers):
             open_loop = s * np.polyval(G.den, s)
-            terms = np.array([s, s**0, s**2]) * np.polyval(G.num, s) * np.exp(-s * self.delay) * tester
+            terms = (
+                np.array([s, s**0, s**2]) * np.polyval(G.num, s) * np.exp(-s * self.delay) * tester
+            )
             closed = open_loop + gains[alive] @ terms
             turned = np.angle(closed[:, 1:] * closed[:, :-1].conj()).sum(axis=1)
             rolls_off = np.abs(closed[:, -1] - open_loop[-1]) < np.abs(open_loop[-1])
             start = np.angle(closed[:, 0] * np.sign(G.den[0]))
-            alive = alive[(rolls_off | (not self.delay)) & (np.abs(start) < np.pi / 2) & (np.abs(start + turned - len(G.den) * np.pi / 2) < np.pi / 2)]
+            alive = alive[
+                (rolls_off | (not self.delay))
+                & (np.abs(start) < np.pi / 2)
+                & (np.abs(start + turned - len(G.den) * np.pi / 2) < np.pi / 2)
+            ]
         return np.isin(np.arange(len(gains)), alive)
 
     def margins(self, gains: Array) -> Array:
         kp, ki, kd = gains
         omega = np.broadcast_to(self.omega, (len(self.plants), len(self.omega)))
-        each = crossing_margins(lambda w: (kp + ki / (1j * w) + kd * 1j * w) * self.response(w), omega)
+        each = crossing_margins(
+            lambda w: (kp + ki / (1j * w) + kd * 1j * w) * self.response(w), omega
+        )
         return each.min(axis=0)
 
     def curves(self, kd: float) -> Array:

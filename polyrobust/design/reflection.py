@@ -213,7 +213,9 @@ def _generator(poles: Array, degree: int, warp: float, radius: float) -> Array:
     return reflection_coefficients(np.poly((z - warp) / (1 - warp * z)).real)
 
 
-def _search(fit: Callable[[float, Array], _Fit], degree: int, warps: tuple[float, ...]) -> Iterator[_Fit]:
+def _search(
+    fit: Callable[[float, Array], _Fit], degree: int, warps: tuple[float, ...]
+) -> Iterator[_Fit]:
     """Candidates, the roomiest first.
 
     Those of Theorem 1 come first, since they are stable. Then every reflection coefficient is

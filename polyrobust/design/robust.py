@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.algebra.bounds import measure
-from polyrobust.analysis.loop import closed_loop_poles
-from polyrobust.checks import Array
-from polyrobust.model.plant import Plant
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.sylvester import Order
+from polyrobust.analysis.loop import closed_loop_poles
 from polyrobust.analysis.verification import Templates
+from polyrobust.checks import Array
 from polyrobust.design import alternation
 from polyrobust.design.result import Design, judged
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.plant import Plant
 from polyrobust.model.spec import PoleSpec, SensitivityBound, as_sensitivity_bounds, as_spec
 
 _STRUCTURES = {"PI": (1, 1), "PID": (1, 2)}
@@ -145,7 +145,11 @@ def _missed(design: Design[Controller], iterate: alternation.Iterate) -> list[Pl
 
 
 def _problem(
-    family: PlantFamily, spec: PoleSpec, factors: Factors, free: tuple[int, int], templates: Templates
+    family: PlantFamily,
+    spec: PoleSpec,
+    factors: Factors,
+    free: tuple[int, int],
+    templates: Templates,
 ) -> alternation.Problem:
     def linear(with_q: Array, with_p: Array) -> Polynomials:
         return Polynomials.of(factors.columns(with_q, with_p, free))

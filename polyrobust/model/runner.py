@@ -46,12 +46,9 @@ class Increments:
         tails = [-math.fsum(c[i + 1 :]) for i in range(1, len(c) - 1)]
         return cls(level, np.array([c[0], *tails]))
 
-    def rounded(self, dtype: Any) -> Increments:
-        with np.errstate(over="ignore"):
-            return Increments(float(dtype(self.level)), self.slopes.astype(dtype).astype(float))
-
     def polynomial(self) -> Exact:
-        return Exact.of([0, self.level]) + Exact.of(self.slopes) * Exact.of([1, -1])
+        c = Exact.of([0, self.level]) + Exact.of(self.slopes) * Exact.of([1, -1])
+        return c[: max(len(np.trim_zeros(c.rounded(), "b")), 1)]
 
 
 def incremental_form(p: Array, q: Array, t: Array) -> tuple[Increments, Increments, Increments]:
@@ -59,7 +56,11 @@ def incremental_form(p: Array, q: Array, t: Array) -> tuple[Increments, Incremen
     feedback, feedforward = math.fsum(q), math.fsum(t)
     if abs(feedback - feedforward) <= EPS * np.abs(t).sum():
         feedforward = feedback
-    return Increments.of(p, static_gain(p)), Increments.of(q, feedback), Increments.of(t, feedforward)
+    return (
+        Increments.of(p, static_gain(p)),
+        Increments.of(q, feedback),
+        Increments.of(t, feedforward),
+    )
 
 
 def tracking_gains(p: Array, q: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Designs on disk: JSON to load again, and C to run."""

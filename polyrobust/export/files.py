@@ -1,0 +1,64 @@
+"""Read a file of bounded size as text, and write one whole or not at all."""
+
+import codecs
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+from polyrobust.checks import MAX_FILE_BYTES, within_limit
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
+    file = Path(path)
+    if not file.is_file():
+        raise ValueError(f"{file} is not a file" if file.exists() else f"{file} does not exist")
+    within_limit(file.stat().st_size, limit, f"the size of {file}, in bytes,")
+    return file.read_bytes()
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
+    """UTF-8, UTF-16 or UTF-32 with any line ends. Anything else is read as Windows-1252.
+
+    Keys and numbers are ASCII in every code page, so a wrong guess can only misspell a label.
+    """
+    data = read_bytes(path, limit)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:4]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise ValueError(f"{path} is not a text file, or is cut short") from None
+        text = data.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def write(path: PathLike, content: str | bytes) -> None:
+    """Write beside the target, then rename over it."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write {path}: it is not an ordinary file")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("xb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,104 @@
+"""A design as versioned JSON. Floats are written in full, so no bit is lost."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from polyrobust import checks
+from polyrobust.design.result import Design, judged
+from polyrobust.export import files
+from polyrobust.export.files import PathLike
+from polyrobust.model.box import Box
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import PlantFamily
+from polyrobust.model.plant import Plant
+from polyrobust.model.spec import PoleSpec, SensitivityBound
+
+FORMAT, VERSION = "polyrobust-design", 1
+Record = dict[str, Any]
+
+
+def save(design: Design[Controller], path: PathLike) -> None:
+    """Write a polynomial design, with its plants and spec, atomically.
+
+    A file holds no code. Of a family made from parameters it keeps the box and its samples.
+    """
+    write(design, encode(polynomial_design(design, "save")), path)
+
+
+def load(path: PathLike) -> Design[Controller]:
+    """Read a polynomial design and verify it afresh: check ``design.verdict``."""
+    return read(path, {"polynomial": decode})
+
+
+def polynomial_design(design: Any, function: str) -> Design[Controller]:
+    if not isinstance(design, Design):
+        raise TypeError(f"design must be a Design, not {type(design).__name__}")
+    if not isinstance(design.controller, Controller):
+        raise TypeError(f"design is a state feedback: use statespace_bridge.{function}")
+    return design
+
+
+def write(design: Design[Any], body: Record, path: PathLike) -> None:
+    record = {"format": FORMAT, "version": VERSION, "method": design.method, "notes": design.notes}
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda v: v.tolist())}"
+        for key, value in (record | body).items()
+    )
+    files.write(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]) -> Design[Any]:
+    text = files.read_text(path)
+    try:
+        record = json.loads(text)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved design: its format is not {FORMAT!r}")
+    if record.get("version") != VERSION:
+        found = record.get("version")
+        raise ValueError(f"{path} has format version {found!r}, but this release reads {VERSION}")
+    if record.get("kind") == "state-feedback" and "state-feedback" not in decoders:
+        raise ValueError(f"{path} holds a state feedback: use statespace_bridge.load")
+    try:
+        return decoders[checks.choice(record["kind"], "kind", decoders)](record)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: the key {error} is missing") from None
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def encode(design: Design[Controller]) -> Record:
+    law, family = design.controller, design.plants
+    box = family.box and {
+        "ranges": dict(family.box.ranges),
+        "samples": [{"parameters": at, "b": p.b, "a": p.a} for at, p in family.box.samples],
+    }
+    return {
+        "kind": "polynomial",
+        "controller": {"q": law.q, "p": law.p, "t": law.t, "dt": law.dt},
+        "spec": design.spec._given(),
+        "sensitivity_bounds": [asdict(bound) for bound in design.sensitivity_bounds],
+        "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in family],
+        "box": box,
+    }
+
+
+def decode(record: Record) -> Design[Controller]:
+    family = PlantFamily(Plant(**vertex) for vertex in record["plants"])
+    if box := record["box"]:
+        ranges = {name: checks.interval(ends, name) for name, ends in box["ranges"].items()}
+        samples = tuple((s["parameters"], Plant(s["b"], s["a"], family.dt)) for s in box["samples"])
+        family = PlantFamily._from_box(Box(ranges, None, samples), family.vertices)
+    return judged(
+        family,
+        Controller(**record["controller"]),
+        PoleSpec(**record["spec"]),
+        str(record["method"]),
+        tuple(map(str, record["notes"])),
+        tuple(SensitivityBound(**bound) for bound in record["sensitivity_bounds"]),
+    )
