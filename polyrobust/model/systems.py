@@ -77,10 +77,10 @@ def read(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float 
         if from_scipy and hasattr(system, "gain"):
             num, den = system.gain * np.poly(system.zeros), np.poly(system.poles)
         elif from_scipy:
-            _require_siso(1, len(np.atleast_2d(system.num)), name)
+            require_siso(1, len(np.atleast_2d(system.num)), name)
             num, den = np.ravel(system.num), system.den
         else:
-            _require_siso(system.ninputs, system.noutputs, name)
+            require_siso(system.ninputs, system.noutputs, name)
             num, den = system.num[0][0], system.den[0][0]
         data = Transfer.of(num, den)
         static = len(data.den) == 1
@@ -100,11 +100,11 @@ def read_siso(system: Any, name: str = "system") -> tuple[Transfer | Matrices, f
     """As `read`, for methods that take one input and one output."""
     data, dt = read(system, name)
     if not isinstance(data, Transfer):
-        _require_siso(data[3].shape[1], data[3].shape[0], name)
+        require_siso(data[3].shape[1], data[3].shape[0], name)
     return data, dt
 
 
-def _require_siso(inputs: int, outputs: int, name: str) -> None:
+def require_siso(inputs: int, outputs: int, name: str) -> None:
     if (inputs, outputs) != (1, 1):
         raise ValueError(
             f"{name} is MIMO, with {inputs} input(s) and {outputs} output(s), but a transfer "

@@ -1,0 +1,109 @@
+"""One LMI solve beside CVXPY, and how time and memory grow. Needs the ``bench`` extra.
+
+Run with ``peers``, ``growth`` or ``maglev`` to do one part alone.
+"""
+
+import multiprocessing
+import resource
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from timing import best_time
+
+import statespace_bridge as ssb
+from statespace_bridge.lmi.problem import Problem
+from statespace_bridge.lmi.scaling import Coordinates
+
+REGION = ssb.regions.damping(60, xe=0.7) & ssb.regions.disk(0, 0.99)
+# The interior-point solvers may stop at the same 5% gap as ours.
+PEERS = {"CLARABEL": {"tol_gap_rel": 0.05}, "CVXOPT": {"reltol": 0.05}, "SCS": {}}
+
+
+def random_system(n: int, vertices: int) -> ssb.PolytopicSystem:
+    random = np.random.default_rng(n)
+    A, B = np.eye(n) + 0.1 * random.normal(size=(n, n)) / n**0.5, random.normal(size=(n, n // 2))
+    spread = [
+        (random.normal(size=A.shape) / n**0.5, random.normal(size=B.shape)) for _ in range(vertices)
+    ]
+    return ssb.PolytopicSystem([(A + 0.002 * dA, B + 0.02 * dB) for dA, dB in spread], dt=0.01)
+
+
+def ours(system: ssb.PolytopicSystem, condition: str = "common") -> np.ndarray:
+    """Scaling, assembly, solve and recheck."""
+    found = Problem(Coordinates.balanced(system, REGION), REGION, condition).widest()
+    assert found is not None and found.certified
+    return found.K
+
+
+def peer(scaled: Coordinates, solver: str) -> np.ndarray:
+    """The same scaled LMIs and the same margin, typed into CVXPY."""
+    import cvxpy as cp
+
+    _, n, m = scaled.B.shape
+    P, S, margin = cp.Variable((n, n), symmetric=True), cp.Variable((m, n)), cp.Variable()
+    blocks = [-P]
+    for whole in REGION.parts:
+        part = whole.moved(scaled.origin, scaled.unit).normalised()
+        for A, B in zip(scaled.A, scaled.B):
+            Y = A @ P + B @ S
+            M = cp.kron(part.R11, P) + cp.kron(part.R12, Y) + cp.kron(part.R12.T, Y.T)
+            root = part.R22.max() ** 0.5
+            blocks.append(cp.bmat([[M, root * Y], [root * Y.T, -P]]) if root else M)
+    constraints = [M + margin * np.eye(M.shape[0]) << 0 for M in blocks]
+    cp.Problem(cp.Maximize(margin), [*constraints, cp.trace(P) == n]).solve(solver, **PEERS[solver])
+    return scaled.gain(S.value, P.value)
+
+
+def is_right(system: ssb.PolytopicSystem, K: np.ndarray) -> bool:
+    return bool(REGION.contains(np.linalg.eigvals(system.A - system.B @ K)).all())
+
+
+def peers() -> None:
+    import cvxpy as cp
+
+    warnings.simplefilter("ignore")
+    for n, vertices in ((4, 3), (10, 4), (20, 4)):
+        system, repeats = random_system(n, vertices), {4: 15, 10: 5, 20: 1}[n]
+        scaled = Coordinates.balanced(system, REGION)
+        own, K = best_time(lambda s=system: ours(s), max(repeats, 3))
+        assert is_right(system, K)
+        print(f"{n} states, {vertices} vertices: ours {own:.3f} s")
+        for solver in PEERS:
+            try:
+                time, K = best_time(lambda c=scaled, s=solver: peer(c, s), repeats)
+                outcome = f"{time:.3f} s, {time / own:.1f} times ours" + ", WRONG" * (
+                    not is_right(system, K)
+                )
+            except cp.SolverError:
+                outcome = "broke down"
+            print(f"  CVXPY + {solver}: {outcome}", flush=True)
+
+
+def measured(n: int, vertices: int, condition: str) -> str:
+    system = random_system(n, vertices)
+    time, _ = best_time(lambda: ours(system, condition), 3 if n < 20 else 1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return f"{condition}, {n} states, {vertices} vertices: {time:.2f} s, {peak:.0f} MB"
+
+
+def growth() -> None:
+    """Each case has a process of its own, so the peak memory is its alone."""
+    sizes = [(n, 4) for n in (4, 10, 20, 30, 40)] + [(10, 3), (10, 30)]
+    for condition in ("common", "slack"):
+        for n, vertices in sizes:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                print(pool.submit(measured, n, vertices, condition).result(), flush=True)
+
+
+def maglev() -> None:
+    system = ssb.maglev.Maglev().linearize().with_integrator()
+    time, design = best_time(lambda: ssb.lmi_design(system, REGION))
+    print(f"whole maglev design: {time:.2f} s, position gain {-design.controller.K[0, 0]:.1f}")
+
+
+if __name__ == "__main__":
+    for part in (maglev, growth, peers):
+        if sys.argv[1:] in ([], [part.__name__]):
+            part()

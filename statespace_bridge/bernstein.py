@@ -1,0 +1,58 @@
+"""Prove a hull of matrices by enclosing its characteristic polynomials.
+
+They do not form a polytope, but they lie in that of their Bernstein coefficients, which
+closes in on them as the simplex of weights is cut. Zero exclusion settles each piece.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from polyrobust.algebra.bounds import Bound, measure
+from polyrobust.algebra.exact import Exact, characteristic
+from polyrobust.algebra.hull import sweep
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.checks import Array
+
+_BUDGET = 1.5e7  # multiplications of integers
+_PIECES = 200
+_CELLS = 20_000
+
+
+def enclose(matrices: Exact, bounds: tuple[Bound, ...]) -> Array | bool:
+    """True if proved, the weights of a member that may fail, or False if undecided."""
+    count, n, _ = matrices.numerators.shape
+    varies = (matrices.numerators != matrices.numerators[0]).any(axis=0)
+    if min(varies.any(axis=0).sum(), varies.any(axis=1).sum()) <= 1:
+        # A determinant is linear in one row or column, so these polynomials are a polytope.
+        if count * n**4 > _BUDGET:
+            return False
+        vertices = Exact.stack([characteristic(matrices[j : j + 1])[0] for j in range(count)])
+        outcomes = (sweep(Polynomials.of(vertices), bound) for bound in bounds)
+        outcome = next((outcome for outcome in outcomes if outcome is not True), True)
+        return outcome if isinstance(outcome, bool) else outcome.weights(count)
+    cost = math.comb(n + count - 1, count) * count * (n + 2) ** 3
+    pieces = deque([np.eye(count)])
+    floats = matrices.rounded()
+    for _ in range(min(int(_BUDGET) // cost, _PIECES)):
+        corners = pieces.popleft()  # rows of weights: halves of halves, so exact
+        flat = Exact(matrices.numerators.reshape(count, -1), matrices.denominator)
+        mixed = Exact.of(corners) @ flat
+        hull = characteristic(Exact(mixed.numerators.reshape(count, n, n), mixed.denominator))
+        family = Polynomials.of(hull)
+        if not all(sweep(family, bound, _CELLS) is True for bound in bounds):
+            gaps = np.abs(corners[:, None] - corners).sum(axis=-1)
+            i, j = divmod(int(gaps.argmax()), count)
+            middle = (corners[i] + corners[j]) / 2
+            poles = np.linalg.eigvals(np.tensordot(middle, floats, 1))
+            if any(measure(bound.kind, poles).max() >= bound.level for bound in bounds):
+                return middle
+            pieces.extend(
+                np.where(np.arange(count)[:, None] == end, middle, corners) for end in (i, j)
+            )
+        if not pieces:
+            return True
+    return False

@@ -1,0 +1,142 @@
+"""State feedback by linear matrix inequalities."""
+
+from __future__ import annotations
+
+import math
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import Design, DesignError, PoleSpec, checks
+from polyrobust.checks import Array
+from statespace_bridge.design import objectives
+from statespace_bridge.design.result import judged, require_reachable
+from statespace_bridge.feedback import StateFeedback
+from statespace_bridge.lmi.certificate import certify
+from statespace_bridge.lmi.problem import CONDITIONS, Solution
+from statespace_bridge.regions.region import Region
+from statespace_bridge.regions.shapes import disk
+from statespace_bridge.regions.specs import as_target, candidates
+from statespace_bridge.system import PolytopicSystem, as_system
+
+OBJECTIVES = ("effort", "speed", "h2", "hinf")
+
+
+def lmi_design(
+    system: Any,
+    spec: PoleSpec | Region | None = None,
+    *,
+    condition: str = "slack",
+    objective: str = "effort",
+    Q: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    disturbance: ArrayLike | None = None,
+) -> Design[StateFeedback]:
+    """One gain ``u = -K x`` that puts every member's poles in the region.
+
+    Parameters
+    ----------
+    system : PolytopicSystem, or whatever makes one
+        Discrete or continuous, in any units, with any number of inputs.
+    spec : PoleSpec or Region, optional
+        For a `PoleSpec`, convex regions inside it are tried from the coarsest to the finest;
+        ``design.region`` is the one used. Stability is always required.
+    condition : {"slack", "common", "krokavec", "krokavec-slack"}
+        A Lyapunov matrix for each vertex and part of the region; one for all; or Krokavec and
+        Filasova's Theorems 2 and 4, or 3, 5 and 6, which are for disks only.
+    objective : {"effort", "speed", "h2", "hinf"}
+        The least bound on the input's energy after a disturbance; the smallest pole radius, or
+        the leftmost real part; or the least bound on a norm from the disturbance d to
+        ``(Q^(1/2) x, R^(1/2) u)``, reported as ``design.bound``. Where the spec reaches the
+        edge of stability, "effort" keeps a quarter of the plant's slowest rate if it can.
+    Q, R : array_like, optional
+        Weights for "h2" and "hinf"; identities by default.
+    disturbance : array_like, optional
+        The matrix through which d enters the state. With the default, the identity, the
+        squared H2 bound is the LQ cost summed over unit initial states.
+
+    Raises
+    ------
+    DesignError
+        If no gain passed verification.
+
+    Examples
+    --------
+    >>> system = PolytopicSystem([([[1.1]], [[1]]), ([[1.3]], [[1]])], dt=0.1)
+    >>> design = lmi_design(system, PoleSpec(radius=0.9))
+    >>> design.controller.K.round(2), design.verdict.basis
+    (array([[0.4]]), 'proved')
+    """
+    plant = as_system(system)
+    target = as_target(spec, plant.dt)
+    checks.choice(condition, "condition", CONDITIONS)
+    checks.choice(objective, "objective", OBJECTIVES)
+    cost = objectives.cost_of(plant, objective, Q, R, disturbance)
+    require_reachable(plant, target)
+    method, found = f"LMI ({condition})", _feasible(plant, target, condition, objective)
+    if found is None:
+        reason = "it reached no answer on the LMIs, or the spec is too narrow for any convex shape"
+        raise DesignError("solver", reason, "Try another condition, or a wider spec.")
+    for solution in objectives.optimised(found, objective, cost) if found.certified else ():
+        used = solution.problem.region
+        notes = () if used is target else (f"designed in {used}",)
+        bound = solution.bound if cost else None
+        design = judged(
+            plant, solution.K, target, method, used, notes=notes, region=used, bound=bound
+        )
+        if design.verdict.holds and (not cost or objectives.bound_holds(solution, cost)):
+            return design
+    closest = judged(plant, found.K, target, method, region=found.problem.region)
+    if found.certified:
+        reason = f"the LMIs are feasible, but no solution for {objective!r} passed the recheck"
+        raise DesignError("solver", reason, "Try another condition or objective.", closest)
+    advice = "Widen the spec"
+    advice += ", try condition='slack'" * (condition != "slack")
+    advice += ", or try polynomial_design" * bool(plant.inputs == 1 and plant.dt)
+    reason = f"the {condition} condition has no solution in {found.problem.region}"
+    raise DesignError("not-found", reason, f"{advice}.", closest)
+
+
+def _feasible(
+    system: PolytopicSystem, target: PoleSpec | Region, condition: str, objective: str
+) -> Solution | None:
+    """A certified solution in the first region that has one, or else the closest."""
+    poles = np.linalg.eigvals(system.A).ravel().astype(complex)
+    s = np.log(poles[np.abs(poles) > 1e-9]) if system.dt else poles
+    rates = np.abs(s)[np.abs(s) > 1e-7 * np.abs(s).max(initial=0) + 1e-12 * bool(system.dt)]
+    radius = (
+        target._bounds(system.dt)[0].level if system.dt and isinstance(target, PoleSpec) else None
+    )
+    reach = [*np.abs(s.imag), *s.real, -2 * math.log(radius or 1), rates.min(initial=1)]
+    attempts: list[Solution] = []
+
+    def solved(region: Region | None) -> Solution | None:
+        found = certify(system, region, condition) if region else None
+        attempts.extend([found] if found else [])
+        return found if found and found.certified else None
+
+    ladder = candidates(target, system.dt, math.inf if objective == "speed" else 2 * max(reach))
+    for rung, region in enumerate(chain.from_iterable(_bounded(r, rates) for r in ladder)):
+        # Every rung holds the spec's disk, so if that alone has no solution, none has.
+        if rung == 1 and radius and not solved(disk(0, radius)):
+            break
+        low, high = region._span
+        at_edge = objective == "effort" and high > bool(system.dt) - 1e-9
+        slowest = rates.min(initial=0.5 if system.dt else -low / 10)
+        if at_edge and (found := solved(objectives.faster(region, slowest / 4, system.dt))):
+            return found
+        if found := solved(region):
+            return (at_edge and solved(objectives.faster(region, slowest / 40, system.dt))) or found
+    failed = [attempt for attempt in attempts if not attempt.certified]
+    return max(failed, key=lambda attempt: attempt.margin, default=None)
+
+
+def _bounded(region: Region, rates: Array) -> list[Region]:
+    """An unbounded region leaves the gain unbounded, so it is cut: near the plant, then far."""
+    if region._is_bounded:
+        return [region]
+    ends = [abs(end) for end in region._span if math.isfinite(end)]
+    fastest = max([*rates, *ends], default=0) or 1.0
+    return [region & disk(0, factor * fastest) for factor in (10, 1000)]

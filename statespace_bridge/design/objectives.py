@@ -1,0 +1,112 @@
+"""From a feasible gain to the best one: the objectives of `lmi_design`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from polyrobust import checks
+from polyrobust.checks import Array
+from statespace_bridge import norms
+from statespace_bridge.lmi.problem import Cost, Solution
+from statespace_bridge.lmi.solver import CLOSE, ROUGH
+from statespace_bridge.regions.region import EmptyRegion, Region
+from statespace_bridge.regions.shapes import disk, half_plane
+from statespace_bridge.system import PolytopicSystem, matrix
+
+
+def faster(region: Region, rate: float, dt: float) -> Region | None:
+    """The part of a region, if any, that decays at `rate` per sample or per second."""
+    try:
+        return region & (disk(0, math.exp(-rate)) if dt else half_plane(-rate))
+    except EmptyRegion:
+        return None
+
+
+def optimised(found: Solution, objective: str, cost: Cost | None) -> list[Solution]:
+    """Certified solutions, the best first."""
+    if objective == "speed":
+        return _fastest(found)[::-1]
+    if cost is None:
+        # Energy in inputs that are all equally strong, after a unit disturbance in each state.
+        scaled = found.problem.coordinates
+        n, m = scaled.system.states, scaled.system.inputs
+        effort = Cost("h2", np.diag(scaled.states), np.zeros((m, n)), np.diag(1 / scaled.inputs))
+    solutions: list[Solution] = []
+    here, settled, margin = found, False, min(max(found.margin, 1e-4) / 10, 1e-3)
+    # The optimum's Lyapunov matrix can be far from round, and rough solves find its shape. That
+    # is close enough for effort. A reported bound, or a want of any certificate, takes one more.
+    for gap in (ROUGH, CLOSE, CLOSE, CLOSE, 1e-4):
+        if settled if gap >= CLOSE else solutions and not cost:
+            continue
+        better = here.rescaled.cheapest(cost or effort, [found, *solutions][-1].K, margin, gap)
+        if better and np.linalg.eigvalsh(better.H + better.H.T)[0] > 0:
+            solutions += [better] * better.certified
+            here, settled = better, np.linalg.cond(better.H) < 100 and here is not found
+    return sorted(solutions, key=lambda solution: solution.bound or 0) + [found] * (cost is None)
+
+
+def _fastest(found: Solution) -> list[Solution]:
+    """Bisect on the decay rate, to about 1% of it, carrying the coordinates along."""
+    region, system = found.problem.region, found.problem.coordinates.system
+    solutions = [found]
+
+    def rate(K: Array) -> float:
+        poles = np.linalg.eigvals(system.A - system.B @ K)
+        return -math.log(max(np.abs(poles).max(), 1e-3)) if system.dt else -poles.real.max()
+
+    left, right = region._span
+    low = -math.log(max(abs(left), abs(right))) if system.dt else -right
+    high = -math.log(max(left, -right, 1e-3)) if system.dt else -left
+    low, trial = max(low, 0), min(rate(found.K), high / 2)
+    for _ in range(16):
+        smaller = faster(region, trial, system.dt)
+        better = smaller and replace(solutions[-1].rescaled, region=smaller).feasible()
+        if better and better.certified:
+            solutions.append(better)
+            low = trial
+        else:
+            high = trial
+        if high - low < 0.01 * high:
+            break
+        trial = math.sqrt(low * high) if low > 0 else high / 4
+    return solutions
+
+
+def cost_of(
+    system: PolytopicSystem, objective: str, Q: Any, R: Any, disturbance: Any
+) -> Cost | None:
+    n, m = system.states, system.inputs
+    if objective not in ("h2", "hinf"):
+        if any(weight is not None for weight in (Q, R, disturbance)):
+            raise ValueError("Q, R and disturbance belong to the objectives 'h2' and 'hinf'")
+        return None
+    into = np.eye(n) if disturbance is None else matrix(disturbance, "disturbance", n, None)
+    C, D = _root(Q, "Q", n), _root(R, "R", m)
+    if not into.any() or not len(C) + len(D):
+        raise ValueError("disturbance, or both Q and R, are zero: there is no cost to minimise")
+    return Cost(objective, into, np.pad(C, ((0, len(D)), (0, 0))), np.pad(D, ((len(C), 0), (0, 0))))
+
+
+def _root(weight: Any, name: str, size: int) -> Array:
+    """M with ``M' M = weight``. A number stands for that multiple of the identity."""
+    if weight is None or np.ndim(weight) == 0:
+        weight = np.eye(size) * checks.finite_array(1 if weight is None else weight, name)
+    W = matrix(weight, name, size, size)
+    scale = np.sqrt(np.where(np.diag(W) > 0, np.diag(W), 1))
+    unit = W / scale / scale[:, None]
+    values, vectors = np.linalg.eigh(unit)
+    if not np.allclose(unit, unit.T) or values[0] < -1e-10:
+        raise ValueError(f"{name} must be symmetric and positive semidefinite")
+    return (vectors * np.sqrt(np.abs(values))).T[values > 1e-14] * scale
+
+
+def bound_holds(solution: Solution, cost: Cost) -> bool:
+    """Check the LMIs' bound against the norm at each vertex."""
+    system, K = solution.problem.coordinates.system, solution.K
+    norm = norms.h2_norm if cost.norm == "h2" else norms.hinf_norm
+    reached = [norm(A - B @ K, cost.Bd, cost.C - cost.D @ K, system.dt) for A, B in system.vertices]
+    return solution.bound is not None and max(reached) <= solution.bound

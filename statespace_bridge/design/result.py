@@ -1,0 +1,52 @@
+"""What the state-feedback methods share: their result, and the test for the impossible."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from polyrobust import Design, DesignError, PoleSpec
+from polyrobust.checks import Array
+from polyrobust.model import text
+from statespace_bridge.feedback import StateFeedback, feedback_for
+from statespace_bridge.lmi.scaling import Coordinates
+from statespace_bridge.regions.region import Region
+from statespace_bridge.regions.specs import stable_region
+from statespace_bridge.system import PolytopicSystem
+from statespace_bridge.verification import Target, judge
+
+
+def judged(
+    system: PolytopicSystem,
+    K: Array,
+    spec: PoleSpec | Region,
+    method: str,
+    certified: Region | None = None,
+    **extras: Any,
+) -> Design[StateFeedback]:
+    """A design with its verdict, whatever that is."""
+    verdict = judge(system, K, spec, certified)
+    return Design(feedback_for(system, K), verdict, system, spec, method, **extras)
+
+
+def require_reachable(system: PolytopicSystem, spec: PoleSpec | Region) -> None:
+    """Raise if a vertex has a mode outside the spec that no input reaches (the Hautus test)."""
+    scaled, target = (
+        Coordinates.balanced(system, stable_region(system.dt)),
+        Target.of(spec, system.dt),
+    )
+    for j, (A, B) in enumerate(zip(scaled.A, scaled.B)):
+        for mode in np.linalg.eigvals(A):
+            pole = scaled.origin + scaled.unit * complex(mode)
+            if target.excess(np.array([pole])).max() < -1e-12:
+                continue
+            sigma = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
+            if sigma[-1] <= 1e-11 * max(sigma[0], 1):
+                owner = "the system" if len(system) == 1 else f"vertex {j}"
+                raise DesignError(
+                    "impossible",
+                    f"{owner} has a mode at {text.pole(pole)} that no input can reach, and it "
+                    f"lies outside the spec ({spec})",
+                    "Add or move an actuator, or widen the spec to include that mode.",
+                )

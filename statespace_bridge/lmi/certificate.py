@@ -1,0 +1,41 @@
+"""Search over a condition's free choices for a rechecked solution."""
+
+from __future__ import annotations
+
+from polyrobust.checks import Array, within_limit
+from statespace_bridge.lmi.problem import EPSILONS, Problem, Solution
+from statespace_bridge.lmi.scaling import Coordinates
+from statespace_bridge.regions.region import Region
+from statespace_bridge.system import PolytopicSystem
+
+_MAX_WORK = 2e9
+
+
+def work(system: PolytopicSystem, region: Region) -> float:
+    """Roughly how an iteration's time grows; small blocks cost their overhead."""
+    return len(system) * len(region.parts) * (system.states + 14) ** 4 * 2.0
+
+
+def certify(
+    system: PolytopicSystem, region: Region, condition: str, K: Array | None = None
+) -> Solution | None:
+    """A certified solution, or else the closest. None if the solver always broke down."""
+    within_limit(
+        work(system, region), int(_MAX_WORK), "the LMIs' size, 2 vertices parts (states + 14)^4,"
+    )
+    closed = (
+        system
+        if K is None
+        else PolytopicSystem(zip(system.A - system.B @ K, 0 * system.B), system.dt)
+    )
+    coordinates = Coordinates.balanced(closed, region)
+    free = condition == "slack" and not all(part.R22.all() for part in region.parts)
+    attempts = []
+    for epsilon in EPSILONS if free else EPSILONS[:1]:
+        found = Problem(coordinates, region, condition, epsilon).feasible()
+        if found and found.certified:
+            return found
+        attempts += [found] if found else []
+        if found and not -0.02 < found.margin < -1e-7:  # only a near miss can be epsilon's doing
+            break
+    return max(attempts, key=lambda attempt: attempt.margin, default=None)

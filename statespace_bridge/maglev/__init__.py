@@ -1,0 +1,6 @@
+"""The magnetic-levitation rig, its linearisation, and the published controllers."""
+
+from statespace_bridge.maglev.published import published_gains, published_pids
+from statespace_bridge.maglev.rig import REFERENCE_RUN, Maglev
+
+__all__ = ["REFERENCE_RUN", "Maglev", "published_gains", "published_pids"]

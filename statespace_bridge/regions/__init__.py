@@ -1,0 +1,30 @@
+"""Convex pole regions for LMI design, and inner approximations of a `PoleSpec`."""
+
+from statespace_bridge.regions.approximations import damping, frequency
+from statespace_bridge.regions.region import Region
+from statespace_bridge.regions.shapes import (
+    cone,
+    disk,
+    ellipse,
+    half_plane,
+    horizontal_strip,
+    krokavec_disk,
+    polygon,
+    strip,
+)
+from statespace_bridge.regions.specs import approximate
+
+__all__ = [
+    "Region",
+    "approximate",
+    "cone",
+    "damping",
+    "disk",
+    "ellipse",
+    "frequency",
+    "half_plane",
+    "horizontal_strip",
+    "krokavec_disk",
+    "polygon",
+    "strip",
+]

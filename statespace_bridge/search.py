@@ -1,0 +1,52 @@
+"""Look for the worst member of a hull of matrices. This finds witnesses, and proves nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations, islice
+
+import numpy as np
+
+from polyrobust.checks import Array
+
+Badness = Callable[[Array], Array]  # of each pole; larger is worse
+
+
+class Members:
+    """The members of a hull that have been looked at: their weights and their poles."""
+
+    def __init__(self, matrices: Array) -> None:
+        self.matrices = matrices
+        count, n, _ = matrices.shape
+        self.weights, self.poles = np.zeros((0, count)), np.zeros((0, n), dtype=complex)
+        self._random = np.random.default_rng(0)
+        vertices = np.eye(count)
+        self.add(vertices)
+        if count > 1:
+            budget = int(np.clip(60_000 // n**2, 120, 1200))
+            pairs = np.array(list(islice(combinations(range(count), 2), budget // 3)))
+            if count * (count - 1) // 2 > len(pairs):
+                pairs = self._random.integers(count, size=pairs.shape)
+            shares = np.linspace(0, 1, 2 * min(budget // len(pairs) // 2, 32) + 3)[1:-1, None, None]
+            edges = shares * vertices[pairs[:, 0]] + (1 - shares) * vertices[pairs[:, 1]]
+            inner = self._random.dirichlet(np.full(count, count**-0.5), budget // 3)
+            self.add(np.vstack([*edges, inner]))
+
+    def add(self, weights: Array) -> None:
+        poles = np.linalg.eigvals(np.tensordot(weights, self.matrices, 1))
+        self.weights, self.poles = (
+            np.vstack([self.weights, weights]),
+            np.vstack([self.poles, poles]),
+        )
+
+    def climb(self, badness: Badness) -> int:
+        """Move from the worst member toward and away from vertices; return the worst index."""
+        count, scores = len(self.matrices), badness(self.poles).max(axis=1)
+        for step in 0.6 ** np.arange(2, 18) if count > 1 else ():
+            here = self.weights[scores.argmax()]
+            used = np.union1d(np.argsort(-here)[:4], self._random.permutation(count)[:6])
+            toward = (np.arange(count) == used[:, None]) - here
+            tried = np.maximum(here + step * np.vstack([toward, -toward]), 0)
+            self.add(tried / tried.sum(axis=1, keepdims=True))
+            scores = np.append(scores, badness(self.poles[len(scores) :]).max(axis=1))
+        return int(scores.argmax())

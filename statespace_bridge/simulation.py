@@ -1,0 +1,247 @@
+"""Sampled-data simulation of either kind of controller, with many runs at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import polyrobust as pr
+from polyrobust import checks
+from polyrobust.checks import Array
+from polyrobust.model.controller import as_controller
+from polyrobust.model.runner import input_limits
+from polyrobust.model.systems import require_siso
+from statespace_bridge.feedback import StateFeedback
+from statespace_bridge.nonlinear import NonlinearPlant
+from statespace_bridge.system import PolytopicSystem, as_system
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """What happens in a simulation. Every run starts at rest at its working point.
+
+    Parameters
+    ----------
+    duration : float
+        In seconds, or in samples where dt is True.
+    step : float or one per output
+        The change of the reference at time 0.
+    limits : (low, high), or a pair per input, optional
+        On the input. By default a nonlinear plant's own.
+    anti_windup : bool
+    noise : float or one per output
+        The standard deviation of white noise on the measured outputs.
+    quantum : float or one per output
+        The sensor's resolution. Noise and resolution reach a state feedback through the states
+        that make up the outputs.
+    disturbance : float or one per input
+        A step added to the plant's input at `disturbance_time`.
+    seed : int
+    """
+
+    duration: float
+    step: Any = 1.0
+    limits: Any = None
+    anti_windup: bool = True
+    noise: Any = 0.0
+    quantum: Any = 0.0
+    disturbance: Any = 0.0
+    disturbance_time: float = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checks.number(self.duration, "duration", 0)
+        checks.number(self.disturbance_time, "disturbance_time", 0, ends="[)")
+        checks.whole(self.seed, "seed", 0, 2**63)
+        for name in ("step", "noise", "quantum", "disturbance"):
+            values = checks.finite_array(getattr(self, name), name)
+            if name in ("noise", "quantum") and values.min() < 0:
+                raise ValueError(f"{name} must not be negative")
+        if self.limits is not None:
+            input_limits(self.limits, len(self.limits) if hasattr(self.limits, "__len__") else 1)
+
+    def _each(self, name: str, count: int, of: str) -> Array:
+        values = np.asarray(getattr(self, name), dtype=float)
+        if values.shape not in ((), (1,), (count,)):
+            raise ValueError(f"{name} must be one number, or one for each of the {count} {of}")
+        return np.broadcast_to(values, count)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """The signals of every run. The measures are per run, and infinite for a run that was lost.
+
+    Attributes
+    ----------
+    time : ndarray, shape (samples,)
+    y, u : ndarray, shape (runs, channels, samples)
+        The true output, and the input as applied.
+    w : ndarray, shape (runs, outputs)
+    lost : ndarray, shape (runs,)
+        When a run diverged or left the plant's range, such as a dropped ball; else NaN. Its
+        signals are NaN from then on.
+    """
+
+    time: Array
+    y: Array
+    u: Array
+    w: Array
+    lost: Array
+
+    @property
+    def iae(self) -> Array:
+        """The integral of the absolute error."""
+        return self._measure(lambda e: pr.iae(e, self.time[1]), self.w[..., None] - self.y)
+
+    @property
+    def tv0(self) -> Array:
+        """The output's travel beyond a monotonic response."""
+        return self._measure(pr.tv0, self.y)
+
+    @property
+    def tv1(self) -> Array:
+        """The input's travel beyond a single pulse."""
+        return self._measure(pr.tv1, self.u)
+
+    def _measure(self, measure: Callable[[Array], Array], signal: Array) -> Array:
+        return np.where(np.isnan(self.lost), measure(np.nan_to_num(signal)).sum(axis=1), np.inf)
+
+    def __repr__(self) -> str:
+        means = f"IAE {self.iae.mean():.4g}, TV0 {self.tv0.mean():.3g}, TV1 {self.tv1.mean():.3g}"
+        return f"{len(self.lost)} runs, {np.isfinite(self.lost).sum()} lost; mean {means}"
+
+
+def simulate(plant: Any, controller: Any, scenario: Scenario) -> Simulation:
+    """Run a digital controller on a nonlinear plant, or on each vertex of a linear family.
+
+    Parameters
+    ----------
+    plant : NonlinearPlant, PolytopicSystem, PlantFamily, or discrete systems
+    controller : Controller or StateFeedback
+    scenario : Scenario
+
+    Examples
+    --------
+    >>> plant, law = pr.Plant([0, 0.5], [1, -0.5], dt=1), pr.Controller([2, -1], [1, -1], dt=1)
+    >>> simulate(plant, law, Scenario(duration=3)).y[0, 0]
+    array([0., 1., 1., 1.])
+    """
+    law = controller if isinstance(controller, StateFeedback) else as_controller(controller)
+    if not isinstance(scenario, Scenario):
+        raise TypeError(f"scenario must be a Scenario, not {scenario!r:.60}")
+    model = _Model.of(plant, law.dt)
+    (runs, outputs, _), inputs = model.C.shape, model.u0.shape[1]
+    checks.within_limit(
+        scenario.duration / model.dt * runs, checks.MAX_SAMPLES, "samples times runs"
+    )
+    time = np.arange(max(round(scenario.duration / model.dt), 1) + 1) * float(model.dt)
+    low, high = input_limits(model.limits if scenario.limits is None else scenario.limits, inputs)
+    step, noise, quantum = (
+        scenario._each(name, outputs, "outputs") for name in ("step", "noise", "quantum")
+    )
+    disturbance = scenario._each("disturbance", inputs, "inputs")
+    control = _controller(law, model, low - model.u0, high - model.u0, step, scenario.anti_windup)
+    random, grain = np.random.default_rng(scenario.seed), np.where(quantum > 0, quantum, 1)
+
+    x, y0 = model.x0, _times(model.C, model.x0)
+    ys, us = np.empty((len(time), runs, outputs)), np.empty((len(time), runs, inputs))
+    lost = np.full(runs, np.nan)
+    with np.errstate(all="ignore"):  # a run that diverges is reported as lost
+        for k, t in enumerate(time):
+            gone = ~((np.abs(x).max(axis=1) < 1e100) & model.valid(x))
+            if gone.any():
+                lost, x = (
+                    np.fmin(lost, np.where(gone, t, np.nan)),
+                    np.where(gone[:, None], model.x0, x),
+                )
+            push = disturbance * (t >= scenario.disturbance_time - 1e-9 * model.dt)
+            y = _times(model.C, x) + model.D @ push
+            measured = y + noise * random.standard_normal(y.shape) if noise.any() else y
+            if quantum.any():
+                measured = np.where(quantum > 0, np.round(measured / grain) * grain, measured)
+            u = control(x - model.x0, measured - y0, measured - y)
+            ys[k], us[k] = y + _times(model.D, u), model.u0 + u
+            x = model.advance(t, x, us[k] + push)
+    after = time[:, None] >= lost
+    ys[after], us[after] = np.nan, np.nan
+    return Simulation(time, ys.transpose(1, 2, 0), us.transpose(1, 2, 0), y0 + step, lost)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("rij,rj->ri", matrices, vectors)
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A plant as the simulator sees it. Every array has one row per run."""
+
+    dt: float
+    x0: Array
+    u0: Array
+    C: Array
+    D: Array
+    limits: Any
+    advance: Callable[[float, Array, Array], Array]
+    valid: Callable[[Array], ArrayLike]
+
+    @classmethod
+    def of(cls, plant: Any, dt: float) -> _Model:
+        if not dt:
+            raise ValueError("the controller is continuous: sample it first")
+        if isinstance(plant, NonlinearPlant):
+            if dt is True:
+                raise ValueError("a nonlinear plant needs a controller with a period, not dt=True")
+            C = np.broadcast_to(plant.C, (len(plant.x0), *plant.C.shape))
+            D = np.zeros((*C.shape[:2], plant.u0.shape[1]))
+            return cls(dt, plant.x0, plant.u0, C, D, plant.limits, plant._stepper(dt), plant._valid)
+        system: PolytopicSystem = as_system(plant).without_integrator()
+        if not system.dt and dt is not True:
+            system = system.sample(dt)
+        if system.C is None or system.D is None:
+            raise ValueError("a simulation needs outputs: build the system with C")
+        return cls(
+            checks.common_period([system.dt, dt], "the plant and the controller"),
+            np.zeros((len(system), system.states)),
+            np.zeros((len(system), system.inputs)),
+            system.C,
+            system.D,
+            None,
+            lambda t, x, u: _times(system.A, x) + _times(system.B, u),
+            lambda x: True,
+        )
+
+
+def _controller(
+    law: Any, model: _Model, low: Array, high: Array, w: Array, anti_windup: bool
+) -> Callable[[Array, Array, Array], Array]:
+    """The input from the deviations of the state and the measurement, and the sensor's error."""
+    outputs, inputs = model.D.shape[1:]
+    if isinstance(law, StateFeedback):
+        on_x, _, on_w, _ = law._blocks
+        if on_x.shape != (inputs, model.x0.shape[1]):
+            raise ValueError(
+                f"K acts on {on_x.shape[1]} states and {len(on_x)} inputs: not this plant's"
+            )
+        if on_w.shape[1] != outputs or (law.W is None and law.integrated is None):
+            raise ValueError(
+                "the controller cannot follow a reference for each output: it needs W or integrators"
+            )
+        feedback, spread = law.start(anti_windup=anti_windup), np.linalg.pinv(model.C)
+        feedback._low, feedback._high = low, high
+        return lambda x, y, error: feedback.step(w, x + _times(spread, error))
+    require_siso(inputs, outputs, "the plant")
+    runner, direct = law.start(anti_windup=anti_windup), model.D[:, 0, 0]
+    runner._low, runner._high = low[:, 0], high[:, 0]
+
+    def control(x: Array, y: Array, error: Array) -> Array:
+        seen = y[:, 0]
+        if direct.any():  # the measurement depends on this very input: solve for both
+            u = runner.demand(w[0], seen) / (1 + law.q[0] * direct)
+            seen = seen + direct * np.clip(u, runner._low, runner._high)
+        return runner.step(w[0], seen)[:, None]
+
+    return control
