@@ -17,7 +17,7 @@ from polyrobust.algebra.reflection import from_reflection, is_schur, reflection_
 from polyrobust.algebra.sylvester import diophantine, sylvester
 from polyrobust.analysis.loop import closed_loop, closed_loop_poles
 from polyrobust.analysis.margins import Margins, margins, uncertainty_margin
-from polyrobust.analysis.responses import StepResponse, iae, step_response, tv0, tv1
+from polyrobust.analysis.responses import StepResponse, iae, noise_gain, step_response, tv0, tv1
 from polyrobust.analysis.verdict import Verdict, Witness
 from polyrobust.analysis.verification import verify
 from polyrobust.design.feedforward import shape_feedforward
@@ -68,6 +68,7 @@ __all__ = [
     "load",
     "margins",
     "modulus_optimum_pid",
+    "noise_gain",
     "place",
     "plots",
     "polytope_design",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.algebra.bounds import UNIT_CIRCLE, measure
+from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.hull import peak_ratio
 from polyrobust.algebra.polytope import reflection_polytope, target_simplex
 from polyrobust.algebra.reflection import from_reflection
@@ -61,35 +61,52 @@ def _cloud_weights(count: int) -> Array:
     return np.vstack([vertices, edges, random.dirichlet(np.full(count, 1 / count**0.5), 100)])
 
 
-def _pole_map(
-    ax: Any, cloud: Array, vertices: int, spec: PoleSpec, dt: float, zoom: bool, label: str | None
-) -> Any:
-    """Draw the true region and a cloud of poles whose first rows are the vertices'."""
-    bounds = spec._bounds(dt)
-    t = np.union1d(np.linspace(0, 1, 1500), np.geomspace(1e-6, 1, 500))
-    circle = UNIT_CIRCLE.boundary(t)
-    ax.plot(circle.real, circle.imag, circle.real, -circle.imag, color="0.5", linewidth=0.8)
-    angle = np.pi * t
-    outer, inner = np.full(len(t), np.log(bounds[0].level)), np.full(len(t), -np.inf)
-    for bound in bounds[1:]:
+def _true_region(ax: Any, spec: PoleSpec, dt: float, color: str = _REGION) -> None:
+    """At each polar angle the region is one stretch of radii, from an inner to an outer rim."""
+    from matplotlib.collections import PolyCollection
+
+    radius, *others = spec._bounds(dt)
+    angle = np.pi * np.union1d(np.linspace(0, 1, 400), np.geomspace(1e-6, 1, 400))
+    outer, inner = np.full(len(angle), np.log(radius.level)), np.full(len(angle), -np.inf)
+    for bound in others:
         if bound.kind == "angle":
             outer = np.minimum(outer, -angle / np.tan(bound.level))
         else:
             inner = -np.sqrt(np.maximum(bound.level**2 - angle**2, 0))
     rim = [np.exp(edge[inner < outer] + 1j * angle[inner < outer]) for edge in (outer, inner)]
     upper = np.concatenate([rim[0], rim[1][::-1]])
-    for half in (upper, upper.conj()):
-        ax.fill(half.real, half.imag, color=_REGION, linewidth=0.5, zorder=0)
+    halves = [np.column_stack([upper.real, sign * upper.imag]) for sign in (1, -1)]
+    ax.add_collection(PolyCollection(halves, color=color, linewidth=0.5, zorder=0))
+
+
+def _cloud(ax: Any, cloud: Array, vertices: int, label: str | None) -> None:
+    """Poles, one row per member. The first rows are the vertices'."""
     own, others = cloud[:vertices].ravel(), cloud[vertices:].ravel()
     (marks,) = ax.plot(own.real, own.imag, "x", markersize=6, label=_plain(label), zorder=3)
     ax.plot(others.real, others.imag, ".", markersize=1.5, alpha=0.4, color=marks.get_color())
-    if zoom:
-        gaps = np.sort(measure("radius", own - 1))
-        reach = 1.3 * max(gaps[gaps <= 6 * max(gaps[0], 1e-9)].max(), 1 - bounds[0].level)
-        ax.set(xlim=(1 - 1.2 * reach, 1 + 0.4 * reach), ylim=(-0.8 * reach, 0.8 * reach))
-        ax.locator_params(nbins=5)
-    ax.set(xlabel="Re z", ylabel="Im z", aspect="equal")
     _legend(ax)
+
+
+def _pole_map(
+    ax: Any,
+    cloud: Array,
+    vertices: int,
+    spec: PoleSpec | None,
+    dt: float,
+    zoom: bool,
+    label: str | None,
+) -> Any:
+    circle = np.exp(1j * np.pi * np.linspace(-1, 1, 801) ** 3)
+    ax.plot(circle.real, circle.imag, color="0.5", linewidth=0.8)
+    if spec:
+        _true_region(ax, spec, dt)
+    _cloud(ax, cloud, vertices, label)
+    if zoom:
+        gaps = np.abs(cloud[:vertices] - 1)
+        reach = min(1.3 * gaps[gaps <= 8 * gaps.min()].max(), 0.7) or 0.1
+        ax.set(xlim=(1 - 1.2 * reach, 1 + 0.4 * reach), ylim=(-0.8 * reach, 0.8 * reach))
+    ax.locator_params(nbins=4)
+    ax.set(xlabel="Re z", ylabel="Im z", aspect="equal")
     return ax
 
 
@@ -157,6 +174,7 @@ def value_sets(
     """
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import PolyCollection
     from matplotlib.colors import Normalize
     from scipy.spatial import ConvexHull
 
@@ -164,11 +182,12 @@ def value_sets(
     bound = as_spec(spec)._bounds(loop.dt)[0]
     t = bound.grid(loop.poles.ravel(), 120)
     values = loop.characteristic(bound.boundary(t))
-    for share, row in zip(t, values / values.mean(axis=1, keepdims=True)):
-        points = np.column_stack([row.real, row.imag])
-        if len(points) > 3:
-            points = points[ConvexHull(points, qhull_options="QJ").vertices]
-        ax.fill(*points.T, fill=False, color=colormaps["viridis"](share), linewidth=0.7)
+    scaled = values / values.mean(axis=1, keepdims=True)
+    sets = list(np.stack([scaled.real, scaled.imag], axis=-1))
+    if len(loop.family) > 3:
+        sets = [points[ConvexHull(points, qhull_options="QJ").vertices] for points in sets]
+    colours = colormaps["viridis"](t)
+    ax.add_collection(PolyCollection(sets, facecolors="none", edgecolors=colours, linewidth=0.7))
     ax.plot(0, 0, "r+", markersize=14)
     ax.set(xlabel="Re", ylabel="Im")
     ax.figure.colorbar(ScalarMappable(Normalize(0, 180)), ax=ax, label="angle of z, degrees")

@@ -80,7 +80,8 @@ class Simulation:
     time : ndarray, shape (samples,)
     y, u : ndarray, shape (runs, channels, samples)
         The true output, and the input as applied.
-    w : ndarray, shape (runs, outputs)
+    w, y0, u0 : ndarray, shape (runs, channels)
+        The reference, and the working point.
     lost : ndarray, shape (runs,)
         When a run diverged or left the plant's range, such as a dropped ball; else NaN. Its
         signals are NaN from then on.
@@ -90,6 +91,8 @@ class Simulation:
     y: Array
     u: Array
     w: Array
+    y0: Array
+    u0: Array
     lost: Array
 
     @property
@@ -130,45 +133,62 @@ def simulate(plant: Any, controller: Any, scenario: Scenario) -> Simulation:
     >>> simulate(plant, law, Scenario(duration=3)).y[0, 0]
     array([0., 1., 1., 1.])
     """
-    law = controller if isinstance(controller, StateFeedback) else as_controller(controller)
+    return simulate_side_by_side(plant, [controller], scenario)[0]
+
+
+def simulate_side_by_side(
+    plant: Any, controllers: list[Any], scenario: Scenario
+) -> list[Simulation]:
+    """Give each controller an equal stretch of the plant's runs, and the same noise."""
+    laws = [c if isinstance(c, StateFeedback) else as_controller(c) for c in controllers]
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a Scenario, not {scenario!r:.60}")
-    model = _Model.of(plant, law.dt)
-    (runs, outputs, _), inputs = model.C.shape, model.u0.shape[1]
+    model = _Model.of(plant, laws[0].dt)
+    (total, outputs, _), inputs = model.C.shape, model.u0.shape[1]
+    runs = total // len(laws)
     checks.within_limit(
-        scenario.duration / model.dt * runs, checks.MAX_SAMPLES, "samples times runs"
+        scenario.duration / model.dt * total, checks.MAX_SAMPLES, "samples times runs"
     )
     time = np.arange(max(round(scenario.duration / model.dt), 1) + 1) * float(model.dt)
-    low, high = input_limits(model.limits if scenario.limits is None else scenario.limits, inputs)
+    limits = input_limits(model.limits if scenario.limits is None else scenario.limits, inputs)
     step, noise, quantum = (
         scenario._each(name, outputs, "outputs") for name in ("step", "noise", "quantum")
     )
     disturbance = scenario._each("disturbance", inputs, "inputs")
-    control = _controller(law, model, low - model.u0, high - model.u0, step, scenario.anti_windup)
+    stretches = [slice(i * runs, (i + 1) * runs) for i in range(len(laws))]
+    loops = [
+        (_controller(law, model, own, limits, step, scenario.anti_windup), own)
+        for law, own in zip(laws, stretches)
+    ]
     random, grain = np.random.default_rng(scenario.seed), np.where(quantum > 0, quantum, 1)
 
     x, y0 = model.x0, _times(model.C, model.x0)
-    ys, us = np.empty((len(time), runs, outputs)), np.empty((len(time), runs, inputs))
-    lost = np.full(runs, np.nan)
+    ys, us = np.empty((len(time), total, outputs)), np.empty((len(time), total, inputs))
+    lost = np.full(total, np.nan)
     with np.errstate(all="ignore"):  # a run that diverges is reported as lost
         for k, t in enumerate(time):
-            gone = ~((np.abs(x).max(axis=1) < 1e100) & model.valid(x))
+            gone = ~((np.abs(x) < 1e100).all(axis=1) & model.valid(x))
             if gone.any():
-                lost, x = (
-                    np.fmin(lost, np.where(gone, t, np.nan)),
-                    np.where(gone[:, None], model.x0, x),
-                )
+                lost = np.fmin(lost, np.where(gone, t, np.nan))
+                x = np.where(gone[:, None], model.x0, x)
             push = disturbance * (t >= scenario.disturbance_time - 1e-9 * model.dt)
-            y = _times(model.C, x) + model.D @ push
-            measured = y + noise * random.standard_normal(y.shape) if noise.any() else y
+            measured = y = _times(model.C, x) + model.D @ push
+            if noise.any():
+                measured = y + np.tile(
+                    noise * random.standard_normal((runs, outputs)), (len(laws), 1)
+                )
             if quantum.any():
                 measured = np.where(quantum > 0, np.round(measured / grain) * grain, measured)
-            u = control(x - model.x0, measured - y0, measured - y)
+            seen = x - model.x0, measured - y0, measured - y
+            u = np.concatenate(
+                [control(*(signal[own] for signal in seen)) for control, own in loops]
+            )
             ys[k], us[k] = y + _times(model.D, u), model.u0 + u
             x = model.advance(t, x, us[k] + push)
     after = time[:, None] >= lost
     ys[after], us[after] = np.nan, np.nan
-    return Simulation(time, ys.transpose(1, 2, 0), us.transpose(1, 2, 0), y0 + step, lost)
+    signals = ys.transpose(1, 2, 0), us.transpose(1, 2, 0), y0 + step, y0, model.u0, lost
+    return [Simulation(time, *(signal[own] for signal in signals)) for own in stretches]
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -216,10 +236,10 @@ class _Model:
 
 
 def _controller(
-    law: Any, model: _Model, low: Array, high: Array, w: Array, anti_windup: bool
+    law: Any, model: _Model, runs: slice, limits: tuple[Array, Array], w: Array, anti_windup: bool
 ) -> Callable[[Array, Array, Array], Array]:
     """The input from the deviations of the state and the measurement, and the sensor's error."""
-    outputs, inputs = model.D.shape[1:]
+    (outputs, inputs), (low, high) = model.D.shape[1:], (end - model.u0[runs] for end in limits)
     if isinstance(law, StateFeedback):
         on_x, _, on_w, _ = law._blocks
         if on_x.shape != (inputs, model.x0.shape[1]):
@@ -230,11 +250,11 @@ def _controller(
             raise ValueError(
                 "the controller cannot follow a reference for each output: it needs W or integrators"
             )
-        feedback, spread = law.start(anti_windup=anti_windup), np.linalg.pinv(model.C)
+        feedback, spread = law.start(anti_windup=anti_windup), np.linalg.pinv(model.C[runs])
         feedback._low, feedback._high = low, high
         return lambda x, y, error: feedback.step(w, x + _times(spread, error))
     require_siso(inputs, outputs, "the plant")
-    runner, direct = law.start(anti_windup=anti_windup), model.D[:, 0, 0]
+    runner, direct = law.start(anti_windup=anti_windup), model.D[runs, 0, 0]
     runner._low, runner._high = low[:, 0], high[:, 0]
 
     def control(x: Array, y: Array, error: Array) -> Array:

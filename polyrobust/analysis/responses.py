@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +58,17 @@ def step_response(plants: Any, controller: Any, samples: int | None = None) -> S
     return StepResponse(np.arange(count) * float(loop.dt), y, u)
 
 
+def noise_gain(plants: Any, controller: Any) -> float:
+    """The RMS input per unit of white noise on the measurement, at the worst vertex."""
+    loop = Loop.of(plants, controller)
+    if np.abs(loop.poles).max(initial=0) >= 1:
+        return math.inf
+    top, bottom = loop.sensitivity("input")
+    t = loop.frequencies(3000)
+    z = np.exp(1j * np.pi * t)
+    return math.sqrt(np.trapezoid(np.abs(top(z) / bottom(z)) ** 2, t, axis=0).max())
+
+
 def iae(error: ArrayLike, dt: float) -> Any:
     """The integral of the absolute error, along the last axis."""
     return np.abs(_signal(error, "error")).sum(axis=-1) * checks.period(dt)
@@ -71,7 +83,7 @@ def tv0(y: ArrayLike) -> Any:
     0.5
     """
     signal = _signal(y, "y")
-    return np.maximum(_travel(signal) - np.abs(signal[..., -1] - signal[..., 0]), 0)
+    return _beyond(signal, np.abs(signal[..., -1] - signal[..., 0]))
 
 
 def tv1(u: ArrayLike) -> Any:
@@ -84,12 +96,14 @@ def tv1(u: ArrayLike) -> Any:
     """
     signal = _signal(u, "u")
     pulse = np.abs(2 * signal - signal[..., :1] - signal[..., -1:]).max(axis=-1)
-    return np.maximum(_travel(signal) - pulse, 0)
+    return _beyond(signal, pulse)
 
 
 def _signal(values: ArrayLike, name: str) -> Array:
     return np.atleast_1d(checks.finite_array(values, name))
 
 
-def _travel(signal: Array) -> Array:
-    return np.abs(np.diff(signal)).sum(axis=-1)
+def _beyond(signal: Array, ideal: Array) -> Array:
+    """The travel beyond the ideal, with what is mere rounding counted as none."""
+    excess = np.abs(np.diff(signal)).sum(axis=-1) - ideal
+    return np.maximum(excess, 0) * (excess > 1e-12 * ideal)

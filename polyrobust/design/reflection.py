@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ from polyrobust.model.family import PlantFamily, as_family
 from polyrobust.model.spec import PoleSpec, as_spec
 
 _WARPS = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.99, 0.997, 0.999)
-_ATTEMPTS = 8  # candidates that go on to verification
+_ATTEMPTS = 12  # candidates of Theorem 1 that go on to verification
 
 
 def simplex_design(
@@ -55,7 +54,7 @@ def simplex_design(
         Its radius scales z. Its other bounds are only checked.
     poles : array_like, optional
         The roots of the generator, in z; any left out are at 0. By default they are searched
-        for, to give the family the most room.
+        for, to give the family room with a gentle controller.
     warp : float in (-1, 1), optional
         Design in w, where ``z = (w + warp) / (1 + warp w)``. By default 0 if `poles` is given,
         and searched for otherwise.
@@ -179,9 +178,13 @@ def _design(
         directions = scale[:, None] * np.linalg.svd(lead[None])[2][1:].T
         return _Fit(G @ origin, G @ directions, origin, directions, a, Polytope._around(r, simplex))
 
+    def gain(candidate: _Fit) -> float:
+        p, q = np.split(candidate.roomiest[0], [free[0] + 1])
+        return float(np.linalg.norm(q) / np.linalg.norm(p))
+
     attempts = []
-    fits = _search(fit, degree, warps) if given is None else iter([fit(warp or 0, given)])
-    for candidate in islice(fits, _ATTEMPTS):
+    fits = _search(fit, gain, degree, warps) if given is None else iter([fit(warp or 0, given)])
+    for candidate in fits:
         x, room = candidate.roomiest
         if room > 0:
             x = candidate.best(alpha, share=1e-6)
@@ -214,11 +217,14 @@ def _generator(poles: Array, degree: int, warp: float, radius: float) -> Array:
 
 
 def _search(
-    fit: Callable[[float, Array], _Fit], degree: int, warps: tuple[float, ...]
+    fit: Callable[[float, Array], _Fit],
+    gain: Callable[[_Fit], float],
+    degree: int,
+    warps: tuple[float, ...],
 ) -> Iterator[_Fit]:
-    """Candidates, the roomiest first.
+    """Candidates for the generator and the warp.
 
-    Those of Theorem 1 come first, since they are stable. Then every reflection coefficient is
+    Those of Theorem 1 come first, since they are stable: of the roomy ones, the gentlest. Then every reflection coefficient is
     freed, starting from the best of them; verification catches a polytope that is unstable.
     """
     from scipy.optimize import minimize
@@ -226,7 +232,8 @@ def _search(
     first = np.eye(degree)[0]
     grid = [fit(a, r * first) for a in warps for r in (0, 0.4, 0.8, -0.4)]
     ranked = sorted(((candidate.roomiest[1], i) for i, candidate in enumerate(grid)), reverse=True)
-    yield from (grid[i] for room, i in ranked[: _ATTEMPTS // 2] if room > 0)
+    roomy = [grid[i] for room, i in ranked if room > max(ranked[0][0], 0) / 4]
+    yield from sorted(roomy, key=gain)[:_ATTEMPTS]
     for _, i in ranked[:3]:
         start = grid[i]
 

@@ -4,6 +4,7 @@ import codecs
 import os
 import shutil
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 
 from polyrobust.checks import MAX_FILE_BYTES, within_limit
@@ -62,3 +63,17 @@ def write(path: PathLike, content: str | bytes) -> None:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def make_folder(path: PathLike) -> Path:
+    folder = Path(path)
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, not a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def write_all(folder: PathLike, contents: Mapping[str, str | bytes]) -> None:
+    target = make_folder(folder)
+    for name, content in contents.items():
+        write(target / name, content)

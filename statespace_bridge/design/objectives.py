@@ -15,6 +15,7 @@ from statespace_bridge.lmi.problem import Cost, Solution
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
 from statespace_bridge.regions.region import EmptyRegion, Region
 from statespace_bridge.regions.shapes import disk, half_plane
+from statespace_bridge.regions.specs import stable_region
 from statespace_bridge.system import PolytopicSystem, matrix
 
 
@@ -36,16 +37,30 @@ def optimised(found: Solution, objective: str, cost: Cost | None) -> list[Soluti
         n, m = scaled.system.states, scaled.system.inputs
         effort = Cost("h2", np.diag(scaled.states), np.zeros((m, n)), np.diag(1 / scaled.inputs))
     solutions: list[Solution] = []
-    here, settled, margin = found, False, min(max(found.margin, 1e-4) / 10, 1e-3)
+    here, margin = found, min(max(found.margin, 1e-4) / 10, 1e-3)
+    system, K = found.problem.coordinates.system, found.K
+
+    def improve(gap: float) -> bool:
+        nonlocal here, K
+        better = here.rescaled.cheapest(cost or effort, K, margin, gap)
+        if better is None or np.linalg.eigvalsh(better.H + better.H.T)[0] <= 0:
+            return False
+        here = better
+        if stable_region(system.dt).contains(np.linalg.eigvals(system.A - system.B @ here.K)).all():
+            K = here.K
+        solutions.extend([better] * better.certified)
+        return better.certified
+
     # The optimum's Lyapunov matrix can be far from round, and rough solves find its shape. That
-    # is close enough for effort. A reported bound, or a want of any certificate, takes one more.
-    for gap in (ROUGH, CLOSE, CLOSE, CLOSE, 1e-4):
-        if settled if gap >= CLOSE else solutions and not cost:
-            continue
-        better = here.rescaled.cheapest(cost or effort, [found, *solutions][-1].K, margin, gap)
-        if better and np.linalg.eigvalsh(better.H + better.H.T)[0] > 0:
-            solutions += [better] * better.certified
-            here, settled = better, np.linalg.cond(better.H) < 100 and here is not found
+    # is close enough for effort. A reported bound, or a want of any certificate, takes more.
+    improve(ROUGH)
+    for _ in range(3):
+        improve(CLOSE)
+        if np.linalg.cond(here.H) < 100:
+            break
+    for _ in range(3 if cost or not solutions else 0):
+        if improve(1e-4):
+            break
     return sorted(solutions, key=lambda solution: solution.bound or 0) + [found] * (cost is None)
 
 

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import cvxopt
 import numpy as np
 from cvxopt import solvers
-from threadpoolctl import ThreadpoolController
 
 from polyrobust.checks import Array, within_limit
 from statespace_bridge.lmi.affine import Affine, Values, Variable
 from statespace_bridge.lmi.blocks import System
 from statespace_bridge.lmi.newton import Entrywise, Kronecker
+from statespace_bridge.threads import single_threaded
 
 Linear = dict[Variable, Array]  # the sum of each variable's inner product with its matrix
 
@@ -84,7 +83,7 @@ def _conelp(
         starts["primalstart"] = {"x": cvxopt.matrix(x), "s": cvxopt.matrix(slack)}
         starts["dualstart"] = {"y": cvxopt.matrix(0.0), "z": cvxopt.matrix(dual)}
     try:
-        with _blas().limit(limits=1), np.errstate(all="ignore"):
+        with single_threaded(), np.errstate(all="ignore"):
             result = solvers.conelp(
                 cvxopt.matrix(system.pack(program.objective)),
                 G,
@@ -101,12 +100,6 @@ def _conelp(
     if result["status"] not in ("optimal", "unknown") or not np.isfinite(result["x"]).all():
         return result["status"], None
     return result["status"], np.array(result["x"]).ravel()
-
-
-@cache
-def _blas() -> Any:
-    """NumPy, SciPy and CVXOPT each bring a BLAS, and their threads would fight over the cores."""
-    return ThreadpoolController()
 
 
 def _hooks(

@@ -1,0 +1,43 @@
+"""Either kind of controller as dependency-free C99."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import polyrobust as pr
+from polyrobust.export.c99 import render, rounded
+from polyrobust.export.files import PathLike
+from polyrobust.model.runner import input_limits
+from statespace_bridge.feedback import StateFeedback
+from statespace_bridge.verification import judge
+
+
+def export_c(
+    design: pr.Design[Any],
+    path: PathLike | None = None,
+    *,
+    name: str = "controller",
+    ctype: str = "double",
+    limits: Any = None,
+    anti_windup: bool = True,
+) -> str:
+    """`polyrobust.export_c` for a design of either kind.
+
+    A state feedback's C is `StateFeedback.start`: ``name_step(&state, w, x, u)`` on arrays. Its
+    integrators are plain sums, which rounding cannot move off z = 1. `limits` is one pair, or a
+    pair per input.
+    """
+    law = getattr(design, "controller", None)
+    if not isinstance(law, StateFeedback):
+        options = {"name": name, "ctype": ctype, "limits": limits, "anti_windup": anti_windup}
+        return pr.export_c(design, path, **options)
+    if not law.dt:
+        raise ValueError("design is continuous, and C needs samples: use emulation_design")
+    on_x, on_v, on_w, outputs = law._blocks
+    system = design.plants
+    if len(outputs):
+        system = system.without_integrator().with_integrator(rounded(outputs, ctype))
+    verdict = judge(system, rounded(law.K, ctype), design.spec)
+    values = {"on_x": on_x, "on_v": on_v, "on_w": on_w, "outputs": outputs, "hold": anti_windup}
+    values["limits"] = list(zip(*input_limits(limits, len(on_x))))
+    return render("statespace_bridge", design, verdict, path, name, ctype, values)

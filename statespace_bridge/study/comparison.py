@@ -1,0 +1,144 @@
+"""Every method and controller of a study, side by side."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from polyrobust.export import files
+from polyrobust.export.files import PathLike
+from polyrobust.model import text
+from statespace_bridge.export.storage import save
+from statespace_bridge.simulation import Scenario
+from statespace_bridge.study import rows, tables
+from statespace_bridge.study.definition import Study, as_study
+from statespace_bridge.study.methods import Proposal
+from statespace_bridge.study.rows import MEASURES, Row
+from statespace_bridge.threads import single_threaded
+
+COLUMNS = ("name", "measures", "status", "radius", "damping", *MEASURES)
+
+
+def compare(study: Study | PathLike) -> Comparison:
+    """Design with every method of a study, and judge and simulate every controller.
+
+    Parameters
+    ----------
+    study : Study, path, or the name of a bundled study
+        Those are ``maglev``, ``tanks``, ``transmission``, ``two-input`` and ``unstable``.
+    """
+    study = as_study(study)
+    with single_threaded():
+        found = [rows.designed(study, method) for method in study.methods]
+        found += [
+            rows.judged(study, name, "given", Proposal(law)) for name, law in study.controllers
+        ]
+        scenario = rows.scenario_for(study, found)
+        return Comparison(study, tuple(rows.simulated(study, found, scenario)), scenario)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The result of `compare`. It prints as a table, and ``comparison[name]`` is a `Row`."""
+
+    study: Study
+    rows: tuple[Row, ...]
+    scenario: Scenario
+
+    @property
+    def holds(self) -> bool:
+        """Whether any controller meets the spec."""
+        return any(row.status == "holds" for row in self.rows)
+
+    def __getitem__(self, name: str) -> Row:
+        return {row.name: row for row in self.rows}[name]
+
+    @property
+    def _title(self) -> str:
+        extra = [f"{len(self.study.sensitivity_bounds)} sensitivity bound(s)"] * bool(
+            self.study.sensitivity_bounds
+        )
+        return f"{self.study.name or 'Study'}: {', '.join([str(self.study.spec), *extra])}"
+
+    @property
+    def _legend(self) -> list[str]:
+        """How to read the table."""
+        covered = {row.measures: row.covers for row in self.rows if row.design}
+        lines = [
+            f"Controllers that measure {'all the states' if measures == 'all states' else f'only the {measures}'} are judged on {covers}."
+            for measures, covers in covered.items()
+        ]
+        plant = "the nonlinear rig" if self.study.subject.rig else "the vertices"
+        unit = "samples" if self.study.subject.dt is True else "s"
+        lines.append(
+            f"IAE, TV0 and TV1 are means over simulations of {plant}: a step of {self.scenario.step}, "
+            f"for {self.scenario.duration:g} {unit}. Noise is the RMS input per unit of output noise."
+        )
+        if any(row.simulation and row.record()["lost"] for row in self.rows):
+            lines.append(
+                f"'lost' means that a run {'dropped the ball' if self.study.subject.rig else 'diverged'}."
+            )
+        return lines
+
+    def __repr__(self) -> str:
+        reasons = [f"{row.name}: {row.reason}" for row in self.rows if row.status != "holds"]
+        records = [row.record() for row in self.rows]
+        return tables.terminal(self._title, records, COLUMNS, [*self._legend, "", *reasons])
+
+    def to_csv(self) -> str:
+        """One line per row."""
+        return tables.to_csv([row.record() for row in self.rows])
+
+    def to_json(self) -> str:
+        """The rows, with their controllers in full."""
+
+        def details(row: Row) -> dict[str, Any]:
+            design = row.design
+            return {
+                "notes": design and design.notes,
+                "controller": design and asdict(design.controller),
+            }
+
+        study = {"study": self.study.name, "spec": self.study.spec._given(), "holds": self.holds}
+        body = {
+            "scenario": asdict(self.scenario),
+            "rows": [r.record() | details(r) for r in self.rows],
+        }
+        return tables.to_json("comparison", study | body)
+
+    def to_html(self) -> str:
+        """One self-contained page."""
+        from statespace_bridge.study import page
+
+        met = sum(row.status == "holds" for row in self.rows)
+        introduction = (
+            self.study.description,
+            f"{met} of {len(self.rows)} meet the spec. The plant has {text.vertices(len(self.study.subject.given))}; {text.period(self.study.subject.dt)}.",
+        )
+        records = [row.record() for row in self.rows]
+        return page.render(
+            self._title, records, COLUMNS, self._legend, self._figures, introduction, self.rows
+        )
+
+    @cached_property
+    def _figures(self) -> dict[str, tuple[str, bytes]]:
+        from statespace_bridge.study import figures
+
+        return figures.of_comparison(self.study, self.rows)
+
+    def write(self, folder: PathLike) -> Path:
+        """Write the page, JSON, CSV, figures, and each design that holds. Returns the page's path."""
+        outputs: dict[str, str | bytes] = {
+            "results.json": self.to_json(),
+            "results.csv": self.to_csv(),
+        }
+        outputs |= {f"{name}.png": image for name, (_, image) in self._figures.items()}
+        files.write_all(folder, outputs | {"report.html": self.to_html()})
+        for i, row in enumerate(self.rows, start=1):
+            if row.design and row.status == "holds" and row.method != "given":
+                slug = re.sub(r"[^a-z0-9]+", "-", row.name.lower()).strip("-")[:40]
+                save(row.design, Path(folder) / f"design-{i}-{slug}.json")
+        return Path(folder) / "report.html"

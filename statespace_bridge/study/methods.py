@@ -1,0 +1,146 @@
+"""Run one of a study's methods on its plant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import polyrobust as pr
+from statespace_bridge.design.emulation import emulation_design
+from statespace_bridge.design.lmi import lmi_design
+from statespace_bridge.design.polynomial import polynomial_design
+from statespace_bridge.realisation import output_feedback
+from statespace_bridge.regions import Region
+from statespace_bridge.study.definition import Law, Study
+from statespace_bridge.study.recipe import Recipe
+from statespace_bridge.study.schema import Feedforward, Method
+from statespace_bridge.system import PolytopicSystem
+
+_MAX_DEFAULT_ORDER = 8
+_MAX_REALISED_STATES = 14  # a long dead time makes many states, and LMIs on them take minutes
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A controller, and what its method has to say about it."""
+
+    controller: Law
+    notes: tuple[str, ...] = ()
+    region: Region | None = None
+    partition: pr.DPartition | None = None
+
+
+def propose(study: Study, method: Method) -> Proposal:
+    """Raises `DesignError` if the method fails, and `ValueError` if it does not apply."""
+    integrator = study.integrator if method.integrator is None else method.integrator
+    return _METHODS[method.method](
+        study, Recipe.of(method, study.spec, study.subject.dt), integrator
+    )
+
+
+def _polynomial(
+    design: pr.Design[pr.Controller], study: Study, recipe: Recipe, *notes: str
+) -> Proposal:
+    if shaping := recipe.method.feedforward:
+        design = pr.shape_feedforward(design, **shaping.given(*Feedforward.model_fields))
+    return Proposal(design.controller, (*notes, *_aimed_at(design, study), *design.notes))
+
+
+def _aimed_at(design: pr.Design[Any], study: Study) -> tuple[str, ...]:
+    if design.spec in (study.spec, pr.PoleSpec()):
+        return ()
+    return (f"designed for {design.spec} ({design.verdict.basis})",)
+
+
+def _usual_order(study: Study, integrator: bool) -> int:
+    """Enough to place the poles of one plant, within reason."""
+    family = study.subject.family
+    return min(
+        max(family.a.shape[1], family.b.shape[1], 3 - integrator) - 2 + integrator,
+        _MAX_DEFAULT_ORDER,
+    )
+
+
+def _robust(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
+    def design(**order: int) -> Proposal:
+        options = recipe.options | order | {"sensitivity_bounds": study.sensitivity_bounds}
+        found = pr.robust_design(
+            study.subject.family, recipe.spec, integrator=integrator, **options
+        )
+        return _polynomial(found, study, recipe, *(f"order {n}" for n in order.values()))
+
+    if {"order", "structure"} & set(recipe.options):
+        return design()
+    usual = _usual_order(study, integrator)
+    try:
+        return design(order=usual)
+    except pr.DesignError:
+        return design(order=usual + 2)
+
+
+def _reflection(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
+    method = pr.simplex_design if recipe.method.method == "simplex" else pr.polytope_design
+    options = {"order": _usual_order(study, integrator)} | recipe.options
+    found = method(study.subject.family, spec=recipe.spec, integrator=integrator, **options)
+    return _polynomial(found, study, recipe)
+
+
+def _placement(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
+    family, vertex = study.subject.family, recipe.method.vertex
+    if vertex is not None and vertex >= len(family):
+        raise ValueError(f"there is no vertex {vertex}: they count from 0 to {len(family) - 1}")
+    plant = study.subject.nominal if vertex is None else family[vertex]
+    method: Any = pr.place if recipe.method.method == "place" else pr.deadbeat
+    note = f"designed for {'the nominal plant' if vertex is None else f'vertex {vertex}'} alone"
+    return _polynomial(method(plant, integrator=integrator, **recipe.options), study, recipe, note)
+
+
+def _pid(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
+    plant, partition = study.subject, None
+    if recipe.method.method == "d-partition":
+        partition = pr.d_partition_pid(plant.fractions, delay=plant.delay, **recipe.options)
+        pid = partition.pid
+    else:
+        pid = pr.modulus_optimum_pid(plant.nominal_fraction, delay=plant.delay)
+    note = f"continuous kp {pid.kp:.5g}, ki {pid.ki:.5g}, kd {pid.kd:.5g}, by backward differences"
+    return Proposal(pid.sample(plant.dt), (note,), partition=partition)
+
+
+def _state_feedback(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
+    plant, name = study.subject, recipe.method.method
+    system: Any = plant.unsampled if name == "emulation" else plant.system
+    if not isinstance(system, PolytopicSystem):
+        raise ValueError("it needs a plant given by continuous matrices")
+    if plant.is_realised and system.states > _MAX_REALISED_STATES:
+        raise ValueError(
+            f"the plant and its dead time take {system.states} states, and a study allows {_MAX_REALISED_STATES}"
+        )
+    system = system.with_integrator() if integrator else system
+    if name == "emulation":
+        design = emulation_design(system, recipe.spec, dt=plant.dt, **recipe.options)
+    elif name == "lmi":
+        design = lmi_design(system, recipe.target(), **recipe.options)
+    else:
+        design = polynomial_design(system, recipe.spec, **recipe.options)
+    law, notes = design.controller, (*_aimed_at(design, study), *design.notes)
+    if design.bound is not None:
+        notes += (f"guaranteed {recipe.method.objective} norm {design.bound:.5g}",)
+    if not plant.is_realised:
+        return Proposal(law, notes, design.region)
+    notes += ("a gain on past outputs and inputs, written as polynomials",)
+    return Proposal(output_feedback(plant.family, law.K, law.W), notes, design.region)
+
+
+_METHODS: dict[str, Callable[[Study, Recipe, bool], Proposal]] = {
+    "robust": _robust,
+    "simplex": _reflection,
+    "polytope": _reflection,
+    "place": _placement,
+    "deadbeat": _placement,
+    "modulus-optimum": _pid,
+    "d-partition": _pid,
+    "lmi": _state_feedback,
+    "polynomial": _state_feedback,
+    "emulation": _state_feedback,
+}

@@ -1,0 +1,164 @@
+"""One line of a comparison: a controller, judged and simulated, or the reason there is none."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import polyrobust as pr
+from polyrobust.analysis.responses import horizon
+from statespace_bridge.feedback import StateFeedback, loop_for
+from statespace_bridge.norms import noise_gain
+from statespace_bridge.regions import Region
+from statespace_bridge.simulation import Scenario, Simulation, simulate_side_by_side
+from statespace_bridge.study.definition import Study
+from statespace_bridge.study.methods import Proposal, propose
+from statespace_bridge.study.recipe import Recipe
+from statespace_bridge.study.schema import Method
+from statespace_bridge.verification import verify
+
+MEASURES = ("iae", "tv0", "tv1", "noise_gain")
+_LONGEST = 5000  # samples, where the scenario gives no duration
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One method or given controller in a comparison.
+
+    Attributes
+    ----------
+    name, method : str
+        `method` is ``"given"`` for a controller that the study lists.
+    design : Design or None
+        The controller with its verdict on the study's spec, whether or not that holds.
+    simulation : Simulation or None
+    noise_gain : float or None
+        The RMS input per unit of white noise on the measured output.
+    status : str
+        ``"holds"``, ``"fails"``, ``"no design"`` or ``"does not apply"``.
+    reason : str
+        The verdict in plain words, or why there is none.
+    measures, covers : str
+        What the controller needs sensors for, and which family the verdict is about.
+    partition : DPartition or None
+    aim : PoleSpec or None
+        What the method designed for, where that is not the study's spec.
+    """
+
+    name: str
+    method: str
+    status: str
+    reason: str
+    measures: str = ""
+    covers: str = ""
+    design: pr.Design[Any] | None = None
+    noise_gain: float | None = None
+    simulation: Simulation | None = None
+    partition: pr.DPartition | None = None
+    aim: pr.PoleSpec | None = None
+
+    def record(self) -> dict[str, Any]:
+        """The row as plain values. The measures are means over the runs; None where infinite."""
+        verdict, run = self.design.verdict if self.design else None, self.simulation
+        values = {
+            name: getattr(self, name) for name in ("name", "method", "status", "measures", "covers")
+        }
+        values |= {name: getattr(verdict, name, None) for name in ("basis", "radius", "damping")}
+        values |= {name: run and float(getattr(run, name).mean()) for name in MEASURES[:3]}
+        values |= {"noise_gain": self.noise_gain, "lost": run and int(np.isfinite(run.lost).sum())}
+        return finite(values | {"reason": self.reason})
+
+
+def finite(values: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity."""
+    return {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()
+    }
+
+
+def designed(study: Study, method: Method) -> Row:
+    try:
+        proposal = propose(study, method)
+    except pr.DesignError as error:
+        return Row(method.label, method.method, "no design", str(error))
+    except ValueError as error:
+        return Row(method.label, method.method, "does not apply", f"Not applicable: {error}.")
+    aim = Recipe.of(method, study.spec, study.subject.dt).spec
+    row = judged(study, method.label, method.method, proposal)
+    return replace(row, aim=None if aim == study.spec else aim)
+
+
+def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
+    """Every row meets the same judge, whatever its method said of it."""
+    law, plant, notes = proposal.controller, study.subject, proposal.notes
+    by_state, bounds = isinstance(law, StateFeedback), study.sensitivity_bounds
+    plants: Any
+    try:
+        if isinstance(law, StateFeedback):
+            plants = loop_for(plant.system, law)[0]
+            verdict = verify(plants, law, study.spec)
+            noise = None if plants.C is None else noise_gain(plants, law)
+            notes += (
+                "the sensitivity bounds are for output feedback, and were not checked",
+            ) * bool(bounds)
+            integrates, bounds = law.integrated is not None, ()
+        else:
+            plants = plant.family
+            verdict = pr.verify(plants, law, study.spec, sensitivity_bounds=bounds)
+            noise = pr.noise_gain(plants, law) if verdict.radius < 1 else math.inf
+            integrates = law.has_integrator
+    except ValueError as error:
+        return Row(name, method, "does not apply", f"Not applicable: {error}.")
+    notes += ("it has no integral action",) * (study.integrator and not integrates)
+    region: Region | None = proposal.region
+    design = pr.Design(law, verdict, plants, study.spec, method, notes, bounds, region)
+    measures = "all states" if by_state else "position" if plant.rig else "output"
+    covers, status = plant.covers(by_state), "holds" if verdict.holds else "fails"
+    return Row(
+        name,
+        method,
+        status,
+        _in_words(verdict, covers),
+        measures,
+        covers,
+        design,
+        noise,
+        partition=proposal.partition,
+    )
+
+
+def _in_words(verdict: pr.Verdict, covers: str) -> str:
+    if verdict.witness:
+        return f"Misses the spec: {verdict.witness}."
+    if verdict.basis == "sampled":
+        return f"Meets the spec wherever it was sampled in {covers}, but this is not proved."
+    box = f" It also holds on {verdict.box.evidence}." if verdict.box is not None else ""
+    return f"Meets the spec on {covers.split(', and')[0]}: proved by {verdict.evidence}.{box}"
+
+
+def scenario_for(study: Study, rows: list[Row]) -> Scenario:
+    """One scenario for all rows, long enough for the slowest that meets the spec."""
+    verdicts = [row.design.verdict for row in rows if row.design]
+    radii = [v.radius for v in verdicts if v.holds] or [v.radius for v in verdicts if v.radius < 1]
+    return study._scenario(min(horizon(np.array(radii or [1.0]).max(keepdims=True)) + 10, _LONGEST))
+
+
+def simulated(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:
+    """The rows with their simulations. On the rig, where that is slow, they run side by side."""
+    designs = {i: row.design for i, row in enumerate(rows) if row.design}
+    done = list(rows)
+    for batch in [list(designs)] if study.subject.rig and designs else [[i] for i in designs]:
+        laws = [designs[i].controller for i in batch]
+        try:
+            for i, run in zip(
+                batch, simulate_side_by_side(study._simulated(len(batch)), laws, scenario)
+            ):
+                done[i] = replace(rows[i], simulation=run)
+        except ValueError as error:
+            for i in batch:
+                noted = replace(designs[i], notes=(*designs[i].notes, f"not simulated: {error}"))
+                done[i] = replace(rows[i], design=noted)
+    return done

@@ -1,0 +1,199 @@
+"""What a study file may say. Keys are lower case here; the reader folds them."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+VERSION = 1
+MAX_ROWS = 60  # methods, or controllers
+
+
+def printable(text: str) -> str:
+    """Text without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]+", " ", text).strip()
+
+
+Text = Annotated[str, AfterValidator(printable)]
+Name = Annotated[Text, Field(min_length=1, max_length=120)]
+Numbers = Any  # nested lists of numbers and intervals; the library checks them, by name
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of the named keys that have a value."""
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+class Model(Section):
+    """One plant: num and den, or b and a, or the matrices a, b, c and d."""
+
+    num: Numbers = None
+    den: Numbers = None
+    a: Numbers = None
+    b: Numbers = None
+    c: Numbers = None
+    d: Numbers = None
+
+
+class PlantSection(Model):
+    dt: float | None = None
+    delay: Numbers = None
+    vertices: list[Model] | None = Field(None, min_length=1)
+    file: str | None = None
+    continuous: bool | None = None
+    sampling: Literal["zoh", "tustin"] | None = None
+    kharitonov: bool | None = None
+    nominal: Model | None = None
+    model: Literal["maglev"] | None = None
+    positions: list[float] | None = None
+    parameters: dict[str, float] | None = None
+
+
+class Poles(Section):
+    radius: float | None = None
+    damping: float | None = None
+    max_frequency: float | None = None
+    settling_time: float | None = None
+    overshoot: float | None = None
+
+
+class SensitivitySection(Section):
+    kind: str
+    limit: Numbers
+    band: Numbers = None
+
+
+class SpecSection(Poles):
+    integrator: bool = False
+    max_sensitivity: float | None = None
+    delay_margin: float | None = None
+    sensitivity: list[SensitivitySection] = []
+
+
+class Feedforward(Section):
+    degree: int | None = None
+    overshoot: float | None = None
+    settling_time: float | None = None
+    tolerance: float | None = None
+
+
+class Oval(Section):
+    center: float
+    a: float
+    b: float
+    y: float | None = None
+
+
+_TARGET = {*Poles.model_fields, "angle", "integrator"}
+_POLYNOMIAL = {"order", "integrator", "feedforward"}
+_REFLECTION = _TARGET | _POLYNOMIAL | {"poles", "warp", "alpha"}
+_SHAPES = {"shape", "frequency_shape", "xe", "refinement", "ellipse", "krokavec_disk"}
+OPTIONS = {
+    "robust": _TARGET | _POLYNOMIAL | {"structure", "objective", "max_sensitivity"},
+    "simplex": _REFLECTION,
+    "polytope": _REFLECTION,
+    "place": _POLYNOMIAL | {"poles", "vertex"},
+    "deadbeat": _POLYNOMIAL | {"vertex"},
+    "modulus-optimum": set(),
+    "d-partition": {"gain_margin", "phase_margin", "kd"},
+    "lmi": _TARGET | _SHAPES | {"condition", "objective", "q", "r"},
+    "polynomial": _TARGET | {"objective"},
+    "emulation": _TARGET | {"condition", "objective"},
+}
+
+
+class Method(Poles):
+    """A design. Pole bounds given here replace the spec's for the design, not for the verdict."""
+
+    method: str
+    name: Name | None = None
+    angle: float | None = Field(None, gt=0, le=90)
+    integrator: bool | None = None
+    order: Numbers = None
+    structure: Literal["PI", "PID"] | None = None
+    objective: Literal["effort", "speed", "h2", "hinf"] | None = None
+    max_sensitivity: float | None = None
+    feedforward: Feedforward | None = None
+    poles: Numbers = None
+    warp: float | None = None
+    alpha: float | None = None
+    vertex: int | None = Field(None, ge=0)
+    gain_margin: float | None = None
+    phase_margin: float | None = None
+    kd: float | None = None
+    condition: Literal["slack", "common", "krokavec", "krokavec-slack"] | None = None
+    shape: str | None = None
+    frequency_shape: str | None = None
+    xe: float | None = None
+    refinement: int | None = None
+    ellipse: Oval | None = None
+    krokavec_disk: Oval | None = None
+    q: Numbers = None
+    r: Numbers = None
+
+    @model_validator(mode="after")
+    def _options_belong(self) -> Method:
+        if self.method not in OPTIONS:
+            raise ValueError(f"method must be one of {', '.join(OPTIONS)}, not {self.method!r}")
+        allowed = OPTIONS[self.method]
+        if stray := self.model_fields_set - allowed - {"method", "name"}:
+            takes = ", ".join(sorted(allowed)) or "no options"
+            raise ValueError(f"{min(stray)} is not for method {self.method}, which takes {takes}")
+        if self.angle is not None and self.damping is not None:
+            raise ValueError("give angle or damping, not both")
+        if self.method == "place" and self.poles is None:
+            raise ValueError("method place needs poles")
+        return self
+
+    @property
+    def label(self) -> str:
+        return self.name or self.method
+
+
+class Given(Section):
+    """A controller to compare against: q, p and t; or k; or kp, ki and kd; or published ones."""
+
+    name: Name | None = None
+    q: Numbers = None
+    p: Numbers = None
+    t: Numbers = None
+    k: Numbers = None
+    kp: float | None = None
+    ki: float | None = None
+    kd: float | None = None
+    published: Text | None = None
+
+
+class ScenarioSection(Section):
+    duration: float | None = None
+    step: Numbers = None
+    limits: Numbers = None
+    anti_windup: bool | None = None
+    noise: Numbers = None
+    quantum: Numbers = None
+    disturbance: Numbers = None
+    disturbance_time: float | None = None
+    seed: int | None = None
+    mass: Numbers = None
+
+
+class SweepSection(Section):
+    method: Text
+    vary: dict[str, list[Any]] = Field(min_length=1)
+
+
+class Settings(Section):
+    version: int = VERSION
+    name: Name | None = None
+    description: Text = ""
+    plant: PlantSection
+    spec: SpecSection = SpecSection()
+    methods: list[Method] | None = Field(None, max_length=MAX_ROWS)
+    controllers: list[Given] = Field([], max_length=MAX_ROWS)
+    scenario: ScenarioSection = ScenarioSection()
+    sweeps: list[SweepSection] = []
