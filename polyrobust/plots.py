@@ -31,9 +31,10 @@ def _axes(ax: Any, **subplot: Any) -> Any:
     return plt.subplots(layout="constrained", subplot_kw=subplot)[1]
 
 
-def _plain(label: str | None) -> str | None:
+def _plain(label: str | None) -> str:
     """A user's text, kept from being read as mathematics or hidden from the legend."""
-    return label and ("\u200b" * label.startswith("_")) + label.replace("$", r"\$")
+    text = label or ""
+    return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
 
 
 def _legend(ax: Any) -> None:

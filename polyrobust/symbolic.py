@@ -82,7 +82,7 @@ def _minors(c: list[Any]) -> list[Any]:
     if c[0] == 0:
         raise ValueError("c has a zero leading coefficient c[0]")
     domain, row = sympy.construct_domain(c, composite=True)
-    minors = []
+    minors: list[Any] = []
     while len(row) > 1:
         row = [row[0] * x - row[-1] * y for x, y in zip(row, row[:0:-1])]
         if len(minors) > 1:

@@ -135,7 +135,7 @@ class Runner:
 
     def step(self, w: ArrayLike, x: ArrayLike) -> Array:
         """Advance by one sample: the inputs for the references `w` and the plant's state `x`."""
-        reference, state = np.zeros(self._on_w.shape[1]) + w, np.atleast_1d(x)
+        reference, state = np.zeros(self._on_w.shape[1]) + np.asarray(w), np.atleast_1d(x)
         demand = reference @ self._on_w.T - state @ self._on_x.T - self._v @ self._on_v.T
         u = np.minimum(np.maximum(demand, self._low), self._high)
         if len(self._outputs):
@@ -195,7 +195,7 @@ def feedback_for(system: PolytopicSystem, K: Array) -> StateFeedback:
 
 
 def closed_loop(system: Any, controller: Any) -> list[Any]:
-    """The loop around each vertex, as a python-control ``StateSpace`` from ``w`` to ``y``, ``u``."""
+    """The loop around each vertex, as a ``StateSpace`` from ``w`` to ``y`` and ``u``."""
     import control
 
     plant, K = loop_for(system, controller)

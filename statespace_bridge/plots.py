@@ -85,7 +85,7 @@ def response(
 
 
 def sensitivity(system: Any, K: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """The largest gain of ``(I + K (zI - A)^-1 B)^-1``, the loop at the input, over the vertices."""
+    """The sensitivity at the input, ``(I + K (zI - A)^-1 B)^-1``, at its worst vertex."""
     plant, gain = loop_for(system, K)
     closed = plant.A - plant.B @ gain
     omega = norms.frequencies(np.linalg.eigvals(closed).ravel(), plant.dt)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 import polyrobust as pr
 from polyrobust import checks
@@ -64,11 +63,18 @@ class Scenario:
         if self.limits is not None:
             input_limits(self.limits, len(self.limits) if hasattr(self.limits, "__len__") else 1)
 
-    def _each(self, name: str, count: int, of: str) -> Array:
-        values = np.asarray(getattr(self, name), dtype=float)
-        if values.shape not in ((), (1,), (count,)):
-            raise ValueError(f"{name} must be one number, or one for each of the {count} {of}")
-        return np.broadcast_to(values, count)
+    def _signals(self, outputs: int, inputs: int) -> list[Array]:
+        """The step, noise, quantum and disturbance, with one value per channel."""
+        signals = []
+        for name in ("step", "noise", "quantum", "disturbance"):
+            count, of = (inputs, "input") if name == "disturbance" else (outputs, "output")
+            values = np.asarray(getattr(self, name), dtype=float)
+            if values.shape not in ((), (1,), (count,)):
+                raise ValueError(
+                    f"{name} must be one number, or one per {of}: the plant has {count}"
+                )
+            signals.append(np.broadcast_to(values, count))
+        return signals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -151,10 +157,7 @@ def simulate_side_by_side(
     )
     time = np.arange(max(round(scenario.duration / model.dt), 1) + 1) * float(model.dt)
     limits = input_limits(model.limits if scenario.limits is None else scenario.limits, inputs)
-    step, noise, quantum = (
-        scenario._each(name, outputs, "outputs") for name in ("step", "noise", "quantum")
-    )
-    disturbance = scenario._each("disturbance", inputs, "inputs")
+    step, noise, quantum, disturbance = scenario._signals(outputs, inputs)
     stretches = [slice(i * runs, (i + 1) * runs) for i in range(len(laws))]
     loops = [
         (_controller(law, model, own, limits, step, scenario.anti_windup), own)
@@ -206,7 +209,7 @@ class _Model:
     D: Array
     limits: Any
     advance: Callable[[float, Array, Array], Array]
-    valid: Callable[[Array], ArrayLike]
+    valid: Callable[[Array], Any]
 
     @classmethod
     def of(cls, plant: Any, dt: float) -> _Model:
@@ -247,9 +250,7 @@ def _controller(
                 f"K acts on {on_x.shape[1]} states and {len(on_x)} inputs: not this plant's"
             )
         if on_w.shape[1] != outputs or (law.W is None and law.integrated is None):
-            raise ValueError(
-                "the controller cannot follow a reference for each output: it needs W or integrators"
-            )
+            raise ValueError("the controller needs W or an integrator for each output")
         feedback, spread = law.start(anti_windup=anti_windup), np.linalg.pinv(model.C[runs])
         feedback._low, feedback._high = low, high
         return lambda x, y, error: feedback.step(w, x + _times(spread, error))

@@ -147,8 +147,25 @@ def _prove(system: PolytopicSystem, K: Array, target: Target, members: Members) 
             if target.excess(members.poles[members.climb(target.excess)]).max() >= 0:
                 return None
     for region in candidates(target.spec, system.dt, float(np.abs(members.poles - 1).min())):
-        if work(system, region) < _PROOF_WORK and region.contains(members.poles).all():
-            for condition in ("common", "slack"):
-                if (found := certify(system, region, condition, K)) and found.certified:
-                    return f"a rechecked LMI certificate in {region}"
+        if region.contains(members.poles).all() and _certified(system, K, region, _PROOF_WORK):
+            return f"a rechecked LMI certificate in {region}"
     return None
+
+
+def _certified(system: PolytopicSystem, K: Array, region: Region, budget: float) -> bool:
+    """By one certificate or, while the budget lasts, by one for each half of the hull."""
+    if max(work(system, region), _PROOF_WORK / 20) > budget:
+        return False
+    if any(
+        (found := certify(system, region, c, K)) and found.certified for c in ("common", "slack")
+    ):
+        return True
+    closed = system.A - system.B @ K
+    if not 1 < len(system) <= 8:
+        return False
+    spread = np.maximum(np.ptp(closed, axis=0), 1e-300)
+    gaps = (np.abs(closed[:, None] - closed) / spread).sum(axis=(2, 3))
+    ends, weights = divmod(int(gaps.argmax()), len(system)), np.eye(len(system))
+    middle = weights[list(ends)].mean(axis=0)
+    halves = (system._mixed(np.where(weights[:, [end]], middle, weights)) for end in ends)
+    return all(_certified(half, K, region, budget / 2) for half in halves)

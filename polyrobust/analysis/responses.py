@@ -31,20 +31,24 @@ def horizon(poles: Array) -> int:
     return int(min(decay, 50_000)) + 2 * poles.shape[-1] + 10
 
 
-def through_loop(loop: Loop, numerators: Array, signal: Array) -> Array:
-    """Filter one signal by ``numerators / (a p + b q)`` at each vertex.
+def through_poles(c: Array, poles: Array, signal: Array) -> Array:
+    """Filter a signal by ``1 / c``, whose roots are `poles`.
 
-    Poles next to z = 1 go one at a time, because their joint coefficients would lose them.
+    Those next to z = 1 go one at a time, because their joint coefficients would lose them.
     """
     from scipy.signal import lfilter
 
-    rows = []
-    for top, c, poles in zip(numerators, loop.characteristic.about_zero, loop.poles):
-        out = lfilter(top, 1, signal).astype(complex)
-        for pole in poles[np.abs(poles - 1) < 0.05]:
-            out, c = lfilter([1], [1, -pole], out), lfilter([1], [1, -pole], c)[:-1]
-        rows.append(lfilter([1], c, out).real)
-    return np.array(rows)
+    for pole in poles[np.abs(poles - 1) < 0.05]:
+        signal, c = lfilter([1], [1, -pole], signal), lfilter([1], [1, -pole], c)[:-1]
+    return lfilter([1], c, signal).real
+
+
+def through_loop(loop: Loop, numerators: Array, signal: Array) -> Array:
+    """Filter one signal by ``numerators / (a p + b q)`` at each vertex."""
+    vertices = zip(numerators, loop.characteristic.about_zero, loop.poles)
+    return np.array(
+        [through_poles(c, z, np.convolve(top, signal)[: len(signal)]) for top, c, z in vertices]
+    )
 
 
 def step_response(plants: Any, controller: Any, samples: int | None = None) -> StepResponse:

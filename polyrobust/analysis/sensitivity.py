@@ -61,27 +61,32 @@ def prove(loop: Loop, bound: SensitivityBound) -> bool:
     budget = _MAX_VALUES
 
     def doubtful(low: Array, high: Array) -> Array:
+        nonlocal budget
         z = UNIT_CIRCLE.boundary((low + high) / 2)
         reach = np.expm1(np.pi * (high - low) / 2)
         limit = np.interp([low, high], bound._knots(loop.dt), bound.limit).min(axis=0)[:, None]
         (n, n_radius), (c, c_radius) = top.enclose(z, reach), bottom.enclose(z, reach)
         n, radius = n / limit, c_radius + abs(rim[0]) * n_radius / limit
         doubt = ~(Sector.around(c, radius + np.abs(n)).width < np.pi)  # one side serves all w
+        hopeless = doubt & ~(Sector.around(c, radius).width < np.pi)
+        doubt &= ~hopeless
         shape = (int(doubt.sum()), _SIDES, 3 * len(top))
+        budget -= math.prod(shape) + 6 * c.size
+        if budget < 0:
+            return doubt | hopeless
         values = (c[doubt, None, None] + triangles * n[doubt, None, None]).reshape(shape)
         radii = np.tile(radius[doubt, None], 3)
         doubt[doubt] = ~(Sector.around(values, radii).width < np.pi).all(axis=1)
-        return doubt
+        return doubt | hopeless
 
     for _ in range(30):
         cost = len(low) * len(top) * 3 * _SIDES
-        budget -= cost
-        if budget < 0:
-            break
         pieces = np.array_split(np.arange(len(low)), min(cost // _CHUNK + 1, len(low)))
         doubt = np.concatenate([doubtful(low[i], high[i]) for i in pieces])
         if not doubt.any():
             return True
+        if budget < 0:
+            break
         middle = (low + high)[doubt] / 2
         low, high = np.concatenate([low[doubt], middle]), np.concatenate([middle, high[doubt]])
     return False

@@ -177,7 +177,7 @@ class _Loops:
         slow, fast = (rates.min(), rates.max()) if len(rates) else (1.0, 1.0)
         top = min(10 * fast, 3 / delay) if delay else 10 * fast
         peaks = np.abs(roots.imag)[:, None] + np.abs(roots.real)[:, None] * np.linspace(-3, 3, 13)
-        turns = np.linspace(0, 60 / delay, 120) if delay else []
+        turns = np.linspace(0, 60 / delay, 120) if delay else np.zeros(0)
         omega = np.unique(
             np.concatenate([np.geomspace(slow / 1e5, fast * 1e3, 500), peaks, turns], axis=None)
         )

@@ -97,7 +97,7 @@ def _place(
         poles = np.delete(poles, np.flatnonzero(np.abs(poles - root) < 1e-6)[:1])
     deg_b, deg_a = len(b.numerators) - 1, len(a.numerators) - 1
     deg_p = max(deg_b - 1, 0)
-    lowest = deg_p, max(deg_a + deg_p - deg_b, np.count_nonzero(poles) - deg_b, 0)
+    lowest = deg_p, max(deg_a + deg_p - deg_b, int(np.count_nonzero(poles)) - deg_b, 0)
     free = lowest if order is None else factors.free_order(order)
     solution = sylvester.solve(b, a, Exact.of(np.atleast_1d(np.poly(poles).real)), free)
     controller = solution and factors.controller(*solution, family[0])

@@ -64,7 +64,7 @@ def least_squares(A: Array, b: Array, G: Array, h: Array, method: Method) -> Arr
         return None
     scale = np.abs(A).max(axis=0)
     scale[scale == 0] = 1
-    triangle = np.linalg.qr(np.column_stack([A / scale, b]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([A / scale, b]), mode="r"))
     U, sigma, Vt = np.linalg.svd(triangle[:, :-1], full_matrices=False)
     seen = sigma > 1e-14 * sigma[0]
     basis = Vt[seen].T / sigma[seen] / scale[:, None]

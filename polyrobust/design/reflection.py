@@ -224,8 +224,9 @@ def _search(
 ) -> Iterator[_Fit]:
     """Candidates for the generator and the warp.
 
-    Those of Theorem 1 come first, since they are stable: of the roomy ones, the gentlest. Then every reflection coefficient is
-    freed, starting from the best of them; verification catches a polytope that is unstable.
+    Those of Theorem 1 come first, since they are stable: of the roomy ones, the gentlest. Then
+    every reflection coefficient is freed, starting from the roomiest; verification catches a
+    polytope that is unstable.
     """
     from scipy.optimize import minimize
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +14,23 @@ from polyrobust import checks
 from polyrobust.algebra.bounds import measure
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.sylvester import Order
-from polyrobust.analysis.loop import closed_loop_poles
+from polyrobust.analysis.loop import Loop, closed_loop_poles
+from polyrobust.analysis.responses import horizon, through_loop
 from polyrobust.analysis.verification import Templates
 from polyrobust.checks import Array
-from polyrobust.design import alternation
+from polyrobust.design import alternation, costs
+from polyrobust.design.iterate import Iterate, Problem
 from polyrobust.design.result import Design, judged
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, as_family
 from polyrobust.model.plant import Plant
+from polyrobust.model.runner import static_gain
 from polyrobust.model.spec import PoleSpec, SensitivityBound, as_sensitivity_bounds, as_spec
 
 _STRUCTURES = {"PI": (1, 1), "PID": (1, 2)}
+_MAX_REJECTION = 2000  # samples
 _ROUNDS = 8  # of adding the members that failed
 _DIRECT = 64  # vertices that the search takes all at once
 
@@ -41,6 +47,7 @@ def robust_design(
     max_sensitivity: float | None = None,
     sensitivity_bounds: Iterable[SensitivityBound] = (),
     objective: str = "effort",
+    rejection_time: float | None = None,
 ) -> Design[Controller]:
     """One controller ``p u = t w - q y`` that puts every member's poles in the region.
 
@@ -61,11 +68,14 @@ def robust_design(
     max_sensitivity : float, optional
         A bound on the peak of the output sensitivity, as a ratio. About 2 is usual.
     sensitivity_bounds : iterable of SensitivityBound
-    objective : {"effort", "speed"}
+    objective : {"effort", "speed", "rejection"}
         The gentlest controller that meets the spec, by the H2 norm from sensor noise to the
         input; or the smallest pole radius, which can take huge gains. Where the spec leaves
         the radius open, "effort" keeps a quarter of the plant's own slowest rate, or of the
-        fastest decay it finds if that is less.
+        fastest decay it finds if that is less. So does "rejection", which leaves the least of
+        a step d in ``a y = b u + d`` after `rejection_time`, as a share of the peak that d causes.
+    rejection_time : float, optional
+        In seconds, or in samples where dt is True.
 
     Raises
     ------
@@ -81,7 +91,9 @@ def robust_design(
     (True, 'proved')
     """
     family, region = as_family(plants), as_spec(spec)
-    checks.choice(objective, "objective", ("effort", "speed"))
+    checks.choice(objective, "objective", ("effort", "speed", "rejection"))
+    if (objective == "rejection") != (rejection_time is not None):
+        raise ValueError("objective='rejection' and rejection_time go together")
     templates = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
     if (order is None) == (structure is None):
         raise ValueError("give either order or structure")
@@ -90,25 +102,38 @@ def robust_design(
     factors = Factors.of(integrator, fixed_p, fixed_q)
     free = factors.free_order(order)
     region._bounds(family.dt)
+    settled = 0
+    if rejection_time is not None:
+        samples = checks.number(rejection_time, "rejection_time", 0) / family.dt
+        checks.within_limit(samples, _MAX_REJECTION, "rejection_time, in samples,")
+        settled = max(math.ceil(samples - 1e-9), 1)
+        if static_gain(factors.p):
+            raise ValueError(
+                "objective='rejection' needs integrator=True, or a step never dies away"
+            )
     notes = factors.require_possible(family, region)
+    task = _Task(region, factors, templates, objective, settled)
+
+    def rank(design: Design[Controller]) -> tuple[bool, float]:
+        return design.verdict.basis != "proved", design.verdict.radius * (objective == "speed")
+
     working, closest, passed = _spread_out(family), None, None
     for _ in range(_ROUNDS):
-        problem = _problem(PlantFamily(working), region, factors, free, templates)
         missed: list[Plant] = []
-        for iterate in alternation.search(problem, objective):
+        for iterate in task.search(PlantFamily(working), free):
             p, q = np.split(iterate.x, [free[0] + 1])
             if controller := factors.controller(q, p, family.center):
                 closest = judged(family, controller, region, "robust", notes, templates)
                 missed = [] if alternation.shortfall(iterate) else _missed(closest, iterate)
-                if closest.verdict.holds or missed:
+                if closest.verdict.holds:
+                    passed = min(passed or closest, closest, key=rank)
+                if missed or (closest.verdict.holds and closest.verdict.basis == "proved"):
                     break
-        if closest and closest.verdict.holds:
-            passed = min(closest, passed or closest, key=lambda design: design.verdict.radius)
-        if not missed or (passed and objective == "effort"):
+        if not missed or (passed and objective != "speed"):
             break
         working += missed
     if passed:
-        return passed
+        return _with_rejection(passed, settled) if settled else passed
     found = f"; in the closest, {closest.verdict.witness}" if closest else ""
     advice = "Try a higher order, a wider spec, or a narrower family."
     raise DesignError("not-found", f"none of order {order} met the spec{found}", advice, closest)
@@ -119,7 +144,7 @@ def _spread_out(family: PlantFamily) -> list[Plant]:
     if len(family) <= _DIRECT:
         return list(family)
     points = np.hstack([family.b, family.a])
-    points = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
     chosen, distance = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
     for _ in range(_DIRECT // 2):
         chosen.append(int(distance.argmax()))
@@ -127,7 +152,7 @@ def _spread_out(family: PlantFamily) -> list[Plant]:
     return [family[j] for j in chosen]
 
 
-def _missed(design: Design[Controller], iterate: alternation.Iterate) -> list[Plant]:
+def _missed(design: Design[Controller], iterate: Iterate) -> list[Plant]:
     """Members that the search has not seen, and that lie outside the bounds it reached."""
     family, witness = design.plants, design.verdict.witness
     missed = []
@@ -144,18 +169,42 @@ def _missed(design: Design[Controller], iterate: alternation.Iterate) -> list[Pl
     return missed
 
 
-def _problem(
-    family: PlantFamily,
-    spec: PoleSpec,
-    factors: Factors,
-    free: tuple[int, int],
-    templates: Templates,
-) -> alternation.Problem:
-    def linear(with_q: Array, with_p: Array) -> Polynomials:
-        return Polynomials.of(factors.columns(with_q, with_p, free))
+def _with_rejection(design: Design[Controller], settled: int) -> Design[Controller]:
+    loop = Loop.of(design.plants, design.controller)
+    step = np.ones(settled + horizon(loop.poles))
+    y = np.abs(through_loop(loop, np.tile(design.controller.p, (len(loop.poles), 1)), step))
+    left = (y[:, settled:].max(axis=1) / y.max(axis=1)).max()
+    note = f"from sample {settled}, each vertex has at most {left:.1%} of a disturbance's peak"
+    return replace(design, notes=(*design.notes, note))
 
-    b, a = family.b, family.a
-    tops = {"output": (0 * b, a), "complementary": (b, 0 * a), "input": (a, 0 * a)}
-    bounded = {template: linear(*tops[template.kind]) for template in templates}
-    effort = linear(*tops["input"])
-    return alternation.Problem(linear(b, a), effort, spec._bounds(family.dt), bounded, family.dt)
+
+@dataclass(frozen=True)
+class _Task:
+    """All of a design but its plants and its order."""
+
+    spec: PoleSpec
+    factors: Factors
+    templates: Templates
+    objective: str
+    settled: int
+
+    def search(self, family: PlantFamily, free: tuple[int, int]) -> list[Iterate]:
+        def linear(with_q: Array, with_p: Array) -> Polynomials:
+            return Polynomials.of(self.factors.columns(with_q, with_p, free))
+
+        b, a = family.b, family.a
+        tops = {"output": (0 * b, a), "complementary": (b, 0 * a), "input": (a, 0 * a)}
+        bounded = {template: linear(*tops[template.kind]) for template in self.templates}
+        problem = Problem(linear(b, a), self.spec._bounds(family.dt), bounded, family.dt)
+        cost = costs.effort(linear(*tops["input"])) if self.objective == "effort" else None
+        if self.objective == "rejection":
+            cost = costs.tail(linear(0 * b, a[:, :1]), self.settled)
+        # Coefficients to spare make poles and zeros that cancel, and trap the search. A design of
+        # lower order has none, so it is one of the starts.
+        enough = max(b.shape[1], a.shape[1]) + len(self.factors.p) - 2
+        lower, hints = (min(free[0], enough - 1), min(free[1], enough)), []
+        if sum(free) - sum(lower) >= 4:
+            for best in self.search(family, lower)[:1]:
+                parts = zip(np.split(best.x, [lower[0] + 1]), free)
+                hints.append(np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts]))
+        return alternation.search(problem, cost, hints)

@@ -63,6 +63,8 @@ class Factors:
         """
         if abs(p[0]) <= 1e-12 * np.abs(p).max():
             return None
+        if np.abs(q).max() * np.abs(nominal.b).max() < 1e-22 * abs(p[0]):
+            q = 0 * q  # the search's way of saying that no feedback is needed
         q, p = np.convolve(q / p[0], self.q), np.convolve(p / p[0], self.p)
         if static_gain(self.p) == 0:  # on a common grid, the coefficients can sum to exactly zero
             grid = 2 * math.ulp(np.abs(p).sum())

@@ -122,7 +122,8 @@ class PlantFamily:
         if bottom[0, 0] <= 0 <= bottom[0, 1]:
             raise ValueError(f"{list(given)[1]}[0] must not be zero, nor an interval holding zero")
         if "b" in given:
-            plants = [Plant(*np.split(c, [len(top)])) for c in corners(np.vstack([top, bottom]))]
+            points = corners(np.vstack([top, bottom]))
+            plants = [Plant(c[: len(top)], c[len(top) :]) for c in points]
             return cls(plants, dt=dt, delay=checks.number(delay, "delay", 0, ends="[)"))
         ranges = {f"{k}[{i}]": ends for k, box in boxes.items() for i, ends in enumerate(box)}
         return cls.from_parameters(partial(_fraction, len(top)), ranges, dt=dt, delay=delay)

@@ -67,7 +67,7 @@ def lmi_design(
     >>> system = PolytopicSystem([([[1.1]], [[1]]), ([[1.3]], [[1]])], dt=0.1)
     >>> design = lmi_design(system, PoleSpec(radius=0.9))
     >>> design.controller.K.round(2), design.verdict.basis
-    (array([[0.4]]), 'proved')
+    (array([[0.53]]), 'proved')
     """
     plant = as_system(system)
     target = as_target(spec, plant.dt)

@@ -9,7 +9,8 @@ import numpy as np
 from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.design import alternation
+from polyrobust.design import alternation, costs
+from polyrobust.design.iterate import Problem
 from polyrobust.model.spec import as_spec
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.feedback import StateFeedback
@@ -50,10 +51,9 @@ def polynomial_design(
         loop = Exact(
             exact.numerators * (np.arange(plant.states + 1) > 0)[:, None], exact.denominator
         )
-        problem = alternation.Problem(
-            Polynomials.of(exact), Polynomials.of(loop), bounds, {}, plant.dt
-        )
-        for best in alternation.search(problem, objective)[:1]:
+        problem = Problem(Polynomials.of(exact), bounds, {}, plant.dt)
+        cost = costs.effort(Polynomials.of(loop)) if objective == "effort" else None
+        for best in alternation.search(problem, cost)[:1]:
             closest = judged(plant, best.x[None, 1:] / best.x[0], region, "polynomial route")
             if closest.verdict.holds:
                 return closest

@@ -16,7 +16,7 @@ from statespace_bridge.regions.region import Part
 
 
 def _corner(part: Part, P: Affine, Y: Affine) -> tuple[Affine, Array]:
-    J = np.eye(*Y.shape)  # type: ignore[arg-type]
+    J = np.eye(Y.shape[0], Y.shape[1])
     if len(J) > len(J.T):
         P, Y = J @ P @ J.T, Y @ J.T
     return kron(part.R11, P) + he(kron(part.R12, Y)), J

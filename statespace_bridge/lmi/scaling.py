@@ -62,7 +62,7 @@ class Coordinates:
     @cached_property
     def mixing(self) -> Array:
         """Makes the inputs' effects orthonormal, and drops any that have none."""
-        stacked = np.vstack(self.state_rows(self.system.B * self.inputs)) / self.unit
+        stacked = np.vstack([*self.state_rows(self.system.B * self.inputs)]) / self.unit
         _, sigma, Vt = np.linalg.svd(stacked / math.sqrt(len(self.system)), full_matrices=False)
         useful = sigma > 1e-10 * sigma[0]
         return self.inputs[:, None] * Vt[useful].T / sigma[useful]
@@ -92,10 +92,10 @@ def balance(magnitudes: Array) -> Array:
     Minimises the sum of ``e^2 / 2 - ln e`` over the scaled entries e. That is convex in the
     logarithms, gives the same scaled system in any units, and lets a negligible entry stay so.
     """
-    rows, columns = np.nonzero(magnitudes * (1 - np.eye(*magnitudes.shape)))  # type: ignore[arg-type]
+    rows, columns = np.nonzero(magnitudes * (1 - np.eye(*magnitudes.shape)))
     one = np.eye(magnitudes.shape[1])
     incidence, logs = one[columns] - one[rows], np.log(magnitudes[rows, columns])
-    d = np.zeros(len(one))
+    d: Array = np.zeros(len(one))
     if len(logs):
         d = -np.linalg.lstsq(incidence, logs)[0]
     for _ in range(300 if len(logs) else 0):

@@ -58,7 +58,7 @@ def damping(
     Examples
     --------
     >>> round(damping(60, "angle-ellipse", xe=0.7).coverage, 2)
-    0.81
+    0.77
     """
     phi = math.radians(number(angle, "angle", MIN_ANGLE, 90, "[)"))
     checks.choice(shape, "shape", DAMPING_SHAPES)

@@ -34,7 +34,7 @@ class Part:
     c: float = 0.0
 
     @classmethod
-    def of(cls, R11: ArrayLike, R12: ArrayLike, R22: ArrayLike = 0.0) -> Part:
+    def of(cls, R11: ArrayLike, R12: ArrayLike, R22: float = 0.0) -> Part:
         first, second = (np.atleast_2d(np.asarray(R, dtype=float)) for R in (R11, R12))
         return cls(first, second, np.zeros(first.shape) + R22)
 

@@ -23,7 +23,7 @@ from statespace_bridge.study.schema import printable
 NOT_MET, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 app = typer.Typer(
-    help="Robust digital controller design. Exit codes: 0 the spec is met, 1 it is not, 2 bad input.",
+    help="Robust digital controller design. Exit codes: 0 spec met, 1 not met, 2 bad input.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,

@@ -8,6 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from polyrobust.model import text
@@ -66,21 +68,20 @@ class Comparison:
     @property
     def _legend(self) -> list[str]:
         """How to read the table."""
-        covered = {row.measures: row.covers for row in self.rows if row.design}
-        lines = [
-            f"Controllers that measure {'all the states' if measures == 'all states' else f'only the {measures}'} are judged on {covers}."
-            for measures, covers in covered.items()
-        ]
-        plant = "the nonlinear rig" if self.study.subject.rig else "the vertices"
+        rig, lines = self.study.subject.rig, []
+        for measures, covers in {r.measures: r.covers for r in self.rows if r.design}.items():
+            sensed = "all the states" if measures == "all states" else f"only the {measures}"
+            lines.append(f"Controllers that measure {sensed} are judged on {covers}.")
+        plant = "the nonlinear rig" if rig else "the vertices"
         unit = "samples" if self.study.subject.dt is True else "s"
-        lines.append(
-            f"IAE, TV0 and TV1 are means over simulations of {plant}: a step of {self.scenario.step}, "
-            f"for {self.scenario.duration:g} {unit}. Noise is the RMS input per unit of output noise."
-        )
-        if any(row.simulation and row.record()["lost"] for row in self.rows):
+        if runs := [row.simulation for row in self.rows if row.simulation]:
             lines.append(
-                f"'lost' means that a run {'dropped the ball' if self.study.subject.rig else 'diverged'}."
+                f"IAE, TV0 and TV1 are means over simulations of {plant}: a step of "
+                f"{self.scenario.step}, for {self.scenario.duration:g} {unit}. Noise is the RMS "
+                "input per unit of output noise."
             )
+        if any(np.isfinite(run.lost).any() for run in runs):
+            lines.append(f"'lost' means that a run {'dropped the ball' if rig else 'diverged'}.")
         return lines
 
     def __repr__(self) -> str:
@@ -114,10 +115,9 @@ class Comparison:
         from statespace_bridge.study import page
 
         met = sum(row.status == "holds" for row in self.rows)
-        introduction = (
-            self.study.description,
-            f"{met} of {len(self.rows)} meet the spec. The plant has {text.vertices(len(self.study.subject.given))}; {text.period(self.study.subject.dt)}.",
-        )
+        given = self.study.subject.given
+        plant = f"The plant has {text.vertices(len(given))}; {text.period(given.dt)}."
+        introduction = self.study.description, f"{met} of {len(self.rows)} meet the spec. {plant}"
         records = [row.record() for row in self.rows]
         return page.render(
             self._title, records, COLUMNS, self._legend, self._figures, introduction, self.rows
@@ -130,7 +130,7 @@ class Comparison:
         return figures.of_comparison(self.study, self.rows)
 
     def write(self, folder: PathLike) -> Path:
-        """Write the page, JSON, CSV, figures, and each design that holds. Returns the page's path."""
+        """Write JSON, CSV, figures, each design that holds, and the page, which it returns."""
         outputs: dict[str, str | bytes] = {
             "results.json": self.to_json(),
             "results.csv": self.to_csv(),

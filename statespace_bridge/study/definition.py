@@ -20,6 +20,7 @@ from statespace_bridge.feedback import StateFeedback, feedback_for, gain_for
 from statespace_bridge.simulation import Scenario
 from statespace_bridge.study import reader, subject
 from statespace_bridge.study.reader import under
+from statespace_bridge.study.recipe import Recipe
 from statespace_bridge.study.schema import (
     Given,
     Method,
@@ -29,7 +30,6 @@ from statespace_bridge.study.schema import (
     SweepSection,
     printable,
 )
-from statespace_bridge.study.recipe import Recipe
 from statespace_bridge.study.subject import Subject
 from statespace_bridge.system import PolytopicSystem, matrix
 
@@ -135,8 +135,11 @@ class Study:
             tuple(settings.sweeps),
         )
         with under("scenario"):
-            study._scenario(1)
-            study._simulated()
+            scenario, _ = study._scenario(1), study._simulated()
+            outputs = inputs = 1
+            if isinstance(plant.given, PolytopicSystem) and plant.given.D is not None:
+                outputs, inputs = plant.given.D.shape[1:]
+            scenario._signals(outputs, inputs)
         for i, method in enumerate(study.methods):
             with under(f"methods[{i}]"):
                 Recipe.of(method, spec, plant.dt)
@@ -153,7 +156,10 @@ class Study:
     def _scenario(self, samples: int) -> Scenario:
         """The scenario, lasting `samples` unless it says otherwise."""
         keys = [key for key in ScenarioSection.model_fields if key != "mass"]
-        usual = {"duration": samples * self.subject.dt, "step": 0.001 if self.subject.rig else 1.0}
+        usual: dict[str, Any] = {
+            "duration": samples * self.subject.dt,
+            "step": 0.001 if self.subject.rig else 1.0,
+        }
         scenario = Scenario(**usual | self.scenario.given(*keys))
         checks.within_limit(
             scenario.duration / self.subject.dt, _MAX_STEPS, "duration, in samples,"

@@ -76,9 +76,14 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
                 f"{row.name}: the gains that give every vertex both margins.",
                 _png(figure),
             )
-        elif row.method == "robust" and len(design.plants) > 1 and "value-sets" not in images:
+        elif (
+            row.method == "robust"
+            and row.status == "holds"
+            and len(design.plants) > 1
+            and "value-sets" not in images
+        ):
             core.value_sets(design.plants, design.controller, design.spec, ax=figure.subplots())
-            caption = f"{row.name}: value sets around the spec's radius. The proof is that none holds the origin (+)."
+            caption = f"{row.name}: value sets along the spec's radius, clear of the origin (+)."
             images["value-sets"] = caption, _png(figure)
     return images
 

@@ -46,6 +46,10 @@ def read(path: Path) -> tuple[list[Model], float | None]:
             f"{path} must hold one of A and B, num and den, or b and a, as numeric arrays "
             f"(ssdata and tfdata give them), but holds {names}"
         )
+    # One denominator written as a column shows that the numerator's column is one polynomial too.
+    bottom = found[forms[0][1]]
+    if len(forms[0]) == 2 and bottom.dtype != object and bottom.shape[1] == 1 < len(bottom):
+        found |= {name: found[name].T for name in forms[0] if found[name].shape[1] == 1}
     columns = {name: _vertices(found[name], name) for name in forms[0] if name in found}
     count = max(map(len, columns.values()))
     checks.within_limit(count, checks.MAX_VERTICES, f"the number of vertices in {path}")
@@ -62,8 +66,9 @@ def read(path: Path) -> tuple[list[Model], float | None]:
 def _vertices(value: Any, name: str) -> list[Any]:
     value = value.toarray() if hasattr(value, "toarray") else value
     if value.dtype == object:
-        return [vertex for cell in value.ravel() for vertex in _vertices(cell, name)]
+        cells = [cell if name.isupper() else np.reshape(cell, (1, -1)) for cell in value.ravel()]
+        return [vertex for cell in cells for vertex in _vertices(cell, name)]
     array = checks.finite_array(value, name)
     if name.isupper():
         return np.moveaxis(np.atleast_3d(array), 2, 0).tolist()
-    return (array.T if array.shape[1] == 1 and name in ("den", "a") else array).tolist()
+    return array.tolist()

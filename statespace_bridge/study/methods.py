@@ -64,7 +64,9 @@ def _usual_order(study: Study, integrator: bool) -> int:
 
 def _robust(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
     def design(**order: int) -> Proposal:
-        options = recipe.options | order | {"sensitivity_bounds": study.sensitivity_bounds}
+        options: dict[str, Any] = (
+            recipe.options | order | {"sensitivity_bounds": study.sensitivity_bounds}
+        )
         found = pr.robust_design(
             study.subject.family, recipe.spec, integrator=integrator, **options
         )
@@ -114,7 +116,8 @@ def _state_feedback(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
         raise ValueError("it needs a plant given by continuous matrices")
     if plant.is_realised and system.states > _MAX_REALISED_STATES:
         raise ValueError(
-            f"the plant and its dead time take {system.states} states, and a study allows {_MAX_REALISED_STATES}"
+            f"the plant and its dead time take {system.states} states, "
+            f"and a study allows {_MAX_REALISED_STATES}"
         )
     system = system.with_integrator() if integrator else system
     if name == "emulation":

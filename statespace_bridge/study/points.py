@@ -70,7 +70,10 @@ class Points:
             marked = [
                 r | {"front": " ".join(_FRONTS[cost] for cost in r["pareto"])} for r in self.records
             ]
-            key = "These are simulations. front: on the Pareto front of IAE against TV0 (0), TV1 (1) or noise gain (n)."
+            key = (
+                "These are simulations. A point is on the Pareto front of IAE against "
+                "TV0 (0), TV1 (1) or noise gain (n)."
+            )
             columns = ("name", "status", "radius", "damping", *MEASURES, "front")
             return f"{self.study}: sweep of {len(marked)} points", marked, columns, [key, *problems]
         ran = [r for r in self.records if r["status"] == "ran"]

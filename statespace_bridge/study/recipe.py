@@ -29,6 +29,7 @@ _RANGES: dict[str, tuple[float, float, str]] = {
     "max_sensitivity": (1, math.inf, "()"),
     "gain_margin": (1, math.inf, "[)"),
     "phase_margin": (0, 90, "[)"),
+    "rejection_time": (0, math.inf, "()"),
     "xe": (-1, 1, "()"),
 }
 _PASSED_ON = (
@@ -62,8 +63,8 @@ class Recipe:
         for name, shapes in (("shape", DAMPING_SHAPES), ("frequency_shape", FREQUENCY_SHAPES)):
             checks.choice(getattr(method, name) or "polygon", name, shapes)
         checks.whole(method.refinement or 0, "refinement", 0, MAX_REFINEMENT)
-        if method.method != "lmi":
-            checks.choice(method.objective or "effort", "objective", ("effort", "speed"))
+        own = {"lmi": ("h2", "hinf"), "robust": ("rejection",)}.get(method.method, ())
+        checks.choice(method.objective or "effort", "objective", ("effort", "speed", *own))
         options = method.given(*_PASSED_ON) | {
             k.upper(): v for k, v in method.given("q", "r").items()
         }

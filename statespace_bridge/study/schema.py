@@ -43,7 +43,7 @@ class Model(Section):
 class PlantSection(Model):
     dt: float | None = None
     delay: Numbers = None
-    vertices: list[Model] | None = Field(None, min_length=1)
+    vertices: list[Model] | None = Field(default=None, min_length=1)
     file: str | None = None
     continuous: bool | None = None
     sampling: Literal["zoh", "tustin"] | None = None
@@ -94,7 +94,9 @@ _POLYNOMIAL = {"order", "integrator", "feedforward"}
 _REFLECTION = _TARGET | _POLYNOMIAL | {"poles", "warp", "alpha"}
 _SHAPES = {"shape", "frequency_shape", "xe", "refinement", "ellipse", "krokavec_disk"}
 OPTIONS = {
-    "robust": _TARGET | _POLYNOMIAL | {"structure", "objective", "max_sensitivity"},
+    "robust": _TARGET
+    | _POLYNOMIAL
+    | {"structure", "objective", "max_sensitivity", "rejection_time"},
     "simplex": _REFLECTION,
     "polytope": _REFLECTION,
     "place": _POLYNOMIAL | {"poles", "vertex"},
@@ -112,17 +114,18 @@ class Method(Poles):
 
     method: str
     name: Name | None = None
-    angle: float | None = Field(None, gt=0, le=90)
+    angle: float | None = Field(default=None, gt=0, le=90)
     integrator: bool | None = None
     order: Numbers = None
     structure: Literal["PI", "PID"] | None = None
-    objective: Literal["effort", "speed", "h2", "hinf"] | None = None
+    objective: Literal["effort", "speed", "rejection", "h2", "hinf"] | None = None
+    rejection_time: float | None = None
     max_sensitivity: float | None = None
     feedforward: Feedforward | None = None
     poles: Numbers = None
     warp: float | None = None
     alpha: float | None = None
-    vertex: int | None = Field(None, ge=0)
+    vertex: int | None = Field(default=None, ge=0)
     gain_margin: float | None = None
     phase_margin: float | None = None
     kd: float | None = None
@@ -193,7 +196,7 @@ class Settings(Section):
     description: Text = ""
     plant: PlantSection
     spec: SpecSection = SpecSection()
-    methods: list[Method] | None = Field(None, max_length=MAX_ROWS)
-    controllers: list[Given] = Field([], max_length=MAX_ROWS)
+    methods: list[Method] | None = Field(default=None, max_length=MAX_ROWS)
+    controllers: list[Given] = Field(default=[], max_length=MAX_ROWS)
     scenario: ScenarioSection = ScenarioSection()
     sweeps: list[SweepSection] = []

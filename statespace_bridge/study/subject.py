@@ -161,9 +161,7 @@ def _kind(model: Model) -> str:
     if keys == {"num", "den"}:
         return "num and den"
     if not {"a", "b"} <= keys <= {"a", "b", "c", "d"}:
-        raise ValueError(
-            f"needs num and den, or b and a, or A and B, but has {', '.join(sorted(keys)) or 'none'}"
-        )
+        raise ValueError(f"needs num and den, or b and a, or A and B, but has {sorted(keys)}")
     flat = isinstance(model.a, list) and not (model.a and isinstance(model.a[0], list))
     return "b and a" if flat and keys == {"a", "b"} else "matrices"
 

@@ -68,7 +68,8 @@ def sweep(
     plans = [(method, vary)] if method and vary else [(s.method, s.vary) for s in study.sweeps]
     if not plans:
         raise ValueError("the study has no [[sweeps]]: name a method and what to vary")
-    labels, tasks = [], []
+    labels: list[Record] = []
+    tasks: list[Callable[[], list[Record]]] = []
     for name, values in plans:
         base = study._method(name)
         if not all(isinstance(v, Sequence | np.ndarray) and len(v) for v in values.values()):
@@ -146,8 +147,8 @@ def _batch(
         drawn = [{"position": x, "mass": m} for x, m in zip(place.tolist(), mass.tolist())]
         plants = plant.rig.plant(place, mass)
     elif isinstance(given, PlantFamily) and given.box and given.box.model:
-        limits = given.box.limits
-        samples = [given.box.at(random.uniform(*limits.T)) for _ in range(runs)]
+        low, high = given.box.limits.T
+        samples = [given.box.at(point) for point in random.uniform(low, high, (runs, len(low)))]
         drawn, plants = [at for at, _ in samples], PlantFamily(member for _, member in samples)
     else:
         weights = random.dirichlet(np.ones(len(given)), runs)

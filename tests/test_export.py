@@ -1,0 +1,139 @@
+import ctypes
+import json
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import polyrobust as pr
+import statespace_bridge as ssb
+
+needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+
+
+def compiled(design, folder, ctype, **options):
+    """The C controller, as a function of (w, y) or (w, x)."""
+    ssb.export_c(design, folder / "c.c", ctype=ctype, **options)
+    strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror"]
+    subprocess.run(["cc", *strict, "-shared", "-fPIC", "c.c", "-o", "c.so"], cwd=folder, check=True)
+    library, real = ctypes.CDLL(str(folder / "c.so")), getattr(ctypes, f"c_{ctype}")
+    state = ctypes.create_string_buffer(b"\xff" * 4096)
+    library.controller_reset(state)
+    library.controller_step.restype = real
+    if isinstance(design.controller, pr.Controller):
+        return lambda w, x: library.controller_step(state, real(w), real(x[0]))
+
+    def step(w, x):
+        u, w = (real * len(design.controller.K))(), np.atleast_1d(w)
+        library.controller_step(state, (real * len(w))(*w), (real * len(x))(*x), u)
+        return np.squeeze(u[:])
+
+    return step
+
+
+@needs_cc
+@pytest.mark.parametrize(("ctype", "tolerance"), [("double", 1e-11), ("float", 2e-4)])
+@pytest.mark.parametrize("kind", ["position_design", "state_design"])
+def test_c_matches_the_python_loop_on_the_maglev(rig, kind, ctype, tolerance, tmp_path, request):
+    design, plant = request.getfixturevalue(kind), rig.plant([0.01])
+    free = ssb.simulate(plant, design.controller, ssb.Scenario(duration=0.1, step=1e-3))
+    limits = 0.7 * (free.u.min() - plant.u0.item()), 0.1
+    step, advance = compiled(design, tmp_path, ctype, limits=limits), plant._stepper(1e-3)
+    x, inputs = plant.x0, []
+    for _ in range(801):
+        inputs.append(step(1e-3, (x - plant.x0)[0]) + plant.u0.item())
+        x = advance(0, x, np.array([inputs[-1:]]))
+    scenario = ssb.Scenario(duration=0.8, step=1e-3, limits=limits + plant.u0[0])
+    expected = ssb.simulate(plant, design.controller, scenario).u[0, 0]
+    assert np.isclose(expected, plant.u0.item() + limits[0]).any()
+    assert inputs == pytest.approx(expected, abs=tolerance)
+
+
+@needs_cc
+def test_c_for_a_static_gain_and_for_two_inputs(tmp_path):
+    gain = pr.place(pr.Plant([0, 1], [1, -1.5]), [0.5])
+    assert compiled(gain, tmp_path, "double")(1, [2]) == pytest.approx(
+        gain.controller.start().step(1, 2)
+    )
+    design, folder = (
+        ssb.lmi_design(ssb.Study.load("two-input").subject.system, pr.PoleSpec(radius=0.8)),
+        tmp_path / "b",
+    )
+    folder.mkdir()
+    limits = [(-1, 1), (-np.inf, 9)]
+    expected = design.controller.start(limits=limits).step([1, 2], [0.1, 0.2, 0.3])
+    assert compiled(design, folder, "double", limits=limits)(
+        [1, 2], [0.1, 0.2, 0.3]
+    ) == pytest.approx(expected)
+
+
+def test_export_refuses_when_rounding_loses_the_spec(tmp_path):
+    lossy = pr.place(pr.Plant([0, 1], [1, -1.7]), [1 - 1e-9])
+    assert "controller_step" in pr.export_c(lossy)
+    with pytest.raises(ValueError, match="misses its spec"):
+        pr.export_c(lossy, tmp_path / "c.c", ctype="float")
+    assert not list(tmp_path.iterdir())
+
+
+def test_users_text_cannot_leave_its_comment(position_design):
+    source = pr.export_c(replace(position_design, method="*/ int x; ??/\n#error"))
+    assert "#error" not in source
+    assert source.index("*/") > source.index("DECLARATIONS_ONLY")
+    with pytest.raises(ValueError, match="name must be a C identifier"):
+        pr.export_c(position_design, name="a; b")
+
+
+@pytest.mark.parametrize("kind", ["position_design", "state_design"])
+def test_saving_loses_no_bit(kind, tmp_path, request):
+    design = request.getfixturevalue(kind)
+    ssb.save(design, tmp_path / "a.json")
+    loaded = ssb.load(tmp_path / "a.json")
+    ssb.save(loaded, tmp_path / "b.json")
+    assert (tmp_path / "a.json").read_bytes() == (tmp_path / "b.json").read_bytes()
+    assert loaded.controller.difference_equation() == design.controller.difference_equation()
+    assert (loaded.spec, loaded.verdict.holds, loaded.verdict.basis) == (
+        design.spec,
+        True,
+        "proved",
+    )
+
+
+def test_a_box_and_a_region_are_saved_too(box, tmp_path):
+    law = pr.Controller([2.1, -2.7, 0.012], [1, 2.3, 1.5], dt=0.6)
+    design = pr.Design(law, pr.verify(box, law), box, pr.PoleSpec(), "by hand")
+    pr.save(design, tmp_path / "box.json")
+    assert pr.load(tmp_path / "box.json").verdict.box.radius == pytest.approx(0.9375, abs=1e-4)
+    region = ssb.regions.ellipse(0.3, 0.2, 0.1)
+    ssb.save(ssb.lmi_design(ssb.PolytopicSystem([(1.2, 1)]), region), tmp_path / "region.json")
+    assert np.array_equal(ssb.load(tmp_path / "region.json").spec.R12, region.R12)
+    with pytest.raises(ValueError, match=r"statespace_bridge\.load"):
+        pr.load(tmp_path / "region.json")
+
+
+def test_a_loaded_design_is_judged_afresh_and_damage_is_named(position_design, tmp_path):
+    path = tmp_path / "d.json"
+    pr.save(position_design, path)
+    record = json.loads(path.read_text())
+    path.write_text(json.dumps(record | {"spec": {"radius": 0.9}}))
+    assert not pr.load(path).verdict
+    for damage, message in [
+        ({"version": 2}, "version 2"),
+        ({"plants": []}, "empty"),
+        ({"controller": 3}, "damaged"),
+    ]:
+        path.write_text(json.dumps(record | damage))
+        with pytest.raises(ValueError, match=message):
+            pr.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(position_design, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError("disk full")
+
+    (tmp_path / "d.json").write_text("old")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="disk full"):
+        pr.save(position_design, tmp_path / "d.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,101 @@
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import statespace_bridge as ssb
+
+STUDY = """version = 1
+name = "Kessel Süd"
+[plant]
+dt = 0.1
+b = [0, [0.9, 1.1]]
+a = [1, -0.9]
+[spec]
+radius = 0.8
+[[methods]]
+method = "deadbeat"
+"""
+
+
+def load(folder, content):
+    (folder / "s.toml").write_bytes(content.encode() if isinstance(content, str) else content)
+    return ssb.Study.load(folder / "s.toml")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        STUDY.encode("utf-8-sig"),
+        STUDY.replace("\n", "\r\n").encode("utf-16"),
+        STUDY.encode("utf-16-be"),
+        STUDY.encode("cp1252"),
+        STUDY.replace("\n", "\r"),
+        STUDY.upper().replace("KESSEL SÜD", "Kessel Süd"),
+    ],
+    ids=["bom", "utf-16", "unmarked", "code page", "cr", "upper case"],
+)
+def test_files_as_people_save_them(tmp_path, content):
+    assert (
+        ssb.compare(load(tmp_path, content)).to_json()
+        == ssb.compare(load(tmp_path, STUDY)).to_json()
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("radius", "raduis", r"spec\.raduis: unknown key; did you mean radius"),
+        ("dt = 0.1", "dt = 0,1", "dt, line 4: write a decimal point"),
+        ("dt = 0.1", 'dt = "0,1"', r"plant\.dt: .*decimal comma"),
+        ("[1, -0.9]", "[1, -0,9]", "a, line 6: in -0,9, write a decimal point"),
+        ("[0.9, 1.1]", "[1.1, 0.9]", r"b\[1\] is a reversed interval"),
+        ("[1, -0.9]", "[[1, 0], [1]]", "A is ragged"),
+        ("[1, -0.9]", "[1, nan]", r"a\[1\] must be finite"),
+        ("radius = 0.8", "radius = 8", "spec: radius must lie"),
+        ("radius = 0.8", "radius = 0.8\nRadius = 0.7", "given twice"),
+        ("version = 1", "version = 2", "version: this release reads version 1"),
+        ('"deadbeat"', "\"__import__('os')\"", "method must be one of"),
+        ('"deadbeat"', '"deadbeat"\nxe = 0.5', "xe is not for method deadbeat"),
+        ('"deadbeat"', '"lmi"\nshape = "blob"', r"methods\[0\]: shape must be one of"),
+        ("[[methods]]", "[methods]", "double brackets"),
+        ("a = [1, -0.9]", "", "needs num and den, or b and a"),
+        ("[spec]", "[scenario]\nmass = 1\n[spec]", "mass applies to"),
+        ("[spec]", "[scenario]\nstep = [1, 2]\n[spec]", "step must be one number"),
+    ],
+)
+def test_a_mistake_is_named_with_its_key(tmp_path, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path, STUDY.replace(old, new))
+
+
+def test_interval_matrices_and_continuous_time():
+    plant = {"dt": 0.1, "continuous": True, "A": [[0, 1], [[-2, -1], 0]], "B": [0, 1], "C": [1, 0]}
+    system = ssb.Study.from_dict({"plant": plant}).subject.system
+    assert system.A[:, 0, 0] == pytest.approx(np.cos(0.1 * np.sqrt([2, 1])))
+
+
+def test_plants_from_mat_files(tmp_path):
+    def subject(**variables):
+        savemat(tmp_path / "p.mat", variables)
+        return load(tmp_path, '[plant]\nfile = "p.mat"\ndt = 0.1').subject
+
+    A, cells = np.arange(12.0).reshape(2, 2, 3), np.empty(2, dtype=object)
+    assert np.array_equal(subject(A=A, B=[[0], [1]], Ts=0.1).system.A, np.moveaxis(A, 2, 0))
+    cells[:] = [np.array([1.0, 1]), np.array([1.0, 2, 1])]
+    assert subject(num=1.0, den=cells).family.a[0, 1] == pytest.approx(-np.exp(-0.1))
+    assert subject(b=[[0, 1], [0, 2]], a=[1, -0.5]).family.b.tolist() == [[0, 1], [0, 2]]
+    assert subject(b=[[0], [2]], a=[[1], [-0.5]]).family.b.tolist() == [[0, 2]]
+    with pytest.raises(ValueError, match="different sampling periods"):
+        subject(A=0.5, B=1, Ts=0.2)
+    with pytest.raises(ValueError, match="but holds G"):
+        subject(G=1)
+    (tmp_path / "p.mat").write_text("not MATLAB")
+    with pytest.raises(ValueError, match=r"plant\.file: .* is not a \.mat file"):
+        ssb.Study.load(tmp_path / "s.toml")
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (tmp_path / "s.toml").open("wb") as file:
+        file.truncate(2**30)
+    with pytest.raises(ValueError, match="above the limit"):
+        ssb.Study.load(tmp_path / "s.toml")

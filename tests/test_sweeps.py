@@ -1,0 +1,76 @@
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import statespace_bridge as ssb
+from statespace_bridge.study import sweeps, workers
+
+STUDY = ssb.Study.from_dict(
+    {
+        "plant": {"dt": 0.1, "num": [[0.8, 1.2]], "den": [1, 1]},
+        "spec": {"integrator": True},
+        "methods": [{"method": "lmi", "radius": 0.9}],
+        "scenario": {"duration": 5, "noise": 1e-3},
+    }
+)
+VARY = {"radius": [0.9, 0.8, 0.7, 0.01]}
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return ssb.sweep(STUDY, "lmi", VARY)
+
+
+def test_a_failed_point_is_a_row_and_the_front_is_not_dominated(serial):
+    *good, bad = serial.records
+    assert [r["status"] for r in serial.records] == ["holds"] * 3 + ["no design"]
+    assert bad["pareto"] == []
+    for r in good:
+        beaten = any(o["iae"] < r["iae"] and o["noise_gain"] < r["noise_gain"] for o in good)
+        assert ("noise_gain" in r["pareto"]) != beaten
+
+
+def test_results_do_not_depend_on_the_executor(serial, monkeypatch):
+    with ThreadPoolExecutor(2) as threads:
+        assert ssb.sweep(STUDY, "lmi", VARY, executor=threads).records == serial.records
+    with ssb.dask_executor(workers=1) as cluster:
+        assert ssb.sweep(STUDY, "lmi", VARY, executor=cluster).records == serial.records
+    monkeypatch.setattr(workers, "_WORTH_PROCESSES", 0)
+    assert ssb.sweep(STUDY, "lmi", VARY).records == serial.records
+
+
+def test_a_crash_and_ctrl_c_lose_no_finished_point(serial, monkeypatch, tmp_path):
+    point = sweeps._point
+
+    def flaky(study, method):
+        if method.radius in (0.8, 0.01):
+            raise MemoryError("boom") if method.radius == 0.8 else KeyboardInterrupt
+        return point(study, method)
+
+    monkeypatch.setattr(sweeps, "_point", flaky)
+    monkeypatch.setattr(workers, "_WORTH_PROCESSES", np.inf)
+    with pytest.warns(UserWarning, match="interrupted after 3 of 4"):
+        result = ssb.sweep(STUDY, "lmi", VARY, out=tmp_path)
+    saved = json.loads((tmp_path / "sweep.json").read_text())
+    assert not result.complete
+    assert [p["status"] for p in saved["points"]] == ["holds", "error", "holds"]
+    assert saved["points"][2]["iae"] == serial.records[2]["iae"]
+
+
+def test_monte_carlo_is_seeded_and_covers_the_box():
+    result = ssb.monte_carlo(STUDY, "lmi", runs=300, seed=1)
+    with ThreadPoolExecutor(2) as threads:
+        assert (
+            ssb.monte_carlo(STUDY, "lmi", runs=300, seed=1, executor=threads).records
+            == result.records
+        )
+    gains, iae = np.transpose([(r["settings"]["num[0]"], r["iae"]) for r in result.records])
+    assert 0.8 < gains.min() < 0.82 < 1.18 < gains.max() < 1.2
+    assert np.corrcoef(gains, iae)[0, 1] < -0.9
+
+
+def test_a_wrong_key_is_refused_before_any_work():
+    with pytest.raises(ValueError, match="did you mean radius"):
+        ssb.sweep(STUDY, "lmi", {"radios": [0.9]})
