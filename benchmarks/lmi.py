@@ -17,8 +17,13 @@ from statespace_bridge.lmi.problem import Problem
 from statespace_bridge.lmi.scaling import Coordinates
 
 REGION = ssb.regions.damping(60, xe=0.7) & ssb.regions.disk(0, 0.99)
-# The interior-point solvers may stop at the same 5% gap as ours.
-PEERS = {"CLARABEL": {"tol_gap_rel": 0.05}, "CVXOPT": {"reltol": 0.05}, "SCS": {}}
+# At their defaults, and then with CVXOPT allowed to stop as early as we let it.
+PEERS = [
+    ("CLARABEL", {}),
+    ("SCS", {}),
+    ("CVXOPT", {}),
+    ("CVXOPT", {"reltol": 0.3, "feastol": 1e-3, "refinement": 0}),
+]
 
 
 def random_system(n: int, vertices: int) -> ssb.PolytopicSystem:
@@ -37,7 +42,7 @@ def ours(system: ssb.PolytopicSystem, condition: str = "common") -> np.ndarray:
     return found.K
 
 
-def peer(scaled: Coordinates, solver: str) -> np.ndarray:
+def peer(scaled: Coordinates, solver: str, options: dict) -> np.ndarray:
     """The same scaled LMIs and the same margin, typed into CVXPY."""
     import cvxpy as cp
 
@@ -52,7 +57,7 @@ def peer(scaled: Coordinates, solver: str) -> np.ndarray:
             root = part.R22.max() ** 0.5
             blocks.append(cp.bmat([[M, root * Y], [root * Y.T, -P]]) if root else M)
     constraints = [M + margin * np.eye(M.shape[0]) << 0 for M in blocks]
-    cp.Problem(cp.Maximize(margin), [*constraints, cp.trace(P) == n]).solve(solver, **PEERS[solver])
+    cp.Problem(cp.Maximize(margin), [*constraints, cp.trace(P) == n]).solve(solver, **options)
     return scaled.gain(S.value, P.value)
 
 
@@ -70,15 +75,15 @@ def peers() -> None:
         own, K = best_time(lambda s=system: ours(s), max(repeats, 3))
         assert is_right(system, K)
         print(f"{n} states, {vertices} vertices: ours {own:.3f} s")
-        for solver in PEERS:
+        for solver, options in PEERS:
             try:
-                time, K = best_time(lambda c=scaled, s=solver: peer(c, s), repeats)
+                time, K = best_time(lambda c=scaled, s=solver, o=options: peer(c, s, o), repeats)
                 outcome = f"{time:.3f} s, {time / own:.1f} times ours" + ", WRONG" * (
                     not is_right(system, K)
                 )
             except cp.SolverError:
                 outcome = "broke down"
-            print(f"  CVXPY + {solver}: {outcome}", flush=True)
+            print(f"  CVXPY + {solver} {options or ''}: {outcome}", flush=True)
 
 
 def measured(n: int, vertices: int, condition: str) -> str:

@@ -1,0 +1,21 @@
+"""From a physical model with tolerances to a controller, its margins, and figures."""
+
+import matplotlib.pyplot as plt
+
+import polyrobust as pr
+
+
+def oven(gain: float, lag: float) -> tuple[list[float], list[float]]:
+    return [gain], [8 * lag, 8 + lag, 1]
+
+
+plants = pr.PlantFamily.from_parameters(oven, {"gain": (1.6, 2.4), "lag": (50, 70)}, dt=4, delay=6)
+spec = pr.PoleSpec(settling_time=200, damping=0.5)
+design = pr.shape_feedforward(pr.robust_design(plants, spec, structure="PID"), overshoot=0.05)
+print(design, design.controller.to_pid(), pr.margins(plants, design.controller), sep="\n")
+
+figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
+pr.plots.poles(plants, design.controller, spec, ax=axes[0])
+pr.plots.step(plants, design.controller, ax=axes[1])
+pr.plots.sensitivity(plants, design.controller, ax=axes[2])
+figure.savefig("oven.png")
