@@ -20,7 +20,7 @@ REGION = ssb.regions.damping(60, xe=0.7) & ssb.regions.disk(0, 0.99)
 # At their defaults, and then with CVXOPT allowed to stop as early as we let it.
 PEERS = [
     ("CLARABEL", {}),
-    ("SCS", {}),
+    ("SCS", {"time_limit_secs": 60}),
     ("CVXOPT", {}),
     ("CVXOPT", {"reltol": 0.3, "feastol": 1e-3, "refinement": 0}),
 ]
