@@ -2,44 +2,11 @@ import ast
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-LAYERS = [
-    *(
-        f"polyrobust.{name}"
-        for name in [
-            "errors",
-            "checks",
-            "algebra",
-            "model",
-            "analysis",
-            "design",
-            "export",
-            "symbolic",
-            "plots",
-        ]
-    ),
-    *(
-        f"statespace_bridge.{name}"
-        for name in [
-            "threads",
-            "realisation",
-            "system",
-            "feedback",
-            "norms",
-            "regions",
-            "lmi",
-            "search",
-            "bernstein",
-            "verification",
-            "nonlinear",
-            "simulation",
-            "plots",
-            "export",
-            "design",
-            "maglev",
-            "study",
-        ]
-    ),
-]
+CORE = "errors checks algebra model analysis design export symbolic plots"
+BRIDGE = """threads realisation system feedback norms regions lmi search bernstein verification
+nonlinear simulation plots export design maglev study"""
+LAYERS = [f"polyrobust.{name}" for name in CORE.split()]
+LAYERS += [f"statespace_bridge.{name}" for name in BRIDGE.split()]
 
 
 def imports():
