@@ -118,7 +118,7 @@ class StateFeedback:
         """
         if not self.dt:
             raise ValueError("the controller is continuous: sample it first")
-        return Runner(self, limits, anti_windup)
+        return Runner(self, input_limits(limits, len(self.K)), anti_windup)
 
     def __str__(self) -> str:
         return self.difference_equation(6)
@@ -127,9 +127,9 @@ class StateFeedback:
 class Runner:
     """A running state feedback. Signals are vectors, or have one row per run."""
 
-    def __init__(self, law: StateFeedback, limits: Any, anti_windup: bool) -> None:
+    def __init__(self, law: StateFeedback, limits: tuple[Array, Array], anti_windup: bool) -> None:
         self._on_x, self._on_v, self._on_w, self._outputs = law._blocks
-        self._low, self._high = input_limits(limits, len(law.K))
+        self._low, self._high = limits
         self._anti_windup = anti_windup
         self._v = np.zeros(len(self._outputs))
 

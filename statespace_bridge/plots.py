@@ -7,17 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust import PoleSpec, checks
-from polyrobust.plots import (
-    _axes,
-    _cloud,
-    _cloud_weights,
-    _legend,
-    _lines,
-    _magnitude,
-    _plain,
-    _pole_map,
-)
+from polyrobust import PoleSpec, checks, drawing
 from statespace_bridge import norms
 from statespace_bridge.feedback import loop_for
 from statespace_bridge.regions.region import Region
@@ -29,11 +19,18 @@ __all__ = ["pareto", "poles", "region", "response", "sensitivity"]
 
 def region(shape: Region, *, within: float = 2.0, label: str | None = None, ax: Any = None) -> Any:
     """The outline of a region. An unbounded one is cut at the radius `within`."""
-    ax = _axes(ax)
+    ax = drawing.axes(ax)
     outline = shape.boundary(800, within=None if shape._is_bounded else within)
-    ax.plot(outline.real, outline.imag, "--", color="darkgreen", linewidth=0.9, label=_plain(label))
+    ax.plot(
+        outline.real,
+        outline.imag,
+        "--",
+        color="darkgreen",
+        linewidth=0.9,
+        label=drawing.plain(label),
+    )
     ax.set(aspect="equal")
-    _legend(ax)
+    drawing.legend(ax)
     return ax
 
 
@@ -48,9 +45,11 @@ def poles(
     ax: Any = None,
 ) -> Any:
     """`polyrobust.plots.poles` for a state feedback, with a convex `approximation` dashed."""
-    (plant, gain), ax = loop_for(system, K), _axes(ax)
+    (plant, gain), ax = loop_for(system, K), drawing.axes(ax)
     target = as_target(spec, plant.dt)
-    cloud = np.linalg.eigvals(np.tensordot(_cloud_weights(len(plant)), plant.A - plant.B @ gain, 1))
+    cloud = np.linalg.eigvals(
+        np.tensordot(drawing.cloud_weights(len(plant)), plant.A - plant.B @ gain, 1)
+    )
     if not plant.dt and isinstance(target, PoleSpec):
         target = continuous_region(target)
     for shape in (target, approximation):
@@ -58,8 +57,8 @@ def poles(
             region(shape, within=_window(shape, cloud), ax=ax)
     if plant.dt:
         true = target if isinstance(target, PoleSpec) else None
-        return _pole_map(ax, cloud, len(plant), true, plant.dt, zoom, label)
-    _cloud(ax, cloud, len(plant), label)
+        return drawing.pole_map(ax, cloud, len(plant), true, plant.dt, zoom, label)
+    drawing.pole_cloud(ax, cloud, len(plant), label)
     ax.set(xlabel="Re s", ylabel="Im s")
     return ax
 
@@ -76,10 +75,10 @@ def response(
     simulation: Simulation, *, signal: str = "y", label: str | None = None, ax: Any = None
 ) -> Any:
     """The change in the outputs ``"y"`` or the inputs ``"u"``, for every run."""
-    ax, values = _axes(ax), getattr(simulation, checks.choice(signal, "signal", ("y", "u")))
+    ax, values = drawing.axes(ax), getattr(simulation, checks.choice(signal, "signal", ("y", "u")))
     rest = simulation.y0 if signal == "y" else simulation.u0
     rows = (values - rest[..., None]).reshape(-1, len(simulation.time))
-    _lines(ax, simulation.time, rows, label, drawstyle="steps-post")
+    drawing.curves(ax, simulation.time, rows, label, drawstyle="steps-post")
     ax.set(xlabel="time", ylabel=f"change in {signal}")
     return ax
 
@@ -93,7 +92,9 @@ def sensitivity(system: Any, K: Any, *, label: str | None = None, ax: Any = None
     worst = np.max(
         [norms.gains(A, B, -gain, one, omega, plant.dt) for A, B in zip(closed, plant.B)], axis=0
     )
-    return _magnitude(_axes(ax), omega / (plant.dt or 1), worst, plant.dt, "sensitivity", label)
+    return drawing.magnitude(
+        drawing.axes(ax), omega / (plant.dt or 1), worst, plant.dt, "sensitivity", label
+    )
 
 
 def pareto(
@@ -103,11 +104,11 @@ def pareto(
 
     Each sweep has a colour, and the points on the Pareto front are ringed and named.
     """
-    ax, cost = _axes(ax), checks.choice(cost, "cost", ("tv0", "tv1", "noise_gain"))
+    ax, cost = drawing.axes(ax), checks.choice(cost, "cost", ("tv0", "tv1", "noise_gain"))
     shown = [r for r in records if r.get("iae") is not None and r.get(cost) is not None]
     for group in dict.fromkeys(r.get("sweep") for r in shown):
         x, y = np.transpose([(r[cost], r["iae"]) for r in shown if r.get("sweep") == group])
-        ax.plot(x, y, "o", markersize=5, label=_plain(group))
+        ax.plot(x, y, "o", markersize=5, label=drawing.plain(group))
     front = sorted((r[cost], r["iae"], r["name"]) for r in shown if cost in r.get("pareto", ()))
     if front:
         x, y, _ = zip(*front)
@@ -122,10 +123,12 @@ def pareto(
             label="Pareto front",
         )
     for x, y, name in front[:: len(front) // 6 + 1]:
-        ax.annotate(_plain(name), (x, y), (7, 5), textcoords="offset points", fontsize="x-small")
+        ax.annotate(
+            drawing.plain(name), (x, y), (7, 5), textcoords="offset points", fontsize="x-small"
+        )
     ax.set(xlabel={"noise_gain": "noise gain"}.get(cost, cost.upper()), ylabel="IAE")
     ax.margins(0.15)
     ax.ticklabel_format(scilimits=(-2, 4))
     ax.grid(True, alpha=0.3)
-    _legend(ax)
+    drawing.legend(ax)
     return ax

@@ -12,8 +12,9 @@ import polyrobust as pr
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model.controller import as_controller
-from polyrobust.model.runner import input_limits
+from polyrobust.model.runner import Runner, input_limits
 from polyrobust.model.systems import require_siso
+from statespace_bridge.feedback import Runner as StateRunner
 from statespace_bridge.feedback import StateFeedback
 from statespace_bridge.nonlinear import NonlinearPlant
 from statespace_bridge.system import PolytopicSystem, as_system
@@ -251,18 +252,17 @@ def _controller(
             )
         if on_w.shape[1] != outputs or (law.W is None and law.integrated is None):
             raise ValueError("the controller needs W or an integrator for each output")
-        feedback, spread = law.start(anti_windup=anti_windup), np.linalg.pinv(model.C[runs])
-        feedback._low, feedback._high = low, high
+        feedback, spread = StateRunner(law, (low, high), anti_windup), np.linalg.pinv(model.C[runs])
         return lambda x, y, error: feedback.step(w, x + _times(spread, error))
     require_siso(inputs, outputs, "the plant")
-    runner, direct = law.start(anti_windup=anti_windup), model.D[runs, 0, 0]
-    runner._low, runner._high = low[:, 0], high[:, 0]
+    low, high, direct = low[:, 0], high[:, 0], model.D[runs, 0, 0]
+    runner = Runner(law.p, law.q, law.t, (low, high), anti_windup)
 
     def control(x: Array, y: Array, error: Array) -> Array:
         seen = y[:, 0]
         if direct.any():  # the measurement depends on this very input: solve for both
             u = runner.demand(w[0], seen) / (1 + law.q[0] * direct)
-            seen = seen + direct * np.clip(u, runner._low, runner._high)
+            seen = seen + direct * np.clip(u, low, high)
         return runner.step(w[0], seen)[:, None]
 
     return control

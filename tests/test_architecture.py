@@ -2,7 +2,7 @@ import ast
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-CORE = "errors checks algebra model analysis design export symbolic plots"
+CORE = "errors checks algebra model analysis design export symbolic drawing plots"
 BRIDGE = """threads realisation system feedback norms regions lmi search bernstein verification
 nonlinear simulation plots export design maglev study"""
 LAYERS = [f"polyrobust.{name}" for name in CORE.split()]

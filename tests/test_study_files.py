@@ -34,11 +34,17 @@ def load(folder, content):
     ],
     ids=["bom", "utf-16", "unmarked", "code page", "cr", "upper case"],
 )
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_files_as_people_save_them(tmp_path, content):
     assert (
         ssb.compare(load(tmp_path, content)).to_json()
         == ssb.compare(load(tmp_path, STUDY)).to_json()
     )
+
+
+def test_a_guessed_code_page_gets_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="line 2 is not UTF-8"):
+        load(tmp_path, STUDY.replace("Süd", "юг").encode("cp1251"))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from polyrobust.algebra.exact import Exact
 from polyrobust.checks import MAX_DEGREE, Array, finite_array, within_limit
 
-_CHUNK = 2048  # polynomials at a time: keeps the working arrays in cache
+_CHUNK = 8192  # polynomials at a time: keeps the working arrays in cache
 
 
 def _polynomials(c: ArrayLike) -> Array:
@@ -106,19 +106,21 @@ def _step_down(c: Array) -> tuple[Array, Array]:
     stable = np.ones(c.shape[1], dtype=bool)
     unstable = ~stable
     with np.errstate(all="ignore"):  # overflow gives NaN or infinity, which decide nothing
-        c = c / c[0]
-        error = eps * np.abs(c) + 1e-150
+        c /= c[0].copy()
+        sizes = np.abs(c)
+        error = 1e-150 + 0 * sizes  # beside each coefficient's own last rounding
         for i in range(len(c) - 1, 0, -1):
+            error += eps * sizes
             k = c[i] / c[0]
             size = np.abs(k)
             doubt = 1.01 * (error[i] + size * error[0]) / (c[0] - error[0]) + 2 * eps * size
             stable &= c[0] > 2 * error[0]
             unstable |= stable & (size - doubt > 1)
-            stable &= size + doubt < 1
-            mirror = c[i:0:-1]
-            error = error[:i] + (size + doubt) * error[i:0:-1] + doubt * np.abs(mirror)
-            c = c[:i] - k * mirror
-            error += eps * np.abs(c)
+            size += doubt
+            stable &= size < 1
+            error[:i] += size * error[i:0:-1] + doubt * sizes[i:0:-1]
+            c[:i] -= k * c[i:0:-1]
+            c, error, sizes = c[:i], error[:i], np.abs(c[:i], out=sizes[:i])
     return stable, stable | unstable
 
 

@@ -4,6 +4,7 @@ import codecs
 import os
 import shutil
 import uuid
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -17,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -28,9 +30,10 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
-    """UTF-8, UTF-16 or UTF-32 with any line ends. Anything else is read as Windows-1252.
+    """UTF-8, UTF-16 or UTF-32 with any line ends. Other bytes are read as Windows-1252.
 
     Keys and numbers are ASCII in every code page, so a wrong guess can only misspell a label.
+    It gets a warning all the same.
     """
     data = read_bytes(path, limit)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
@@ -38,11 +41,15 @@ def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise ValueError(f"{path} is not a text file, or is cut short") from None
-        text = data.decode("cp1252", errors="replace")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        line = data.count(b"\n", 0, error.start) + 1
+        guess = "it was read as Windows-1252. If a name looks wrong, save the file as UTF-8"
+        warnings.warn(f"{Path(path).name}, line {line} is not UTF-8: {guess}", stacklevel=2)
+        text = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252)
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def write(path: PathLike, content: str | bytes) -> None:

@@ -12,7 +12,7 @@ from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model import systems, text
 from polyrobust.model.plant import Plant, stack, transfer_function
-from polyrobust.model.runner import Runner, static_gain
+from polyrobust.model.runner import Runner, input_limits, static_gain
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -116,7 +116,7 @@ class Controller:
         >>> [float(running.step(w=1, y=0)) for _ in range(4)]
         [0.5, 1.0, 1.2, 1.2]
         """
-        return Runner(self.p, self.q, self.t, limits, anti_windup)
+        return Runner(self.p, self.q, self.t, np.ravel(input_limits(limits)), anti_windup)
 
     def __str__(self) -> str:
         return self.difference_equation(6)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,10 +84,12 @@ def tracking_gains(p: Array, q: Array) -> Array:
 class Runner:
     """A running controller; see `Controller.start`. Signals are numbers, or arrays of runs."""
 
-    def __init__(self, p: Array, q: Array, t: Array, limits: Any, anti_windup: bool) -> None:
+    def __init__(
+        self, p: Array, q: Array, t: Array, limits: Iterable[Any], anti_windup: bool
+    ) -> None:
         self._p, self._q, self._t = incremental_form(p, q, t)
         self._tracking = tracking_gains(p, q) if anti_windup else np.zeros(1)
-        (self._low,), (self._high,) = input_limits(limits)
+        self._low, self._high = limits
         self._w: Any = 0.0
         self._y: Any = 0.0
         self._v: Any = 0.0

@@ -51,6 +51,7 @@ def _guarded() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "interrupted after")  # the table says so
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}", err=True)
             yield
     except (ValueError, OSError) as error:
         _say(f"error: {error}", err=True)

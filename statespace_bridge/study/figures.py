@@ -12,9 +12,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from polyrobust import Controller
+from polyrobust import Controller, drawing
 from polyrobust import plots as core
-from polyrobust.plots import _plain, _true_region
 from statespace_bridge import plots
 from statespace_bridge.study.definition import Study
 from statespace_bridge.study.rows import MEASURES, Row
@@ -104,10 +103,10 @@ def _pole_maps(rows: list[Row]) -> Figure:
                 plots.region(design.region, ax=ax)
             draw(design.plants, design.controller, design.spec, zoom=zoom, ax=ax)
             if row.aim:
-                _true_region(ax, row.aim, design.plants.dt, "#b5dcb5")
+                drawing.true_region(ax, row.aim, design.plants.dt, "#b5dcb5")
             ax.set(xlabel="", ylabel="")
             ax.tick_params(labelsize="small")
-            title = f"{row.status}, near z = 1" if zoom else _plain(_short(row.name))
+            title = f"{row.status}, near z = 1" if zoom else drawing.plain(_short(row.name))
             ax.set_title(title, fontsize="medium", y=1)
     return figure
 
@@ -158,8 +157,10 @@ def of_points(records: Sequence[Record], kind: str) -> Image:
     for ax, cost, measure in zip(figure.subplots(1, 3), MEASURES[1:], MEASURES):
         if kind == "sweep":
             plots.pareto(records, cost, ax=ax)
-            if cost != MEASURES[-1] and ax.get_legend():
-                ax.get_legend().remove()
+            if legend := ax.get_legend():
+                legend.remove()
+            if cost == MEASURES[-1] and legend:
+                figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=4)
         else:
             values = [r[measure] for r in records if r.get(measure) is not None]
             ax.hist(

@@ -17,7 +17,7 @@ def printable(text: str) -> str:
 
 
 Text = Annotated[str, AfterValidator(printable)]
-Name = Annotated[Text, Field(min_length=1, max_length=120)]
+Name = Annotated[Text, Field(max_length=120)]
 Numbers = Any  # nested lists of numbers and intervals; the library checks them, by name
 
 

@@ -1,0 +1,107 @@
+"""The strokes that the figures of both packages share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from polyrobust.checks import Array
+from polyrobust.model.spec import PoleSpec
+
+GREEN = "#dcefdc"
+
+
+def axes(ax: Any, **subplot: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained", subplot_kw=subplot)[1]
+
+
+def plain(label: str | None) -> str:
+    """A user's text, kept from being read as mathematics or hidden from the legend."""
+    text = label or ""
+    return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
+
+
+def legend(ax: Any) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+
+
+def curves(ax: Any, x: Array, rows: Array, label: str | None, **style: Any) -> None:
+    """Several curves in one colour, under one label."""
+    (first,) = ax.plot(x, rows[0], label=plain(label), linewidth=1.2, **style)
+    ax.plot(x, rows[1:].T, linewidth=1.2, **style | {"color": first.get_color()})
+    ax.grid(True, alpha=0.3)
+    legend(ax)
+
+
+def cloud_weights(count: int) -> Array:
+    """The vertices, then seeded members along edges and inside the hull."""
+    if count == 1:
+        return np.ones((1, 1))
+    random, vertices = np.random.default_rng(0), np.eye(count)
+    share = random.uniform(size=(300, 1))
+    start = random.integers(count, size=300)
+    end = (start + random.integers(1, count, size=300)) % count
+    edges = share * vertices[start] + (1 - share) * vertices[end]
+    return np.vstack([vertices, edges, random.dirichlet(np.full(count, 1 / count**0.5), 100)])
+
+
+def true_region(ax: Any, spec: PoleSpec, dt: float, color: str = GREEN) -> None:
+    """At each polar angle the region is one stretch of radii, from an inner to an outer rim."""
+    from matplotlib.collections import PolyCollection
+
+    radius, *others = spec._bounds(dt)
+    angle = np.pi * np.union1d(np.linspace(0, 1, 400), np.geomspace(1e-6, 1, 400))
+    outer, inner = np.full(len(angle), np.log(radius.level)), np.full(len(angle), -np.inf)
+    for bound in others:
+        if bound.kind == "angle":
+            outer = np.minimum(outer, -angle / np.tan(bound.level))
+        else:
+            inner = -np.sqrt(np.maximum(bound.level**2 - angle**2, 0))
+    rim = [np.exp(edge[inner < outer] + 1j * angle[inner < outer]) for edge in (outer, inner)]
+    upper = np.concatenate([rim[0], rim[1][::-1]])
+    halves = [np.column_stack([upper.real, sign * upper.imag]) for sign in (1, -1)]
+    ax.add_collection(PolyCollection(halves, color=color, linewidth=0.5, zorder=0))
+
+
+def pole_cloud(ax: Any, cloud: Array, vertices: int, label: str | None) -> None:
+    """Poles, one row per member. The first rows are the vertices'."""
+    own, others = cloud[:vertices].ravel(), cloud[vertices:].ravel()
+    (marks,) = ax.plot(own.real, own.imag, "x", markersize=6, label=plain(label), zorder=3)
+    ax.plot(others.real, others.imag, ".", markersize=1.5, alpha=0.4, color=marks.get_color())
+    legend(ax)
+
+
+def pole_map(
+    ax: Any,
+    cloud: Array,
+    vertices: int,
+    spec: PoleSpec | None,
+    dt: float,
+    zoom: bool,
+    label: str | None,
+) -> Any:
+    circle = np.exp(1j * np.pi * np.linspace(-1, 1, 801) ** 3)
+    ax.plot(circle.real, circle.imag, color="0.5", linewidth=0.8)
+    if spec:
+        true_region(ax, spec, dt)
+    pole_cloud(ax, cloud, vertices, label)
+    if zoom:
+        gaps = np.abs(cloud[:vertices] - 1)
+        reach = min(1.3 * gaps[gaps <= 8 * gaps.min()].max(), 0.7) or 0.1
+        ax.set(xlim=(1 - 1.2 * reach, 1 + 0.4 * reach), ylim=(-0.8 * reach, 0.8 * reach))
+    ax.locator_params(nbins=4)
+    ax.set(xlabel="Re z", ylabel="Im z", aspect="equal")
+    return ax
+
+
+def magnitude(ax: Any, omega: Array, gain: Array, dt: float, name: str, label: str | None) -> Any:
+    curves(ax, omega, 20 * np.log10(np.maximum(gain, 1e-12))[None], label)
+    unit = "rad/sample" if dt is True else "rad/s"
+    ax.set(xscale="log", xlabel=f"frequency, {unit}", ylabel=f"{name}, dB")
+    return ax
