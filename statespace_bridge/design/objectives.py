@@ -52,13 +52,13 @@ def optimised(found: Solution, objective: str, cost: Cost | None) -> list[Soluti
         return better.certified
 
     # The optimum's Lyapunov matrix can be far from round, and rough solves find its shape. That
-    # is close enough for effort. A reported bound, or a want of any certificate, takes more.
+    # is close enough for effort. A reported bound, or a failed recheck, takes more.
     improve(ROUGH)
     for _ in range(3):
         improve(CLOSE)
         if np.linalg.cond(here.H) < 100:
             break
-    for _ in range(3 if cost or not solutions else 0):
+    for _ in range(3 if cost or here is found or not here.certified else 0):
         if improve(1e-4):
             break
     return sorted(solutions, key=lambda solution: solution.bound or 0) + [found] * (cost is None)

@@ -18,8 +18,8 @@ from statespace_bridge.threads import single_threaded
 
 Linear = dict[Variable, Array]  # the sum of each variable's inner product with its matrix
 
-# Gaps down to CLOSE are solved with loose residuals too, which halves the iterations. That is
-# safe because every answer is rechecked.
+# Gaps that take no iterative refinement. A ROUGH solve has loose residuals too, which halves its
+# iterations. That is safe because every answer is rechecked.
 ROUGH, CLOSE = 0.3, 0.03
 
 _SMALL_BLOCK = 1500  # rows times unknowns: under it, entry by entry is quicker
@@ -74,7 +74,7 @@ def _conelp(
     h = -np.concatenate([block.constant for block in system.blocks], axis=None)
     # Passed per call, these options replace CVXOPT's global ones and leave them untouched.
     options = {"show_progress": False, "maxiters": 60, "reltol": gap, "abstol": 1e-9}
-    options |= {"feastol": 1e-3, "refinement": 0} if gap >= CLOSE else {"feastol": 1e-7}
+    options |= {"feastol": 1e-3 if gap >= ROUGH else 1e-7, "refinement": int(gap < CLOSE)}
     starts = {}
     if program.start:
         x = system.pack({v: M / (4 if v.symmetric else 1) for v, M in program.start.items()})
