@@ -12,7 +12,7 @@ from collections import deque
 import numpy as np
 
 from polyrobust.algebra.bounds import Bound, measure
-from polyrobust.algebra.exact import Exact, characteristic
+from polyrobust.algebra.exact import Exact, characteristic, mixed
 from polyrobust.algebra.hull import sweep
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import Array
@@ -39,10 +39,7 @@ def enclose(matrices: Exact, bounds: tuple[Bound, ...]) -> Array | bool:
     floats = matrices.rounded()
     for _ in range(min(int(_BUDGET) // cost, _PIECES)):
         corners = pieces.popleft()  # rows of weights: halves of halves, so exact
-        flat = Exact(matrices.numerators.reshape(count, -1), matrices.denominator)
-        mixed = Exact.of(corners) @ flat
-        hull = characteristic(Exact(mixed.numerators.reshape(count, n, n), mixed.denominator))
-        family = Polynomials.of(hull)
+        family = Polynomials.of(characteristic(mixed(corners, matrices)))
         if not all(sweep(family, bound, _CELLS) is True for bound in bounds):
             gaps = np.abs(corners[:, None] - corners).sum(axis=-1)
             i, j = divmod(int(gaps.argmax()), count)

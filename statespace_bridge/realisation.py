@@ -17,11 +17,11 @@ def _layout(family: PlantFamily) -> tuple[int, int, int]:
     return age, max(family.a.shape[1] - 1, 1), max(family.b.shape[1] - 2 + age, 0)
 
 
-def realise(family: PlantFamily) -> list[tuple[Array, Array, Array, Array]]:
+def realise(family: PlantFamily, limit: int) -> list[tuple[Array, Array, Array, Array]]:
     """``(A, B, C, D)`` of each vertex."""
     age, outputs, inputs = _layout(family)
     n = outputs + inputs
-    checks.within_limit(n, checks.MAX_STATES, "the number of states, dead time included,")
+    checks.within_limit(n, limit, "the number of states, dead time included,")
     vertices = []
     for b, a in zip(family.b, family.a):
         a, b = np.append(a, 0)[1 : outputs + 1], np.append(b, 0)[1 - age : inputs + 2 - age]

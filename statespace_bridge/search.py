@@ -6,7 +6,10 @@ from collections.abc import Callable
 from itertools import combinations, islice
 
 import numpy as np
+from scipy.linalg import matrix_balance
 
+from polyrobust.algebra.exact import Exact, characteristic, mixed
+from polyrobust.algebra.polynomials import confirmed_roots
 from polyrobust.checks import Array
 
 Badness = Callable[[Array], Array]  # of each pole; larger is worse
@@ -38,6 +41,27 @@ class Members:
             np.vstack([self.weights, weights]),
             np.vstack([self.poles, poles]),
         )
+
+    def confirmed_worst(self, exact: Exact, excess: Badness) -> int:
+        """The worst member. If it seems to be outside, that is not the rounding of its poles.
+
+        Clustered eigenvalues scatter, so they are found again from the exact polynomial. Members
+        still in doubt after twenty such false alarms are forgotten.
+        """
+        for _ in range(20):
+            scores = excess(self.poles).max(axis=1)
+            worst, n = int(scores.argmax()), self.poles.shape[1]
+            balanced = matrix_balance(np.tensordot(self.weights[worst], self.matrices, 1))[0]
+            if scores[worst] < 0 or n > 30 or np.linalg.cond(np.linalg.eig(balanced)[1]) < 1e6:
+                return worst
+            self.poles[worst] = confirmed_roots(
+                characteristic(mixed(self.weights[[worst]], exact))[0]
+            )
+            if excess(self.poles[worst]).max() >= 0:
+                return worst
+        kept = excess(self.poles).max(axis=1) < 0
+        self.weights, self.poles = self.weights[kept], self.poles[kept]
+        return int(excess(self.poles).max(axis=1).argmax())
 
     def climb(self, badness: Badness) -> int:
         """Move from the worst member toward and away from vertices; return the worst index."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +13,14 @@ import polyrobust as pr
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model.controller import as_controller
+from polyrobust.model.family import as_family
 from polyrobust.model.runner import Runner, input_limits
 from polyrobust.model.systems import require_siso
 from statespace_bridge.feedback import Runner as StateRunner
 from statespace_bridge.feedback import StateFeedback
 from statespace_bridge.nonlinear import NonlinearPlant
-from statespace_bridge.system import PolytopicSystem, as_system
+from statespace_bridge.realisation import realise
+from statespace_bridge.system import as_system
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -222,19 +225,24 @@ class _Model:
             C = np.broadcast_to(plant.C, (len(plant.x0), *plant.C.shape))
             D = np.zeros((*C.shape[:2], plant.u0.shape[1]))
             return cls(dt, plant.x0, plant.u0, C, D, plant.limits, plant._stepper(dt), plant._valid)
-        system: PolytopicSystem = as_system(plant).without_integrator()
-        if not system.dt and dt is not True:
-            system = system.sample(dt)
-        if system.C is None or system.D is None:
-            raise ValueError("a simulation needs outputs: build the system with C")
+        if isinstance(plant, pr.Plant | pr.PlantFamily):  # its dead time may take many states
+            family = as_family(plant)
+            limit = min(2 * checks.MAX_DEGREE, math.isqrt(10 * checks.MAX_SAMPLES // len(family)))
+            (A, B, C, D), own = map(np.array, zip(*realise(family, limit))), family.dt
+        else:
+            system = as_system(plant).without_integrator()
+            system = system.sample(dt) if not system.dt and dt is not True else system
+            if system.C is None:
+                raise ValueError("a simulation needs outputs: build the system with C")
+            (A, B, C, D), own = system._stacks, system.dt
         return cls(
-            checks.common_period([system.dt, dt], "the plant and the controller"),
-            np.zeros((len(system), system.states)),
-            np.zeros((len(system), system.inputs)),
-            system.C,
-            system.D,
+            checks.common_period([own, dt], "the plant and the controller"),
+            np.zeros(B.shape[:2]),
+            np.zeros(B.shape[::2]),
+            C,
+            D,
             None,
-            lambda t, x, u: _times(system.A, x) + _times(system.B, u),
+            lambda t, x, u: _times(A, x) + _times(B, u),
             lambda x: True,
         )
 
@@ -256,12 +264,15 @@ def _controller(
         return lambda x, y, error: feedback.step(w, x + _times(spread, error))
     require_siso(inputs, outputs, "the plant")
     low, high, direct = low[:, 0], high[:, 0], model.D[runs, 0, 0]
+    loop = 1 + law.q[0] * direct
+    if np.any(loop == 0) or np.any((loop < 0) & np.isfinite([low, high]).any(axis=0)):
+        raise ValueError("the loop is ill-posed: its direct feedthrough leaves no one input")
     runner = Runner(law.p, law.q, law.t, (low, high), anti_windup)
 
     def control(x: Array, y: Array, error: Array) -> Array:
         seen = y[:, 0]
         if direct.any():  # the measurement depends on this very input: solve for both
-            u = runner.demand(w[0], seen) / (1 + law.q[0] * direct)
+            u = runner.demand(w[0], seen) / loop
             seen = seen + direct * np.clip(u, low, high)
         return runner.step(w[0], seen)[:, None]
 

@@ -213,7 +213,7 @@ def _read(vertices: Any, dt: float | None) -> tuple[list[Any], float]:
         raise ValueError("vertices mixes transfer functions and state space, whose states differ")
     if any(fractions) and (own or wanted):
         family = PlantFamily(given, dt=wanted)
-        return realise(family), family.dt
+        return realise(family, checks.MAX_STATES), family.dt
     matrices = [data.matrices() if isinstance(data, systems.Transfer) else data for data, _ in read]
     if own == 0 and wanted:
         step = checks.number(wanted, "dt", 0)
@@ -246,5 +246,7 @@ def _tustin(vertex: tuple[Array, ...], dt: float) -> tuple[Array, ...]:
     from scipy.signal import cont2discrete
 
     n, m = vertex[1].shape
+    if np.any(np.abs(np.linalg.eigvals(vertex[0]) * dt / 2 - 1) < 1e-12):
+        raise ValueError("dt puts a pole at s = 2 / dt, which Tustin's rule sends to infinity")
     whole = (*vertex, np.zeros((1, n)), np.zeros((1, m)))[:4]
     return tuple(cont2discrete(whole, dt, method="bilinear")[: len(vertex)])

@@ -106,23 +106,31 @@ def judge(
     system: PolytopicSystem, K: Array, spec: PoleSpec | Region, certified: Region | None = None
 ) -> Verdict:
     """`certified` is a region for which the caller has rechecked a certificate of this gain."""
-    target, members = Target.of(spec, system.dt), Members(system.A - system.B @ K)
+    with np.errstate(all="ignore"):
+        closed = checks.finite_array(system.A - system.B @ K, "A - B K")
+    exact = Exact.of(system.A) - Exact.of(system.B) @ Exact.of(K)
+    target, members = Target.of(spec, system.dt), Members(closed)
     angle = (lambda z: measure("angle", z)) if system.dt else damping_angle
-    members.climb(np.abs if system.dt else np.real)
-    members.climb(angle)
-    worst = members.climb(target.excess)
+    for badness in (np.abs if system.dt else np.real, angle, target.excess):
+        members.climb(badness)
     proof: str | None = None
-    if target.excess(members.poles[worst]).max() < 0:
+    if target.excess(members.poles[members.confirmed_worst(exact, target.excess)]).max() < 0:
         proof = (
             f"a rechecked LMI certificate in {certified}"
             if certified
-            else _prove(system, K, target, members)
+            else _prove(system, K, exact, target, members)
         )
-        worst = int(target.excess(members.poles).max(axis=1).argmax())
-    poles, weights = members.poles[worst], members.weights[worst]
-    witness = None
+    worst = members.confirmed_worst(exact, target.excess)
+    poles, weights, witness = members.poles[worst], members.weights[worst], None
+    # With no proof, a pole within rounding of the boundary is taken to be on it.
+    nudges = 1e-13 * np.abs(poles).max() * np.array([1, -1, 1j, -1j])
     if target.excess(poles).max() >= 0:
         witness = Witness(system.member(weights), *target.offence(poles), weights)
+    elif not proof and (near := target.excess(poles[:, None] + nudges).max(axis=1)).max() >= 0:
+        pole = complex(poles[near.argmax()])
+        witness = Witness(
+            system.member(weights), pole, pole_reason(pole, "on the boundary"), weights
+        )
     evidence = proof or f"no proof found, and no witness among {len(members.poles)} members"
     return Verdict(
         holds=witness is None,
@@ -135,11 +143,12 @@ def judge(
     )
 
 
-def _prove(system: PolytopicSystem, K: Array, target: Target, members: Members) -> str | None:
+def _prove(
+    system: PolytopicSystem, K: Array, exact: Exact, target: Target, members: Members
+) -> str | None:
     """The proof that succeeded, if any. A suspect that turns up joins `members`."""
     if isinstance(target.spec, PoleSpec) and system.dt:
-        closed = Exact.of(system.A) - Exact.of(system.B) @ Exact.of(K)
-        outcome = bernstein.enclose(closed, target.spec._bounds(system.dt))
+        outcome = bernstein.enclose(exact, target.spec._bounds(system.dt))
         if outcome is True:
             return f"a Bernstein enclosure of the hull of {text.vertices(len(system))}"
         if not isinstance(outcome, bool):

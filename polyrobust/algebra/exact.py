@@ -78,12 +78,34 @@ class Exact:
             c[..., :end] = np.cumsum(c[..., :end], axis=-1)
         return Exact(c, self.denominator)
 
+    def logarithmic_derivative(self, z: complex) -> complex:
+        """``c'(z) / c(z)`` of one polynomial, rounded once. Infinite at a root."""
+        point = Exact.of([z.real, z.imag])
+        (x, y), scale = point.numerators, 1
+        re = im = slope_re = slope_im = 0
+        for n in self.numerators:
+            slope_re, slope_im = slope_re * x - slope_im * y + re, slope_re * y + slope_im * x + im
+            re, im, scale = re * x - im * y + n * scale, re * y + im * x, scale * point.denominator
+        try:
+            parts = slope_re * re + slope_im * im, slope_im * re - slope_re * im
+            return complex(*(part * point.denominator / (re * re + im * im) for part in parts))
+        except (ZeroDivisionError, OverflowError):
+            return complex(math.inf)
+
     def rounded(self) -> Array:
         """The nearest floats."""
         try:
             return np.asarray(self.numerators / self.denominator, dtype=float)
         except OverflowError:
             raise ValueError("the coefficients are too large: their products overflow") from None
+
+
+def mixed(weights: Array, matrices: Exact) -> Exact:
+    """One combination of the matrices for each row of weights."""
+    w = Exact.of(weights)
+    return Exact(
+        np.tensordot(w.numerators, matrices.numerators, 1), w.denominator * matrices.denominator
+    )
 
 
 def characteristic(matrices: Exact) -> Exact:

@@ -80,9 +80,12 @@ def sweep(family: Polynomials, bound: Bound, cells: int = _PROOF_CELLS) -> Membe
         passed.append((t[clear], first[clear]))
         if clear.all():
             return _roots_enclosed(passed) == (family.degree if bound.encloses else 0)
-        suspect = _worst_of(family, bound.kind, suspects)
-        if suspect.worst(bound.kind) >= bound.level:
-            return suspect
+        if len(suspects):
+            suspect = _worst_of(family, bound.kind, np.unique(suspects, axis=0))
+            if suspect.worst(bound.kind) >= bound.level:
+                return suspect
+        if len(t) > 1000 and _lost_in_rounding(family, bound.boundary(t[~clear][:: len(t) // 50])):
+            break
         half /= 2
         t = (t[~clear, None] + [-half, half]).ravel()
     return False
@@ -94,20 +97,27 @@ def _test_cells(
     """Which cells are clear, the first vertex's values, and members that may cross in the rest."""
     with np.errstate(all="ignore"):  # an overflow leaves its cell doubtful
         z = bound.boundary(t)
-        values, radii = family.enclose(z, np.abs(z) * math.expm1(bound.length * (half + EPS)))
+        values, radii = family.enclose(z, np.abs(z) * np.expm1(bound.length * (half + EPS)))
         clear = Sector.around(values, radii).width < np.pi
         doubtful = values[~clear]
         sector = Sector.around(doubtful)
-        spaced = np.arange(0, len(doubtful), len(doubtful) // 4 + 1)
-        rows = np.concatenate([np.argsort(-sector.width)[:4], spaced])
-        right, left = sector.right[rows], sector.left[rows]
-        start, end = (
-            np.concatenate([right, right, left]),
-            np.concatenate([left, 0 * left, 0 * left]),
-        )
-        here, there = (np.abs(doubtful[np.tile(rows, 3), vertex]) for vertex in (start, end))
+        wide = np.flatnonzero(sector.width > 2.8)  # there an edge passes close to the origin
+        widest = wide[np.argsort(-sector.width[wide])[:2]]
+        rows = np.union1d(widest, wide[:: len(wide) // 4 + 1])
+        around = rows[sector.width[rows] > np.pi]  # and there the first vertex closes a triangle
+        start = np.concatenate([sector.right[rows], sector.right[around], sector.left[around]])
+        end = np.concatenate([sector.left[rows], 0 * around, 0 * around])
+        cells = np.concatenate([rows, around, around])
+        here, there = np.abs(doubtful[cells, start]), np.abs(doubtful[cells, end])
         share = np.nan_to_num(here / (here + there))
     return clear, values[:, 0], np.column_stack([start, end, share])
+
+
+def _lost_in_rounding(family: Polynomials, z: Array) -> bool:
+    """Whether some value has no sure digit, so that no halving can clear its cell."""
+    with np.errstate(all="ignore"):
+        values, radii = family.enclose(z, np.zeros(len(z)))
+    return bool(np.any(radii >= np.abs(values)))
 
 
 def _roots_enclosed(cells: list[tuple[Array, Array]]) -> int:

@@ -8,7 +8,7 @@ evaluated in the expansion that has the smaller rounding error there.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -106,21 +106,13 @@ class Polynomials:
             lost = EPS * _horner(np.abs(c), np.abs(z))[0] > 1e-7 * slope * np.abs(z - 1)
             crowded = (lost & (np.abs(z - 1) < 0.5)).any(axis=1)
             if crowded.any():
-                z[crowded] = self[crowded]._aberth(z[crowded])
+                z[crowded] = _aberth(z[crowded], self[crowded]._rate)
         return z
 
-    def _aberth(self, start: Array) -> Array:
-        """Refine all roots at once. The nudge lets a false complex pair become two real roots."""
-        z = start + 1e-3 * np.abs(start - 1) * np.exp(1j * np.arange(1, self.degree + 1))
-        for _ in range(100):
-            value, slope, error = self._each(z)
-            step = value / (slope - value * (1 / _differences(z, np.inf)).sum(axis=-1))
-            moving = np.isfinite(step) & (np.abs(value) > error)
-            z = np.where(moving, z - step, z)
-            if not np.any(moving & (np.abs(step) > 2 * EPS)):
-                break
-        z = np.where(np.abs(z.imag) < 1e-9 * np.abs(z - 1) + EPS, z.real, z)
-        return np.where(start == 0, 0, z)
+    def _rate(self, z: Array) -> Array:
+        """``c' / c``; infinite where the value is lost in its own rounding."""
+        value, slope, error = self._each(z)
+        return np.where(np.abs(value) > error, slope / value, np.inf)
 
     @cached_property
     def _sizes(self) -> list[Array]:
@@ -141,6 +133,33 @@ def roots(c: Array) -> Array:
     """The roots in z of one polynomial in z^-1. Leading zeros, the delay, give none."""
     core = np.trim_zeros(c, "f")
     return Polynomials.of(core[None]).roots()[0] if len(core) else np.zeros(0, dtype=complex)
+
+
+def confirmed_roots(c: Exact) -> Array:
+    """The roots of one polynomial, refined in exact arithmetic where floats leave them in doubt.
+
+    That is slow, and is kept for roots that a verdict will quote.
+    """
+    rounded = Polynomials.of(c[None])
+    z = rounded.roots()
+    with np.errstate(all="ignore"):
+        value, slope, error = rounded._each(z)
+        if np.all((z == 0) | (np.abs(value) + error < 1e-10 * np.abs(slope))):
+            return z[0]
+        return _aberth(z, np.vectorize(c.logarithmic_derivative, otypes=[complex]))[0]
+
+
+def _aberth(start: Array, rate: Callable[[Array], Array]) -> Array:
+    """Refine each row of roots at once. The nudge lets a false complex pair become two reals."""
+    scale = np.minimum(np.abs(start - 1), np.abs(start))
+    z = start + 1e-3 * scale * np.exp(1j * np.arange(1, start.shape[1] + 1))
+    for _ in range(min(150, 3000 // start.shape[1])):
+        step = 1 / (rate(z) - (1 / _differences(z, np.inf)).sum(axis=-1))
+        step = np.where(np.isfinite(step) & (start != 0), step, 0)
+        z = z - step
+        if np.all(np.abs(step) < 1e-13 * scale + 2 * EPS):
+            break
+    return np.where(np.abs(z.imag) < 1e-9 * scale + EPS, z.real, z)
 
 
 @cache

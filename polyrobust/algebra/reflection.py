@@ -24,6 +24,13 @@ def _polynomials(c: ArrayLike) -> Array:
     return array
 
 
+def _unless_overflown(result: Array, name: str) -> Array:
+    if not np.isfinite(result).all():
+        raise ValueError(f"{name} is too large: the recursion overflows")
+    return result
+
+
+@np.errstate(all="ignore")
 def reflection_coefficients(c: ArrayLike) -> Array:
     """Reflection coefficients r_1 ... r_k of a polynomial of degree k.
 
@@ -50,9 +57,10 @@ def reflection_coefficients(c: ArrayLike) -> Array:
             if np.any(np.abs(last) == 1):
                 raise ValueError(f"c has |r_{i}| = 1, so its lower coefficients are undefined")
             poly = (poly + last * poly[..., ::-1])[..., :i] / (1 - last**2)
-    return r
+    return _unless_overflown(r, "c")
 
 
+@np.errstate(all="ignore")
 def from_reflection(r: ArrayLike) -> Array:
     """The monic polynomial with reflection coefficients `r`.
 
@@ -67,7 +75,7 @@ def from_reflection(r: ArrayLike) -> Array:
     c[..., 0] = 1
     for i in range(steps.shape[-1]):
         c[..., : i + 2] -= steps[..., i, None] * c[..., i + 1 :: -1]
-    return c
+    return _unless_overflown(c, "r")
 
 
 def is_schur(c: ArrayLike) -> Any:

@@ -1,5 +1,6 @@
 """Sylvester matrices and the Diophantine equation ``a p + b q = c``."""
 
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import ArrayLike
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.polynomials import roots
 from polyrobust.checks import MAX_DEGREE, Array, coefficients, whole
+
+_MAX_EXACT = 24  # unknowns
 
 Order = int | tuple[int, int]
 
@@ -80,21 +83,46 @@ def solve(b: Exact, a: Exact, c: Exact, order: tuple[int, int]) -> tuple[Array, 
     x = np.zeros(len(scale))
     for _ in range(8):
         residual = (c - Exact.of(x) @ basis).rounded()
-        x = x + inverse @ residual / scale
-    if np.abs(residual).max() > 1e-12 * (np.abs(G) @ np.abs(x)).max():
+        step = inverse @ residual
+        x = x + step / scale
+    unsettled = (
+        np.abs(step).max() > 1e-15 * np.abs(x * scale).max() or np.linalg.cond(G / scale) > 1e14
+    )
+    if unsettled and len(G) == len(x) <= _MAX_EXACT and (exact := _eliminate(basis, c)) is not None:
+        x = exact
+    elif np.abs(residual).max() > 1e-12 * (np.abs(G) @ np.abs(x)).max():
         return None
     return x[order[0] + 1 :], x[: order[0] + 1]
 
 
+def _eliminate(basis: Exact, c: Exact) -> Array | None:
+    """Gauss-Jordan in fractions, for the square systems that fast sampling makes near singular."""
+    both = Exact.stack([*(basis[i] for i in range(len(basis.numerators))), c])
+    rows = both.numerators.T * Fraction(1)
+    for k in range(len(rows)):
+        pivot = next((i for i in range(k, len(rows)) if rows[i, k]), None)
+        if pivot is None:
+            return None
+        rows[[k, pivot]] = rows[[pivot, k]]
+        unit = rows[k] / rows[k, k]
+        rows = rows - np.outer(rows[:, k], unit)
+        rows[k] = unit
+    return rows[:, -1].astype(float)
+
+
 def common_roots(b: Array, a: Array) -> Array:
-    """The roots of `a` that `b` shares, or misses by under 1e-5 of their distance from z = 1."""
-    zeros, shared = list(roots(np.trim_zeros(b, "b"))), []
-    poles = roots(np.trim_zeros(a, "b"))
-    if not b.any():
+    """The roots of `a` that `b` shares, or misses by under 1e-5 of their distance from z = 1.
+
+    Rounding scatters a repeated root further than that, so there b's value decides.
+    """
+    b = np.trim_zeros(b)
+    zeros, poles, shared = list(roots(b)), roots(np.trim_zeros(a, "b")), []
+    if not len(b):
         return poles
     for pole in poles:
         gaps = np.abs(np.array(zeros) - pole)
-        if zeros and gaps.min() <= 1e-5 * abs(pole - 1) + 1e-11:
+        vanishes = abs(np.polyval(b, pole)) <= 1e-14 * np.polyval(np.abs(b), abs(pole))
+        if zeros and gaps.min() <= (1e-2 if vanishes else 1e-5) * abs(pole - 1) + 1e-11:
             zeros.pop(int(gaps.argmin()))
             shared.append(pole)
     return np.array(shared, dtype=complex)

@@ -75,13 +75,14 @@ def margins(plants: Any, controller: Any) -> Margins:
     box = loop.family.box
     omega = np.pi * loop.frequencies(1200)
     worst = _over_edges(loop, omega)
-    peak = sensitivity.peak(loop, SensitivityBound("output", 1)).value
+    unit = SensitivityBound("output", 1)
+    peak = sensitivity.peak(loop, unit).value
     if box:
         samples = loop.on(PlantFamily(plant for _, plant in box.samples))
         top, bottom = samples.sensitivity("complementary")[0], samples.sensitivity("output")[0]
         worst = np.minimum(worst, _of_each(top, bottom, omega).min(axis=0))
-        z = np.exp(1j * omega)
-        peak = max(peak, float(np.abs(bottom(z) / (top(z) + bottom(z))).max()))
+        weakest = PlantFamily(samples.family[sensitivity.worst_vertex(samples, unit)])
+        peak = max(peak, sensitivity.peak(loop.on(weakest), unit).value)
     up, down, phase, delay = worst.tolist()
     return Margins(up, 1 / down, math.degrees(phase), delay * loop.dt, 1 / peak)
 
@@ -125,7 +126,14 @@ def _of_each(top: Polynomials, bottom: Polynomials, omega: Array) -> Array:
     def response(w: Array) -> Array:
         return top.each(np.exp(1j * w)) / bottom.each(np.exp(1j * w))
 
-    return crossing_margins(response, np.broadcast_to(omega, (len(top), len(omega))))
+    found = crossing_margins(response, np.broadcast_to(omega, (len(top), len(omega))))
+    # A gain of 1 or more at the Nyquist frequency, or at infinity, has no crossing to measure.
+    nyquist = np.full((len(top), 1), -1.0)
+    found[
+        (np.abs(top.each(nyquist)) >= np.abs(bottom.each(nyquist)))[:, 0] & (found[:, 3] > 1), 3
+    ] = 1
+    found[np.abs(top.about_zero[:, 0]) >= np.abs(bottom.about_zero[:, 0]), 3] = 0
+    return found
 
 
 def _over_edges(loop: Loop, omega: Array) -> Array:

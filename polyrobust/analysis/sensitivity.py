@@ -47,6 +47,14 @@ def peak(loop: Loop, bound: SensitivityBound) -> Peak:
     return Peak(float(abs(ratio[i])), float(limit[i]), complex(z[i]), member)
 
 
+def worst_vertex(loop: Loop, bound: SensitivityBound) -> int:
+    """The vertex that comes closest to a bound, with no regard to the hull."""
+    t, limit = bound._on(loop.frequencies(), loop.dt)
+    (top, bottom), z = loop.sensitivity(bound.kind), UNIT_CIRCLE.boundary(t)
+    with np.errstate(all="ignore"):
+        return int((np.abs(top(z) / bottom(z)) / limit[:, None]).max(axis=0).argmax())
+
+
 def prove(loop: Loop, bound: SensitivityBound) -> bool:
     """Whether ``|n / c| < limit`` is proved for every member and frequency.
 

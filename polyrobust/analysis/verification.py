@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from polyrobust.algebra import hull
-from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound, measure
+from polyrobust.algebra.bounds import Bound, Kind, measure
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.polynomials import confirmed_roots
 from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.analysis import sensitivity
 from polyrobust.analysis.loop import Loop
@@ -82,14 +84,9 @@ def offence(bound: Bound, poles: Array, dt: float) -> tuple[complex, str]:
     return pole, pole_reason(pole, complaint)
 
 
-def _excess(template: SensitivityBound, value: float, point: complex, dt: float) -> str:
-    unit = "rad/sample" if dt is True else "rad/s"
-    frequency = abs(np.angle(point))
-    limit = np.interp(frequency / math.pi, template._knots(dt), template.limit)
-    return (
-        f"{template.kind} sensitivity {value:.4g} at {frequency / dt:.4g} {unit}, "
-        f"not under {limit:.4g}"
-    )
+def _excess(kind: str, peak: sensitivity.Peak, dt: float) -> str:
+    where = f"{abs(np.angle(peak.point)) / dt:.4g} {'rad/sample' if dt is True else 'rad/s'}"
+    return f"{kind} sensitivity {peak.value:.4g} at {where}, not under {peak.limit:.4g}"
 
 
 def _judge_hull(loop: Loop, bounds: tuple[Bound, ...], templates: Templates) -> Verdict:
@@ -100,8 +97,10 @@ def _judge_hull(loop: Loop, bounds: tuple[Bound, ...], templates: Templates) -> 
         return Witness(family.member(weights), pole, reason, weights)
 
     if singular := _ill_posed(c.about_zero[:, 0]):
-        return _unbounded(witness(singular, complex(math.inf), _ILL_POSED))
-    worst = {kind: hull.worst_member(c, kind) for kind in {"angle", *(b.kind for b in bounds)}}
+        found = witness(singular, complex(math.inf), _ILL_POSED)
+        return Verdict(False, "proved", math.inf, -1.0, found, "a witness")
+    kinds: set[Kind] = {"angle", *(bound.kind for bound in bounds)}
+    worst = {kind: _confirmed(loop, hull.worst_member(c, kind)) for kind in kinds}
     radius, damping = worst["radius"].worst("radius"), math.cos(worst["angle"].worst("angle"))
     proved = True
     for bound in bounds:
@@ -114,9 +113,7 @@ def _judge_hull(loop: Loop, bounds: tuple[Bound, ...], templates: Templates) -> 
     for template in templates:
         peak = sensitivity.peak(loop, template)
         if peak.value >= peak.limit:
-            found = witness(
-                peak.member, peak.point, _excess(template, peak.value, peak.point, loop.dt)
-            )
+            found = witness(peak.member, peak.point, _excess(template.kind, peak, loop.dt))
             return Verdict(False, "proved", radius, damping, found, "a witness")
         proved = proved and sensitivity.prove(loop, template)
     if not proved:
@@ -128,21 +125,30 @@ def _judge_hull(loop: Loop, bounds: tuple[Bound, ...], templates: Templates) -> 
     )
 
 
+def _confirmed(loop: Loop, member: hull.Member) -> hull.Member:
+    """The member with roots that can be quoted: those of its exact polynomial."""
+    ends = loop.exact[[member.start, member.end]]
+    return replace(
+        member, roots=confirmed_roots(ends[0] + (ends[1] - ends[0]) * Exact.of([member.share]))
+    )
+
+
 def _settle(loop: Loop, bound: Bound, worst: hull.Member) -> hull.Member | bool:
-    """As `hull.sweep`, with ties at the vertices left to exact arithmetic."""
+    """As `hull.sweep`, but a witness is confirmed, and ties at vertices are settled exactly."""
     c, excess = loop.characteristic, worst.worst(bound.kind) - bound.level
-    tie = bound.kind == "radius" and abs(excess) < 1e-12
-    if excess >= 0 and not tie:
+    if excess >= 1e-12 or (excess >= 0 and (bound.kind != "radius" or 0 < worst.share < 1)):
         return worst
-    outcome = c.degree == 0 or (not tie and hull.sweep(c, bound))
+    outcome = c.degree == 0 or hull.sweep(c, bound)
     if isinstance(outcome, hull.Member):
-        return hull.climb(c, bound.kind, outcome)
-    if outcome or bound.kind != "radius":
-        return outcome
+        for member in (hull.climb(c, bound.kind, outcome), outcome):
+            if (member := _confirmed(loop, member)).worst(bound.kind) >= bound.level:
+                return member
+    if outcome is True or bound.kind != "radius":
+        return outcome is True
     for j in range(len(c)):
         if not is_schur_exact(loop.exact[j], bound.level):
-            return hull.Member(j, j, 0.0, loop.poles[j])
-    return len(c) == 1 or (worst if tie and 0 < worst.share < 1 else hull.sweep(c, bound))
+            return hull.Member(j, j, 0.0, confirmed_roots(loop.exact[j]))
+    return len(c) == 1
 
 
 _ILL_POSED = "an ill-posed loop: its direct feedthrough makes 1 + b0 q0 zero"
@@ -157,49 +163,34 @@ def _ill_posed(lead: Array) -> hull.Member | None:
     return hull.Member(low, high, float(share), np.zeros(0))
 
 
-def _unbounded(witness: Witness) -> Verdict:
-    return Verdict(False, "proved", math.inf, -1.0, witness, "a witness")
-
-
 def _judge_box(loop: Loop, box: Box, bounds: tuple[Bound, ...], templates: Templates) -> Verdict:
-    """Judge the box's samples, and those that a search adds around the worst of them."""
-    samples = list(box.samples)
+    """Pick the box's worst plants by each measure, and judge each of them as a family of one."""
+    samples = box.samples
     members = loop.on(PlantFamily(plant for _, plant in samples))
-
-    def witness(j: int, pole: complex, reason: str) -> Witness:
-        return Witness(samples[j][1], pole, reason, parameters=samples[j][0])
-
-    lead = members.characteristic.about_zero[:, 0]
-    if not lead.all():
-        return _unbounded(witness(int(np.abs(lead).argmin()), complex(math.inf), _ILL_POSED))
-    for bound in bounds if box.model else ():
-        start = samples[int(measure(bound.kind, members.poles).max(axis=1, initial=0).argmax())]
-        samples.append(_worse_nearby(loop, box, bound, start))
-    members = loop.on(PlantFamily(plant for _, plant in samples))
-    poles = members.poles
-    radius = float(np.abs(poles).max(initial=0))
-    damping = math.cos(measure("angle", poles).max(initial=0))
-    failures = []
-    for bound in bounds:
-        values = measure(bound.kind, poles).max(axis=1, initial=0)
-        if values.max() >= bound.level:
-            j = int(values.argmax())
-            failures.append(witness(j, *offence(bound, poles[j], loop.dt)))
-    for template in () if failures else templates:
-        t, limit = template._on(members.frequencies(), loop.dt)
-        z = UNIT_CIRCLE.boundary(t)
-        top, bottom = members.sensitivity(template.kind)
-        values = np.abs(top(z) / bottom(z))
-        k, j = divmod(int((values / limit[:, None]).argmax()), len(samples))
-        if values[k, j] >= limit[k]:
-            failures.append(witness(j, z[k], _excess(template, values[k, j], z[k], loop.dt)))
-    if failures:
-        return Verdict(False, "proved", radius, damping, failures[0], "a witness")
+    lead = np.abs(members.characteristic.about_zero[:, 0])
+    suspects = [samples[int(lead.argmin())]]
+    if lead.all():
+        kinds: set[Kind] = {"angle", *(bound.kind for bound in bounds)}
+        worst = {k: samples[_worst_row(k, members.poles)] for k in sorted(kinds, reverse=True)}
+        suspects = [_worse_nearby(loop, box, k, at) if box.model else at for k, at in worst.items()]
+        suspects += [samples[sensitivity.worst_vertex(members, bound)] for bound in templates]
+    verdicts = [
+        _judge_hull(loop.on(PlantFamily(plant)), bounds, templates) for _, plant in suspects
+    ]
+    radius, damping = max(v.radius for v in verdicts), min(v.damping for v in verdicts)
+    for verdict, (parameters, _) in zip(verdicts, suspects):
+        if verdict.witness:
+            witness = replace(verdict.witness, weights=None, parameters=parameters)
+            return replace(verdict, radius=radius, damping=damping, witness=witness)
     return Verdict(True, "sampled", radius, damping, None, f"{len(samples)} plants from the box")
 
 
-def _worse_nearby(loop: Loop, box: Box, bound: Bound, start: Sample) -> Sample:
-    """A compass search for the parameters that are worst by one bound."""
+def _worst_row(kind: Kind, poles: Array) -> int:
+    return int(measure(kind, poles).max(axis=1, initial=0).argmax())
+
+
+def _worse_nearby(loop: Loop, box: Box, kind: Kind, start: Sample) -> Sample:
+    """A compass search for the parameters that are worst by one measure."""
     low, high = box.limits.T
     moves = np.diag(high - low)[low < high]
     for step in 0.5 ** np.arange(2, 8):
@@ -207,5 +198,5 @@ def _worse_nearby(loop: Loop, box: Box, bound: Bound, start: Sample) -> Sample:
         points = np.unique(np.clip(here + step * np.vstack([moves, -moves]), low, high), axis=0)
         tried = [start, *(box.at(point) for point in points if np.any(point != here))]
         poles = loop.on(PlantFamily(plant for _, plant in tried)).poles
-        start = tried[int(measure(bound.kind, poles).max(axis=1, initial=0).argmax())]
+        start = tried[_worst_row(kind, poles)]
     return start

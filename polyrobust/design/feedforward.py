@@ -39,7 +39,7 @@ def shape_feedforward(
     degree : int, optional
         Of t. By default that of the closed loop.
     overshoot : float or None
-        The most allowed, as a fraction.
+        The most allowed, as a fraction. Under 0.01% counts as none.
     settling_time : float, optional
         Seconds from the step, dead time included, after which the error is within `tolerance`.
 
@@ -83,9 +83,10 @@ def shape_feedforward(
         y = lagged @ shares
         excess = np.maximum(y - high, low - y)
         if excess.max() <= 0:
-            t = shares[::-1] * reference_gain(family.center, law.q, law.p)
-            t[0] += reference_gain(family.center, law.q, law.p) - math.fsum(t)
-            note = f"t shaped on {len(steps)} plants: overshoot at most {max(y.max() - 1, 0):.1%}"
+            gain = reference_gain(family.center, law.q, law.p)
+            t = shares[::-1] * gain
+            t[0] += gain - math.fsum(t)
+            note = f"t shaped for the step response: overshoot at most {max(y.max() - 1, 0):.1%}"
             shaped = Controller(law.q, law.p, law.dt, t=t)
             return replace(design, controller=shaped, notes=(*design.notes, note))
         worst = excess.argmax(axis=0), np.arange(count)
@@ -99,13 +100,14 @@ def _envelope(
 ) -> tuple[Array, Array]:
     """The least and the most that the response may be at each sample."""
     low, high = np.full(count, -np.inf), np.full(count, np.inf)
+    tolerance = checks.number(tolerance, "tolerance", 0, 1)
     if overshoot is not None:
-        high[:] = 1 + checks.number(overshoot, "overshoot", 0)
+        high[:] = 1 + max(checks.number(overshoot, "overshoot", 0, ends="[)"), 1e-4)
     if settling_time is not None:
         if dt is True:
             raise ValueError("settling_time is in seconds, but the plant has no period (dt=True)")
         settled = math.ceil(checks.number(settling_time, "settling_time", 0) / dt - 1e-9)
-        low[settled:] = 1 - checks.number(tolerance, "tolerance", 0, 1)
+        low[settled:] = 1 - tolerance
         high[settled:] = np.minimum(high[settled:], 1 + tolerance)
     return low, high
 

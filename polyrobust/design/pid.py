@@ -24,7 +24,14 @@ def _continuous(system: Any, name: str) -> systems.Transfer:
     data, dt = systems.read_siso(system, name)
     if dt:
         raise ValueError(f"{name} must be continuous (dt=0) for this method")
-    return systems.Transfer(*sampling.to_polynomials(data))
+    num, den = sampling.to_polynomials(data)
+    if not num.any():
+        raise ValueError(f"{name} has a zero numerator")
+    return systems.Transfer(num, den)
+
+
+def _is_coefficients(value: Any) -> bool:
+    return not systems.is_system(value) and (np.isscalar(value) or all(map(np.isscalar, value)))
 
 
 def modulus_optimum_pid(plant: Any, *, delay: float = 0.0) -> PID:
@@ -126,10 +133,8 @@ def d_partition_pid(
         Searched for by default; 0 gives a PI. The search covers crossover frequencies up to
         ten times the plant's fastest corner.
     """
-    single = systems.is_system(plants) or (
-        isinstance(plants, tuple) and np.isscalar(np.ravel(plants[0])[0])
-    )
-    given = [plants] if single else list(plants)
+    pair = isinstance(plants, tuple) and len(plants) == 2 and _is_coefficients(plants[0])
+    given = [plants] if systems.is_system(plants) or pair else list(plants)
     checks.whole(len(given), "the number of plants", 1, _MAX_PLANTS)
     gain = checks.number(gain_margin, "gain_margin", 1, ends="[)")
     phase = math.radians(checks.number(phase_margin, "phase_margin", 0, 90, "[)"))
@@ -139,20 +144,20 @@ def d_partition_pid(
         gain,
         phase,
     )
-    gains = loops.candidates(None if kd is None else checks.number(kd, "kd"))
+    slices = (None, 0.0) if kd is None else (checks.number(kd, "kd"),)
+    gains = np.vstack([loops.candidates(derivative) for derivative in slices])
     gains = gains[loops.admits(gains)]
-    if len(gains):
-        centre = gains[np.abs(gains[:, 1]).argmax()]
+    confirmed = (g for g in gains[np.argsort(-np.abs(gains[:, 1]))][:3000] if loops.meets(g))
+    if (centre := next(confirmed, None)) is not None:
         kp = centre[0] + np.linspace(-1.5, 1.5, _MAP) * abs(centre[0])
         ki = np.sort(np.linspace(0, 2, _MAP) * centre[1])
         plane = np.array([(p, i, centre[2]) for i, p in product(ki, kp)])
         admissible = loops.admits(plane)
-        gains = np.vstack([gains[gains[:, 2] == centre[2]], plane[admissible]])
-        for best in gains[np.argsort(-np.abs(gains[:, 1]))][:300]:
-            up, _, reached, _ = loops.margins(best)
-            if up >= gain and reached >= phase:
-                region = kp, ki, admissible.reshape(_MAP, _MAP), loops.curves(best[2])
-                return DPartition(PID(*best), *region, float(up), math.degrees(reached))
+        better = plane[admissible & (np.abs(plane[:, 1]) > abs(centre[1]))]
+        best = next(filter(loops.meets, better[np.argsort(-np.abs(better[:, 1]))][:300]), centre)
+        up, _, reached, _ = loops.margins(best)
+        region = kp, ki, admissible.reshape(_MAP, _MAP), loops.curves(best[2])
+        return DPartition(PID(*best), *region, float(up), math.degrees(reached))
     reason = f"no PID gives every plant gain margin {gain:g} and phase margin {phase_margin:g}"
     raise DesignError("not-found", reason, "Ask for smaller margins, or use robust_design.")
 
@@ -234,6 +239,12 @@ class _Loops:
             lambda w: (kp + ki / (1j * w) + kd * 1j * w) * self.response(w), omega
         )
         return each.min(axis=0)
+
+    def meets(self, gains: Array) -> bool:
+        up, _, phase, _ = self.margins(gains)
+        return bool(
+            up >= np.abs(self.testers).max() - 1e-12 and phase >= -np.angle(self.testers[0])
+        )
 
     def curves(self, kd: float) -> Array:
         with np.errstate(all="ignore"):

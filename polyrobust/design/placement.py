@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from polyrobust import checks
 from polyrobust.algebra import sylvester
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.sylvester import Order
+from polyrobust.analysis.loop import closed_loop_poles
 from polyrobust.checks import Array
 from polyrobust.design.result import Design, judged
 from polyrobust.design.structure import Factors
@@ -99,18 +101,33 @@ def _place(
     deg_p = max(deg_b - 1, 0)
     lowest = deg_p, max(deg_a + deg_p - deg_b, int(np.count_nonzero(poles)) - deg_b, 0)
     free = lowest if order is None else factors.free_order(order)
-    solution = sylvester.solve(b, a, Exact.of(np.atleast_1d(np.poly(poles).real)), free)
+    solution = sylvester.solve(b, a, _from_roots(poles), free)
     controller = solution and factors.controller(*solution, family[0])
     if not controller:
         enough = lowest[0] + len(factors.p) - 1, lowest[1] + len(factors.q) - 1
+        asked = enough if order is None else order
         too_low = free[0] < lowest[0] or free[1] < lowest[1]
         raise DesignError(
             "impossible" if too_low else "not-found",
-            f"no causal controller of order {order or enough} places these poles",
+            f"no causal controller of order {asked} places these poles",
             f"Use order={enough}, or leave it out." if too_low else "Try other poles.",
         )
     design = judged(family, controller, PoleSpec(), method, notes)
     if not design.verdict.holds:
         reason = f"rounding the coefficients left the loop unstable: {design.verdict.witness}"
         raise DesignError("solver", reason, "Sample more slowly, or use robust_design.", design)
+    reached = closed_loop_poles(family, controller)[0]
+    misses = [np.abs(reached - pole).min() / abs(pole - 1) for pole in poles]
+    if max(misses, default=0) > 0.01:
+        note = f"rounding moved poles by up to {max(misses):.0%} of their distance from z = 1"
+        return replace(design, notes=(*notes, note))
     return design
+
+
+def _from_roots(poles: Array) -> Exact:
+    """The polynomial in exact arithmetic: rounding it would scatter poles near z = 1."""
+    c = Exact.of([1])
+    for pole in poles[(poles != 0) & (poles.imag > -1e-9)]:
+        real, imaginary = Exact.of([1, -pole.real]), Exact.of([0, pole.imag])
+        c *= real * real + imaginary * imaginary if pole.imag >= 1e-9 else real
+    return c

@@ -180,7 +180,7 @@ def _design(
 
     def gain(candidate: _Fit) -> float:
         p, q = np.split(candidate.roomiest[0], [free[0] + 1])
-        return float(np.linalg.norm(q) / np.linalg.norm(p))
+        return float(np.abs(q).max() / np.abs(p).max())
 
     attempts = []
     fits = _search(fit, gain, degree, warps) if given is None else iter([fit(warp or 0, given)])

@@ -52,7 +52,7 @@ class Factors:
         """What each free coefficient of p, then of q, adds to ``a p + b q``."""
         degree = max(a.shape[-1] + len(self.p) + free[0], b.shape[-1] + len(self.q) + free[1]) - 2
         checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the closed loop")
-        if degree == 0:
+        if degree == 0 and b.any() and a.any():
             raise ValueError("order 0 leaves the closed loop of a static plant with no pole")
         return columns(Exact.of(b) * Exact.of(self.q), Exact.of(a) * Exact.of(self.p), free)
 
@@ -61,7 +61,7 @@ class Factors:
 
         None if ``p[0]`` is so small that the controller is not causal.
         """
-        if abs(p[0]) <= 1e-12 * np.abs(p).max():
+        if abs(p[0]) <= 1e-12 * max(np.abs(p).max(), abs(q[0] * self.q[0] * nominal.b[0])):
             return None
         if np.abs(q).max() * np.abs(nominal.b).max() < 1e-22 * abs(p[0]):
             q = 0 * q  # the search's way of saying that no feedback is needed

@@ -42,7 +42,7 @@ class PlantFamily:
     dt: float
     box: Box | None
 
-    def __init__(self, plants: Iterable[Any], *, dt: float | None = None, delay: float = 0) -> None:
+    def __init__(self, plants: Any, *, dt: float | None = None, delay: float = 0) -> None:
         if isinstance(plants, Plant) or systems.is_system(plants):
             plants = [plants]
         if isinstance(plants, str) or not isinstance(plants, Iterable):

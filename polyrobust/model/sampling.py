@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from polyrobust.algebra.exact import Exact, transfer
-from polyrobust.checks import MAX_DELAY, MAX_STATES, Array, number, within_limit
+from polyrobust.checks import MAX_DELAY, MAX_STATES, Array, finite_array, number, within_limit
 from polyrobust.model.systems import Matrices, Transfer
 
 _TRUSTED_ERROR = 1e-3  # how far rounding may move a's value near z = 1, relatively
@@ -64,7 +64,9 @@ def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array,
     whole, fraction = split_delay(delay, dt)
     if isinstance(system, Transfer):
         within_limit(len(system.den) - 1, MAX_STATES, "the degree of den")
-        A, B, C, D = system.matrices(time_unit=dt)
+        with np.errstate(all="ignore"):
+            A, B, C, D = system.matrices(time_unit=dt)
+        finite_array([*A.flat, *C.flat, 0], "the plant, in units of dt,")
     else:
         A, B, C, D = system[0] * dt, system[1] * dt, *system[2:]
     if not len(A):

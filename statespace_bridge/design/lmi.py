@@ -92,6 +92,11 @@ def lmi_design(
     if found.certified:
         reason = f"the LMIs are feasible, but no solution for {objective!r} passed the recheck"
         raise DesignError("solver", reason, "Try another condition or objective.", closest)
+    if len(plant) == 1 and (
+        isinstance(target, Region) or not plant.dt or len(target._bounds(plant.dt)) == 1
+    ):
+        reason = "the LMIs of one reachable system have a solution, but it is too ill-conditioned"
+        raise DesignError("solver", reason, "Widen the spec.", closest)
     advice = "Widen the spec"
     advice += ", try condition='slack'" * (condition != "slack")
     advice += ", or try polynomial_design" * bool(plant.inputs == 1 and plant.dt)

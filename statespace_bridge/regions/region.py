@@ -98,6 +98,8 @@ class Region:
         d = len(matrix(R11, "R11", None, None))
         given = {"R11": R11, "R12": R12, "R22": R22}
         part = Part(*(matrix(value, name, d, d) for name, value in given.items()))  # type: ignore[arg-type]
+        if not part.size:
+            raise EmptyRegion("the region is empty: R11, R12 and R22 are zero")
         if np.any(part.R11 != part.R11.T) or np.any(part.R22 != part.R22.T):
             raise ValueError("R11 and R22 must be symmetric")
         if np.linalg.eigvalsh(part.R22)[0] < -1e-12 * part.size:

@@ -152,7 +152,12 @@ def _batch(
         drawn, plants = [at for at, _ in samples], PlantFamily(member for _, member in samples)
     else:
         weights = random.dirichlet(np.ones(len(given)), runs)
-        drawn, plants = [{"weights": w} for w in weights.tolist()], plant.system._mixed(weights)
+        drawn = [{"weights": w} for w in weights.tolist()]
+        plants = (
+            PlantFamily(map(given.member, weights))
+            if isinstance(given, PlantFamily)
+            else given._mixed(weights)
+        )
     result = simulate(plants, law, replace(scenario, seed=int(random.integers(2**62))))
     measures = zip(
         result.iae.tolist(),
