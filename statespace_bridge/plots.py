@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -54,12 +55,19 @@ def poles(
         target = continuous_region(target)
     for shape in (target, approximation):
         if isinstance(shape, Region):
-            region(shape, within=_window(shape, cloud), ax=ax)
+            region(shape, within=3 * _window(shape, cloud), ax=ax)
     if plant.dt:
         true = target if isinstance(target, PoleSpec) else None
         return drawing.pole_map(ax, cloud, len(plant), true, plant.dt, zoom, label)
     drawing.pole_cloud(ax, cloud, len(plant), label)
-    ax.set(xlabel="Re s", ylabel="Im s")
+    assert isinstance(target, Region)
+    reach = _window(target, cloud)
+    ax.set(
+        xlabel="Re s",
+        ylabel="Im s",
+        xlim=(-reach, max(reach / 4, 1.1 * cloud.real.max())),
+        ylim=(-reach, reach),
+    )
     return ax
 
 
@@ -77,9 +85,15 @@ def response(
     """The change in the outputs ``"y"`` or the inputs ``"u"``, for every run."""
     ax, values = drawing.axes(ax), getattr(simulation, checks.choice(signal, "signal", ("y", "u")))
     rest = simulation.y0 if signal == "y" else simulation.u0
-    rows = (values - rest[..., None]).reshape(-1, len(simulation.time))
-    drawing.curves(ax, simulation.time, rows, label, drawstyle="steps-post")
-    ax.set(xlabel="time", ylabel=f"change in {signal}")
+    channels = (values - rest[..., None]).swapaxes(0, 1)
+    style: dict[str, Any] = {"drawstyle": "steps-post"}
+    for rows, dashes in zip(channels, cycle(("-", "--", ":", "-."))):
+        drawing.curves(ax, simulation.time, rows, label, linestyle=dashes, **style)
+        label, style["color"] = None, ax.lines[-1].get_color()
+    ax.set(
+        xlabel="time",
+        ylabel=f"change in {signal}" + " (first solid, then dashed)" * (len(channels) > 1),
+    )
     return ax
 
 
@@ -108,7 +122,8 @@ def pareto(
     shown = [r for r in records if r.get("iae") is not None and r.get(cost) is not None]
     for group in dict.fromkeys(r.get("sweep") for r in shown):
         x, y = np.transpose([(r[cost], r["iae"]) for r in shown if r.get("sweep") == group])
-        ax.plot(x, y, "o", markersize=5, label=drawing.plain(group))
+        failed = all(r["status"] != "holds" for r in shown if r.get("sweep") == group)
+        ax.plot(x, y, "x" if failed else "o", markersize=6, label=drawing.plain(group))
     front = sorted((r[cost], r["iae"], r["name"]) for r in shown if cost in r.get("pareto", ()))
     if front:
         x, y, _ = zip(*front)

@@ -93,8 +93,8 @@ class Simulation:
     w, y0, u0 : ndarray, shape (runs, channels)
         The reference, and the working point.
     lost : ndarray, shape (runs,)
-        When a run diverged or left the plant's range, such as a dropped ball; else NaN. Its
-        signals are NaN from then on.
+        When a run diverged (to a million times the step) or left the plant's range, such as a
+        dropped ball; else NaN. Its signals are NaN from then on.
     """
 
     time: Array
@@ -125,7 +125,7 @@ class Simulation:
 
     def __repr__(self) -> str:
         means = f"IAE {self.iae.mean():.4g}, TV0 {self.tv0.mean():.3g}, TV1 {self.tv1.mean():.3g}"
-        return f"{len(self.lost)} runs, {np.isfinite(self.lost).sum()} lost; mean {means}"
+        return f"runs: {len(self.lost)}, lost: {np.isfinite(self.lost).sum()}; mean {means}"
 
 
 def simulate(plant: Any, controller: Any, scenario: Scenario) -> Simulation:
@@ -172,9 +172,13 @@ def simulate_side_by_side(
     x, y0 = model.x0, _times(model.C, model.x0)
     ys, us = np.empty((len(time), total, outputs)), np.empty((len(time), total, inputs))
     lost = np.full(total, np.nan)
+    astray = 1e6 * np.abs(step).max() if step.all() and not disturbance.any() else np.inf
     with np.errstate(all="ignore"):  # a run that diverges is reported as lost
         for k, t in enumerate(time):
-            gone = ~((np.abs(x) < 1e100).all(axis=1) & model.valid(x))
+            bounded = (np.abs(x) < 1e100).all(axis=1) & (
+                np.abs(_times(model.C, x) - y0) < astray
+            ).all(axis=1)
+            gone = ~(bounded & model.valid(x))
             if gone.any():
                 lost = np.fmin(lost, np.where(gone, t, np.nan))
                 x = np.where(gone[:, None], model.x0, x)

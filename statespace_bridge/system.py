@@ -106,11 +106,12 @@ class PolytopicSystem:
         if self.integrated is not None:
             raise ValueError("the system has its integrator already")
         if C is None:
-            if self.C is None or np.any(self.C[0] != self.C) or np.any(self.D):
-                raise ValueError(
-                    "integral action needs C: the system has none, or its vertices' differ, or "
-                    "it has direct feedthrough"
-                )
+            if self.C is None:
+                raise ValueError("integral action needs an output: give C")
+            if np.any(self.D):
+                raise ValueError("integral action is on C x, but the output has direct feedthrough")
+            if np.any(self.C[0] != self.C):
+                raise ValueError("the vertices' C differ: give the one C to integrate")
             C = self.C[0]
         outputs = matrix(C, "C", None, self.states)
         r = len(outputs)
@@ -131,7 +132,11 @@ class PolytopicSystem:
         return PolytopicSystem(plant, self.dt)
 
     def sample(self, dt: float, method: str = "zoh") -> PolytopicSystem:
-        """Sample each vertex by ``"zoh"`` or ``"tustin"``. An integrator becomes a running sum."""
+        """Sample each vertex by ``"zoh"`` or ``"tustin"``. An integrator becomes a running sum.
+
+        The result is the hull of the sampled vertices. A continuous system between two vertices
+        can lie outside it, the more so the longer `dt`.
+        """
         if self.dt:
             raise ValueError("the system is discrete already")
         step = checks.number(dt, "dt", 0)

@@ -151,6 +151,8 @@ def _prove(
         outcome = bernstein.enclose(exact, target.spec._bounds(system.dt))
         if outcome is True:
             return f"a Bernstein enclosure of the hull of {text.vertices(len(system))}"
+        if len(system) == 1:  # its exact polynomial was too close to call, and no LMI does better
+            return None
         if not isinstance(outcome, bool):
             members.add(outcome[None])
             if target.excess(members.poles[members.climb(target.excess)]).max() >= 0:

@@ -87,3 +87,38 @@ def test_simulation_of_a_long_delay_and_of_an_ill_posed_loop():
     assert y == pytest.approx(pr.step_response(plant, law, 300).y)
     with pytest.raises(ValueError, match="ill-posed"):
         ssb.simulate(pr.Plant([1], [1]), pr.Controller([-1], [1]), ssb.Scenario(duration=3))
+
+
+def test_every_first_order_plant_gets_an_lmi_design():
+    for a in np.arange(-0.5, 1.5, 0.1):
+        K = ssb.lmi_design(ssb.PolytopicSystem([(a, 1)]), pr.PoleSpec(radius=0.9)).controller.K
+        assert abs(a - K.item()) < 0.9
+
+
+def test_a_continuous_lq_cost_is_not_held_back_by_the_plants_pace():
+    system = ssb.PolytopicSystem([([[0, 1], [0, 0]], [0, 1])], dt=0)
+    design = ssb.lmi_design(system, objective="h2", Q=np.diag([1e4, 1]), R=0.01, condition="common")
+    assert design.controller.K[0] == pytest.approx([1000, 2100**0.5], rel=0.02)
+
+
+def test_a_study_samples_the_box_of_continuous_matrices():
+    plant = {
+        "dt": 0.1,
+        "continuous": True,
+        "A": [[0, 1], [[-1600, -400], -1]],
+        "B": [0, 100],
+        "C": [1, 0],
+    }
+    data = {"plant": plant, "spec": {"radius": 0.9}, "methods": [{"method": "polynomial"}]}
+    study = ssb.Study.from_dict(data)
+    verdict = ssb.compare(study).rows[0].design.verdict
+    assert (verdict.hull.holds, verdict.holds) == (True, False)
+    assert -1600 < verdict.witness.parameters["A[1][0]"] < -400
+    assert len(study.subject.family.box.samples) == 65
+
+
+def test_a_run_that_diverges_is_lost():
+    run = ssb.simulate(
+        pr.Plant([0, 1], [1, -1.1]), pr.Controller([0.01], [1]), ssb.Scenario(duration=500)
+    )
+    assert np.isinf(run.iae).all()

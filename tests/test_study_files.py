@@ -93,6 +93,8 @@ def test_plants_from_mat_files(tmp_path):
     assert subject(b=[[0], [2]], a=[[1], [-0.5]]).family.b.tolist() == [[0, 2]]
     with pytest.raises(ValueError, match="different sampling periods"):
         subject(A=0.5, B=1, Ts=0.2)
+    with pytest.raises(ValueError, match="save them as b and a"):
+        subject(num=0.1, den=[1, -0.9], Ts=0.1)
     with pytest.raises(ValueError, match="but holds G"):
         subject(G=1)
     (tmp_path / "p.mat").write_text("not MATLAB")

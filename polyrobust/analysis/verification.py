@@ -65,10 +65,14 @@ def judge(loop: Loop, spec: PoleSpec, templates: Templates) -> Verdict:
     whole = _judge_hull(loop, bounds, templates)
     if loop.family.box is None:
         return whole
-    box = _judge_box(loop, loop.family.box, bounds, templates)
+    return with_box(whole, _judge_box(loop, loop.family.box, bounds, templates))
+
+
+def with_box(whole: Verdict, box: Verdict) -> Verdict:
+    """One verdict from those on the hull and on the box."""
     decisive = box if whole.holds and not box.holds else whole
-    worst = {"radius": max(whole.radius, box.radius), "damping": min(whole.damping, box.damping)}
-    return replace(decisive, hull=whole, box=box, **worst)  # type: ignore[arg-type]
+    radius, damping = max(whole.radius, box.radius), min(whole.damping, box.damping)
+    return replace(decisive, hull=whole, box=box, radius=radius, damping=damping)
 
 
 def offence(bound: Bound, poles: Array, dt: float) -> tuple[complex, str]:

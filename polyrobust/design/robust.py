@@ -23,6 +23,7 @@ from polyrobust.design.iterate import Iterate, Problem
 from polyrobust.design.result import Design, judged
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
+from polyrobust.model import text
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, as_family
 from polyrobust.model.plant import Plant
@@ -134,9 +135,18 @@ def robust_design(
         working += missed
     if passed:
         return _with_rejection(passed, settled) if settled else passed
-    found = f"; in the closest, {closest.verdict.witness}" if closest else ""
+    reason = f"none of order {order} met the spec"
     advice = "Try a higher order, a wider spec, or a narrower family."
-    raise DesignError("not-found", f"none of order {order} met the spec{found}", advice, closest)
+    if closest:
+        radius, damping = text.radius(closest.verdict.radius), closest.verdict.damping
+        reason += f". The closest reaches radius {radius} and damping {damping:.3f}"
+        reason += f", and {closest.verdict.witness}"
+    if len(region._bounds(family.dt)) > 1 and not family.b[:, :4].any():
+        advice += (
+            " Dead time adds fast poles that a low order cannot damp: ask for settling_time and "
+            "max_sensitivity alone, or sample more slowly."
+        )
+    raise DesignError("not-found", reason, advice, closest)
 
 
 def _spread_out(family: PlantFamily) -> list[Plant]:

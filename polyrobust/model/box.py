@@ -23,6 +23,18 @@ def corners(ranges: Array) -> Array:
     return np.array(list(itertools.product(*map(np.unique, ranges))))
 
 
+def spread(ranges: Array) -> Array:
+    """A grid over intervals, or seeded points where three per axis would be too many."""
+    low, high = ranges.T
+    levels = min(int(_SAMPLES ** (1 / max(np.sum(low < high), 1))), 65)
+    if levels >= 3:
+        axes = [np.unique(np.linspace(x, y, levels)) for x, y in ranges]
+        return np.array(list(itertools.product(*axes)))
+    # Half of the coordinates sit on a face, where the worst plants tend to be.
+    shares = np.random.default_rng(0).uniform(-0.5, 1.5, (_SAMPLES, len(low)))
+    return low + np.clip(shares, 0, 1) * (high - low)
+
+
 @dataclass(frozen=True, eq=False)
 class Box:
     """The physical side of a family.
@@ -57,15 +69,5 @@ class Box:
 
     @cached_property
     def samples(self) -> tuple[Sample, ...]:
-        """A grid over the box, or seeded points where three per axis would be too many."""
-        if self.model is None:
-            return self.stored
-        low, high = self.limits.T
-        levels = min(int(_SAMPLES ** (1 / max(np.sum(low < high), 1))), 65)
-        if levels >= 3:
-            axes = [np.unique(np.linspace(x, y, levels)) for x, y in zip(low, high)]
-            points = np.array(list(itertools.product(*axes)))
-        else:  # half of the coordinates sit on a face, where the worst plants tend to be
-            spread = np.random.default_rng(0).uniform(-0.5, 1.5, (_SAMPLES, len(low)))
-            points = low + np.clip(spread, 0, 1) * (high - low)
-        return tuple(self.at(point) for point in points)
+        """Plants spread over the box, with their parameters."""
+        return self.stored if self.model is None else tuple(map(self.at, spread(self.limits)))

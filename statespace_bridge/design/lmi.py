@@ -15,7 +15,7 @@ from statespace_bridge.design import objectives
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.feedback import StateFeedback
 from statespace_bridge.lmi.certificate import certify
-from statespace_bridge.lmi.problem import CONDITIONS, Solution
+from statespace_bridge.lmi.problem import CONDITIONS, Cost, Solution
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates
@@ -75,7 +75,7 @@ def lmi_design(
     checks.choice(objective, "objective", OBJECTIVES)
     cost = objectives.cost_of(plant, objective, Q, R, disturbance)
     require_reachable(plant, target)
-    method, found = f"LMI ({condition})", _feasible(plant, target, condition, objective)
+    method, found = f"LMI ({condition})", _feasible(plant, target, condition, objective, cost)
     if found is None:
         reason = "it reached no answer on the LMIs, or the spec is too narrow for any convex shape"
         raise DesignError("solver", reason, "Try another condition, or a wider spec.")
@@ -105,7 +105,11 @@ def lmi_design(
 
 
 def _feasible(
-    system: PolytopicSystem, target: PoleSpec | Region, condition: str, objective: str
+    system: PolytopicSystem,
+    target: PoleSpec | Region,
+    condition: str,
+    objective: str,
+    cost: Cost | None,
 ) -> Solution | None:
     """A certified solution in the first region that has one, or else the closest."""
     poles = np.linalg.eigvals(system.A).ravel().astype(complex)
@@ -123,7 +127,10 @@ def _feasible(
         return found if found and found.certified else None
 
     ladder = candidates(target, system.dt, math.inf if objective == "speed" else 2 * max(reach))
-    for rung, region in enumerate(chain.from_iterable(_bounded(r, rates) for r in ladder)):
+    speeds = np.append(
+        rates, objectives.regulator_speed(system, cost) if cost and not system.dt else []
+    )
+    for rung, region in enumerate(chain.from_iterable(_bounded(r, speeds) for r in ladder)):
         # Every rung holds the spec's disk, so if that alone has no solution, none has.
         if rung == 1 and radius and not solved(disk(0, radius)):
             break

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from polyrobust import checks
 from polyrobust.checks import Array
@@ -117,6 +118,17 @@ def _root(weight: Any, name: str, size: int) -> Array:
     if not np.allclose(unit, unit.T) or values[0] < -1e-10:
         raise ValueError(f"{name} must be symmetric and positive semidefinite")
     return (vectors * np.sqrt(np.abs(values))).T[values > 1e-14] * scale
+
+
+def regulator_speed(system: PolytopicSystem, cost: Cost) -> float:
+    """The fastest pole that the weights ask of the continuous centre; 0 if they do not say."""
+    ((A, B),) = system.center.vertices
+    R = cost.D.T @ cost.D
+    try:
+        P = linalg.solve_continuous_are(A, B, cost.C.T @ cost.C, R)
+        return float(np.abs(np.linalg.eigvals(A - B @ np.linalg.solve(R, B.T @ P))).max())
+    except ValueError:  # LinAlgError is one too
+        return 0.0
 
 
 def bound_holds(solution: Solution, cost: Cost) -> bool:

@@ -105,12 +105,12 @@ class Problem:
         return blocks
 
     def _leash(self, size: Variable | None) -> list[Affine]:
-        """A loose bound on a multiplier that is not symmetric, whose skew part may drift freely."""
+        """A loose bound on a multiplier that is not symmetric, which could otherwise drift."""
         if self.H.symmetric:
             return []
-        skew, bound = self.H.matrix - self.H.matrix.T, -100.0 * self.H.rows * np.eye(self.H.rows)
+        bound = -100.0 * self.H.rows * np.eye(self.H.rows)
         diagonal = size.times(bound) if size else Affine({None: bound}, ())
-        return [0.01 * symmetric([[diagonal, skew], [diagonal]])]
+        return [0.01 * symmetric([[diagonal, self.H.matrix], [diagonal]])]
 
     @cached_property
     def program(self) -> Program:

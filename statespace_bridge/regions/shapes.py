@@ -27,7 +27,7 @@ def wedge(start: complex, end: complex) -> Part:
 def half_plane(x: float = 0.0, *, side: str = "left") -> Region:
     """``Re z < x``, or with ``side="right"``, ``Re z > x``."""
     x, sign = number(x, "x"), 1 if checks.choice(side, "side", ("left", "right")) == "left" else -1
-    return Region((Part.of(-2 * sign * x, sign),), f"Re z {'<' if sign > 0 else '>'} {x:.6g}")
+    return Region((Part.of(-2 * sign * x, sign),), f"Re {'<' if sign > 0 else '>'} {x + 0:.6g}")
 
 
 def strip(left: float, right: float) -> Region:
@@ -39,7 +39,7 @@ def strip(left: float, right: float) -> Region:
 def horizontal_strip(height: float) -> Region:
     """``|Im z| < height``."""
     top = 1j * number(height, "height", 0)
-    return Region((wedge(1 + top, top),), f"|Im z| < {height:.6g}")
+    return Region((wedge(1 + top, top),), f"|Im| < {height:.6g}")
 
 
 def disk(center: float = 0.0, radius: float = 1.0) -> Region:

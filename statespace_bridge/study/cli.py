@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import tomllib
 import warnings
@@ -110,6 +111,8 @@ def sweep(
     with _guarded():
         loaded, folder = Study.load(study), _folder(study, out, as_json)
         values = dict(map(_values, vary)) if vary else None
+        if vary and values and len(values) < len(vary):
+            raise ValueError("--vary names one key twice")
         with _executor(dask) as executor:
             result = sweeps.sweep(
                 loaded, method, values, executor=executor, progress=not as_json, out=folder
@@ -124,7 +127,10 @@ def _values(argument: str) -> tuple[str, list[Any]]:
     try:
         return key, tomllib.loads(f"v = [{values}]")["v"]
     except tomllib.TOMLDecodeError:  # bare words, such as shape=circle,ellipse
-        return key, values.split(",")
+        quoted = re.sub(r"(?<![^,])\s*(?!true|false)([A-Za-z][\w -]*)", r'"\1"', values)
+        if quoted == values:
+            raise ValueError(f"--vary {argument}: these are not numbers or words") from None
+        return _values(f"{key}={quoted}")
 
 
 @app.command("monte-carlo")

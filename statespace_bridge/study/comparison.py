@@ -12,7 +12,6 @@ import numpy as np
 
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
-from polyrobust.model import text
 from statespace_bridge.export.storage import save
 from statespace_bridge.simulation import Scenario
 from statespace_bridge.study import rows, tables
@@ -68,7 +67,7 @@ class Comparison:
     @property
     def _legend(self) -> list[str]:
         """How to read the table."""
-        rig, lines = self.study.subject.rig, []
+        rig, lines = self.study.subject.rig, [str(self.study.subject)]
         for measures, covers in {r.measures: r.covers for r in self.rows if r.design}.items():
             sensed = "all the states" if measures == "all states" else f"only the {measures}"
             lines.append(f"Controllers that measure {sensed} are judged on {covers}.")
@@ -115,9 +114,7 @@ class Comparison:
         from statespace_bridge.study import page
 
         met = sum(row.status == "holds" for row in self.rows)
-        given = self.study.subject.given
-        plant = f"The plant has {text.vertices(len(given))}; {text.period(given.dt)}."
-        introduction = self.study.description, f"{met} of {len(self.rows)} meet the spec. {plant}"
+        introduction = self.study.description, f"{met} of {len(self.rows)} meet the spec."
         records = [row.record() for row in self.rows]
         return page.render(
             self._title, records, COLUMNS, self._legend, self._figures, introduction, self.rows

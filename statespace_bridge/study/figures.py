@@ -65,7 +65,10 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
             yscale="linear",
         )
         ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
-        images["cost"] = "What a small error costs in noise gain.", _png(figure)
+        images["cost"] = (
+            "What a small error costs in noise gain. A cross misses the spec.",
+            _png(figure),
+        )
     for row in drawn:
         assert row.design is not None
         figure, design = Figure((6.5, 4.5), layout="constrained"), row.design
@@ -81,7 +84,10 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
             and len(design.plants) > 1
             and "value-sets" not in images
         ):
-            core.value_sets(design.plants, design.controller, design.spec, ax=figure.subplots())
+            ax = core.value_sets(
+                design.plants, design.controller, design.spec, ax=figure.subplots()
+            )
+            ax.set_title(drawing.plain(_short(row.name)))
             caption = f"{row.name}: value sets along the spec's radius, clear of the origin (+)."
             images["value-sets"] = caption, _png(figure)
     return images
@@ -89,9 +95,11 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
 
 def _pole_maps(rows: list[Row]) -> Figure:
     lines = math.ceil(len(rows) / 2)
-    height = 2.75 * lines + 0.2
+    height = 2.75 * lines + 0.55
     figure = Figure((11.5, height))
-    margins = {"left": 0.06, "right": 0.99, "top": 1 - 0.35 / height, "bottom": 0.35 / height}
+    margins = {"left": 0.06, "right": 0.99, "top": 1 - 0.7 / height, "bottom": 0.35 / height}
+    key = "green: the spec;  darker: what the method aimed at;  dashed: its convex region"
+    figure.suptitle(key, y=1 - 0.1 / height, fontsize="medium", color="darkgreen")
     grid = figure.add_gridspec(lines, 4, hspace=0.35, wspace=0.3, **margins)
     for i, row in enumerate(rows):
         design = row.design

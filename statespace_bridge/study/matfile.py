@@ -37,7 +37,7 @@ def read(path: Path) -> tuple[list[Model], float | None]:
     except NotImplementedError:
         raise ValueError(f"{path} is in MATLAB's 7.3 format: save it with -v7") from None
     except Exception as error:  # SciPy's reader raises many kinds on a damaged file
-        raise ValueError(f"{path} is not a .mat file of numeric arrays ({error})") from None
+        raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
     checks.within_limit(entries, _MAX_ENTRIES, f"the number of entries in {path}")
     forms = [form for form in _FORMS if all(name in found for name in form[:2])]
     if len(forms) != 1:

@@ -75,7 +75,7 @@ class Points:
                 "TV0 (0), TV1 (1) or noise gain (n)."
             )
             columns = ("name", "status", "radius", "damping", *MEASURES, "front")
-            return f"{self.study}: sweep of {len(marked)} points", marked, columns, [key, *problems]
+            return f"{self.study}: sweep", marked, columns, [key, *problems]
         ran = [r for r in self.records if r["status"] == "ran"]
         quantiles = {"least": 0, "median": 0.5, "95%": 0.95, "most": 1} if ran else {}
         spread = [
@@ -83,7 +83,7 @@ class Points:
             for label, q in quantiles.items()
         ]
         lost = sum(r["status"] == "lost" for r in self.records)
-        title = f"{self.study}: {len(ran) + lost} random plants, {lost} lost"
+        title = f"{self.study}: {lost} lost of {len(ran) + lost} drawn at random"
         return title, spread, ("name", *MEASURES[:3]), problems
 
     def __repr__(self) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,12 +84,16 @@ def designed(study: Study, method: Method) -> Row:
     try:
         proposal = propose(study, method)
     except pr.DesignError as error:
-        return Row(method.label, method.method, "no design", str(error))
+        return Row(method.label, method.method, "no design", _in_study_terms(str(error)))
     except ValueError as error:
         return Row(method.label, method.method, "does not apply", f"Not applicable: {error}.")
     aim = Recipe.of(method, study.spec, study.subject.dt).spec
     row = judged(study, method.label, method.method, proposal)
     return replace(row, aim=None if aim == study.spec else aim)
+
+
+def _in_study_terms(advice: str) -> str:
+    return re.sub(r"\b(robust|polynomial|lmi)_design\b", r'method "\1"', advice)
 
 
 def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
@@ -100,6 +105,7 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
         if isinstance(law, StateFeedback):
             plants = loop_for(plant.system, law)[0]
             verdict = verify(plants, law, study.spec)
+            verdict = plant.box.judge(verdict, law, study.spec) if plant.box else verdict
             noise = None if plants.C is None else noise_gain(plants, law)
             notes += (
                 "the sensitivity bounds are for output feedback, and were not checked",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from polyrobust.model.sampling import to_polynomials
 from polyrobust.model.systems import require_siso
 from statespace_bridge.maglev.rig import DT, POSITIONS, Maglev
 from statespace_bridge.study import matfile
+from statespace_bridge.study.matrix_box import MatrixBox, split
 from statespace_bridge.study.reader import under
 from statespace_bridge.study.schema import Model, PlantSection
 from statespace_bridge.system import PolytopicSystem
@@ -39,7 +40,8 @@ class Subject:
     delay: float = 0.0
     typical: Any = None
     rig: Maglev | None = None
-    positions: tuple[float, ...] = field(default=POSITIONS)
+    positions: tuple[float, ...] = POSITIONS
+    box: MatrixBox | None = None
 
     @property
     def dt(self) -> float:
@@ -52,7 +54,10 @@ class Subject:
 
     @cached_property
     def family(self) -> PlantFamily:
-        return self.given if isinstance(self.given, PlantFamily) else self.given.to_family()
+        if isinstance(self.given, PlantFamily):
+            return self.given
+        corners = self.given.to_family()
+        return PlantFamily._from_box(self.box.of_plants(), corners) if self.box else corners
 
     @cached_property
     def system(self) -> PolytopicSystem:
@@ -90,13 +95,25 @@ class Subject:
             return self.family.center
         return Plant.from_control(self.typical, dt=self.dt, delay=self.delay)
 
+    def __str__(self) -> str:
+        """How the plant was read, with a figure that shows a misreading."""
+        poles = (
+            [p.poles for p in self.given]
+            if isinstance(self.given, PlantFamily)
+            else np.linalg.eigvals(self.given.A)
+        )
+        radius = text.radius(max(np.abs(row).max(initial=0) for row in poles))
+        time = "discrete as given" if self.unsampled is None else "continuous, and sampled"
+        period = "no period" if self.dt is True else text.period(self.dt)
+        return f"The plant is {time}, with {period}. Its largest open-loop pole radius is {radius}."
+
     def covers(self, by_state: bool) -> str:
         """The family that a verdict on this kind of controller is about."""
         hull = (
             f"the hull of {text.vertices(len(self.given))}" if len(self.given) > 1 else "one plant"
         )
         if by_state:
-            return f"{hull}, as matrices"
+            return f"{hull}, as matrices" + ", and samples of the box" * bool(self.box)
         return f"{hull}, as transfer functions" + ", and samples of the box" * bool(self.family.box)
 
 
@@ -119,6 +136,11 @@ def build(section: PlantSection, folder: Path) -> Subject:
     if section.file:
         with under("plant.file"):
             models, stored = matfile.read(folder / section.file.replace("\\", "/"))
+            if stored and models[0].den is not None and not section.continuous:
+                raise ValueError(
+                    "num and den are in s, but the file has a period. If they are in z, pad them "
+                    "to one length and save them as b and a; if in s, add continuous = true"
+                )
             if stored is not None and stored > 0:
                 dt = checks.common_period([dt or True, stored], "the study and the file")
             if stored == 0 and _kind(models[0]) == "matrices":
@@ -211,17 +233,15 @@ def _state_space(section: PlantSection, models: list[Model], dt: float) -> Subje
         if model.d is not None and model.c is None:
             raise ValueError("D needs C")
         boxes = [_interval_matrix(v, k.upper()) for k, v in model.given("a", "b", "c", "d").items()]
-        cuts = np.cumsum([box.size // 2 for box in boxes])[:-1]
-        for corner in corners(np.vstack([box.reshape(-1, 2) for box in boxes])):
-            vertices.append(
-                [m.reshape(box.shape[:-1]) for m, box in zip(np.split(corner, cuts), boxes)]
-            )
+        vertices += [split(c, boxes) for c in corners(np.vstack([b.reshape(-1, 2) for b in boxes]))]
         checks.within_limit(len(vertices), checks.MAX_VERTICES, "the number of vertices")
     if not section.continuous:
         _refuse(section, ("sampling",), "discrete matrices")
         return Subject(PolytopicSystem(vertices, dt))
     unsampled = PolytopicSystem(vertices, 0)
-    return Subject(unsampled.sample(dt, section.sampling or "zoh"), unsampled)
+    method = section.sampling or "zoh"
+    box = MatrixBox(tuple(boxes), dt, method) if len(models) == 1 < len(vertices) else None
+    return Subject(unsampled.sample(dt, method), unsampled, box=box)
 
 
 def _interval_matrix(value: Any, name: str) -> Array:

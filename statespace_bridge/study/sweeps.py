@@ -130,7 +130,14 @@ def monte_carlo(
     task = partial(_batch, study, row.design.controller, rows.scenario_for(study, [row]))
     tasks = [partial(task, s, min(_BATCH, runs - i * _BATCH)) for i, s in enumerate(seeds)]
     labels = [{"name": row.name, "batch": i} for i in range(len(tasks))]
-    return _gather(Points(study.name, "monte-carlo", ()), labels, tasks, executor, progress, out)
+    return _gather(
+        Points(f"{study.name}, {row.name} (the spec {row.status})", "monte-carlo", ()),
+        labels,
+        tasks,
+        executor,
+        progress,
+        out,
+    )
 
 
 def _batch(
@@ -146,6 +153,13 @@ def _batch(
         )
         drawn = [{"position": x, "mass": m} for x, m in zip(place.tolist(), mass.tolist())]
         plants = plant.rig.plant(place, mass)
+    elif plant.box:
+        low, high = np.transpose(list(plant.box.ranges.values()))
+        points = random.uniform(low, high, (runs, len(low)))
+        drawn, plants = (
+            [dict(zip(plant.box.ranges, p)) for p in points.tolist()],
+            plant.box.at(points),
+        )
     elif isinstance(given, PlantFamily) and given.box and given.box.model:
         low, high = given.box.limits.T
         samples = [given.box.at(point) for point in random.uniform(low, high, (runs, len(low)))]

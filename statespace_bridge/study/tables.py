@@ -46,11 +46,12 @@ def terminal(
     title: str, records: Sequence[Record], keys: Sequence[str], notes: Sequence[str]
 ) -> str:
     """A table within 100 columns, and notes beneath it."""
+    roomy = all(len(cell(record, keys[0])) < 21 for record in records)
     table = Table(
         box=box.SIMPLE_HEAD,
         pad_edge=False,
         show_edge=False,
-        padding=(0, 0, 0, 1),
+        padding=(0, 0, 0, int(roomy)),
         collapse_padding=True,
     )
     for key in keys:

@@ -36,6 +36,7 @@ def run(
     import loky
 
     pending: dict[Future[Any], int] = {}
+    pool = None
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with ExitStack() as stack:
         bar = stack.enter_context(
@@ -72,10 +73,10 @@ def run(
                 collect(future)
         except KeyboardInterrupt:
             for future in list(pending):
-                if not future.done():
-                    future.cancel()
-                elif not future.cancelled() and future.exception() is None:
+                if future.done() and not future.cancelled() and future.exception() is None:
                     collect(future)
+                elif pool is None:  # our own pool is killed instead
+                    future.cancel()
             return False
     return True
 
