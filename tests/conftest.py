@@ -1,10 +1,12 @@
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
 
 import polyrobust as pr
 import statespace_bridge as ssb
 
 matplotlib.use("Agg")
+threadpool_limits(1)  # the test processes already fill the cores
 
 
 @pytest.fixture(scope="session")

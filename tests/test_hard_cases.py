@@ -14,7 +14,7 @@ OPEN, UNIT = pr.Controller([0], [1]), pr.Controller([1], [1])
     [
         (-63 / 64, 8, None),
         (0.5, 10, pr.PoleSpec(radius=0.51)),
-        (0.5, 16, pr.PoleSpec(damping=0.99)),
+        (0.5, 14, pr.PoleSpec(damping=0.995)),
         (1 - 2**-13, 4, None),
     ],
 )
