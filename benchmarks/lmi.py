@@ -8,6 +8,7 @@ import resource
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 from timing import best_time
@@ -65,25 +66,24 @@ def is_right(system: ssb.PolytopicSystem, K: np.ndarray) -> bool:
     return bool(REGION.contains(np.linalg.eigvals(system.A - system.B @ K)).all())
 
 
-def peers() -> None:
-    import cvxpy as cp
+def beside_peers(n: int, vertices: int, rounds: int) -> None:
+    """The contestants take turns, so that a slow spell of the machine falls on them all."""
+    system = random_system(n, vertices)
+    scaled = Coordinates.balanced(system, REGION)
+    runs = {"ours": partial(ours, system)}
+    runs |= {f"CVXPY + {s} {o or ''}": partial(peer, scaled, s, o) for s, o in PEERS}
+    results = [{name: best_time(run, 1) for name, run in runs.items()} for _ in range(rounds)]
+    times = {name: min(result[name][0] for result in results) for name in runs}
+    print(f"{n} states, {vertices} vertices")
+    for name, time in times.items():
+        verdict = "right" if is_right(system, results[-1][name][1]) else "WRONG"
+        print(f"  {name}: {time:.3f} s, {time / times['ours']:.1f} times ours, {verdict}")
 
+
+def peers() -> None:
     warnings.simplefilter("ignore")
-    for n, vertices in ((4, 3), (10, 4), (20, 4)):
-        system, repeats = random_system(n, vertices), {4: 15, 10: 5, 20: 1}[n]
-        scaled = Coordinates.balanced(system, REGION)
-        own, K = best_time(lambda s=system: ours(s), max(repeats, 3))
-        assert is_right(system, K)
-        print(f"{n} states, {vertices} vertices: ours {own:.3f} s")
-        for solver, options in PEERS:
-            try:
-                time, K = best_time(lambda c=scaled, s=solver, o=options: peer(c, s, o), repeats)
-                outcome = f"{time:.3f} s, {time / own:.1f} times ours" + ", WRONG" * (
-                    not is_right(system, K)
-                )
-            except cp.SolverError:
-                outcome = "broke down"
-            print(f"  CVXPY + {solver} {options or ''}: {outcome}", flush=True)
+    for case in ((4, 3, 30), (10, 4, 3), (20, 4, 1)):
+        beside_peers(*case)
 
 
 def measured(n: int, vertices: int, condition: str) -> str:

@@ -88,10 +88,8 @@ class Target:
         if self.region:
             return self.region._excess(poles)
         assert isinstance(self.spec, PoleSpec)
-        return (
-            np.max([measure(b.kind, poles) / b.level for b in self.spec._bounds(self.dt)], axis=0)
-            - 1
-        )
+        bounds = self.spec._bounds(self.dt)
+        return np.max([measure(b.kind, poles) / b.level for b in bounds], axis=0) - 1
 
     def offence(self, poles: Array) -> tuple[complex, str]:
         if isinstance(self.spec, PoleSpec) and not self.region:

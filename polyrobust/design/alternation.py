@@ -31,57 +31,54 @@ def begin(problem: Problem, x: Array) -> Iterate | None:
     return None
 
 
-def advance(start: Iterate, goal: Array, *, precision: float, tries: int) -> list[Iterate]:
+def advance(here: Iterate, goal: Array, *, precision: float, tries: int) -> Iterate:
     """Move the levels in a line toward `goal`, lengthening steps that work and cutting others.
 
     Gives up when a step would cover less than `precision` of what is left.
     """
-    path, share = [start], 0.2
+    share = 0.2
     for _ in range(tries):
-        here = path[-1]
         moving = np.isfinite(goal) & (here.levels > goal)
         if not moving.any() or share < precision:
             break
         levels = here.levels.copy()
         levels[moving] = goal[moving] + (1 - share) * (levels[moving] - goal[moving])
         if moved := here.centred(levels):
-            path.append(moved)
-            share = min(1.6 * share, 1.0)
+            here, share = moved, min(1.6 * share, 1.0)
         else:
             share /= 3
-    return path
+    return here
+
+
+def _with_all_bounds(here: Iterate) -> Iterate | None:
+    """Bring the bounds other than the radius into force, just beyond where the loop stands."""
+    problem, ceilings = here.problem, {"angle": math.pi / 2, "frequency": 50}
+    for room in 0.02 * 2.0 ** np.arange(8):
+        others = [
+            min(measure(b.kind, here.poles).max() * (1 + room) + 1e-3 * b.level, ceilings[b.kind])
+            for b in problem.bounds[1:]
+        ]
+        levels = np.maximum([*others, *(here.excess + room)], problem.aim[1:])
+        if (joined := replace(here, levels=np.append(here.levels[0], levels))).feasible:
+            return joined
+    return None
 
 
 def reach(start: Iterate) -> Iterate:
-    """Stabilise, bring the other bounds into force where they stand, and tighten them all.
+    """Stabilise, and then tighten all the bounds together.
 
     The radius starts tighter than a loose spec asks, and gives way only when it must: poles
     that are let onto the unit circle cancel against the controller, and are hard to bring back.
     """
     problem, aim = start.problem, start.problem.aim
-    goal = np.array([min(aim[0], -problem.pace / 4), *start.levels[1:]])
-    if len(aim) > 1:
-        goal[0] = min(aim[0] / 20, -problem.pace / 20)
-    here = advance(start, goal, precision=2e-4, tries=150)[-1]
-    if len(aim) == 1 or here.levels[0] >= 0:
-        return here
-    for room in 0.02 * 2.0 ** np.arange(8):
-        worst = [
-            measure(b.kind, here.poles).max() * (1 + room) + 1e-3 * b.level for b in problem.bounds
-        ]
-        worst = [
-            min(v, math.pi / 2 if b.kind == "angle" else 50) for v, b in zip(worst, problem.bounds)
-        ]
-        levels = np.maximum(
-            [here.levels[0], *worst[1:], *(here.excess + room)], [-np.inf, *aim[1:]]
-        )
-        if (joined := replace(here, levels=levels)).feasible:
-            break
-    else:
+    radius_only = len(aim) == 1
+    radius = min(aim[0], -problem.pace / 4) if radius_only else min(aim[0], -problem.pace) / 20
+    here = advance(start, np.append(radius, start.levels[1:]), precision=2e-4, tries=150)
+    if radius_only or here.levels[0] >= 0 or not (joined := _with_all_bounds(here)):
         return here
     for _ in range(3):
-        here = advance(joined, aim, precision=3e-3, tries=120)[-1]
-        joined = replace(here, levels=np.array([min(here.levels[0] / 4, aim[0]), *here.levels[1:]]))
+        here = advance(joined, aim, precision=3e-3, tries=120)
+        joined = replace(here, levels=np.append(min(here.levels[0] / 4, aim[0]), here.levels[1:]))
         if not shortfall(here) or here.levels[0] >= aim[0] or not joined.feasible:
             break
     return here

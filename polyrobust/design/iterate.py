@@ -130,10 +130,8 @@ class Iterate:
 
     @property
     def feasible(self) -> bool:
-        bounds, allowed = (
-            self.problem.boundaries(self.levels),
-            self.levels[len(self.problem.bounds) :],
-        )
+        bounds = self.problem.boundaries(self.levels)
+        allowed = self.levels[len(self.problem.bounds) :]
         return bool(
             self.posed
             and all(measure(bound.kind, self.poles).max() < bound.level for bound in bounds)
@@ -149,29 +147,25 @@ class Iterate:
         """
         problem, rows = self.problem, []
         poles = self.poles.reshape(len(self.loop), -1)
+        lead = np.abs(self.loop.about_zero[:, 0])
+        clearance = _CLEARANCE * np.minimum(np.abs(poles - 1), 1)
         pairs = zip(problem.boundaries(self.levels), problem.boundaries(levels))
         for (old, new), t in zip(pairs, guide.grids):
             before, after = old.boundary(t), new.boundary(t)
             u = Sector.around(self.loop(before)).direction[:, None]
-            clearance = (
-                _CLEARANCE * np.minimum(np.abs(poles - 1), 1) * np.abs(before)[:, None, None]
-            )
-            size = np.hypot(np.abs(before[:, None, None] - poles), clearance).prod(axis=-1)
-            size *= np.abs(
-                self.loop.about_zero[:, 0] * (after / before)[:, None] ** (poles.shape[1] / 2)
-            )
-            rows.append(problem.characteristic(after) / (u * size)[..., None])
+            distance = np.abs(before[:, None, None] - poles)
+            size = np.hypot(distance, np.abs(before)[:, None, None] * clearance).prod(axis=-1)
+            shrinkage = np.abs(after / before)[:, None] ** (self.loop.degree / 2)
+            rows.append(problem.characteristic(after) / (u * lead * size * shrinkage)[..., None])
         return np.concatenate(rows).reshape(-1, len(self.x))
 
     def peak_rows(self, levels: Array, guide: Iterate, floor: float) -> Array:
         """``Re((C_j - N_j / w) conj(u))`` wherever `guide` comes within `floor` of a template."""
         problem, rows = self.problem, [np.zeros((0, len(self.x)))]
         now, wanted = (np.exp(v[len(problem.bounds) :]) for v in (self.levels, levels))
-        in_force = (
-            zip(problem.templates.items(), guide.peaks, now, wanted)
-            if np.isfinite(now).any()
-            else ()
-        )
+        if np.isinf(now).all():
+            return rows[0]
+        in_force = zip(problem.templates.items(), guide.peaks, now, wanted)
         for (template, top), (t, ratio), old, new in in_force:
             near = np.abs(ratio) > floor * new
             z = UNIT_CIRCLE.boundary(t[near])

@@ -202,11 +202,8 @@ class _Loops:
         leads = np.exp(1j * (least + np.linspace(0.01, 1, 7) ** 2 * (1.8 - least)))
         wanted = -leads[:, None, None] / self.response(omega)[:: len(self.plants) // 4 + 1]
         if kd is None:
-            ki = (
-                np.array([0.003, 0.03, 0.1, 0.2, 0.35, 0.6, 1])[:, None, None, None]
-                * omega
-                * wanted.real
-            )
+            corners = np.array([0.003, 0.03, 0.1, 0.2, 0.35, 0.6, 1])  # ki / kp, of the crossover
+            ki = np.multiply.outer(corners, omega * wanted.real)
             columns = wanted.real, ki, (wanted.imag + ki / omega) / omega
         else:
             columns = wanted.real, omega * (kd * omega - wanted.imag), np.array(kd)
@@ -218,18 +215,14 @@ class _Loops:
         s, alive = 1j * self.omega, np.flatnonzero(gains[:, 1])
         for G, tester in product(self.plants, self.testers):
             open_loop = s * np.polyval(G.den, s)
-            terms = (
-                np.array([s, s**0, s**2]) * np.polyval(G.num, s) * np.exp(-s * self.delay) * tester
-            )
-            closed = open_loop + gains[alive] @ terms
-            turned = np.angle(closed[:, 1:] * closed[:, :-1].conj()).sum(axis=1)
-            rolls_off = np.abs(closed[:, -1] - open_loop[-1]) < np.abs(open_loop[-1])
+            forward = tester * np.polyval(G.num, s) * np.exp(-s * self.delay)
+            closed = open_loop + gains[alive] @ (np.array([s, s**0, s**2]) * forward)
             start = np.angle(closed[:, 0] * np.sign(G.den[0]))
-            alive = alive[
-                (rolls_off | (not self.delay))
-                & (np.abs(start) < np.pi / 2)
-                & (np.abs(start + turned - len(G.den) * np.pi / 2) < np.pi / 2)
-            ]
+            end = start + np.angle(closed[:, 1:] * closed[:, :-1].conj()).sum(axis=1)
+            stable = np.maximum(np.abs(start), np.abs(end - len(G.den) * np.pi / 2)) < np.pi / 2
+            if self.delay:  # then a loop gain that stays above 1 has endless unstable roots
+                stable &= np.abs(closed[:, -1] - open_loop[-1]) < np.abs(open_loop[-1])
+            alive = alive[stable]
         return np.isin(np.arange(len(gains)), alive)
 
     def margins(self, gains: Array) -> Array:

@@ -172,11 +172,8 @@ class Problem:
         The cost is scaled by what a gain `K` that is known to work makes of it.
         """
         coordinates, H, n = self.coordinates, self.H.matrix, self.H.rows
-        stable = (
-            stable_region(coordinates.system.dt)
-            .parts[0]
-            .moved(coordinates.origin, coordinates.unit)
-        )
+        (stable,) = stable_region(coordinates.system.dt).parts
+        stable = stable.moved(coordinates.origin, coordinates.unit)
         Bd = coordinates.state_rows(cost.Bd) / math.sqrt(stable.size)
         C, D = coordinates.state_columns(cost.C), cost.D @ coordinates.mixing
         system, seen = coordinates.system, coordinates.state_rows(np.eye(n))

@@ -22,6 +22,11 @@ def _attempt(task: Callable[[], Any]) -> Any:
         return task()
 
 
+def _leave_ctrl_c() -> None:
+    """It is for the main process to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 def run(
     tasks: Sequence[Callable[[], Any]],
     finished: Callable[[int, Any], None],
@@ -52,18 +57,9 @@ def run(
         try:
             for i, task in enumerate(tasks):
                 left = (perf_counter() - started) / max(i, 1) * (len(tasks) - i)
-                if (
-                    executor is None
-                    and left > _WORTH_PROCESSES
-                    and min(loky.cpu_count(), len(tasks) - i) > 1
-                ):
-                    quiet = {
-                        "initializer": signal.signal,
-                        "initargs": (signal.SIGINT, signal.SIG_IGN),
-                    }
-                    pool = executor = loky.ProcessPoolExecutor(
-                        min(loky.cpu_count(), len(tasks) - i), **quiet
-                    )
+                cores = min(loky.cpu_count(), len(tasks) - i) if executor is None else 1
+                if cores > 1 and left > _WORTH_PROCESSES:
+                    pool = executor = loky.ProcessPoolExecutor(cores, initializer=_leave_ctrl_c)
                     stack.callback(pool.shutdown, kill_workers=True)
                 future = _submit(executor, task)
                 pending[future] = i
