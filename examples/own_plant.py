@@ -11,7 +11,7 @@ def oven(gain: float, lag: float) -> tuple[list[float], list[float]]:
 
 plants = pr.PlantFamily.from_parameters(oven, {"gain": (1.6, 2.4), "lag": (50, 70)}, dt=4, delay=6)
 spec = pr.PoleSpec(settling_time=200, damping=0.5)
-design = pr.shape_feedforward(pr.robust_design(plants, spec, structure="PID"), overshoot=0.05)
+design = pr.shape_feedforward(pr.robust_design(plants, spec, structure="PI"), overshoot=0.05)
 print(design, design.controller.to_pid(), pr.margins(plants, design.controller), sep="\n")
 
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")

@@ -95,7 +95,8 @@ def value_sets(
         sets = [points[ConvexHull(points, qhull_options="QJ").vertices] for points in sets]
     colours = colormaps["viridis"](t)
     ax.add_collection(PolyCollection(sets, facecolors="none", edgecolors=colours, linewidth=0.7))
-    ax.plot(0, 0, "r+", markersize=14)
+    ax.plot(0, 0, "r+", markersize=14, zorder=3)
+    ax.margins(0.1)
     ax.set(xlabel="Re", ylabel="Im")
     ax.figure.colorbar(ScalarMappable(Normalize(0, 180)), ax=ax, label="angle of z, degrees")
     return ax

@@ -137,10 +137,13 @@ def pareto(
             linewidth=0.8,
             label="Pareto front",
         )
-    for x, y, name in front[:: len(front) // 6 + 1]:
-        ax.annotate(
-            drawing.plain(name), (x, y), (7, 5), textcoords="offset points", fontsize="x-small"
-        )
+    named = np.full(2, np.inf)
+    for x, y, name in front:  # unless it would run into the last name
+        if np.any(np.abs(named - (x, y)) > (0.3, 0.07) * ax.dataLim.size):
+            named = np.array([x, y])
+            ax.annotate(
+                drawing.plain(name), (x, y), (7, 5), textcoords="offset points", size="x-small"
+            )
     ax.set(xlabel={"noise_gain": "noise gain"}.get(cost, cost.upper()), ylabel="IAE")
     ax.margins(0.15)
     ax.ticklabel_format(scilimits=(-2, 4))

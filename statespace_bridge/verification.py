@@ -14,7 +14,6 @@ from polyrobust.algebra.exact import Exact
 from polyrobust.analysis.verdict import pole_reason
 from polyrobust.analysis.verification import offence
 from polyrobust.checks import Array
-from polyrobust.model import text
 from statespace_bridge import bernstein
 from statespace_bridge.feedback import loop_for
 from statespace_bridge.lmi.certificate import certify, work
@@ -148,7 +147,7 @@ def _prove(
     if isinstance(target.spec, PoleSpec) and system.dt:
         outcome = bernstein.enclose(exact, target.spec._bounds(system.dt))
         if outcome is True:
-            return f"a Bernstein enclosure of the hull of {text.vertices(len(system))}"
+            return "a Bernstein enclosure of the whole hull" if len(system) > 1 else "a root count"
         if len(system) == 1:  # its exact polynomial was too close to call, and no LMI does better
             return None
         if not isinstance(outcome, bool):

@@ -123,7 +123,7 @@ def _judge_hull(loop: Loop, bounds: tuple[Bound, ...], templates: Templates) -> 
     if not proved:
         evidence = "no member found outside, but some are too near a bound for a proof"
         return Verdict(True, "sampled", radius, damping, None, evidence)
-    evidence = f"zero exclusion over the hull of {text.vertices(len(family))}"
+    evidence = "zero exclusion over the whole hull"
     return Verdict(
         True, "proved", radius, damping, None, evidence if len(c) > 1 else "a root count"
     )

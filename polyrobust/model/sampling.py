@@ -58,8 +58,8 @@ def from_discrete(system: Transfer | Matrices) -> tuple[Array, Array]:
 def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array, Array]:
     """``(b, a)`` of a continuous system behind a zero-order hold and a dead time.
 
-    With a fractional delay each sample sees the old input first and then the new one
-    (Astrom and Wittenmark's two input matrices), which is exact.
+    With a fractional delay each sample sees the old input first and then the new one, so two
+    input matrices make it exact.
     """
     whole, fraction = split_delay(delay, dt)
     if isinstance(system, Transfer):

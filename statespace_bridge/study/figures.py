@@ -32,6 +32,20 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
+def _grid(lines: int, columns: int, size: tuple[float, float], **share: Any) -> tuple[Figure, Any]:
+    """Axes within fixed margins, which draw twice as fast as a layout that is solved for."""
+    width, height = size[0], size[1] * lines
+    figure = Figure((width, height))
+    margins = {
+        "left": 0.9 / width,
+        "right": 0.99,
+        "top": 1 - 0.15 / height,
+        "bottom": 0.55 / height,
+    }
+    margins |= {"hspace": 0.2, "wspace": 0.05 if share else 0.2}
+    return figure, figure.subplots(lines, columns, squeeze=False, gridspec_kw=margins, **share)
+
+
 def _short(name: str) -> str:
     return name if len(name) <= 36 else f"{name[:35]}\u2026"
 
@@ -133,8 +147,8 @@ def _groups(rows: list[Row]) -> list[list[Row]]:
 
 def _responses(rows: list[Row], in_samples: bool) -> Figure:
     groups = _groups(rows)
-    figure = Figure((11.5, 3.5 * len(groups)), layout="constrained")
-    for group, (left, right) in zip(groups, figure.subplots(len(groups), 2, squeeze=False)):
+    figure, axes = _grid(len(groups), 2, (11.5, 3.5))
+    for group, (left, right) in zip(groups, axes):
         for ax, signal in ((left, "y"), (right, "u")):
             ax.set_prop_cycle(color=_COLOURS)
             for row in group:
@@ -148,8 +162,8 @@ def _responses(rows: list[Row], in_samples: bool) -> Figure:
 
 def _sensitivities(rows: list[Row]) -> Figure:
     groups = _groups(rows)
-    figure = Figure((11.5 if len(groups) > 1 else 7.5, 4), layout="constrained")
-    for group, ax in zip(groups, figure.subplots(1, len(groups), squeeze=False, sharey=True)[0]):
+    figure, (axes,) = _grid(1, len(groups), (11.5 if len(groups) > 1 else 7.5, 4), sharey=True)
+    for group, ax in zip(groups, axes):
         for row in group:
             assert row.design is not None
             law = row.design.controller
@@ -157,6 +171,8 @@ def _sensitivities(rows: list[Row]) -> Figure:
             draw(row.design.plants, law, label=_short(row.name), ax=ax)
         ax.set(ylabel="sensitivity, dB")
         ax.label_outer()
+        ax.minorticks_off()
+        ax.legend(fontsize="small", loc="lower right")
     return figure
 
 
