@@ -156,6 +156,13 @@ def test_speed_beats_effort(two_input):
     assert ssb.lmi_design(two_input, objective="speed").verdict.radius < 0.05
 
 
+def test_continuous_speed_reaches_the_frequency_bound():
+    design = ssb.lmi_design(
+        control.tf(1, [1, 1, 0]), pr.PoleSpec(max_frequency=5), objective="speed"
+    )
+    assert -5 < design.verdict.abscissa < -4.9
+
+
 def test_emulation_is_judged_after_sampling(rig, maglev):
     spec = pr.PoleSpec(radius=0.99, damping=0.5)
     design = ssb.emulation_design(rig.linearize(dt=0).with_integrator(), spec, dt=0.001)

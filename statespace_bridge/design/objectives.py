@@ -12,7 +12,9 @@ from scipy import linalg
 from polyrobust import checks
 from polyrobust.checks import Array
 from statespace_bridge import norms
-from statespace_bridge.lmi.problem import Cost, Solution
+from statespace_bridge.lmi.certificate import over_epsilons
+from statespace_bridge.lmi.problem import Cost, Problem, Solution
+from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
 from statespace_bridge.regions.region import EmptyRegion, Region
 from statespace_bridge.regions.shapes import disk, half_plane
@@ -80,7 +82,7 @@ def _fastest(found: Solution) -> list[Solution]:
     low, trial = max(low, 0), min(rate(found.K), high / 2)
     for _ in range(16):
         smaller = faster(region, trial, system.dt)
-        better = smaller and replace(solutions[-1].rescaled, region=smaller).feasible()
+        better = smaller and over_epsilons(_recentred(solutions[-1], smaller))
         if better and better.certified:
             solutions.append(better)
             low = trial
@@ -90,6 +92,14 @@ def _fastest(found: Solution) -> list[Solution]:
             break
         trial = math.sqrt(low * high) if low > 0 else high / 4
     return solutions
+
+
+def _recentred(solution: Solution, region: Region) -> Problem:
+    """The problem for another region: the solution's shape, about that region's right end."""
+    problem = solution.rescaled
+    fresh = Coordinates.balanced(problem.coordinates.system, region)
+    coordinates = replace(problem.coordinates, origin=fresh.origin, unit=fresh.unit)
+    return replace(problem, coordinates=coordinates, region=region)
 
 
 def cost_of(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from polyrobust.checks import Array, within_limit
 from statespace_bridge.lmi.problem import EPSILONS, Problem, Solution
 from statespace_bridge.lmi.scaling import Coordinates
@@ -28,14 +30,19 @@ def certify(
         if K is None
         else PolytopicSystem(zip(system.A - system.B @ K, 0 * system.B), system.dt)
     )
-    coordinates = Coordinates.balanced(closed, region)
-    free = condition == "slack" and not all(part.R22.all() for part in region.parts)
+    return over_epsilons(Problem(Coordinates.balanced(closed, region), region, condition))
+
+
+def over_epsilons(problem: Problem) -> Solution | None:
+    """As epsilon shrinks, the slack condition comes to hold wherever the common one does."""
+    free = problem.condition == "slack" and not all(part.R22.all() for part in problem.region.parts)
     attempts = []
     for epsilon in EPSILONS if free else EPSILONS[:1]:
-        found = Problem(coordinates, region, condition, epsilon).feasible()
-        if found and found.certified:
+        if not (found := replace(problem, epsilon=epsilon).feasible()):
+            continue
+        if found.certified:
             return found
-        attempts += [found] if found else []
-        if found and not -0.02 < found.margin < -1e-7:  # only a near miss can be epsilon's doing
+        attempts.append(found)
+        if abs(found.margin) < 1e-7:  # an optimum of zero, which no epsilon changes
             break
     return max(attempts, key=lambda attempt: attempt.margin, default=None)
