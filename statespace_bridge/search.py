@@ -51,8 +51,10 @@ class Members:
         for _ in range(20):
             scores = excess(self.poles).max(axis=1)
             worst, n = int(scores.argmax()), self.poles.shape[1]
+            if scores[worst] < 0 or n > 30:
+                return worst
             balanced = matrix_balance(np.tensordot(self.weights[worst], self.matrices, 1))[0]
-            if scores[worst] < 0 or n > 30 or np.linalg.cond(np.linalg.eig(balanced)[1]) < 1e6:
+            if np.linalg.cond(np.linalg.eig(balanced)[1]) < 1e6:
                 return worst
             self.poles[worst] = confirmed_roots(
                 characteristic(mixed(self.weights[[worst]], exact))[0]

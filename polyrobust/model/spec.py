@@ -185,8 +185,7 @@ def as_sensitivity_bounds(
     max_sensitivity: float | None, bounds: Iterable[SensitivityBound]
 ) -> tuple[SensitivityBound, ...]:
     """The peak bound and the frequency-dependent ones as one tuple."""
-    given = (bounds,) if isinstance(bounds, SensitivityBound) else bounds
-    given = tuple(given) if isinstance(given, Iterable) else (given,)
+    given = tuple(bounds) if isinstance(bounds, Iterable) else (bounds,)
     if not all(isinstance(bound, SensitivityBound) for bound in given):
         raise TypeError("sensitivity_bounds must be a list of SensitivityBound")
     if max_sensitivity is None:

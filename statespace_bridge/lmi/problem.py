@@ -18,6 +18,7 @@ from statespace_bridge.regions.region import Part, Region
 from statespace_bridge.regions.specs import stable_region
 
 CONDITIONS = ("slack", "common", "krokavec", "krokavec-slack")
+_ONE_LYAPUNOV = ("common", "krokavec")  # those in which H is the Lyapunov matrix of all vertices
 EPSILONS = (0.1, 0.002)  # the slack condition's free multiplier, in the order tried
 _ROOMY = 1e-4  # a margin above which rescaling has nothing to add
 _RESCALINGS = 3
@@ -184,7 +185,7 @@ class Problem:
         Bd, output = Bd / into, self._product(C / out, D / out)
         p = len(C)
         size, Z = Variable(1, 1), Variable(p, p, True) if cost.norm == "h2" else Variable(1, 1)
-        shared, costs = self.condition in ("common", "krokavec"), []
+        shared, costs = self.condition in _ONE_LYAPUNOV, []
         for Y in self._products:
             P = H if shared else self._lyapunov()
             if cost.norm == "h2":
@@ -213,6 +214,6 @@ class Problem:
         return replace(found, H=found.H * n / np.trace(found.H), bound=bound)
 
     def _stability(self, stable: Part, P: Affine, Y: Affine) -> Affine:
-        if self.condition in ("common", "krokavec"):
+        if self.condition in _ONE_LYAPUNOV:
             return conditions.common(stable, P, Y)
         return conditions.slack(stable, P, self.H.matrix, Y, self.epsilon)

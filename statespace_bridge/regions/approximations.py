@@ -65,7 +65,7 @@ def damping(
     refinement = checks.whole(refinement, "refinement", 0, MAX_REFINEMENT)
     if xe is not None and shape != "angle-ellipse":
         raise ValueError(f"xe belongs to the angle-ellipse, not to shape={shape!r}")
-    top, x0, label = complex(spiral(phi, phi)), -math.exp(-math.pi / math.tan(phi)), shape
+    top, x0, label = complex(spiral(phi, phi)), _crossing(phi), shape
     if shape == "angle-ellipse":
         xe = float(spiral(phi, phi / 2).real) if xe is None else number(xe, "xe", x0, 1)
         parts, label = _angle_ellipse(phi, x0, xe), f"{shape}, xe {xe:.4g}"
@@ -84,6 +84,11 @@ def damping_region(parts: tuple[Part, ...], phi: float, label: str) -> Region:
     return Region(parts, f"damping({math.degrees(phi):.4g} degrees, {label})", area, discrete=True)
 
 
+def _crossing(phi: float) -> float:
+    """Where the spiral crosses the negative real axis."""
+    return -math.exp(-math.pi / math.tan(phi))
+
+
 def _polar_angle(phi: float, x: float) -> float:
     """Where the spiral first has the real part x. Its leftmost point is at phi + 90 degrees."""
     from scipy.optimize import brentq
@@ -99,7 +104,7 @@ def spiral_chords(phi: float, front: Array, behind: int) -> tuple[Part, ...]:
 
     Right of its crossing x0 of the negative axis the true region is convex, so it is cut there.
     """
-    x0 = -math.exp(-math.pi / math.tan(phi))
+    x0 = _crossing(phi)
     # Past twenty time constants the spiral has reached the origin, for all that a chord can tell.
     last = min(_polar_angle(phi, x0), phi + 20 * math.tan(phi))
     points = spiral(phi, np.concatenate([phi * front, np.linspace(phi, last, behind + 1)[1:]]))

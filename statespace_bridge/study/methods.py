@@ -14,7 +14,7 @@ from statespace_bridge.realisation import output_feedback
 from statespace_bridge.regions import Region
 from statespace_bridge.study.definition import Law, Study
 from statespace_bridge.study.recipe import Recipe
-from statespace_bridge.study.schema import Feedforward, Method
+from statespace_bridge.study.schema import Feedforward
 from statespace_bridge.system import PolytopicSystem
 
 _MAX_DEFAULT_ORDER = 8
@@ -31,12 +31,11 @@ class Proposal:
     partition: pr.DPartition | None = None
 
 
-def propose(study: Study, method: Method) -> Proposal:
+def propose(study: Study, recipe: Recipe) -> Proposal:
     """Raises `DesignError` if the method fails, and `ValueError` if it does not apply."""
+    method = recipe.method
     integrator = study.integrator if method.integrator is None else method.integrator
-    return _METHODS[method.method](
-        study, Recipe.of(method, study.spec, study.subject.dt), integrator
-    )
+    return _METHODS[method.method](study, recipe, integrator)
 
 
 def _polynomial(

@@ -13,7 +13,6 @@ import polyrobust as pr
 from polyrobust.analysis.responses import horizon
 from statespace_bridge.feedback import StateFeedback, loop_for
 from statespace_bridge.norms import noise_gain
-from statespace_bridge.regions import Region
 from statespace_bridge.simulation import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.study.definition import Study
 from statespace_bridge.study.methods import Proposal, propose
@@ -82,14 +81,14 @@ def finite(values: dict[str, Any]) -> dict[str, Any]:
 
 def designed(study: Study, method: Method) -> Row:
     try:
-        proposal = propose(study, method)
+        recipe = Recipe.of(method, study.spec, study.subject.dt)
+        proposal = propose(study, recipe)
     except pr.DesignError as error:
         return Row(method.label, method.method, "no design", _in_study_terms(str(error)))
     except ValueError as error:
         return Row(method.label, method.method, "does not apply", f"Not applicable: {error}.")
-    aim = Recipe.of(method, study.spec, study.subject.dt).spec
     row = judged(study, method.label, method.method, proposal)
-    return replace(row, aim=None if aim == study.spec else aim)
+    return replace(row, aim=None if recipe.spec == study.spec else recipe.spec)
 
 
 def _in_study_terms(advice: str) -> str:
@@ -119,8 +118,7 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
     except ValueError as error:
         return Row(name, method, "does not apply", f"Not applicable: {error}.")
     notes += ("it has no integral action",) * (study.integrator and not integrates)
-    region: Region | None = proposal.region
-    design = pr.Design(law, verdict, plants, study.spec, method, notes, bounds, region)
+    design = pr.Design(law, verdict, plants, study.spec, method, notes, bounds, proposal.region)
     measures = "all states" if by_state else "position" if plant.rig else "output"
     covers, status = plant.covers(by_state), "holds" if verdict.holds else "fails"
     return Row(

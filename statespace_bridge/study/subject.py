@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -215,7 +216,8 @@ def _transfer(section: PlantSection, models: list[Model], dt: float) -> Subject:
     make: Any = PlantFamily.from_kharitonov if section.kharitonov else PlantFamily.from_intervals
     family = make(**options[0])
     if len(models) > 1 or len(family) == 1:
-        family = PlantFamily(plant for option in options for plant in make(**option))
+        others = (plant for option in options[1:] for plant in make(**option))
+        family = PlantFamily(chain(family, others))
     typical: Any = None
     if section.nominal:
         with under("nominal"):
