@@ -25,7 +25,7 @@ from polyrobust.design.pid import DPartition, d_partition_pid, modulus_optimum_p
 from polyrobust.design.placement import deadbeat, place
 from polyrobust.design.reflection import polytope_design, simplex_design
 from polyrobust.design.result import Design
-from polyrobust.design.robust import robust_design
+from polyrobust.design.robust.design import robust_design
 from polyrobust.errors import DesignError
 from polyrobust.export.c99 import export_c
 from polyrobust.export.storage import load, save

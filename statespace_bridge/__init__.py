@@ -1,23 +1,23 @@
 """State-space pole-region design by LMIs, and studies that compare it with polynomial design."""
 
 from statespace_bridge import maglev, plots, regions
+from statespace_bridge.analysis.norms import noise_gain
+from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate
+from statespace_bridge.analysis.verification import lmi_analysis, verify
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.polynomial import polynomial_design
 from statespace_bridge.export.c99 import export_c
 from statespace_bridge.export.storage import load, save
-from statespace_bridge.feedback import StateFeedback, closed_loop, reference_gain
-from statespace_bridge.nonlinear import NonlinearPlant
-from statespace_bridge.norms import noise_gain
-from statespace_bridge.simulation import Scenario, Simulation, simulate
+from statespace_bridge.model.feedback import StateFeedback, closed_loop, reference_gain
+from statespace_bridge.model.nonlinear import NonlinearPlant
+from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.study.comparison import Comparison, compare
-from statespace_bridge.study.definition import Study, init_study
+from statespace_bridge.study.definition.study import Study, init_study
 from statespace_bridge.study.points import Points
 from statespace_bridge.study.rows import Row
 from statespace_bridge.study.sweeps import monte_carlo, sweep
 from statespace_bridge.study.workers import dask_executor
-from statespace_bridge.system import PolytopicSystem
-from statespace_bridge.verification import lmi_analysis, verify
 
 __all__ = [
     "Comparison",

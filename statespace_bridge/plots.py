@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from polyrobust import PoleSpec, checks, drawing
-from statespace_bridge import norms
-from statespace_bridge.feedback import loop_for
+from statespace_bridge.analysis.simulation import Simulation
+from statespace_bridge.model.feedback import loop_for
+from statespace_bridge.model.response import frequencies, gains
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import as_target, continuous_region
-from statespace_bridge.simulation import Simulation
 
 __all__ = ["pareto", "poles", "region", "response", "sensitivity"]
 
@@ -101,10 +101,10 @@ def sensitivity(system: Any, K: Any, *, label: str | None = None, ax: Any = None
     """The sensitivity at the input, ``(I + K (zI - A)^-1 B)^-1``, at its worst vertex."""
     plant, gain = loop_for(system, K)
     closed = plant.A - plant.B @ gain
-    omega = norms.frequencies(np.linalg.eigvals(closed).ravel(), plant.dt)
+    omega = frequencies(np.linalg.eigvals(closed).ravel(), plant.dt)
     one = np.eye(plant.inputs)
     worst = np.max(
-        [norms.gains(A, B, -gain, one, omega, plant.dt) for A, B in zip(closed, plant.B)], axis=0
+        [gains(A, B, -gain, one, omega, plant.dt) for A, B in zip(closed, plant.B)], axis=0
     )
     return drawing.magnitude(
         drawing.axes(ax), omega / (plant.dt or 1), worst, plant.dt, "sensitivity", label

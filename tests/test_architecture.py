@@ -3,10 +3,13 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 CORE = "errors checks algebra model analysis design export symbolic drawing plots"
-BRIDGE = """threads realisation system feedback norms regions lmi search bernstein verification
-nonlinear simulation plots export design maglev study"""
-LAYERS = [f"polyrobust.{name}" for name in CORE.split()]
-LAYERS += [f"statespace_bridge.{name}" for name in BRIDGE.split()]
+BRIDGE = "model regions lmi analysis plots export design maglev study cli"
+STUDY = "definition methods rows report workers points sweeps comparison"
+LAYERS = [
+    [f"polyrobust.{name}" for name in CORE.split()]
+    + [f"statespace_bridge.{name}" for name in BRIDGE.split()],
+    [f"statespace_bridge.study.{name}" for name in STUDY.split()],
+]
 
 
 def imports():
@@ -20,10 +23,19 @@ def imports():
 
 def test_imports_run_one_way():
     for source, target in imports():
-        here, there = ".".join(source[:2]), ".".join(target[:2])
         assert source[0] != "polyrobust" or target[0] != "statespace_bridge"
-        if there in LAYERS and source[1] != "__init__":
-            assert LAYERS.index(there) <= LAYERS.index(here), f"{source} imports {target}"
+        for depth, layers in enumerate(LAYERS, start=2):
+            here, there = ".".join(source[:depth]), ".".join(target[:depth])
+            if here in layers and there in layers:
+                assert layers.index(there) <= layers.index(here), f"{source} imports {target}"
+
+
+def test_every_module_has_its_layer():
+    for source, _ in imports():
+        if source[1] != "__init__":
+            assert ".".join(source[:2]) in LAYERS[0]
+        if source[1] == "study":
+            assert ".".join(source[:3]) in LAYERS[1]
 
 
 def test_each_solver_is_called_in_one_place():

@@ -8,8 +8,8 @@ from typing import Any
 from polyrobust import Design, DesignError, PoleSpec
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.result import judged
-from statespace_bridge.feedback import StateFeedback
-from statespace_bridge.system import as_system
+from statespace_bridge.model.feedback import StateFeedback
+from statespace_bridge.model.system import as_system
 
 
 def emulation_design(

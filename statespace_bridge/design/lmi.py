@@ -13,13 +13,13 @@ from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.checks import Array
 from statespace_bridge.design import objectives
 from statespace_bridge.design.result import judged, require_reachable
-from statespace_bridge.feedback import StateFeedback
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Cost, Solution
+from statespace_bridge.model.feedback import StateFeedback
+from statespace_bridge.model.system import PolytopicSystem, as_system
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates
-from statespace_bridge.system import PolytopicSystem, as_system
 
 OBJECTIVES = ("effort", "speed", "h2", "hinf")
 

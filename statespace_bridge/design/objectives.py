@@ -11,15 +11,15 @@ from scipy import linalg
 
 from polyrobust import checks
 from polyrobust.checks import Array
-from statespace_bridge import norms
 from statespace_bridge.lmi.certificate import over_epsilons
 from statespace_bridge.lmi.problem import Cost, Problem, Solution
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
+from statespace_bridge.model.response import h2_norm, hinf_norm
+from statespace_bridge.model.system import PolytopicSystem, matrix
 from statespace_bridge.regions.region import EmptyRegion, Region
 from statespace_bridge.regions.shapes import disk, half_plane
 from statespace_bridge.regions.specs import stable_region
-from statespace_bridge.system import PolytopicSystem, matrix
 
 
 def faster(region: Region, rate: float, dt: float) -> Region | None:
@@ -144,6 +144,6 @@ def regulator_speed(system: PolytopicSystem, cost: Cost) -> float:
 def bound_holds(solution: Solution, cost: Cost) -> bool:
     """Check the LMIs' bound against the norm at each vertex."""
     system, K = solution.problem.coordinates.system, solution.K
-    norm = norms.h2_norm if cost.norm == "h2" else norms.hinf_norm
+    norm = h2_norm if cost.norm == "h2" else hinf_norm
     reached = [norm(A - B @ K, cost.Bd, cost.C - cost.D @ K, system.dt) for A, B in system.vertices]
     return solution.bound is not None and max(reached) <= solution.bound

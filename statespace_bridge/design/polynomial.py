@@ -9,12 +9,13 @@ import numpy as np
 from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.design import alternation, costs
-from polyrobust.design.iterate import Problem
+from polyrobust.design.robust import objectives as costs
+from polyrobust.design.robust import search as alternation
+from polyrobust.design.robust.step import Problem
 from polyrobust.model.spec import as_spec
 from statespace_bridge.design.result import judged, require_reachable
-from statespace_bridge.feedback import StateFeedback
-from statespace_bridge.system import PolytopicSystem, as_system
+from statespace_bridge.model.feedback import StateFeedback
+from statespace_bridge.model.system import PolytopicSystem, as_system
 
 _ROUNDS = 8  # of adding the members that failed
 _DIRECT = 32  # vertices to start from

@@ -9,12 +9,12 @@ import numpy as np
 from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.checks import Array
 from polyrobust.model import text
-from statespace_bridge.feedback import StateFeedback, feedback_for
+from statespace_bridge.analysis.verification import Target, judge
 from statespace_bridge.lmi.scaling import Coordinates
+from statespace_bridge.model.feedback import StateFeedback, feedback_for
+from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import stable_region
-from statespace_bridge.system import PolytopicSystem
-from statespace_bridge.verification import Target, judge
 
 
 def judged(

@@ -8,8 +8,8 @@ import polyrobust as pr
 from polyrobust.export.c99 import render, rounded
 from polyrobust.export.files import PathLike
 from polyrobust.model.runner import input_limits
-from statespace_bridge.feedback import StateFeedback
-from statespace_bridge.verification import judge
+from statespace_bridge.analysis.verification import judge
+from statespace_bridge.model.feedback import StateFeedback
 
 
 def export_c(

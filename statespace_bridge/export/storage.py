@@ -9,11 +9,11 @@ from polyrobust import Design, PoleSpec, checks
 from polyrobust.export import storage
 from polyrobust.export.files import PathLike
 from polyrobust.export.storage import Record
-from statespace_bridge.feedback import StateFeedback, gain_for
+from statespace_bridge.analysis.verification import judge
+from statespace_bridge.model.feedback import StateFeedback, gain_for
+from statespace_bridge.model.system import PolytopicSystem, matrix
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import as_target
-from statespace_bridge.system import PolytopicSystem, matrix
-from statespace_bridge.verification import judge
 
 
 def save(design: Design[Any], path: PathLike) -> None:

@@ -7,8 +7,8 @@ from dataclasses import replace
 from polyrobust.checks import Array, within_limit
 from statespace_bridge.lmi.problem import EPSILONS, Problem, Solution
 from statespace_bridge.lmi.scaling import Coordinates
+from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region
-from statespace_bridge.system import PolytopicSystem
 
 _MAX_WORK = 2e9
 

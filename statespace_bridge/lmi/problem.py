@@ -13,7 +13,7 @@ from statespace_bridge.lmi import conditions
 from statespace_bridge.lmi.affine import Affine, Values, Variable, he, symmetric
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.lmi.solver import ROUGH, Program, solve
-from statespace_bridge.norms import h2_norm
+from statespace_bridge.model.response import h2_norm
 from statespace_bridge.regions.region import Part, Region
 from statespace_bridge.regions.specs import stable_region
 

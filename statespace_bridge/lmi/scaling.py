@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from polyrobust.checks import Array
+from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region
-from statespace_bridge.system import PolytopicSystem
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from polyrobust.checks import Array, within_limit
 from statespace_bridge.lmi.affine import Affine, Values, Variable
 from statespace_bridge.lmi.blocks import System
 from statespace_bridge.lmi.newton import Entrywise, Kronecker
-from statespace_bridge.threads import single_threaded
+from statespace_bridge.lmi.threads import single_threaded
 
 Linear = dict[Variable, Array]  # the sum of each variable's inner product with its matrix
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.checks import Array
-from statespace_bridge.nonlinear import NonlinearPlant
-from statespace_bridge.simulation import Scenario
-from statespace_bridge.system import PolytopicSystem
+from statespace_bridge.analysis.simulation import Scenario
+from statespace_bridge.model.nonlinear import NonlinearPlant
+from statespace_bridge.model.system import PolytopicSystem
 
 POSITIONS = (0.008, 0.010, 0.012)
 DT = 0.001

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from polyrobust import checks
 from polyrobust.checks import Array
-from statespace_bridge.system import matrix
+from statespace_bridge.model.system import matrix
 
 
 class EmptyRegion(ValueError):

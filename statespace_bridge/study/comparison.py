@@ -12,13 +12,14 @@ import numpy as np
 
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
+from statespace_bridge.analysis.simulation import Scenario
 from statespace_bridge.export.storage import save
-from statespace_bridge.simulation import Scenario
-from statespace_bridge.study import rows, tables
-from statespace_bridge.study.definition import Study, as_study
+from statespace_bridge.lmi.threads import single_threaded
+from statespace_bridge.study import rows
+from statespace_bridge.study.definition.study import Study, as_study
 from statespace_bridge.study.methods import Proposal
+from statespace_bridge.study.report import tables
 from statespace_bridge.study.rows import MEASURES, Row
-from statespace_bridge.threads import single_threaded
 
 COLUMNS = ("name", "measures", "status", "radius", "damping", *MEASURES)
 
@@ -111,7 +112,7 @@ class Comparison:
 
     def to_html(self) -> str:
         """One self-contained page."""
-        from statespace_bridge.study import page
+        from statespace_bridge.study.report import page
 
         met = sum(row.status == "holds" for row in self.rows)
         introduction = self.study.description, f"{met} of {len(self.rows)} meet the spec."
@@ -122,7 +123,7 @@ class Comparison:
 
     @cached_property
     def _figures(self) -> dict[str, tuple[str, bytes]]:
-        from statespace_bridge.study import figures
+        from statespace_bridge.study.report import figures
 
         return figures.of_comparison(self.study, self.rows)
 

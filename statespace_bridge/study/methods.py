@@ -10,12 +10,12 @@ import polyrobust as pr
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.polynomial import polynomial_design
-from statespace_bridge.realisation import output_feedback
+from statespace_bridge.model.realisation import output_feedback
+from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions import Region
-from statespace_bridge.study.definition import Law, Study
-from statespace_bridge.study.recipe import Recipe
-from statespace_bridge.study.schema import Feedforward
-from statespace_bridge.system import PolytopicSystem
+from statespace_bridge.study.definition.recipe import Recipe
+from statespace_bridge.study.definition.schema import Feedforward
+from statespace_bridge.study.definition.study import Law, Study
 
 _MAX_DEFAULT_ORDER = 8
 _MAX_REALISED_STATES = 14  # a long dead time makes many states, and LMIs on them take minutes

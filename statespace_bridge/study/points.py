@@ -9,9 +9,9 @@ import numpy as np
 
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
-from statespace_bridge.study import tables
+from statespace_bridge.study.report import tables
+from statespace_bridge.study.report.tables import Record
 from statespace_bridge.study.rows import MEASURES
-from statespace_bridge.study.tables import Record
 
 _FRONTS = {"tv0": "0", "tv1": "1", "noise_gain": "n"}
 
@@ -110,7 +110,7 @@ class Points:
 
     def write(self, folder: PathLike) -> Path:
         """Write JSON, CSV, a figure and a page, named after the kind. Returns the page's path."""
-        from statespace_bridge.study import figures, page
+        from statespace_bridge.study.report import figures, page
 
         files.write_all(
             folder, {f"{self.kind}.json": self.to_json(), f"{self.kind}.csv": self.to_csv()}

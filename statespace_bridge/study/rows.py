@@ -11,14 +11,14 @@ import numpy as np
 
 import polyrobust as pr
 from polyrobust.analysis.responses import horizon
-from statespace_bridge.feedback import StateFeedback, loop_for
-from statespace_bridge.norms import noise_gain
-from statespace_bridge.simulation import Scenario, Simulation, simulate_side_by_side
-from statespace_bridge.study.definition import Study
+from statespace_bridge.analysis.norms import noise_gain
+from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
+from statespace_bridge.analysis.verification import verify
+from statespace_bridge.model.feedback import StateFeedback, loop_for
+from statespace_bridge.study.definition.recipe import Recipe
+from statespace_bridge.study.definition.schema import Method
+from statespace_bridge.study.definition.study import Study
 from statespace_bridge.study.methods import Proposal, propose
-from statespace_bridge.study.recipe import Recipe
-from statespace_bridge.study.schema import Method
-from statespace_bridge.verification import verify
 
 MEASURES = ("iae", "tv0", "tv1", "noise_gain")
 _LONGEST = 5000  # samples, where the scenario gives no duration

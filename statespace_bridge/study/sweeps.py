@@ -17,14 +17,15 @@ import numpy as np
 from polyrobust import PlantFamily, checks
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
-from statespace_bridge.simulation import Scenario, simulate
-from statespace_bridge.study import reader, rows, workers
-from statespace_bridge.study.definition import Law, Study, as_study
+from statespace_bridge.analysis.simulation import Scenario, simulate
+from statespace_bridge.study import rows, workers
+from statespace_bridge.study.definition import reader
+from statespace_bridge.study.definition.recipe import Recipe
+from statespace_bridge.study.definition.schema import Method
+from statespace_bridge.study.definition.study import Law, Study, as_study
 from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.points import Points
-from statespace_bridge.study.recipe import Recipe
-from statespace_bridge.study.schema import Method
-from statespace_bridge.study.tables import Record
+from statespace_bridge.study.report.tables import Record
 
 _MAX_POINTS, _MAX_RUNS = 10_000, 1_000_000
 _BATCH = 250  # runs simulated together. It is fixed, so that no executor can change the draws

@@ -12,7 +12,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from statespace_bridge.threads import single_threaded
+from statespace_bridge.lmi.threads import single_threaded
 
 _WORTH_PROCESSES = 8.0  # seconds of work left, against the few that starting them takes
 

@@ -10,7 +10,7 @@ import pytest
 import typer
 
 import statespace_bridge as ssb
-from statespace_bridge.study.cli import app
+from statespace_bridge.cli import app
 
 RELEASE = Path(__file__).parent / "0.1.0"
 NAMES, FLAGS, RESULTS = (

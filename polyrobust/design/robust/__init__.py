@@ -1,0 +1,1 @@
+"""Fixed-order design in the true pole region."""

@@ -1,0 +1,221 @@
+"""Fixed-order design in the true pole region."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks
+from polyrobust.algebra.bounds import measure
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.algebra.sylvester import Order
+from polyrobust.analysis.loop import Loop, closed_loop_poles
+from polyrobust.analysis.responses import horizon, through_loop
+from polyrobust.analysis.verification import Templates
+from polyrobust.checks import Array
+from polyrobust.design.result import Design, judged
+from polyrobust.design.robust import objectives as costs
+from polyrobust.design.robust import search as alternation
+from polyrobust.design.robust.step import Iterate, Problem
+from polyrobust.design.structure import Factors
+from polyrobust.errors import DesignError
+from polyrobust.model import text
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.plant import Plant
+from polyrobust.model.runner import static_gain
+from polyrobust.model.spec import PoleSpec, SensitivityBound, as_sensitivity_bounds, as_spec
+
+_STRUCTURES = {"PI": (1, 1), "PID": (1, 2)}
+_MAX_REJECTION = 2000  # samples
+_ROUNDS = 8  # of adding the members that failed
+_DIRECT = 64  # vertices that the search takes all at once
+
+
+def robust_design(
+    plants: Any,
+    spec: PoleSpec | None = None,
+    order: Order | None = None,
+    *,
+    structure: str | None = None,
+    integrator: bool = False,
+    fixed_p: ArrayLike | None = None,
+    fixed_q: ArrayLike | None = None,
+    max_sensitivity: float | None = None,
+    sensitivity_bounds: Iterable[SensitivityBound] = (),
+    objective: str = "effort",
+    rejection_time: float | None = None,
+) -> Design[Controller]:
+    """One controller ``p u = t w - q y`` that puts every member's poles in the region.
+
+    The search is local, from several starts of its own, and gives the same answer on every
+    run. If a plant of the physical box fails, it joins the vertices and the search runs again.
+
+    Parameters
+    ----------
+    plants : PlantFamily, Plant, or discrete systems
+    spec : PoleSpec, optional
+        No spec means stability.
+    order : int or (int, int)
+        The degrees of the final p and q, integrator included.
+    structure : {"PI", "PID"}, optional
+        In place of `order` and `integrator`. `Controller.to_pid` gives the gains.
+    integrator, fixed_p, fixed_q
+        As in `place`.
+    max_sensitivity : float, optional
+        A bound on the peak of the output sensitivity, as a ratio. About 2 is usual.
+    sensitivity_bounds : iterable of SensitivityBound
+    objective : {"effort", "speed", "rejection"}
+        The gentlest controller that meets the spec, by the H2 norm from sensor noise to the
+        input; or the smallest pole radius, which can take huge gains. Where the spec leaves
+        the radius open, "effort" keeps a quarter of the plant's own slowest rate, or of the
+        fastest decay it finds if that is less. So does "rejection", which leaves the least of
+        a step d in ``a y = b u + d`` after `rejection_time`, as a share of the peak that d causes.
+    rejection_time : float, optional
+        In seconds, or in samples where dt is True.
+
+    Raises
+    ------
+    DesignError
+        If no controller passed verification.
+
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> plants = pr.PlantFamily.from_intervals(b=[0, (0.8, 1.2)], a=[1, (-1.1, -0.9)], dt=0.1)
+    >>> design = pr.robust_design(plants, pr.PoleSpec(radius=0.8, damping=0.5), structure="PI")
+    >>> design.verdict.holds, design.verdict.basis
+    (True, 'proved')
+    """
+    family, region = as_family(plants), as_spec(spec)
+    checks.choice(objective, "objective", ("effort", "speed", "rejection"))
+    if (objective == "rejection") != (rejection_time is not None):
+        raise ValueError("objective='rejection' and rejection_time go together")
+    templates = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
+    if (order is None) == (structure is None):
+        raise ValueError("give either order or structure")
+    if structure is not None:
+        order, integrator = _STRUCTURES[checks.choice(structure, "structure", _STRUCTURES)], True
+    factors = Factors.of(integrator, fixed_p, fixed_q)
+    free = factors.free_order(order)
+    region._bounds(family.dt)
+    settled = 0
+    if rejection_time is not None:
+        samples = checks.number(rejection_time, "rejection_time", 0) / family.dt
+        checks.within_limit(samples, _MAX_REJECTION, "rejection_time, in samples,")
+        settled = max(math.ceil(samples - 1e-9), 1)
+        if static_gain(factors.p):
+            raise ValueError(
+                "objective='rejection' needs integrator=True, or a step never dies away"
+            )
+    notes = factors.require_possible(family, region)
+    task = _Task(region, factors, templates, objective, settled)
+
+    def rank(design: Design[Controller]) -> tuple[bool, float]:
+        return design.verdict.basis != "proved", design.verdict.radius * (objective == "speed")
+
+    working, closest, passed = _spread_out(family), None, None
+    for _ in range(_ROUNDS):
+        missed: list[Plant] = []
+        for iterate in task.search(PlantFamily(working), free):
+            p, q = np.split(iterate.x, [free[0] + 1])
+            if controller := factors.controller(q, p, family.center):
+                closest = judged(family, controller, region, "robust", notes, templates)
+                missed = [] if alternation.shortfall(iterate) else _missed(closest, iterate)
+                if closest.verdict.holds:
+                    passed = min(passed or closest, closest, key=rank)
+                if missed or (closest.verdict.holds and closest.verdict.basis == "proved"):
+                    break
+        if not missed or (passed and objective != "speed"):
+            break
+        working += missed
+    if passed:
+        return _with_rejection(passed, settled) if settled else passed
+    reason = f"none of order {order} met the spec"
+    advice = "Try a higher order, a wider spec, or a narrower family."
+    if closest:
+        radius, damping = text.radius(closest.verdict.radius), closest.verdict.damping
+        reason += f". The closest reaches radius {radius} and damping {damping:.3f}"
+        reason += f", and {closest.verdict.witness}"
+    if len(region._bounds(family.dt)) > 1 and not family.b[:, :4].any():
+        advice += (
+            " Dead time adds fast poles that a low order cannot damp: ask for settling_time and "
+            "max_sensitivity alone, or sample more slowly."
+        )
+    raise DesignError("not-found", reason, advice, closest)
+
+
+def _spread_out(family: PlantFamily) -> list[Plant]:
+    """The vertices to start from: all of them, or of many, some that lie far apart."""
+    if len(family) <= _DIRECT:
+        return list(family)
+    points = np.hstack([family.b, family.a])
+    points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
+    chosen, distance = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
+    for _ in range(_DIRECT // 2):
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return [family[j] for j in chosen]
+
+
+def _missed(design: Design[Controller], iterate: Iterate) -> list[Plant]:
+    """Members that the search has not seen, and that lie outside the bounds it reached."""
+    family, witness = design.plants, design.verdict.witness
+    missed = []
+    if witness and (witness.weights is None or len(family) > _DIRECT):
+        missed.append(witness.plant)
+    members = [*family, *(plant for _, plant in (family.box.samples if family.box else ()))]
+    for start in range(0, len(members), checks.MAX_VERTICES):
+        batch = members[start : start + checks.MAX_VERTICES]
+        poles = closed_loop_poles(batch, design.controller)
+        for bound in iterate.problem.boundaries(iterate.levels):
+            excess = measure(bound.kind, poles).max(axis=1) / bound.level - 1
+            tolerance = 2e-3 * abs(np.log(bound.level)) if bound.kind == "radius" else 2e-3
+            missed += [batch[j] for j in np.argsort(-excess)[:6] if excess[j] > tolerance]
+    return missed
+
+
+def _with_rejection(design: Design[Controller], settled: int) -> Design[Controller]:
+    loop = Loop.of(design.plants, design.controller)
+    step = np.ones(settled + horizon(loop.poles))
+    y = np.abs(through_loop(loop, np.tile(design.controller.p, (len(loop.poles), 1)), step))
+    left = (y[:, settled:].max(axis=1) / y.max(axis=1)).max()
+    note = f"from sample {settled}, each vertex has at most {left:.1%} of a disturbance's peak"
+    return replace(design, notes=(*design.notes, note))
+
+
+@dataclass(frozen=True)
+class _Task:
+    """All of a design but its plants and its order."""
+
+    spec: PoleSpec
+    factors: Factors
+    templates: Templates
+    objective: str
+    settled: int
+
+    def search(self, family: PlantFamily, free: tuple[int, int]) -> list[Iterate]:
+        def linear(with_q: Array, with_p: Array) -> Polynomials:
+            return Polynomials.of(self.factors.columns(with_q, with_p, free))
+
+        b, a = family.b, family.a
+        tops = {"output": (0 * b, a), "complementary": (b, 0 * a), "input": (a, 0 * a)}
+        bounded = {template: linear(*tops[template.kind]) for template in self.templates}
+        problem = Problem(linear(b, a), self.spec._bounds(family.dt), bounded, family.dt)
+        cost = costs.effort(linear(*tops["input"])) if self.objective == "effort" else None
+        if self.objective == "rejection":
+            cost = costs.tail(linear(0 * b, a[:, :1]), self.settled)
+        # Coefficients to spare make poles and zeros that cancel, and trap the search. A design of
+        # lower order has none, so it is one of the starts.
+        enough = max(b.shape[1], a.shape[1]) + len(self.factors.p) - 2
+        lower, hints = (min(free[0], enough - 1), min(free[1], enough)), []
+        if sum(free) - sum(lower) >= 4:
+            for best in self.search(family, lower)[:1]:
+                parts = zip(np.split(best.x, [lower[0] + 1]), free)
+                hints.append(np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts]))
+        return alternation.search(problem, cost, hints)

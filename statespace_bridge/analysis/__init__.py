@@ -1,0 +1,1 @@
+"""Verification, norms and simulation of a closed loop."""

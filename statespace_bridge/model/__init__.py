@@ -1,0 +1,1 @@
+"""Systems, state feedback, nonlinear plants, and realisations of transfer functions."""

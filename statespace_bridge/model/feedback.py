@@ -1,0 +1,218 @@
+"""The state-feedback controller."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks
+from polyrobust.checks import Array
+from polyrobust.model import text
+from polyrobust.model.runner import input_limits
+from statespace_bridge.model.system import PolytopicSystem, as_system, matrix
+
+
+def _names(signal: str, count: int) -> list[str]:
+    return [signal] if count == 1 else [f"{signal}[{i}]" for i in range(count)]
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class StateFeedback:
+    """The control law ``u = W w - K x``.
+
+    With integral action the last entries of x are the controller's own states v, and
+    ``v+ = v + integrated x - w``.
+
+    Parameters
+    ----------
+    K : array_like, shape (inputs, states)
+    dt : float or True
+        0 is continuous.
+    W : array_like, shape (inputs, references), optional
+    integrated : array_like, shape (references, plant states), optional
+    """
+
+    K: Array
+    dt: float
+    W: Array | None
+    integrated: Array | None
+
+    def __init__(
+        self,
+        K: ArrayLike,
+        dt: float = True,
+        *,
+        W: ArrayLike | None = None,
+        integrated: ArrayLike | None = None,
+    ) -> None:
+        gain = matrix(K, "K", None, None)
+        outputs = None if integrated is None else matrix(integrated, "integrated", None, None)
+        if outputs is not None and sum(outputs.shape) != gain.shape[1]:
+            raise ValueError(f"K must have {sum(outputs.shape)} columns: states, then integrators")
+        references = None if outputs is None else len(outputs)
+        object.__setattr__(self, "K", gain)
+        object.__setattr__(self, "dt", checks.period(dt, continuous=True))
+        object.__setattr__(self, "W", None if W is None else matrix(W, "W", len(gain), references))
+        object.__setattr__(self, "integrated", outputs)
+
+    @property
+    def _blocks(self) -> tuple[Array, Array, Array, Array]:
+        """The gains on x, v and w, and the integrated outputs. Absent ones are empty or zero."""
+        m, n = self.K.shape
+        outputs = np.zeros((0, n)) if self.integrated is None else self.integrated
+        on_w = np.zeros((m, len(outputs) or 1)) if self.W is None else self.W
+        return self.K[:, : outputs.shape[1]], self.K[:, outputs.shape[1] :], on_w, outputs
+
+    def sample(self, dt: float) -> StateFeedback:
+        """A continuous law run every `dt`. The integral becomes a sum, so its gain is scaled."""
+        if self.dt:
+            raise ValueError("the controller is discrete already")
+        on_x, on_v, _, _ = self._blocks
+        gain = np.hstack([on_x, on_v * checks.number(dt, "dt", 0)])
+        return StateFeedback(gain, dt, W=self.W, integrated=self.integrated)
+
+    def to_control(self) -> Any:
+        """The law as a python-control ``StateSpace``, with inputs ``w`` and ``x``, output ``u``."""
+        import control
+
+        on_x, on_v, on_w, outputs = self._blocks
+        r, references = len(outputs), on_w.shape[1]
+        return control.ss(
+            np.eye(r) * bool(self.dt),
+            np.hstack([-np.eye(r, references), outputs]),
+            -on_v,
+            np.hstack([on_w, -on_x]),
+            self.dt,
+            inputs=_names("w", references) + [f"x[{i}]" for i in range(on_x.shape[1])],
+            outputs=_names("u", len(on_x)),
+        )
+
+    def difference_equation(self, digits: int = 17) -> str:
+        """The law, a line per input and integrator. The default digits lose no bit."""
+        on_x, _on_v, on_w, outputs = self._blocks
+        now = "[k]" if self.dt else ""
+
+        def named(signal: str, count: int) -> list[str]:
+            return [f"{signal}{i + 1 if count > 1 else ''}{now}" for i in range(count)]
+
+        x, v, w = named("x", on_x.shape[1]), named("v", len(outputs)), named("w", on_w.shape[1])
+        lines = [
+            f"{u} = {text.signed_sum(zip(gains, w + x + v), digits)}"
+            for u, gains in zip(named("u", len(on_x)), np.hstack([on_w, -self.K]))
+        ]
+        for state, reference, row in zip(v, w, outputs):
+            terms = [(float(bool(self.dt)), state), *zip(row, x), (-1.0, reference)]
+            following = state.replace("[k]", "[k+1]") if self.dt else f"{state}'"
+            lines.append(f"{following} = {text.signed_sum(terms, digits)}")
+        return "\n".join(lines)
+
+    def start(self, *, limits: Any = None, anti_windup: bool = True) -> Runner:
+        """Start the controller from rest. Call ``step(w, x)`` on the result once per sample.
+
+        Signals and `limits` are deviations from the working point. `limits` is one pair
+        ``(low, high)``, or a pair per input. With `anti_windup`, the integrators stand still
+        while they would drive a saturated input further out.
+        """
+        if not self.dt:
+            raise ValueError("the controller is continuous: sample it first")
+        return Runner(self, input_limits(limits, len(self.K)), anti_windup)
+
+    def __str__(self) -> str:
+        return self.difference_equation(6)
+
+
+class Runner:
+    """A running state feedback. Signals are vectors, or have one row per run."""
+
+    def __init__(self, law: StateFeedback, limits: tuple[Array, Array], anti_windup: bool) -> None:
+        self._on_x, self._on_v, self._on_w, self._outputs = law._blocks
+        self._low, self._high = limits
+        self._anti_windup = anti_windup
+        self._v = np.zeros(len(self._outputs))
+
+    def step(self, w: ArrayLike, x: ArrayLike) -> Array:
+        """Advance by one sample: the inputs for the references `w` and the plant's state `x`."""
+        reference, state = np.zeros(self._on_w.shape[1]) + np.asarray(w), np.atleast_1d(x)
+        demand = reference @ self._on_w.T - state @ self._on_x.T - self._v @ self._on_v.T
+        u = np.minimum(np.maximum(demand, self._low), self._high)
+        if len(self._outputs):
+            error = state @ self._outputs.T - reference
+            winding = self._anti_windup & ((u - demand) @ self._on_v * error > 0)
+            self._v = self._v + np.where(winding, 0, error)
+        return u
+
+
+def gain_for(system: PolytopicSystem, controller: Any) -> Array:
+    """K, from a `StateFeedback` or an array, checked against the system."""
+    if isinstance(controller, StateFeedback):
+        checks.common_period([system.dt, controller.dt], "the system and the controller")
+        controller = controller.K
+    return matrix(controller, "K", system.inputs, system.states)
+
+
+def loop_for(system: Any, controller: Any) -> tuple[PolytopicSystem, Array]:
+    """The system, with the controller's integrators if it lacks them, and K."""
+    plant = as_system(system)
+    integrated = getattr(controller, "integrated", None)
+    if integrated is not None and plant.integrated is None and plant.states == integrated.shape[1]:
+        plant = plant.with_integrator(integrated)
+    return plant, gain_for(plant, controller)
+
+
+def reference_gain(system: Any, K: Any) -> Array:
+    """The W of ``u = W w - K x`` that gives the family's centre unit static gain from w to y.
+
+    In discrete time and without feedthrough, ``W = (C (I - A + B K)^-1 B)^-1``.
+    """
+    centre = as_system(system).center
+    gain = gain_for(centre, K)
+    if centre.C is None or centre.D is None:
+        raise ValueError("a reference gain needs outputs: build the system with C")
+    A, B, C, D = centre.A[0], centre.B[0], centre.C[0], centre.D[0]
+    try:
+        settled = np.linalg.solve(np.eye(len(A)) * bool(centre.dt) - A + B @ gain, B)
+    except np.linalg.LinAlgError:
+        raise ValueError("the closed loop integrates, so it has no static gain") from None
+    static = (C - D @ gain) @ settled + D
+    size = np.abs(C - D @ gain) @ np.abs(settled) + np.abs(D)
+    rows = np.maximum(size.max(axis=1, keepdims=True), 1e-300)
+    columns = np.maximum((size / rows).max(axis=0), 1e-300)
+    if np.linalg.matrix_rank(static / rows / columns, 1e-10) < len(C):
+        raise ValueError("the inputs cannot hold every output at a value of its own")
+    return np.linalg.pinv(static / rows / columns) / columns[:, None] / rows.T
+
+
+def feedback_for(system: PolytopicSystem, K: Array) -> StateFeedback:
+    """A gain with its integrators or, where there is one, its reference gain."""
+    try:
+        W = reference_gain(system, K) if system.integrated is None else None
+    except ValueError:
+        W = None
+    return StateFeedback(K, system.dt, W=W, integrated=system.integrated)
+
+
+def closed_loop(system: Any, controller: Any) -> list[Any]:
+    """The loop around each vertex, as a ``StateSpace`` from ``w`` to ``y`` and ``u``."""
+    import control
+
+    plant, K = loop_for(system, controller)
+    on_w = (
+        controller if isinstance(controller, StateFeedback) else feedback_for(plant, K)
+    )._blocks[2]
+    r, references = 0 if plant.integrated is None else len(plant.integrated), on_w.shape[1]
+    into_integrators = np.pad(-np.eye(r, references), ((plant.states - r, 0), (0, 0)))
+    return [
+        control.ss(
+            G.A - G.B @ K,
+            G.B @ on_w + into_integrators,
+            np.vstack([G.C - G.D @ K, -K]),
+            np.vstack([G.D @ on_w, on_w]),
+            plant.dt,
+            inputs=_names("w", references),
+            outputs=_names("y", G.noutputs) + _names("u", plant.inputs),
+        )
+        for G in plant.to_control()
+    ]

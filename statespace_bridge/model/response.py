@@ -1,0 +1,49 @@
+"""Frequency responses and norms of one system, computed without any LMI."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from polyrobust.checks import Array
+
+
+def _balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    return A, B / scale[:, None], C * scale
+
+
+def h2_norm(A: Array, B: Array, C: Array, dt: float) -> float:
+    """Of a stable, strictly proper system."""
+    A, B, C = _balanced(A, B, C)
+    if dt:
+        gramian = linalg.solve_discrete_lyapunov(A, B @ B.T, method="bilinear")
+    else:
+        gramian = linalg.solve_continuous_lyapunov(A, -B @ B.T)
+    return math.sqrt(max(np.trace(C @ gramian @ C.T), 0))
+
+
+def frequencies(poles: Array, dt: float) -> Array:
+    """Radians per sample, or per second in continuous time, that cover the poles."""
+    s = np.log(poles[np.abs(poles) > 1e-9] + 0j) if dt else poles
+    rates = np.append(np.maximum(np.abs(s), 1e-9), [1.0] if dt else [])
+    top = np.pi if dt else 100 * rates.max()
+    peaks = np.abs(s.imag)[:, None] + np.abs(s.real)[:, None] * np.linspace(-1, 1, 9)
+    return np.union1d(
+        np.geomspace(rates.min() / 100, top, 300), np.clip(peaks, rates.min() / 100, top)
+    )
+
+
+def gains(A: Array, B: Array, C: Array, D: Array | float, omega: Array, dt: float) -> Array:
+    """The largest singular value at each frequency."""
+    A, B, C = _balanced(A, B, C)
+    points = np.exp(1j * omega) if dt else 1j * omega
+    response = C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None]) + D
+    return np.linalg.norm(response, 2, axis=(1, 2))
+
+
+def hinf_norm(A: Array, B: Array, C: Array, dt: float) -> float:
+    """The peak over a grid that follows the poles: never above the true norm."""
+    return float(gains(A, B, C, 0, np.append(0, frequencies(np.linalg.eigvals(A), dt)), dt).max())

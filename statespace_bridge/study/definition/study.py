@@ -1,0 +1,231 @@
+"""A study: a plant, a spec, methods, controllers to compare against, and a scenario."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polyrobust import PID, Controller, PoleSpec, SensitivityBound, checks
+from polyrobust.export import files
+from polyrobust.export.files import PathLike
+from polyrobust.model.family import as_family
+from polyrobust.model.spec import as_sensitivity_bounds, as_spec
+from statespace_bridge import maglev
+from statespace_bridge.analysis.simulation import Scenario
+from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for
+from statespace_bridge.model.system import PolytopicSystem, matrix
+from statespace_bridge.study.definition import reader, subject
+from statespace_bridge.study.definition.reader import under
+from statespace_bridge.study.definition.recipe import Recipe
+from statespace_bridge.study.definition.schema import (
+    Given,
+    Method,
+    Poles,
+    ScenarioSection,
+    Settings,
+    SweepSection,
+    printable,
+)
+from statespace_bridge.study.definition.subject import Subject
+
+Law = Controller | StateFeedback
+
+_HERE = Path(__file__).parent
+_MAX_STEPS = 200_000
+_MAX_BYTES = 4 * 2**20
+_DEFAULT_METHODS = ("robust", "simplex", "lmi", "polynomial")
+
+
+def bundled() -> list[str]:
+    return sorted(path.stem for path in (_HERE / "bundled").glob("*.toml"))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """Everything that `compare` needs, checked. Make one with the class methods.
+
+    Attributes
+    ----------
+    name, description : str
+    spec : PoleSpec
+    """
+
+    name: str
+    description: str
+    subject: Subject
+    spec: PoleSpec
+    integrator: bool
+    sensitivity_bounds: tuple[SensitivityBound, ...]
+    methods: tuple[Method, ...]
+    controllers: tuple[tuple[str, Law], ...]
+    scenario: ScenarioSection
+    sweeps: tuple[SweepSection, ...]
+
+    @classmethod
+    def load(cls, source: PathLike) -> Study:
+        """Read a TOML file, or the bundled study of that name. A study file runs no code."""
+        path = Path(source)
+        if not path.is_file() and os.fspath(source) in bundled():
+            path = _HERE / "bundled" / f"{source}.toml"
+        elif not path.exists():
+            raise ValueError(f"{path} is no file, and no bundled study ({', '.join(bundled())})")
+        content = files.read_text(path, _MAX_BYTES)
+        with under(path.name):
+            study = cls.from_dict(reader.parse(content), folder=path.parent)
+        return study if study.name else replace(study, name=printable(path.stem))
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], *, folder: PathLike = ".") -> Study:
+        """From the contents of a study file. A .mat file is looked for in `folder`."""
+        settings = reader.validate(Settings, data)
+        return cls._of(settings, subject.build(settings.plant, Path(folder)))
+
+    @classmethod
+    def from_plants(cls, plants: Any, spec: PoleSpec | None = None, **sections: Any) -> Study:
+        """From a `PlantFamily` or a discrete `PolytopicSystem`.
+
+        The keywords are the file's other sections, such as ``methods=[{"method": "lmi"}]``, and
+        ``integrator=True``.
+        """
+        extra = {"integrator": sections.pop("integrator", False)}
+        given = plants if isinstance(plants, PolytopicSystem) else as_family(plants)
+        if isinstance(given, PolytopicSystem):
+            if not given.dt:
+                raise ValueError("plants is continuous: sample it first")
+            extra["integrator"] |= given.integrated is not None
+            given = given.without_integrator()
+        data = {"plant": {}, "spec": as_spec(spec)._given() | extra, **sections}
+        return cls._of(reader.validate(Settings, data), Subject(given))
+
+    @classmethod
+    def _of(cls, settings: Settings, plant: Subject) -> Study:
+        with under("spec"):
+            spec = PoleSpec(**settings.spec.given(*Poles.model_fields))
+            spec._bounds(plant.dt)
+            bounds = [SensitivityBound(**dict(bound)) for bound in settings.spec.sensitivity]
+            if settings.spec.delay_margin is not None:
+                bounds.append(SensitivityBound.delay_margin(settings.spec.delay_margin, plant.dt))
+            templates = as_sensitivity_bounds(settings.spec.max_sensitivity, bounds)
+            for bound in templates:
+                bound._knots(plant.dt)
+        methods = settings.methods
+        if methods is None:
+            methods = [Method(method=name) for name in _DEFAULT_METHODS]
+        controllers: list[tuple[str, Law]] = []
+        for i, given in enumerate(settings.controllers):
+            with under(f"controllers[{i}]"):
+                controllers += _controllers(given, plant, f"controller {i + 1}")
+        if not methods and not controllers:
+            raise ValueError("methods: empty, and there are no controllers to judge either")
+        study = cls(
+            settings.name or "",
+            settings.description,
+            plant,
+            spec,
+            settings.spec.integrator,
+            templates,
+            tuple(_named_apart(methods)),
+            tuple(controllers),
+            settings.scenario,
+            tuple(settings.sweeps),
+        )
+        with under("scenario"):
+            scenario, _ = study._scenario(1), study._simulated()
+            outputs = inputs = 1
+            if isinstance(plant.given, PolytopicSystem) and plant.given.D is not None:
+                outputs, inputs = plant.given.D.shape[1:]
+            scenario._signals(outputs, inputs)
+        for i, method in enumerate(study.methods):
+            with under(f"methods[{i}]"):
+                Recipe.of(method, spec, plant.dt)
+        return study
+
+    def _method(self, name: str) -> Method:
+        by_label = {method.label.lower(): method for method in self.methods}
+        if name.lower() not in by_label:
+            raise ValueError(
+                f"the study has no method named {name!r}, only {', '.join(map(repr, by_label))}"
+            )
+        return by_label[name.lower()]
+
+    def _scenario(self, samples: int) -> Scenario:
+        """The scenario, lasting `samples` unless it says otherwise."""
+        keys = [key for key in ScenarioSection.model_fields if key != "mass"]
+        usual: dict[str, Any] = {
+            "duration": samples * self.subject.dt,
+            "step": 0.001 if self.subject.rig else 1.0,
+        }
+        scenario = Scenario(**usual | self.scenario.given(*keys))
+        checks.within_limit(
+            scenario.duration / self.subject.dt, _MAX_STEPS, "duration, in samples,"
+        )
+        return scenario
+
+    def _simulated(self, copies: int = 1) -> Any:
+        """The nonlinear rig, with each ball at each position; or the linear vertices."""
+        rig, mass = self.subject.rig, self.scenario.mass
+        if rig is None:
+            if mass is not None:
+                raise ValueError("mass applies to model = 'maglev' only")
+            return self.subject.given
+        masses = checks.finite_array(rig.mass if mass is None else mass, "mass").ravel()
+        places, masses = self.subject.positions, np.tile(masses, copies)
+        return rig.plant(np.tile(places, len(masses)), np.repeat(masses, len(places)))
+
+    def __repr__(self) -> str:
+        return f"Study {self.name!r}: {self.subject.given}, for {self.spec}"
+
+
+def as_study(study: Study | PathLike) -> Study:
+    return study if isinstance(study, Study) else Study.load(study)
+
+
+def init_study(path: PathLike) -> Path:
+    """Write a commented starter to `path`, with .toml added if need be. Never overwrites."""
+    target = Path(path)
+    if target.suffix.lower() != ".toml":
+        target = target.with_name(f"{target.name}.toml")
+    if target.exists():
+        raise ValueError(f"{target} exists already")
+    files.write(target, (_HERE / "starter.toml").read_bytes())
+    return target
+
+
+def _named_apart(methods: list[Method]) -> Iterator[Method]:
+    seen: list[str] = []
+    for method in methods:
+        seen.append(method.label)
+        count = seen.count(method.label)
+        yield (
+            method if count == 1 else method.model_copy(update={"name": f"{method.label} {count}"})
+        )
+
+
+def _controllers(given: Given, plant: Subject, default: str) -> list[tuple[str, Law]]:
+    keys, name = set(given.given(*Given.model_fields)) - {"name"}, given.name or default
+    if keys == {"published"}:
+        if plant.rig is None or plant.dt != maglev.rig.DT:
+            raise ValueError("published controllers are for model = 'maglev' at dt = 0.001")
+        pids = {label: pid.sample(plant.dt) for label, pid in maglev.published_pids().items()}
+        known: dict[str, Law] = {**maglev.published_gains(), **pids}
+        chosen = [item for item in known.items() if given.published in ("all", item[0])]
+        if not chosen:
+            raise ValueError(f"published must be 'all' or one of {', '.join(map(repr, known))}")
+        return chosen
+    if keys in ({"q", "p"}, {"q", "p", "t"}):
+        return [(name, Controller(given.q, given.p, plant.dt, t=given.t))]
+    if "kp" in keys and keys <= {"kp", "ki", "kd"}:
+        return [(name, PID(**given.given(*keys)).sample(plant.dt))]
+    if keys != {"k"}:
+        raise ValueError("give q and p; or K; or kp, ki and kd; or published")
+    if plant.is_realised:
+        raise ValueError("K needs a plant given by matrices")
+    system = plant.system
+    if matrix(given.k, "K", None, None).shape[1] > system.states and system.C is not None:
+        system = system.with_integrator()
+    return [(name, feedback_for(system, gain_for(system, given.k)))]

@@ -1,0 +1,128 @@
+import csv
+import json
+
+import control
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from typer.testing import CliRunner
+
+import polyrobust as pr
+import statespace_bridge as ssb
+from statespace_bridge.cli import app
+
+NASTY = "=<script>[red]$\\x$\x1b[2J"
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def test_maglev():
+    result = ssb.compare("maglev")
+    simplex, lmi = result["reflection simplex"], result["LMI angle-ellipse"]
+    assert [(row.status, row.measures) for row in (simplex, lmi)] == [
+        ("holds", "position"),
+        ("holds", "all states"),
+    ]
+    assert simplex.design.controller.has_integrator
+    assert sum(row.method == "given" for row in result.rows) == 13
+    ours, theirs = (
+        result[name].record() for name in ("polynomial route", "2021 angle-ellipse 60, 0.7")
+    )
+    assert theirs["iae"] == pytest.approx(0.1064e-3, rel=1e-3)
+    assert ours["iae"] < 0.75 * theirs["iae"]
+    assert ours["tv0"] <= theirs["tv0"]
+    assert ours["tv1"] <= theirs["tv1"]
+    assert max(map(len, str(result).splitlines())) <= 100
+
+
+def test_unstable():
+    status = {row.name: row.status for row in ssb.compare("unstable").rows}
+    assert status["robust, fastest"] == "holds"
+    assert {
+        status[name] for name in ("deadbeat", "modulus-optimum PID", "paper's controller (44)")
+    } == {"fails"}
+    assert status["simplex"] == "no design"
+
+
+def test_tanks_and_two_inputs():
+    assert {row.status for row in ssb.compare("tanks").rows} == {"holds"}
+    result = ssb.compare("two-input")
+    assert "MIMO" in result["robust"].reason
+    assert result["true ellipse"].simulation.y[0, :, -1] == pytest.approx([0.5, 1], abs=0.01)
+
+
+def test_the_transmission_meets_all_eight_specs():
+    design = ssb.compare("transmission")["robust, all eight"].design
+    law, hertz = design.controller, np.linspace(1e-4, 10, 5000)
+    assert (design.verdict.holds, design.verdict.basis) == (True, "proved")
+    assert sum(law.p) == 0  # D
+    for plant in design.plants:
+        c = np.polynomial.polynomial.polyadd(
+            np.convolve(plant.a, law.p), np.convolve(plant.b, law.q)
+        )
+        y, d = (lfilter(top, c, np.ones(400)) for top in (np.convolve(plant.b, law.t), law.p))
+        assert np.abs(y[23:] - 1).max() < 0.1  # A
+        assert y.max() < 1.1  # B
+        assert np.abs(d[24:]).max() < 0.1 * np.abs(d).max()  # C
+        z = np.exp(2j * np.pi * hertz * 0.05)
+        L = law.to_control()(z) * plant.to_control()(z)
+        S = np.abs(1 / (1 + L))
+        assert S[hertz <= 0.2].max() < 1  # E
+        assert S.max() < 10**0.3  # F
+        _, pm, _, _, wc, _ = control.stability_margins(
+            control.frd(L, 2 * np.pi * hertz), returnall=True
+        )
+        assert (np.radians(pm % 360) / wc).min() > 0.04  # G
+        assert (S * np.abs(law.to_control()(z)))[hertz >= 8].max() < 10**0.5  # H
+
+
+def test_a_plant_and_a_spec_are_enough():
+    plants = pr.PlantFamily.from_intervals(b=[0, (0.9, 1.1)], a=[1, -1.1], dt=0.1)
+    result = ssb.compare(ssb.Study.from_plants(plants, pr.PoleSpec(radius=0.8), integrator=True))
+    assert [(row.status, row.measures) for row in result.rows] == [("holds", "output")] * 4
+    assert all(row.simulation.y[:, 0, -1] == pytest.approx(1, abs=0.01) for row in result.rows)
+
+
+def test_the_command_from_study_to_c(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plant = "[plant]\ndt = 0.1\nnum = [[0.9, 1.1]]\nden = [1, 2, 1]\n"
+    methods = f'[[methods]]\nmethod = "lmi"\nname = {json.dumps(NASTY)}\n'
+    methods += '[[methods]]\nmethod = "d-partition"\nphase_margin = 50\nkd = 0\n'
+    (tmp_path / "s.toml").write_text(f"name = {json.dumps(NASTY)}\n{plant}{methods}")
+    result, out = run("compare", "s.toml"), tmp_path / "s-results"
+    assert result.exit_code == 0
+    assert "=<script>[red]" in result.stdout
+    assert "\x1b" not in result.stdout
+    page = (out / "report.html").read_text()
+    assert "<script" not in page
+    assert "http" not in page.replace("base64", "").split("data:image")[0]
+    assert page.count("data:image/png") == len(list(out.glob("*.png"))) == 5
+    assert next(csv.DictReader((out / "results.csv").read_text().splitlines()))["name"].startswith(
+        "'="
+    )
+    design = min(out.glob("design-*.json"))
+    assert run("verify", design).exit_code == 0
+    assert run("export", design, "--ctype", "float", "--limits", -1, 1).exit_code == 0
+    assert "float controller_step" in design.with_suffix(".c").read_text()
+    design.with_suffix(".c").write_text("my own code")
+    assert run("export", design).exit_code == 2
+    design.write_text(design.read_text().replace('"spec": {}', '"spec": {"radius": 0.1}'))
+    assert (run("verify", design).exit_code, run("export", design, "--out", "x.c").exit_code) == (
+        1,
+        1,
+    )
+
+
+def test_exit_codes_json_and_init(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "no.toml").write_text("[plant]\nA = [[1.2, 0], [0, 0.5]]\nB = [0, 1]")
+    result = run("compare", "no.toml", "--json")
+    assert (result.exit_code, json.loads(result.stdout)["holds"]) == (1, False)
+    assert [path.name for path in tmp_path.iterdir()] == ["no.toml"]
+    missing = run("compare", "nowhere")
+    assert (missing.exit_code, missing.stdout) == (2, "")
+    assert "maglev" in missing.stderr
+    assert (run("init", "mine").exit_code, run("init", "mine").exit_code) == (0, 2)
+    assert len(ssb.Study.load("mine.toml").methods) == 4

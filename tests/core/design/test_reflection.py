@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from oracles import hull_roots
+
+import polyrobust as pr
+
+GENERATOR_42 = [0.3 + 0.2j, 0.3 - 0.2j, 0.2, -0.3, -0.4]
+
+
+def test_the_nominal_qp(nominal):
+    law = pr.simplex_design(nominal, order=2, poles=GENERATOR_42, alpha=0.1).controller
+    assert [*law.p, *law.q] == pytest.approx(
+        [1, 1.9242, 1.3195, 1.7582, -2.0762, -0.1635], abs=1e-4
+    )
+
+
+def test_the_papers_simplex_cannot_hold_the_papers_plants(four):
+    with pytest.raises(pr.DesignError, match="do not fit") as error:
+        pr.simplex_design(four, order=2, poles=GENERATOR_42)
+    assert error.value.kind == "not-found"
+    assert error.value.closest.controller.order == (2, 2)
+
+
+@pytest.mark.parametrize(
+    ("method", "limit"), [(pr.simplex_design, 0.47), (pr.polytope_design, 0.72)]
+)
+def test_how_much_of_the_spread_fits(four, nominal, method, limit):
+    def shrunk(share):
+        return [
+            pr.Plant(nominal.b + share * (G.b - nominal.b), nominal.a + share * (G.a - nominal.a))
+            for G in four
+        ]
+
+    assert method(shrunk(limit - 0.015), 2, poles=GENERATOR_42).verdict.holds
+    with pytest.raises(pr.DesignError):
+        method(shrunk(limit + 0.015), 2, poles=GENERATOR_42)
+
+
+@pytest.mark.parametrize("method", [pr.simplex_design, pr.polytope_design])
+def test_the_search_finds_a_warp_for_the_maglev(maglev, method):
+    family = maglev.to_family()
+    design = method(family, 3, integrator=True, spec=pr.PoleSpec(radius=0.99))
+    assert np.abs(hull_roots(family, design.controller)).max() < 0.99
+
+
+@pytest.mark.parametrize("method", [pr.simplex_design, pr.polytope_design, pr.robust_design])
+def test_more_freedom_than_equations(method):
+    assert method(pr.Plant([0, 1], [1, -1.2]), order=4).verdict.holds
