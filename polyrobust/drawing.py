@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.model.spec import PoleSpec
+from polyrobust.model.spec import PoleSpec, pole_bounds
 
 GREEN = "#dcefdc"
 
@@ -55,7 +55,7 @@ def true_region(ax: Any, spec: PoleSpec, dt: float, color: str = GREEN) -> None:
     """At each polar angle the region is one stretch of radii, from an inner to an outer rim."""
     from matplotlib.collections import PolyCollection
 
-    radius, *others = spec._bounds(dt)
+    radius, *others = pole_bounds(spec, dt)
     angle = np.pi * np.union1d(np.linspace(0, 1, 400), np.geomspace(1e-6, 1, 400))
     outer, inner = np.full(len(angle), np.log(radius.level)), np.full(len(angle), -np.inf)
     for bound in others:

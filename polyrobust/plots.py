@@ -15,7 +15,7 @@ from polyrobust.algebra.reflection import from_reflection
 from polyrobust.analysis import responses
 from polyrobust.analysis.loop import Loop
 from polyrobust.design.pid import DPartition
-from polyrobust.model.spec import SENSITIVITIES, PoleSpec, as_spec
+from polyrobust.model.spec import SENSITIVITIES, PoleSpec, as_spec, pole_bounds
 
 __all__ = ["d_partition", "poles", "polytope", "sensitivity", "step", "value_sets"]
 
@@ -86,7 +86,7 @@ def value_sets(
     from scipy.spatial import ConvexHull
 
     loop, ax = Loop.of(plants, controller), drawing.axes(ax)
-    bound = as_spec(spec)._bounds(loop.dt)[0]
+    bound = pole_bounds(as_spec(spec), loop.dt)[0]
     t = bound.grid(loop.poles.ravel(), 120)
     values = loop.characteristic(bound.boundary(t))
     scaled = values / values.mean(axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from polyrobust import PoleSpec, checks, drawing
 from statespace_bridge.analysis.simulation import Simulation
 from statespace_bridge.model.feedback import loop_for
 from statespace_bridge.model.response import frequencies, gains
-from statespace_bridge.regions.region import Region
+from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.specs import as_target, continuous_region
 
 __all__ = ["pareto", "poles", "region", "response", "sensitivity"]
@@ -21,7 +21,7 @@ __all__ = ["pareto", "poles", "region", "response", "sensitivity"]
 def region(shape: Region, *, within: float = 2.0, label: str | None = None, ax: Any = None) -> Any:
     """The outline of a region. An unbounded one is cut at the radius `within`."""
     ax = drawing.axes(ax)
-    outline = shape.boundary(800, within=None if shape._is_bounded else within)
+    outline = shape.boundary(800, within=None if is_bounded(shape) else within)
     ax.plot(
         outline.real,
         outline.imag,
@@ -74,7 +74,8 @@ def poles(
 def _window(shape: Region, cloud: Any) -> float:
     """A radius that shows both the poles and the region's near end."""
     return (
-        1.3 * max([np.abs(cloud).max(), *(abs(end) for end in shape._span if np.isfinite(end))])
+        1.3
+        * max([np.abs(cloud).max(), *(abs(end) for end in real_span(shape) if np.isfinite(end))])
         or 1.0
     )
 

@@ -58,10 +58,10 @@ class Polynomials:
 
     def each(self, z: Array) -> Array:
         """The values of each polynomial at its own row of points."""
-        return self._each(z)[0]
+        return self.evaluate(z)[0]
 
-    def _each(self, z: Array) -> tuple[Array, Array, Array]:
-        """Values, slopes and rounding errors."""
+    def evaluate(self, z: Array) -> tuple[Array, Array, Array]:
+        """As `each`, with the slopes and a bound on the rounding errors."""
         error_zero = _horner(np.abs(self.about_zero), np.abs(z))[0]
         error_one = _horner(np.abs(self.about_one), np.abs(z - 1))[0]
         value, slope = np.where(
@@ -106,12 +106,12 @@ class Polynomials:
             lost = EPS * _horner(np.abs(c), np.abs(z))[0] > 1e-7 * slope * np.abs(z - 1)
             crowded = (lost & (np.abs(z - 1) < 0.5)).any(axis=1)
             if crowded.any():
-                z[crowded] = _aberth(z[crowded], self[crowded]._rate)
+                z[crowded] = _aberth(z[crowded], self[crowded].logarithmic_derivative)
         return z
 
-    def _rate(self, z: Array) -> Array:
+    def logarithmic_derivative(self, z: Array) -> Array:
         """``c' / c``; infinite where the value is lost in its own rounding."""
-        value, slope, error = self._each(z)
+        value, slope, error = self.evaluate(z)
         return np.where(np.abs(value) > error, slope / value, np.inf)
 
     @cached_property
@@ -143,7 +143,7 @@ def confirmed_roots(c: Exact) -> Array:
     rounded = Polynomials.of(c[None])
     z = rounded.roots()
     with np.errstate(all="ignore"):
-        value, slope, error = rounded._each(z)
+        value, slope, error = rounded.evaluate(z)
         if np.all((z == 0) | (np.abs(value) + error < 1e-10 * np.abs(slope))):
             return z[0]
         return _aberth(z, np.vectorize(c.logarithmic_derivative, otypes=[complex]))[0]

@@ -15,6 +15,47 @@ from polyrobust.checks import Array, coefficients
 
 
 @dataclass(frozen=True, eq=False)
+class Faces:
+    """The target simplex, or the full polytope, as linear inequalities on a polynomial."""
+
+    reflection: Array
+    simplex: bool
+
+    @cached_property
+    def generator(self) -> Array:
+        return from_reflection(self.reflection)
+
+    @cached_property
+    def vertices(self) -> Array:
+        k = len(self.reflection)
+        ends = np.array([1.0, -1.0])[:, None, None]
+        pairs = from_reflection(np.where(np.eye(k, dtype=bool), ends, self.reflection))
+        pairs, i = pairs.swapaxes(0, 1), np.arange(k)
+        if self.simplex:
+            return np.vstack([pairs[i, i % 2], pairs[i, 1 - i % 2].mean(axis=0)])
+        return pairs.reshape(2 * k, k + 1)
+
+    def near(self, points: Array) -> Array:
+        """For each point, rows f with ``f @ c > 0`` inside, the one that binds it among them.
+
+        A polynomial is affine in each reflection coefficient, so the generator lies between
+        each pair of vectors. The full polytope is thus a skewed octahedron: of its 2^k faces,
+        the one that matters is read off the signs of a point's coordinates.
+        """
+        if self.simplex:
+            return np.broadcast_to(self._axes, (len(points), *self._axes.shape))
+        side = np.where(points @ self._axes[1:].T >= 0, 1.0, -1.0)
+        return (self._axes[0] - side / (1 - side * self.reflection) @ self._axes[1:])[:, None]
+
+    @cached_property
+    def _axes(self) -> Array:
+        if self.simplex:
+            return np.linalg.inv(self.vertices.T)
+        diagonals = (self.vertices[::2] - self.vertices[1::2]) / 2
+        return np.linalg.inv(np.vstack([self.generator, diagonals]).T)
+
+
+@dataclass(frozen=True, eq=False)
 class Polytope:
     """A polytope of monic polynomials around a stable generator.
 
@@ -30,25 +71,15 @@ class Polytope:
 
     vertices: Array
     reflection: Array
-    _simplex: bool = field(repr=False)
-
-    @classmethod
-    def _around(cls, r: Array, simplex: bool) -> Polytope:
-        k = len(r)
-        moved = np.where(np.eye(k, dtype=bool), np.array([1.0, -1.0])[:, None, None], r)
-        pairs = from_reflection(moved).swapaxes(0, 1)
-        if not simplex:
-            return cls(pairs.reshape(2 * k, k + 1), r, simplex)
-        i = np.arange(k)
-        return cls(np.vstack([pairs[i, i % 2], pairs[i, 1 - i % 2].mean(axis=0)]), r, simplex)
+    _faces: Faces = field(repr=False)
 
     def __array__(self, dtype: None = None, copy: bool | None = None) -> Array:
         return np.array(self.vertices, dtype=dtype)
 
-    @cached_property
+    @property
     def generator(self) -> Array:
         """The generating polynomial."""
-        return from_reflection(self.reflection)
+        return self._faces.generator
 
     @cached_property
     def radius(self) -> float:
@@ -70,33 +101,15 @@ class Polytope:
         if point.shape != self.generator.shape or point[0] == 0:
             raise ValueError(f"c must have {len(self.generator)} coefficients, the first not zero")
         point = point / point[0]
-        return bool(np.all(self._faces(point[None]) @ point > 0))
-
-    def _faces(self, points: Array) -> Array:
-        """For each point, rows f with ``f @ c > 0`` inside, the one that binds it among them.
-
-        A polynomial is affine in each reflection coefficient, so the generator lies between
-        each pair of vectors. The full polytope is thus a skewed octahedron: of its 2^k faces,
-        the one that matters is read off the signs of a point's coordinates.
-        """
-        if self._simplex:
-            return np.broadcast_to(self._axes, (len(points), *self._axes.shape))
-        side = np.where(points @ self._axes[1:].T >= 0, 1.0, -1.0)
-        return (self._axes[0] - side / (1 - side * self.reflection) @ self._axes[1:])[:, None]
-
-    @cached_property
-    def _axes(self) -> Array:
-        if self._simplex:
-            return np.linalg.inv(self.vertices.T)
-        diagonals = (self.vertices[::2] - self.vertices[1::2]) / 2
-        return np.linalg.inv(np.vstack([self.generator, diagonals]).T)
+        return bool(np.all(self._faces.near(point[None]) @ point > 0))
 
 
-def _generator_reflection(c: ArrayLike) -> Array:
+def _around(c: ArrayLike, simplex: bool) -> Polytope:
     generator = coefficients(c, "c")
     if len(generator) < 2 or not is_schur(generator):
         raise ValueError("c must be a stable polynomial of degree 1 or more")
-    return reflection_coefficients(generator)
+    faces = Faces(reflection_coefficients(generator), simplex)
+    return Polytope(faces.vertices, faces.reflection, faces)
 
 
 def reflection_vectors(c: ArrayLike) -> Array:
@@ -124,12 +137,12 @@ def reflection_polytope(c: ArrayLike) -> Polytope:
     >>> polytope.is_stable, round(polytope.radius, 3)
     (False, 1.028)
     """
-    return Polytope._around(_generator_reflection(c), simplex=False)
+    return _around(c, simplex=False)
 
 
 def target_simplex(c: ArrayLike) -> Polytope:
     """The simplex of v+ for odd i, v- for even i, and the mean of the other k vectors."""
-    return Polytope._around(_generator_reflection(c), simplex=True)
+    return _around(c, simplex=True)
 
 
 def warp_matrix(degree: int, warp: float, radius: float = 1.0) -> Array:

@@ -17,9 +17,9 @@ from polyrobust.analysis import sensitivity
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
-from polyrobust.model.family import PlantFamily
+from polyrobust.model.family import PlantFamily, family_of_box
 from polyrobust.model.plant import Plant
-from polyrobust.model.spec import PoleSpec, SensitivityBound, as_spec
+from polyrobust.model.spec import PoleSpec, SensitivityBound, as_spec, pole_bounds
 
 _MAX_GROWTH = 1024.0
 
@@ -177,7 +177,7 @@ def uncertainty_margin(plants: Any, controller: Any, spec: PoleSpec | None = Non
     2.5
     """
     loop, region = Loop.of(plants, controller), as_spec(spec)
-    region._bounds(loop.dt)
+    pole_bounds(region, loop.dt)
 
     def holds(factor: float) -> bool:
         try:
@@ -200,6 +200,6 @@ def uncertainty_margin(plants: Any, controller: Any, spec: PoleSpec | None = Non
 
 def _grown(family: PlantFamily, factor: float) -> PlantFamily:
     if family.box and family.box.model:
-        return PlantFamily._from_box(family.box.grown(factor))
+        return family_of_box(family.box.grown(factor))
     b, a = (c.mean(axis=0) + factor * (c - c.mean(axis=0)) for c in (family.b, family.a))
     return PlantFamily(Plant(*vertex, family.dt) for vertex in zip(b, a))

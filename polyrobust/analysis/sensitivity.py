@@ -11,7 +11,7 @@ from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.hull import Member, Sector, peak_ratio
 from polyrobust.analysis.loop import Loop
 from polyrobust.checks import Array
-from polyrobust.model.spec import SensitivityBound
+from polyrobust.model.spec import SensitivityBound, band_knots, limits_on
 
 _SIDES = 96  # of the polygon drawn around a disk; it costs 0.05% of the bound
 _MAX_VALUES = 6e7
@@ -33,7 +33,7 @@ def peak(loop: Loop, bound: SensitivityBound) -> Peak:
     top, bottom = loop.sensitivity(bound.kind)
     t = loop.frequencies()
     for _ in range(5):
-        grid, limit = bound._on(t, loop.dt)
+        grid, limit = limits_on(bound, t, loop.dt)
         keep = (grid >= t[0]) & (grid <= t[-1])
         grid, limit = grid[keep], limit[keep]
         z = UNIT_CIRCLE.boundary(grid)
@@ -49,7 +49,7 @@ def peak(loop: Loop, bound: SensitivityBound) -> Peak:
 
 def worst_vertex(loop: Loop, bound: SensitivityBound) -> int:
     """The vertex that comes closest to a bound, with no regard to the hull."""
-    t, limit = bound._on(loop.frequencies(), loop.dt)
+    t, limit = limits_on(bound, loop.frequencies(), loop.dt)
     (top, bottom), z = loop.sensitivity(bound.kind), UNIT_CIRCLE.boundary(t)
     with np.errstate(all="ignore"):
         return int((np.abs(top(z) / bottom(z)) / limit[:, None]).max(axis=0).argmax())
@@ -62,7 +62,7 @@ def prove(loop: Loop, bound: SensitivityBound) -> bool:
     again. The disk of w is cut into triangles, over each of which the values form a polytope.
     """
     top, bottom = loop.sensitivity(bound.kind)
-    edges, _ = bound._on(loop.frequencies(), loop.dt)
+    edges, _ = limits_on(bound, loop.frequencies(), loop.dt)
     low, high = edges[:-1], edges[1:]
     rim = np.exp(2j * np.pi * np.arange(_SIDES + 1) / _SIDES) / math.cos(math.pi / _SIDES)
     triangles = np.column_stack([0 * rim[1:], rim[:-1], rim[1:]])[..., None]
@@ -72,7 +72,7 @@ def prove(loop: Loop, bound: SensitivityBound) -> bool:
         nonlocal budget
         z = UNIT_CIRCLE.boundary((low + high) / 2)
         reach = np.expm1(np.pi * (high - low) / 2)
-        limit = np.interp([low, high], bound._knots(loop.dt), bound.limit).min(axis=0)[:, None]
+        limit = np.interp([low, high], band_knots(bound, loop.dt), bound.limit).min(axis=0)[:, None]
         (n, n_radius), (c, c_radius) = top.enclose(z, reach), bottom.enclose(z, reach)
         n, radius = n / limit, c_radius + abs(rim[0]) * n_radius / limit
         doubt = ~(Sector.around(c, radius + np.abs(n)).width < np.pi)  # one side serves all w

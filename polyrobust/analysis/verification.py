@@ -21,7 +21,13 @@ from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.box import Box, Sample
 from polyrobust.model.family import PlantFamily
-from polyrobust.model.spec import PoleSpec, SensitivityBound, as_sensitivity_bounds, as_spec
+from polyrobust.model.spec import (
+    PoleSpec,
+    SensitivityBound,
+    as_sensitivity_bounds,
+    as_spec,
+    pole_bounds,
+)
 
 Templates = tuple[SensitivityBound, ...]
 
@@ -61,7 +67,7 @@ def verify(
 
 
 def judge(loop: Loop, spec: PoleSpec, templates: Templates) -> Verdict:
-    bounds = spec._bounds(loop.dt)
+    bounds = pole_bounds(spec, loop.dt)
     whole = _judge_hull(loop, bounds, templates)
     if loop.family.box is None:
         return whole

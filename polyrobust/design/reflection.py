@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
-from polyrobust.algebra.polytope import Polytope, warp_matrix
+from polyrobust.algebra.polytope import Faces, warp_matrix
 from polyrobust.algebra.reflection import reflection_coefficients
 from polyrobust.algebra.sylvester import Order
 from polyrobust.checks import Array
@@ -22,7 +22,7 @@ from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, as_family
-from polyrobust.model.spec import PoleSpec, as_spec
+from polyrobust.model.spec import PoleSpec, as_spec, pole_bounds
 
 _WARPS = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.99, 0.997, 0.999)
 _ATTEMPTS = 12  # candidates of Theorem 1 that go on to verification
@@ -108,7 +108,7 @@ class _Fit:
     origin: Array
     directions: Array
     warp: float
-    polytope: Polytope
+    polytope: Faces
 
     def solve(self, cost: Array, target: Array, floor: float | None) -> tuple[Array, float] | None:
         """The x that minimises ``|cost C - target|``, and how far inside it puts the family.
@@ -127,7 +127,7 @@ class _Fit:
                 break
             y, wanted = solution[:-1], solution[-1] - 1e-4 if floor is None else floor / 2
             c = self.offset + self.slope @ y
-            faces = self.polytope._faces(c)
+            faces = self.polytope.near(c)
             room = float((faces @ c[..., None]).min())
             if room > wanted:
                 return self.origin + self.directions @ y, room
@@ -163,7 +163,7 @@ def _design(
     simplex: bool,
 ) -> Design[Controller]:
     alpha = checks.number(alpha, "alpha", 0, 1, "[]")
-    free, radius = factors.free_order(order), spec._bounds(family.dt)[0].level
+    free, radius = factors.free_order(order), pole_bounds(spec, family.dt)[0].level
     warps = _WARPS if warp is None else (checks.number(warp, "warp", -1, 1),)
     columns = factors.columns(family.b, family.a, free).rounded().swapaxes(1, 2)
     degree, shape = columns.shape[1] - 1, "simplex" if simplex else "polytope"
@@ -176,7 +176,7 @@ def _design(
         lead = G[:, 0].mean(axis=0) * scale
         origin = scale * lead / (lead @ lead)
         directions = scale[:, None] * np.linalg.svd(lead[None])[2][1:].T
-        return _Fit(G @ origin, G @ directions, origin, directions, a, Polytope._around(r, simplex))
+        return _Fit(G @ origin, G @ directions, origin, directions, a, Faces(r, simplex))
 
     def gain(candidate: _Fit) -> float:
         p, q = np.split(candidate.roomiest[0], [free[0] + 1])

@@ -13,9 +13,9 @@ from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from polyrobust.model.box import Box
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily
+from polyrobust.model.family import PlantFamily, family_of_box
 from polyrobust.model.plant import Plant
-from polyrobust.model.spec import PoleSpec, SensitivityBound
+from polyrobust.model.spec import PoleSpec, SensitivityBound, stated_bounds
 
 FORMAT, VERSION = "polyrobust-design", 1
 Record = dict[str, Any]
@@ -81,7 +81,7 @@ def encode(design: Design[Controller]) -> Record:
     return {
         "kind": "polynomial",
         "controller": {"q": law.q, "p": law.p, "t": law.t, "dt": law.dt},
-        "spec": design.spec._given(),
+        "spec": stated_bounds(design.spec),
         "sensitivity_bounds": [asdict(bound) for bound in design.sensitivity_bounds],
         "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in family],
         "box": box,
@@ -93,7 +93,7 @@ def decode(record: Record) -> Design[Controller]:
     if box := record["box"]:
         ranges = {name: checks.interval(ends, name) for name, ends in box["ranges"].items()}
         samples = tuple((s["parameters"], Plant(s["b"], s["a"], family.dt)) for s in box["samples"])
-        family = PlantFamily._from_box(Box(ranges, None, samples), family.vertices)
+        family = family_of_box(Box(ranges, None, samples), family.vertices)
     return judged(
         family,
         Controller(**record["controller"]),

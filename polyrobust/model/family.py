@@ -91,7 +91,7 @@ class PlantFamily:
         shortest, longest = checks.interval(delay, "delay")
         if shortest < longest:
             ranges[_DELAY] = shortest, longest
-        return cls._from_box(Box(ranges, partial(_sampled, model, dt, shortest)))
+        return family_of_box(Box(ranges, partial(_sampled, model, dt, shortest)))
 
     @classmethod
     def from_intervals(
@@ -138,13 +138,6 @@ class PlantFamily:
         tops = np.unique(kharitonov(checks.intervals(num, "num")), axis=0)
         bottoms = dict.fromkeys(map(tuple, kharitonov(den)))
         return cls([(top, bottom) for top in tops for bottom in bottoms], dt=dt, delay=delay)
-
-    @classmethod
-    def _from_box(cls, box: Box, vertices: Iterable[Plant] | None = None) -> PlantFamily:
-        """The family of a box. Its vertices are the box's corners, unless others are given."""
-        family = cls(vertices or (box.at(point)[1] for point in corners(box.limits)))
-        object.__setattr__(family, "box", box)
-        return family
 
     @cached_property
     def b(self) -> Array:
@@ -209,3 +202,10 @@ def convex_weights(weights: ArrayLike, count: int) -> Array:
 def as_family(plants: Any) -> PlantFamily:
     """A single plant, or a list, serves wherever a family does."""
     return plants if isinstance(plants, PlantFamily) else PlantFamily(plants)
+
+
+def family_of_box(box: Box, vertices: Iterable[Plant] | None = None) -> PlantFamily:
+    """The family of a box. Its vertices are the box's corners, unless others are given."""
+    family = PlantFamily(vertices or (box.at(point)[1] for point in corners(box.limits)))
+    object.__setattr__(family, "box", box)
+    return family

@@ -14,6 +14,8 @@ from polyrobust import checks
 from polyrobust.algebra.bounds import Bound, measure
 from polyrobust.checks import Array
 
+TIME_CONSTANTS_TO_SETTLE = 4  # to within 2%
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class PoleSpec:
@@ -49,60 +51,26 @@ class PoleSpec:
 
     def __post_init__(self) -> None:
         ranges = {"radius": (1, "(]"), "damping": (1, "[)"), "overshoot": (1, "()")}
-        for name, value in self._given().items():
+        for name, value in stated_bounds(self).items():
             high, ends = ranges.get(name, (math.inf, "()"))
             object.__setattr__(self, name, checks.number(value, name, 0, high, ends))
-        if self.max_frequency and self.max_frequency <= self._decay:
+        if self.max_frequency and self.max_frequency <= least_decay_rate(self):
             raise ValueError(
-                f"the region is empty: settling_time needs poles faster than {self._decay:g} "
-                f"rad/s, but max_frequency is {self.max_frequency:g}"
+                "the region is empty: settling_time needs poles faster than "
+                f"{least_decay_rate(self):g} rad/s, but max_frequency is {self.max_frequency:g}"
             )
-
-    def _given(self) -> dict[str, float]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
-
-    @property
-    def _decay(self) -> float:
-        return 4 / self.settling_time if self.settling_time else 0.0
-
-    @property
-    def _angle(self) -> float:
-        """The damping angle in radians, from `damping` and `overshoot` together."""
-        by_overshoot = math.atan2(math.pi, -math.log(self.overshoot or 1))
-        return min(math.acos(self.damping or 0), by_overshoot)
-
-    def _bounds(self, dt: float) -> tuple[Bound, ...]:
-        """The region in z. The bound on the radius is always there, and first."""
-        for name in ("settling_time", "max_frequency"):
-            if dt is True and getattr(self, name):
-                raise ValueError(f"{name} is in seconds, but the plant has no period (dt=True)")
-        radius = min(self.radius or 1.0, math.exp(-self._decay * dt))
-        if radius == 0:
-            raise ValueError("the region is empty: settling_time is far shorter than one sample")
-        bounds = [Bound("radius", radius)]
-        if self._angle < math.pi / 2:
-            bounds.append(Bound("angle", self._angle))
-        if self.max_frequency:
-            if self.max_frequency * dt <= -math.log(radius):
-                raise ValueError(
-                    f"the region is empty: radius {radius:g} needs poles faster than "
-                    f"{-math.log(radius) / dt:g} rad/s, but max_frequency is {self.max_frequency:g}"
-                )
-            bounds.append(Bound("frequency", self.max_frequency * dt))
-        return tuple(bounds)
 
     def contains(self, z: ArrayLike, dt: float = True) -> Array:
         """Whether each discrete pole `z` lies in the region. Bounds in seconds need `dt`."""
         poles = np.asarray(z, dtype=complex)
-        inside = [measure(b.kind, poles) < b.level for b in self._bounds(checks.period(dt))]
+        inside = [measure(b.kind, poles) < b.level for b in pole_bounds(self, checks.period(dt))]
         return np.logical_and.reduce(inside)
 
     def __repr__(self) -> str:
-        return f"PoleSpec({', '.join(f'{k}={v!r}' for k, v in self._given().items())})"
+        return f"PoleSpec({', '.join(f'{k}={v!r}' for k, v in stated_bounds(self).items())})"
 
     def __str__(self) -> str:
-        return ", ".join(f"{k} {v:g}" for k, v in self._given().items()) or "stability"
+        return ", ".join(f"{k} {v:g}" for k, v in stated_bounds(self).items()) or "stability"
 
 
 def as_spec(spec: Any) -> PoleSpec:
@@ -167,19 +135,6 @@ class SensitivityBound:
         sag = (band[1] / band[0] - 1) ** 2 / 2  # chords lie above this convex curve
         return cls("complementary", [limit[0], *(limit / (1 + sag))], [0, *band])
 
-    def _knots(self, dt: float) -> Array:
-        """The band as fractions of the Nyquist frequency."""
-        knots = np.array([0.0, 1.0]) if self.band is None else np.array(self.band) * dt / math.pi
-        if knots[0] >= 1:
-            raise ValueError(f"band starts above the Nyquist frequency of {math.pi / dt:g} rad/s")
-        return knots
-
-    def _on(self, t: Array, dt: float) -> tuple[Array, Array]:
-        """The points of `t` within the band, with its knots, and the limit at each."""
-        knots = self._knots(dt)
-        inside = np.union1d(t[(t > knots[0]) & (t < knots[-1])], np.minimum(knots, 1))
-        return inside, np.interp(inside, knots, self.limit)
-
 
 def as_sensitivity_bounds(
     max_sensitivity: float | None, bounds: Iterable[SensitivityBound]
@@ -191,3 +146,56 @@ def as_sensitivity_bounds(
     if max_sensitivity is None:
         return given
     return SensitivityBound("output", checks.number(max_sensitivity, "max_sensitivity", 1)), *given
+
+
+def stated_bounds(spec: PoleSpec) -> dict[str, float]:
+    """The bounds that the user gave, by name."""
+    values = {field.name: getattr(spec, field.name) for field in fields(spec)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def least_decay_rate(spec: PoleSpec) -> float:
+    """In 1/s, from `settling_time`."""
+    return TIME_CONSTANTS_TO_SETTLE / spec.settling_time if spec.settling_time else 0.0
+
+
+def widest_angle(spec: PoleSpec) -> float:
+    """The damping angle in radians, from `damping` and `overshoot` together."""
+    by_overshoot = math.atan2(math.pi, -math.log(spec.overshoot or 1))
+    return min(math.acos(spec.damping or 0), by_overshoot)
+
+
+def pole_bounds(spec: PoleSpec, dt: float) -> tuple[Bound, ...]:
+    """The region in z. The bound on the radius is always there, and first."""
+    for name in ("settling_time", "max_frequency"):
+        if dt is True and getattr(spec, name):
+            raise ValueError(f"{name} is in seconds, but the plant has no period (dt=True)")
+    radius = min(spec.radius or 1.0, math.exp(-least_decay_rate(spec) * dt))
+    if radius == 0:
+        raise ValueError("the region is empty: settling_time is far shorter than one sample")
+    bounds = [Bound("radius", radius)]
+    if widest_angle(spec) < math.pi / 2:
+        bounds.append(Bound("angle", widest_angle(spec)))
+    if spec.max_frequency:
+        if spec.max_frequency * dt <= -math.log(radius):
+            raise ValueError(
+                f"the region is empty: radius {radius:g} needs poles faster than "
+                f"{-math.log(radius) / dt:g} rad/s, but max_frequency is {spec.max_frequency:g}"
+            )
+        bounds.append(Bound("frequency", spec.max_frequency * dt))
+    return tuple(bounds)
+
+
+def band_knots(bound: SensitivityBound, dt: float) -> Array:
+    """The band as fractions of the Nyquist frequency."""
+    knots = np.array([0.0, 1.0]) if bound.band is None else np.array(bound.band) * dt / math.pi
+    if knots[0] >= 1:
+        raise ValueError(f"band starts above the Nyquist frequency of {math.pi / dt:g} rad/s")
+    return knots
+
+
+def limits_on(bound: SensitivityBound, t: Array, dt: float) -> tuple[Array, Array]:
+    """The points of `t` within the band, with its knots, and the limit at each."""
+    knots = band_knots(bound, dt)
+    inside = np.union1d(t[(t > knots[0]) & (t < knots[-1])], np.minimum(knots, 1))
+    return inside, np.interp(inside, knots, bound.limit)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,10 @@ from polyrobust.model.family import as_family
 from polyrobust.model.runner import Runner, input_limits
 from polyrobust.model.systems import require_siso
 from statespace_bridge.model.feedback import Runner as StateRunner
-from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.nonlinear import NonlinearPlant
+from statespace_bridge.model.feedback import StateFeedback, split_gains
+from statespace_bridge.model.nonlinear import NonlinearPlant, in_range, stepper
 from statespace_bridge.model.realisation import realise
-from statespace_bridge.model.system import as_system
+from statespace_bridge.model.system import as_system, matrix_stacks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,19 +67,6 @@ class Scenario:
                 raise ValueError(f"{name} must not be negative")
         if self.limits is not None:
             input_limits(self.limits, len(self.limits) if hasattr(self.limits, "__len__") else 1)
-
-    def _signals(self, outputs: int, inputs: int) -> list[Array]:
-        """The step, noise, quantum and disturbance, with one value per channel."""
-        signals = []
-        for name in ("step", "noise", "quantum", "disturbance"):
-            count, of = (inputs, "input") if name == "disturbance" else (outputs, "output")
-            values = np.asarray(getattr(self, name), dtype=float)
-            if values.shape not in ((), (1,), (count,)):
-                raise ValueError(
-                    f"{name} must be one number, or one per {of}: the plant has {count}"
-                )
-            signals.append(np.broadcast_to(values, count))
-        return signals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,7 +149,7 @@ def simulate_side_by_side(
     )
     time = np.arange(max(round(scenario.duration / model.dt), 1) + 1) * float(model.dt)
     limits = input_limits(model.limits if scenario.limits is None else scenario.limits, inputs)
-    step, noise, quantum, disturbance = scenario._signals(outputs, inputs)
+    step, noise, quantum, disturbance = channel_signals(scenario, outputs, inputs)
     stretches = [slice(i * runs, (i + 1) * runs) for i in range(len(laws))]
     loops = [
         (_controller(law, model, own, limits, step, scenario.anti_windup), own)
@@ -228,7 +216,16 @@ class _Model:
                 raise ValueError("a nonlinear plant needs a controller with a period, not dt=True")
             C = np.broadcast_to(plant.C, (len(plant.x0), *plant.C.shape))
             D = np.zeros((*C.shape[:2], plant.u0.shape[1]))
-            return cls(dt, plant.x0, plant.u0, C, D, plant.limits, plant._stepper(dt), plant._valid)
+            return cls(
+                dt,
+                plant.x0,
+                plant.u0,
+                C,
+                D,
+                plant.limits,
+                stepper(plant, dt),
+                partial(in_range, plant),
+            )
         if isinstance(plant, pr.Plant | pr.PlantFamily):  # its dead time may take many states
             family = as_family(plant)
             limit = min(2 * checks.MAX_DEGREE, math.isqrt(10 * checks.MAX_SAMPLES // len(family)))
@@ -238,7 +235,7 @@ class _Model:
             system = system.sample(dt) if not system.dt and dt is not True else system
             if system.C is None:
                 raise ValueError("a simulation needs outputs: build the system with C")
-            (A, B, C, D), own = system._stacks, system.dt
+            (A, B, C, D), own = matrix_stacks(system), system.dt
         return cls(
             checks.common_period([own, dt], "the plant and the controller"),
             np.zeros(B.shape[:2]),
@@ -257,7 +254,7 @@ def _controller(
     """The input from the deviations of the state and the measurement, and the sensor's error."""
     (outputs, inputs), (low, high) = model.D.shape[1:], (end - model.u0[runs] for end in limits)
     if isinstance(law, StateFeedback):
-        on_x, _, on_w, _ = law._blocks
+        on_x, _, on_w, _ = split_gains(law)
         if on_x.shape != (inputs, model.x0.shape[1]):
             raise ValueError(
                 f"K acts on {on_x.shape[1]} states and {len(on_x)} inputs: not this plant's"
@@ -281,3 +278,15 @@ def _controller(
         return runner.step(w[0], seen)[:, None]
 
     return control
+
+
+def channel_signals(scenario: Scenario, outputs: int, inputs: int) -> list[Array]:
+    """The step, noise, quantum and disturbance, with one value per channel."""
+    signals = []
+    for name in ("step", "noise", "quantum", "disturbance"):
+        count, of = (inputs, "input") if name == "disturbance" else (outputs, "output")
+        values = np.asarray(getattr(scenario, name), dtype=float)
+        if values.shape not in ((), (1,), (count,)):
+            raise ValueError(f"{name} must be one number, or one per {of}: the plant has {count}")
+        signals.append(np.broadcast_to(values, count))
+    return signals

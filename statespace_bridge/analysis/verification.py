@@ -14,13 +14,14 @@ from polyrobust.algebra.exact import Exact
 from polyrobust.analysis.verdict import pole_reason
 from polyrobust.analysis.verification import offence
 from polyrobust.checks import Array
+from polyrobust.model.spec import pole_bounds
 from statespace_bridge.analysis import bernstein
 from statespace_bridge.analysis.search import Members
 from statespace_bridge.lmi.certificate import certify, work
 from statespace_bridge.lmi.problem import CONDITIONS
 from statespace_bridge.model.feedback import loop_for
-from statespace_bridge.model.system import PolytopicSystem, as_system
-from statespace_bridge.regions.region import Region
+from statespace_bridge.model.system import PolytopicSystem, as_system, mixtures
+from statespace_bridge.regions.region import Region, region_excess
 from statespace_bridge.regions.specs import as_target, candidates, continuous_region, with_stability
 
 _PROOF_WORK = 3e8  # LMIs larger than this are not tried for a verdict alone
@@ -85,14 +86,14 @@ class Target:
     def excess(self, poles: Array) -> Array:
         """Negative inside."""
         if self.region:
-            return self.region._excess(poles)
+            return region_excess(self.region, poles)
         assert isinstance(self.spec, PoleSpec)
-        bounds = self.spec._bounds(self.dt)
+        bounds = pole_bounds(self.spec, self.dt)
         return np.max([measure(b.kind, poles) / b.level for b in bounds], axis=0) - 1
 
     def offence(self, poles: Array) -> tuple[complex, str]:
         if isinstance(self.spec, PoleSpec) and not self.region:
-            bounds = self.spec._bounds(self.dt)
+            bounds = pole_bounds(self.spec, self.dt)
             bound = next(b for b in bounds if measure(b.kind, poles).max() >= b.level)
             return offence(bound, poles, self.dt)
         pole = complex(poles[self.excess(poles).argmax()])
@@ -145,7 +146,7 @@ def _prove(
 ) -> str | None:
     """The proof that succeeded, if any. A suspect that turns up joins `members`."""
     if isinstance(target.spec, PoleSpec) and system.dt:
-        outcome = bernstein.enclose(exact, target.spec._bounds(system.dt))
+        outcome = bernstein.enclose(exact, pole_bounds(target.spec, system.dt))
         if outcome is True:
             return "a Bernstein enclosure of the whole hull" if len(system) > 1 else "a root count"
         if len(system) == 1:  # its exact polynomial was too close to call, and no LMI does better
@@ -175,5 +176,5 @@ def _certified(system: PolytopicSystem, K: Array, region: Region, budget: float)
     gaps = (np.abs(closed[:, None] - closed) / spread).sum(axis=(2, 3))
     ends, weights = divmod(int(gaps.argmax()), len(system)), np.eye(len(system))
     middle = weights[list(ends)].mean(axis=0)
-    halves = (system._mixed(np.where(weights[:, [end]], middle, weights)) for end in ends)
+    halves = (mixtures(system, np.where(weights[:, [end]], middle, weights)) for end in ends)
     return all(_certified(half, K, region, budget / 2) for half in halves)

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from polyrobust import Design, DesignError, PoleSpec
+from polyrobust.model.spec import TIME_CONSTANTS_TO_SETTLE, pole_bounds, widest_angle
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.result import judged
 from statespace_bridge.model.feedback import StateFeedback
@@ -28,12 +29,14 @@ def emulation_design(
             f"spec must be a PoleSpec, which has a meaning in s and in z, not {spec!r:.60}"
         )
     sampled, closest = plant.sample(dt), None
-    decay = -math.log(spec._bounds(dt)[0].level) / dt
+    decay = -math.log(pole_bounds(spec, dt)[0].level) / dt
     for tighter in (1, 1.03, 1.1, 1.25, 1.5):
         try:
             continuous = PoleSpec(
-                settling_time=4 / (decay * tighter) if decay else None,
-                damping=math.cos(spec._angle / tighter) if spec._angle < math.pi / 2 else None,
+                settling_time=TIME_CONSTANTS_TO_SETTLE / (decay * tighter) if decay else None,
+                damping=math.cos(widest_angle(spec) / tighter)
+                if widest_angle(spec) < math.pi / 2
+                else None,
                 max_frequency=(spec.max_frequency or max(1 / dt, 4 * decay)) / tighter,
             )
             law = lmi_design(plant, continuous, condition=condition, objective=objective).controller

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.checks import Array
+from polyrobust.model.spec import pole_bounds
 from statespace_bridge.design import objectives
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Cost, Solution
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import PolytopicSystem, as_system
-from statespace_bridge.regions.region import Region
+from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates
 
@@ -93,7 +94,7 @@ def lmi_design(
         reason = f"the LMIs are feasible, but no solution for {objective!r} passed the recheck"
         raise DesignError("solver", reason, "Try another condition or objective.", closest)
     if len(plant) == 1 and (
-        isinstance(target, Region) or not plant.dt or len(target._bounds(plant.dt)) == 1
+        isinstance(target, Region) or not plant.dt or len(pole_bounds(target, plant.dt)) == 1
     ):
         reason = "the LMIs of one reachable system have a solution, but it is too ill-conditioned"
         raise DesignError("solver", reason, "Widen the spec.", closest)
@@ -116,7 +117,9 @@ def _feasible(
     s = np.log(poles[np.abs(poles) > 1e-9]) if system.dt else poles
     rates = np.abs(s)[np.abs(s) > 1e-7 * np.abs(s).max(initial=0) + 1e-12 * bool(system.dt)]
     radius = (
-        target._bounds(system.dt)[0].level if system.dt and isinstance(target, PoleSpec) else None
+        pole_bounds(target, system.dt)[0].level
+        if system.dt and isinstance(target, PoleSpec)
+        else None
     )
     reach = [*np.abs(s.imag), *s.real, -2 * math.log(radius or 1), rates.min(initial=1)]
     attempts: list[Solution] = []
@@ -134,7 +137,7 @@ def _feasible(
         # Every rung holds the spec's disk, so if that alone has no solution, none has.
         if rung == 1 and radius and not solved(disk(0, radius)):
             break
-        low, high = region._span
+        low, high = real_span(region)
         at_edge = objective == "effort" and high > bool(system.dt) - 1e-9
         slowest = rates.min(initial=0.5 if system.dt else -low / 10)
         if at_edge and (found := solved(objectives.faster(region, slowest / 4, system.dt))):
@@ -147,8 +150,8 @@ def _feasible(
 
 def _bounded(region: Region, rates: Array) -> list[Region]:
     """An unbounded region leaves the gain unbounded, so it is cut: near the plant, then far."""
-    if region._is_bounded:
+    if is_bounded(region):
         return [region]
-    ends = [abs(end) for end in region._span if math.isfinite(end)]
+    ends = [abs(end) for end in real_span(region) if math.isfinite(end)]
     fastest = max([*rates, *ends], default=0) or 1.0
     return [region & disk(0, factor * fastest) for factor in (10, 1000)]

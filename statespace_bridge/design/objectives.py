@@ -17,7 +17,7 @@ from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
 from statespace_bridge.model.response import h2_norm, hinf_norm
 from statespace_bridge.model.system import PolytopicSystem, matrix
-from statespace_bridge.regions.region import EmptyRegion, Region
+from statespace_bridge.regions.region import EmptyRegion, Region, real_span
 from statespace_bridge.regions.shapes import disk, half_plane
 from statespace_bridge.regions.specs import stable_region
 
@@ -76,7 +76,7 @@ def _fastest(found: Solution) -> list[Solution]:
         poles = np.linalg.eigvals(system.A - system.B @ K)
         return -math.log(max(np.abs(poles).max(), 1e-3)) if system.dt else -poles.real.max()
 
-    left, right = region._span
+    left, right = real_span(region)
     low = -math.log(max(abs(left), abs(right))) if system.dt else -right
     high = -math.log(max(left, -right, 1e-3)) if system.dt else -left
     low, trial = max(low, 0), min(rate(found.K), high / 2)

@@ -12,7 +12,7 @@ from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.design.robust import objectives as costs
 from polyrobust.design.robust import search as alternation
 from polyrobust.design.robust.step import Problem
-from polyrobust.model.spec import as_spec
+from polyrobust.model.spec import as_spec, pole_bounds
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import PolytopicSystem, as_system
@@ -42,7 +42,7 @@ def polynomial_design(
     checks.choice(objective, "objective", ("effort", "speed"))
     if plant.inputs != 1 or not plant.dt:
         raise ValueError(f"polynomial_design needs a discrete system with one input, not a {plant}")
-    bounds = region._bounds(plant.dt)
+    bounds = pole_bounds(region, plant.dt)
     require_reachable(plant, region)
     chosen = np.unique(np.linspace(0, len(plant) - 1, _DIRECT).astype(int))
     rows = [_columns(plant, np.arange(len(plant)) == j) for j in chosen]

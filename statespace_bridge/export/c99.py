@@ -9,7 +9,7 @@ from polyrobust.export.c99 import render, rounded
 from polyrobust.export.files import PathLike
 from polyrobust.model.runner import input_limits
 from statespace_bridge.analysis.verification import judge
-from statespace_bridge.model.feedback import StateFeedback
+from statespace_bridge.model.feedback import StateFeedback, split_gains
 
 
 def export_c(
@@ -33,7 +33,7 @@ def export_c(
         return pr.export_c(design, path, **options)
     if not law.dt:
         raise ValueError("design is continuous, and C needs samples: use emulation_design")
-    on_x, on_v, on_w, outputs = law._blocks
+    on_x, on_v, on_w, outputs = split_gains(law)
     system = design.plants
     if len(outputs):
         system = system.without_integrator().with_integrator(rounded(outputs, ctype))

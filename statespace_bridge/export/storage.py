@@ -9,9 +9,10 @@ from polyrobust import Design, PoleSpec, checks
 from polyrobust.export import storage
 from polyrobust.export.files import PathLike
 from polyrobust.export.storage import Record
+from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.verification import judge
 from statespace_bridge.model.feedback import StateFeedback, gain_for
-from statespace_bridge.model.system import PolytopicSystem, matrix
+from statespace_bridge.model.system import augmented_system, matrix, matrix_stacks
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import as_target
 
@@ -25,12 +26,12 @@ def save(design: Design[Any], path: PathLike) -> None:
     body = {
         "kind": "state-feedback",
         "controller": asdict(law),
-        "spec": None if by_region else design.spec._given(),
+        "spec": None if by_region else stated_bounds(design.spec),
         "spec_region": asdict(design.spec) if by_region else None,
         "region": design.region and asdict(design.region),
         "bound": design.bound,
         "system": {
-            "vertices": list(zip(*system._stacks)),
+            "vertices": list(zip(*matrix_stacks(system))),
             "dt": system.dt,
             "integrated": system.integrated,
         },
@@ -45,9 +46,8 @@ def load(path: PathLike) -> Design[Any]:
 
 def _decode(record: Record) -> Design[StateFeedback]:
     law, saved = StateFeedback(**record["controller"]), record["system"]
-    system = PolytopicSystem(saved["vertices"], saved["dt"])
-    if saved["integrated"] is not None:
-        system = system._integrating(matrix(saved["integrated"], "integrated", None, None))
+    integrated = saved["integrated"] and matrix(saved["integrated"], "integrated", None, None)
+    system = augmented_system(saved["vertices"], saved["dt"], integrated)
     spec = _region(record["spec_region"]) if record["spec"] is None else PoleSpec(**record["spec"])
     return Design(
         law,

@@ -10,7 +10,7 @@ import numpy as np
 
 from polyrobust.checks import Array
 from statespace_bridge.model.system import PolytopicSystem
-from statespace_bridge.regions.region import Region
+from statespace_bridge.regions.region import Region, real_span
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Coordinates:
 
     @classmethod
     def balanced(cls, system: PolytopicSystem, region: Region) -> Coordinates:
-        low, high = region._span
+        low, high = real_span(region)
         origin = high if math.isfinite(high) else 0.0
         unit = float(np.abs(np.linalg.eigvals(system.A) - origin).max())
         # Poles that all sit at the origin, such as integrators, have no scale of their own.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,19 +58,11 @@ class StateFeedback:
         object.__setattr__(self, "W", None if W is None else matrix(W, "W", len(gain), references))
         object.__setattr__(self, "integrated", outputs)
 
-    @property
-    def _blocks(self) -> tuple[Array, Array, Array, Array]:
-        """The gains on x, v and w, and the integrated outputs. Absent ones are empty or zero."""
-        m, n = self.K.shape
-        outputs = np.zeros((0, n)) if self.integrated is None else self.integrated
-        on_w = np.zeros((m, len(outputs) or 1)) if self.W is None else self.W
-        return self.K[:, : outputs.shape[1]], self.K[:, outputs.shape[1] :], on_w, outputs
-
     def sample(self, dt: float) -> StateFeedback:
         """A continuous law run every `dt`. The integral becomes a sum, so its gain is scaled."""
         if self.dt:
             raise ValueError("the controller is discrete already")
-        on_x, on_v, _, _ = self._blocks
+        on_x, on_v, _, _ = split_gains(self)
         gain = np.hstack([on_x, on_v * checks.number(dt, "dt", 0)])
         return StateFeedback(gain, dt, W=self.W, integrated=self.integrated)
 
@@ -78,7 +70,7 @@ class StateFeedback:
         """The law as a python-control ``StateSpace``, with inputs ``w`` and ``x``, output ``u``."""
         import control
 
-        on_x, on_v, on_w, outputs = self._blocks
+        on_x, on_v, on_w, outputs = split_gains(self)
         r, references = len(outputs), on_w.shape[1]
         return control.ss(
             np.eye(r) * bool(self.dt),
@@ -92,7 +84,7 @@ class StateFeedback:
 
     def difference_equation(self, digits: int = 17) -> str:
         """The law, a line per input and integrator. The default digits lose no bit."""
-        on_x, _on_v, on_w, outputs = self._blocks
+        on_x, _on_v, on_w, outputs = split_gains(self)
         now = "[k]" if self.dt else ""
 
         def named(signal: str, count: int) -> list[str]:
@@ -124,11 +116,27 @@ class StateFeedback:
         return self.difference_equation(6)
 
 
+class Gains(NamedTuple):
+    """A state feedback's gains by signal, and its integrated outputs. Absent ones are empty."""
+
+    on_x: Array
+    on_v: Array
+    on_w: Array
+    outputs: Array
+
+
+def split_gains(law: StateFeedback) -> Gains:
+    m, n = law.K.shape
+    outputs = np.zeros((0, n)) if law.integrated is None else law.integrated
+    on_w = np.zeros((m, len(outputs) or 1)) if law.W is None else law.W
+    return Gains(law.K[:, : outputs.shape[1]], law.K[:, outputs.shape[1] :], on_w, outputs)
+
+
 class Runner:
     """A running state feedback. Signals are vectors, or have one row per run."""
 
     def __init__(self, law: StateFeedback, limits: tuple[Array, Array], anti_windup: bool) -> None:
-        self._on_x, self._on_v, self._on_w, self._outputs = law._blocks
+        self._on_x, self._on_v, self._on_w, self._outputs = split_gains(law)
         self._low, self._high = limits
         self._anti_windup = anti_windup
         self._v = np.zeros(len(self._outputs))
@@ -199,9 +207,8 @@ def closed_loop(system: Any, controller: Any) -> list[Any]:
     import control
 
     plant, K = loop_for(system, controller)
-    on_w = (
-        controller if isinstance(controller, StateFeedback) else feedback_for(plant, K)
-    )._blocks[2]
+    law = controller if isinstance(controller, StateFeedback) else feedback_for(plant, K)
+    on_w = split_gains(law).on_w
     r, references = 0 if plant.integrated is None else len(plant.integrated), on_w.shape[1]
     into_integrators = np.pad(-np.eye(r, references), ((plant.states - r, 0), (0, 0)))
     return [

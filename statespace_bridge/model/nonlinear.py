@@ -87,37 +87,43 @@ class NonlinearPlant:
 
         return cls(dynamics, x0, u0, C, limits=limits)
 
-    def _slope(self, t: float, x: Array, u: Array) -> Array:
-        slope, rows = np.empty(x.shape), self.dynamics(t, x, u)
-        if len(rows) != len(x):
-            raise ValueError(f"dynamics must return {len(x)} derivatives, not {len(rows)}")
-        for i, row in enumerate(rows):
-            slope[i] = row
-        return slope
 
-    def _valid(self, x: Array) -> Any:
-        return True if self.valid is None else self.valid(x.T)
+def in_range(plant: NonlinearPlant, x: Array) -> Any:
+    """Whether each run, given as a row, is still within the model's range."""
+    return True if plant.valid is None else plant.valid(x.T)
 
-    def _fastest_rate(self) -> float:
-        x, u = self.x0.T, self.u0.T
-        nudges = np.diag(1e-6 * np.maximum(np.abs(x).max(axis=1), 1e-3))[..., None]
-        columns = [(self._slope(0, x + d, u) - self._slope(0, x, u)) / d.max() for d in nudges]
-        jacobians = checks.finite_array(np.transpose(columns), "dynamics at x0")
-        return float(np.abs(np.linalg.eigvals(jacobians)).max())
 
-    def _stepper(self, dt: float) -> Callable[[float, Array, Array], Array]:
-        """Advance every run, given as rows, by one sample under a held input."""
-        count = self.substeps or max(math.ceil(dt * self._fastest_rate() / _STEP), 2)
-        checks.within_limit(count, _MAX_SUBSTEPS, "the plant is stiff: its substeps per sample")
-        h = dt / count
+def stepper(plant: NonlinearPlant, dt: float) -> Callable[[float, Array, Array], Array]:
+    """Advance every run, given as rows, by one sample under a held input."""
+    count = plant.substeps or max(math.ceil(dt * _fastest_rate(plant) / _STEP), 2)
+    checks.within_limit(count, _MAX_SUBSTEPS, "the plant is stiff: its substeps per sample")
+    h = dt / count
 
-        def advance(start: float, states: Array, inputs: Array) -> Array:
-            x, u = np.ascontiguousarray(states.T), inputs.T
-            for t in start + h * np.arange(count):
-                k1 = self._slope(t, x, u)
-                k2 = self._slope(t + h / 2, x + h / 2 * k1, u)
-                k3 = self._slope(t + h / 2, x + h / 2 * k2, u)
-                x = x + h / 6 * (k1 + 2 * (k2 + k3) + self._slope(t + h, x + h * k3, u))
-            return x.T
+    def advance(start: float, states: Array, inputs: Array) -> Array:
+        x, u = np.ascontiguousarray(states.T), inputs.T
+        for t in start + h * np.arange(count):
+            k1 = _slope(plant, t, x, u)
+            k2 = _slope(plant, t + h / 2, x + h / 2 * k1, u)
+            k3 = _slope(plant, t + h / 2, x + h / 2 * k2, u)
+            x = x + h / 6 * (k1 + 2 * (k2 + k3) + _slope(plant, t + h, x + h * k3, u))
+        return x.T
 
-        return advance
+    return advance
+
+
+def _slope(plant: NonlinearPlant, t: float, x: Array, u: Array) -> Array:
+    slope, rows = np.empty(x.shape), plant.dynamics(t, x, u)
+    if len(rows) != len(x):
+        raise ValueError(f"dynamics must return {len(x)} derivatives, not {len(rows)}")
+    for i, row in enumerate(rows):
+        slope[i] = row
+    return slope
+
+
+def _fastest_rate(plant: NonlinearPlant) -> float:
+    """The largest eigenvalue of the Jacobian at the working points, by finite differences."""
+    x, u = plant.x0.T, plant.u0.T
+    nudges = np.diag(1e-6 * np.maximum(np.abs(x).max(axis=1), 1e-3))[..., None]
+    columns = [(_slope(plant, 0, x + d, u) - _slope(plant, 0, x, u)) / d.max() for d in nudges]
+    jacobians = checks.finite_array(np.transpose(columns), "dynamics at x0")
+    return float(np.abs(np.linalg.eigvals(jacobians)).max())

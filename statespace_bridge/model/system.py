@@ -96,7 +96,7 @@ class PolytopicSystem:
 
     def member(self, weights: ArrayLike) -> PolytopicSystem:
         """The one system that mixes the vertices in proportion to `weights`."""
-        return self._mixed(convex_weights(weights, len(self))[None])
+        return mixtures(self, convex_weights(weights, len(self))[None])
 
     def with_integrator(self, C: ArrayLike | None = None) -> PolytopicSystem:
         """Append states v with ``v+ = v + C x - w``, or ``v' = C x - w`` in continuous time.
@@ -121,7 +121,7 @@ class PolytopicSystem:
             (np.vstack([np.pad(A, ((0, 0), (0, r))), lower]), np.pad(B, ((0, r), (0, 0))), measured)
             for A, B in self.vertices
         ]
-        return PolytopicSystem(augmented, self.dt)._integrating(outputs)
+        return augmented_system(augmented, self.dt, outputs)
 
     def without_integrator(self) -> PolytopicSystem:
         """The plant alone."""
@@ -142,7 +142,7 @@ class PolytopicSystem:
         step = checks.number(dt, "dt", 0)
         convert = _hold if checks.choice(method, "method", ("zoh", "tustin")) == "zoh" else _tustin
         plant = self.without_integrator()
-        sampled = PolytopicSystem([convert(v, step) for v in zip(*plant._stacks)], step)
+        sampled = PolytopicSystem([convert(v, step) for v in zip(*matrix_stacks(plant))], step)
         return sampled if self.integrated is None else sampled.with_integrator(self.integrated)
 
     def to_family(self, C: ArrayLike | None = None) -> PlantFamily:
@@ -154,7 +154,7 @@ class PolytopicSystem:
         plant = self.without_integrator()
         if not self.dt:
             raise ValueError("the system is continuous: sample it first")
-        vertices = list(zip(*plant._stacks))
+        vertices = list(zip(*matrix_stacks(plant)))
         if C is not None:
             output = matrix(C, "C", None, plant.states)
             vertices = [(A, B, output, np.zeros((1, 1))) for A, B in plant.vertices]
@@ -168,20 +168,8 @@ class PolytopicSystem:
         import control
 
         n, m = self.states, self.inputs
-        whole = [(*v, np.eye(n), np.zeros((n, m)))[:4] for v in zip(*self._stacks)]
+        whole = [(*v, np.eye(n), np.zeros((n, m)))[:4] for v in zip(*matrix_stacks(self))]
         return [control.ss(*matrices, self.dt) for matrices in whole]
-
-    @property
-    def _stacks(self) -> list[Array]:
-        return [stack for stack in (self.A, self.B, self.C, self.D) if stack is not None]
-
-    def _mixed(self, weights: Array) -> PolytopicSystem:
-        mixed = zip(*(np.tensordot(weights, stack, 1) for stack in self._stacks))
-        return PolytopicSystem(mixed, self.dt)._integrating(self.integrated)
-
-    def _integrating(self, outputs: Array | None) -> PolytopicSystem:
-        object.__setattr__(self, "integrated", outputs)
-        return self
 
     def __len__(self) -> int:
         return len(self.A)
@@ -189,9 +177,8 @@ class PolytopicSystem:
     def __repr__(self) -> str:
         n, m = self.states, self.inputs
         head = f"PolytopicSystem of {text.vertices(len(self))}, A {n} x {n}, B {n} x {m}"
-        return f"{head}, {text.period(self.dt)}" + ", with integrator" * (
-            self.integrated is not None
-        )
+        tail = "" if self.integrated is None else ", with integrator"
+        return f"{head}, {text.period(self.dt)}{tail}"
 
 
 def as_system(system: Any) -> PolytopicSystem:
@@ -255,3 +242,21 @@ def _tustin(vertex: tuple[Array, ...], dt: float) -> tuple[Array, ...]:
         raise ValueError("dt puts a pole at s = 2 / dt, which Tustin's rule sends to infinity")
     whole = (*vertex, np.zeros((1, n)), np.zeros((1, m)))[:4]
     return tuple(cont2discrete(whole, dt, method="bilinear")[: len(vertex)])
+
+
+def matrix_stacks(system: PolytopicSystem) -> list[Array]:
+    """A and B, and C and D if there are outputs."""
+    return [stack for stack in (system.A, system.B, system.C, system.D) if stack is not None]
+
+
+def mixtures(system: PolytopicSystem, weights: Array) -> PolytopicSystem:
+    """The system that has one vertex for each row of convex `weights`."""
+    mixed = zip(*(np.tensordot(weights, stack, 1) for stack in matrix_stacks(system)))
+    return augmented_system(mixed, system.dt, system.integrated)
+
+
+def augmented_system(vertices: Any, dt: float, integrated: Array | None) -> PolytopicSystem:
+    """A system whose last states, if `integrated` is given, are the integrals of those outputs."""
+    system = PolytopicSystem(vertices, dt)
+    object.__setattr__(system, "integrated", integrated)
+    return system

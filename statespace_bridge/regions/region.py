@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -104,7 +104,7 @@ class Region:
             raise ValueError("R11 and R22 must be symmetric")
         if np.linalg.eigvalsh(part.R22)[0] < -1e-12 * part.size:
             raise ValueError("R22 must be positive semidefinite, for a convex region")
-        return cls((part,), "D_R region")._checked()
+        return _nonempty(cls((part,), "D_R region"))
 
     @property
     def R11(self) -> Array:
@@ -122,31 +122,31 @@ class Region:
         if not isinstance(other, Region):
             return NotImplemented
         name, discrete = f"{self.name} & {other.name}", self.discrete or other.discrete
-        return Region(self.parts + other.parts, name, None, discrete)._checked()
+        return _nonempty(Region(self.parts + other.parts, name, None, discrete))
 
     def contains(self, z: ArrayLike) -> Any:
         """Whether each point lies inside."""
-        return self._excess(np.asarray(z, dtype=complex)) < 0
+        return region_excess(self, np.asarray(z, dtype=complex)) < 0
 
     def boundary(self, points: int = 400, *, within: float | None = None) -> Array:
         """The closed outline, as complex points. An unbounded region needs a radius `within`."""
         region = self
         if within is not None:
             region &= Region((Part.of(-(checks.number(within, "within", 0) ** 2), 0, 1),), "window")
-        x, y = region._profile(checks.whole(points, "points", 8, 10**6) // 2)
+        x, y = _profile(region, checks.whole(points, "points", 8, 10**6) // 2)
         if not np.isfinite(y).all():
             raise ValueError("the region is unbounded: give within, the radius of a window")
-        low, high = region._span
+        low, high = real_span(region)
         upper = np.concatenate([[high], x + 1j * y, [low]])
         return np.concatenate([upper, upper[-2::-1].conj()])
 
     @cached_property
     def area(self) -> float:
         """Infinite if the region is unbounded."""
-        x, y = self._profile(2000)
+        x, y = _profile(self, 2000)
         if not np.isfinite(y).all():
             return math.inf
-        low, high = self._span
+        low, high = real_span(self)
         return float(2 * np.pi * np.mean(y * np.sqrt((x - low) * (high - x))))
 
     @property
@@ -154,38 +154,42 @@ class Region:
         """For an inner approximation, the share of its true region's area that it covers."""
         return self.true_area and self.area / self.true_area
 
-    def _excess(self, z: Array) -> Array:
-        """Negative inside."""
-        worst = [np.linalg.eigvalsh(part(z))[..., -1] / part.size for part in self.parts]
-        return np.max(worst, axis=0)
-
-    @cached_property
-    def _span(self) -> tuple[float, float]:
-        """The region's stretch of the real axis, which is empty only if the region is."""
-        cuts = np.unique(np.concatenate([[0.0], *(part.crossings() for part in self.parts)]))
-        beyond = 2 * np.abs(cuts).max() + 1
-        middles = np.array([-beyond, *((cuts[1:] + cuts[:-1]) / 2), beyond])
-        pieces = zip(pairwise([-math.inf, *cuts.tolist(), math.inf]), self.contains(middles))
-        inside = [ends for ends, is_inside in pieces if is_inside]
-        if not inside:
-            raise EmptyRegion(f"the region is empty: no point lies in {self.name}")
-        return inside[0][0], inside[-1][1]
-
-    @property
-    def _is_bounded(self) -> bool:
-        return bool(np.isfinite(self._profile(1)[1]).all())
-
-    def _checked(self) -> Region:
-        _ = self._span
-        return self
-
-    def _profile(self, count: int) -> tuple[Array, Array]:
-        """Heights over Chebyshev points of the real axis, from right to left."""
-        low, high = self._span
-        if not math.isfinite(high - low):
-            return np.zeros(1), np.full(1, np.inf)
-        x = (high + low) / 2 + (high - low) / 2 * np.cos(np.pi * (np.arange(count) + 0.5) / count)
-        return x, np.min([part.height(x) for part in self.parts], axis=0)
-
     def __repr__(self) -> str:
         return self.name
+
+
+def region_excess(region: Region, z: Array) -> Array:
+    """How far each point lies outside the region: negative inside."""
+    worst = [np.linalg.eigvalsh(part(z))[..., -1] / part.size for part in region.parts]
+    return np.max(worst, axis=0)
+
+
+@lru_cache(maxsize=128)
+def real_span(region: Region) -> tuple[float, float]:
+    """The region's stretch of the real axis, which is empty only if the region is."""
+    cuts = np.unique(np.concatenate([[0.0], *(part.crossings() for part in region.parts)]))
+    beyond = 2 * np.abs(cuts).max() + 1
+    middles = np.array([-beyond, *((cuts[1:] + cuts[:-1]) / 2), beyond])
+    pieces = zip(pairwise([-math.inf, *cuts.tolist(), math.inf]), region.contains(middles))
+    inside = [ends for ends, is_inside in pieces if is_inside]
+    if not inside:
+        raise EmptyRegion(f"the region is empty: no point lies in {region.name}")
+    return inside[0][0], inside[-1][1]
+
+
+def is_bounded(region: Region) -> bool:
+    return bool(np.isfinite(_profile(region, 1)[1]).all())
+
+
+def _profile(region: Region, count: int) -> tuple[Array, Array]:
+    """Heights over Chebyshev points of the real axis, from right to left."""
+    low, high = real_span(region)
+    if not math.isfinite(high - low):
+        return np.zeros(1), np.full(1, np.inf)
+    x = (high + low) / 2 + (high - low) / 2 * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    return x, np.min([part.height(x) for part in region.parts], axis=0)
+
+
+def _nonempty(region: Region) -> Region:
+    real_span(region)  # raises if it is empty
+    return region

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from polyrobust import PoleSpec, checks
+from polyrobust.model.spec import least_decay_rate, pole_bounds, widest_angle
 from statespace_bridge.regions import approximations as inner
-from statespace_bridge.regions.region import EmptyRegion, Region
+from statespace_bridge.regions.region import EmptyRegion, Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import cone, disk, half_plane
 
 
@@ -28,7 +29,7 @@ def as_target(spec: Any, dt: float) -> PoleSpec | Region:
     if spec is not None and not isinstance(spec, PoleSpec):
         raise TypeError(f"spec must be a PoleSpec or a region, not {spec!r:.60}")
     spec = spec or PoleSpec()
-    _ = spec._bounds(dt) if dt else continuous_region(spec)
+    _ = pole_bounds(spec, dt) if dt else continuous_region(spec)
     return spec
 
 
@@ -38,7 +39,7 @@ def stable_region(dt: float) -> Region:
 
 def with_stability(region: Region, dt: float) -> Region:
     """The stable part of a region."""
-    stable = region._is_bounded and _within_unit_disk(region) if dt else region._span[1] <= 0
+    stable = is_bounded(region) and _within_unit_disk(region) if dt else real_span(region)[1] <= 0
     return region if stable else region & stable_region(dt)
 
 
@@ -49,7 +50,8 @@ def _within_unit_disk(region: Region) -> bool:
         return True
     circle = np.exp(1j * np.linspace(1e-6, np.pi, 2000))
     return (
-        -1 <= region._span[0] < region._span[1] <= 1 + 1e-12 and not region.contains(circle).any()
+        -1 <= real_span(region)[0] < real_span(region)[1] <= 1 + 1e-12
+        and not region.contains(circle).any()
     )
 
 
@@ -57,9 +59,9 @@ def continuous_region(spec: PoleSpec) -> Region:
     """In the s-plane every bound is convex, so this region is exact."""
     if spec.radius is not None:
         raise ValueError("radius is a bound on z: for a continuous system give settling_time")
-    parts = [half_plane(-spec._decay)]
-    if spec._angle < math.pi / 2:
-        parts.append(cone(math.degrees(spec._angle)))
+    parts = [half_plane(-least_decay_rate(spec))]
+    if widest_angle(spec) < math.pi / 2:
+        parts.append(cone(math.degrees(widest_angle(spec))))
     if spec.max_frequency:
         parts.append(disk(0, spec.max_frequency))
     return reduce(and_, parts)
@@ -83,8 +85,8 @@ def approximate(
     """
     if not checks.period(dt, continuous=True):
         return continuous_region(spec)
-    parts = [disk(0, spec._bounds(dt)[0].level)]
-    if spec._angle < math.pi / 2:
+    parts = [disk(0, pole_bounds(spec, dt)[0].level)]
+    if widest_angle(spec) < math.pi / 2:
         parts.append(inner.damping(_degrees(spec), damping, xe=xe, refinement=refinement))
     if spec.max_frequency:
         parts.append(inner.frequency(spec.max_frequency, dt, frequency, refinement=refinement))
@@ -92,7 +94,7 @@ def approximate(
 
 
 def _degrees(spec: PoleSpec) -> float:
-    return min(math.degrees(spec._angle), 89.9)
+    return min(math.degrees(widest_angle(spec)), 89.9)
 
 
 def candidates(target: PoleSpec | Region, dt: float, scale: float = math.inf) -> Iterator[Region]:
@@ -104,7 +106,7 @@ def candidates(target: PoleSpec | Region, dt: float, scale: float = math.inf) ->
     if isinstance(target, Region):
         yield with_stability(target, dt)
         return
-    damped, phi = target._angle < math.pi / 2, math.radians(_degrees(target))
+    damped, phi = widest_angle(target) < math.pi / 2, math.radians(_degrees(target))
     ladder: list[dict[str, Any]] = [{}]
     if dt and damped:
         near = [float(inner.spiral(phi, scale).real)] if scale < phi / 3 else []

@@ -12,6 +12,7 @@ import numpy as np
 
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
+from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.simulation import Scenario
 from statespace_bridge.export.storage import save
 from statespace_bridge.lmi.threads import single_threaded
@@ -103,7 +104,11 @@ class Comparison:
                 "controller": design and asdict(design.controller),
             }
 
-        study = {"study": self.study.name, "spec": self.study.spec._given(), "holds": self.holds}
+        study = {
+            "study": self.study.name,
+            "spec": stated_bounds(self.study.spec),
+            "holds": self.holds,
+        }
         body = {
             "scenario": asdict(self.scenario),
             "rows": [r.record() | details(r) for r in self.rows],

@@ -41,22 +41,6 @@ class Points:
         statuses = {record["status"] for record in self.records}
         return "holds" in statuses or statuses == {"ran"}
 
-    def _with_fronts(self) -> Points:
-        if self.kind != "sweep":
-            return self
-        fronts: list[list[str]] = [[] for _ in self.records]
-        for cost in _FRONTS:
-            rows = [
-                (i, (r["iae"], r[cost]))
-                for i, r in enumerate(self.records)
-                if r["status"] == "holds" and None not in (r["iae"], r[cost])
-            ]
-            values = np.array([pair for _, pair in rows])
-            for i, pair in rows:
-                if not np.any((values <= pair).all(axis=1) & (values < pair).any(axis=1)):
-                    fronts[i].append(cost)
-        return replace(self, records=tuple(r | {"pareto": f} for r, f in zip(self.records, fronts)))
-
     @property
     def _summary(self) -> tuple[str, list[Record], tuple[str, ...], list[str]]:
         """A title, records, their keys, and notes."""
@@ -119,3 +103,21 @@ class Points:
         html = page.render(*self._summary, {self.kind: figure})
         files.write_all(folder, {f"{self.kind}.png": figure[1], f"{self.kind}.html": html})
         return Path(folder) / f"{self.kind}.html"
+
+
+def with_pareto_fronts(points: Points) -> Points:
+    """Mark each point of a sweep with the Pareto fronts that it lies on."""
+    if points.kind != "sweep":
+        return points
+    fronts: list[list[str]] = [[] for _ in points.records]
+    for cost in _FRONTS:
+        rows = [
+            (i, (r["iae"], r[cost]))
+            for i, r in enumerate(points.records)
+            if r["status"] == "holds" and None not in (r["iae"], r[cost])
+        ]
+        values = np.array([pair for _, pair in rows])
+        for i, pair in rows:
+            if not np.any((values <= pair).all(axis=1) & (values < pair).any(axis=1)):
+                fronts[i].append(cost)
+    return replace(points, records=tuple(r | {"pareto": f} for r, f in zip(points.records, fronts)))

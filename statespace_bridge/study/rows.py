@@ -17,7 +17,7 @@ from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for
 from statespace_bridge.study.definition.recipe import Recipe
 from statespace_bridge.study.definition.schema import Method
-from statespace_bridge.study.definition.study import Study
+from statespace_bridge.study.definition.study import Study, scenario_of, simulated_plant
 from statespace_bridge.study.methods import Proposal, propose
 
 MEASURES = ("iae", "tv0", "tv1", "noise_gain")
@@ -147,7 +147,9 @@ def scenario_for(study: Study, rows: list[Row]) -> Scenario:
     """One scenario for all rows, long enough for the slowest that meets the spec."""
     verdicts = [row.design.verdict for row in rows if row.design]
     radii = [v.radius for v in verdicts if v.holds] or [v.radius for v in verdicts if v.radius < 1]
-    return study._scenario(min(horizon(np.array(radii or [1.0]).max(keepdims=True)) + 10, _LONGEST))
+    return scenario_of(
+        study, min(horizon(np.array(radii or [1.0]).max(keepdims=True)) + 10, _LONGEST)
+    )
 
 
 def simulated(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:
@@ -158,7 +160,7 @@ def simulated(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:
         laws = [designs[i].controller for i in batch]
         try:
             for i, run in zip(
-                batch, simulate_side_by_side(study._simulated(len(batch)), laws, scenario)
+                batch, simulate_side_by_side(simulated_plant(study, len(batch)), laws, scenario)
             ):
                 done[i] = replace(rows[i], simulation=run)
         except ValueError as error:

@@ -18,13 +18,14 @@ from polyrobust import PlantFamily, checks
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from statespace_bridge.analysis.simulation import Scenario, simulate
+from statespace_bridge.model.system import mixtures
 from statespace_bridge.study import rows, workers
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.recipe import Recipe
 from statespace_bridge.study.definition.schema import Method
-from statespace_bridge.study.definition.study import Law, Study, as_study
+from statespace_bridge.study.definition.study import Law, Study, as_study, method_named
 from statespace_bridge.study.methods import Proposal
-from statespace_bridge.study.points import Points
+from statespace_bridge.study.points import Points, with_pareto_fronts
 from statespace_bridge.study.report.tables import Record
 
 _MAX_POINTS, _MAX_RUNS = 10_000, 1_000_000
@@ -72,7 +73,7 @@ def sweep(
     labels: list[Record] = []
     tasks: list[Callable[[], list[Record]]] = []
     for name, values in plans:
-        base = study._method(name)
+        base = method_named(study, name)
         if not all(isinstance(v, Sequence | np.ndarray) and len(v) for v in values.values()):
             raise ValueError("vary must map each key to a list of values")
         checks.within_limit(
@@ -125,7 +126,7 @@ def monte_carlo(
     if name in given:
         row = rows.judged(study, name, "given", Proposal(given[name]))
     else:
-        row = rows.designed(study, study._method(name))
+        row = rows.designed(study, method_named(study, name))
     if row.design is None:
         raise ValueError(f"{name} gives no controller to simulate. {row.reason}")
     task = partial(_batch, study, row.design.controller, rows.scenario_for(study, [row]))
@@ -171,7 +172,7 @@ def _batch(
         plants = (
             PlantFamily(map(given.member, weights))
             if isinstance(given, PlantFamily)
-            else given._mixed(weights)
+            else mixtures(given, weights)
         )
     result = simulate(plants, law, replace(scenario, seed=int(random.integers(2**62))))
     measures = zip(
@@ -215,7 +216,7 @@ def _gather(
 
     complete = workers.run(tasks, finished, executor, progress)
     records = tuple(record for i in sorted(results) for record in results[i])
-    points = replace(empty, records=records, complete=complete)._with_fronts()
+    points = with_pareto_fronts(replace(empty, records=records, complete=complete))
     if not complete:
         warnings.warn(f"interrupted after {len(results)} of {len(tasks)} tasks", stacklevel=3)
     if journal:

@@ -29,7 +29,13 @@ from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, as_family
 from polyrobust.model.plant import Plant
 from polyrobust.model.runner import static_gain
-from polyrobust.model.spec import PoleSpec, SensitivityBound, as_sensitivity_bounds, as_spec
+from polyrobust.model.spec import (
+    PoleSpec,
+    SensitivityBound,
+    as_sensitivity_bounds,
+    as_spec,
+    pole_bounds,
+)
 
 _STRUCTURES = {"PI": (1, 1), "PID": (1, 2)}
 _MAX_REJECTION = 2000  # samples
@@ -103,7 +109,7 @@ def robust_design(
         order, integrator = _STRUCTURES[checks.choice(structure, "structure", _STRUCTURES)], True
     factors = Factors.of(integrator, fixed_p, fixed_q)
     free = factors.free_order(order)
-    region._bounds(family.dt)
+    pole_bounds(region, family.dt)
     settled = 0
     if rejection_time is not None:
         samples = checks.number(rejection_time, "rejection_time", 0) / family.dt
@@ -142,7 +148,7 @@ def robust_design(
         radius, damping = text.radius(closest.verdict.radius), closest.verdict.damping
         reason += f". The closest reaches radius {radius} and damping {damping:.3f}"
         reason += f", and {closest.verdict.witness}"
-    if len(region._bounds(family.dt)) > 1 and not family.b[:, :4].any():
+    if len(pole_bounds(region, family.dt)) > 1 and not family.b[:, :4].any():
         advice += (
             " Dead time adds fast poles that a low order cannot damp: ask for settling_time and "
             "max_sensitivity alone, or sample more slowly."
@@ -206,7 +212,7 @@ class _Task:
         b, a = family.b, family.a
         tops = {"output": (0 * b, a), "complementary": (b, 0 * a), "input": (a, 0 * a)}
         bounded = {template: linear(*tops[template.kind]) for template in self.templates}
-        problem = Problem(linear(b, a), self.spec._bounds(family.dt), bounded, family.dt)
+        problem = Problem(linear(b, a), pole_bounds(self.spec, family.dt), bounded, family.dt)
         cost = costs.effort(linear(*tops["input"])) if self.objective == "effort" else None
         if self.objective == "rejection":
             cost = costs.tail(linear(0 * b, a[:, :1]), self.settled)

@@ -24,7 +24,7 @@ from polyrobust.algebra.hull import Sector, peak_ratio
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import Array
 from polyrobust.design import qp
-from polyrobust.model.spec import SensitivityBound
+from polyrobust.model.spec import SensitivityBound, band_knots, limits_on
 
 _PHASES = np.array([0, 0.25, -0.25, 0.7, -0.7, 1.6, -1.6])
 _CLEARANCE = 0.05  # of a pole's distance from z = 1
@@ -116,7 +116,7 @@ class Iterate:
         """For each template, frequencies and the worst member's ratio to the limit there."""
         found = []
         for template, top in self.problem.templates.items():
-            t, limit = template._on(subdivide(self.circle, 2), self.problem.dt)
+            t, limit = limits_on(template, subdivide(self.circle, 2), self.problem.dt)
             z = UNIT_CIRCLE.boundary(t)
             ratio = peak_ratio(top.mix(self.x)(z), self.loop(z))[0] / limit
             size = np.abs(ratio)
@@ -169,7 +169,7 @@ class Iterate:
         for (template, top), (t, ratio), old, new in in_force:
             near = np.abs(ratio) > floor * new
             z = UNIT_CIRCLE.boundary(t[near])
-            limit = np.interp(t[near], template._knots(problem.dt), template.limit)
+            limit = np.interp(t[near], band_knots(template, problem.dt), template.limit)
             w = limit[:, None] * np.exp(1j * (np.angle(ratio[near])[:, None] + _PHASES))
             c, n = problem.characteristic(z), top(z)
             c_now, n_now = (c @ self.x)[..., None], (n @ self.x)[..., None]

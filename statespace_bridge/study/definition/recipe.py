@@ -13,6 +13,7 @@ from typing import Any
 from polyrobust import PoleSpec, checks
 from polyrobust.algebra.sylvester import degrees
 from polyrobust.design.placement import stable_poles
+from polyrobust.model.spec import pole_bounds
 from statespace_bridge import regions
 from statespace_bridge.regions import Region
 from statespace_bridge.regions.approximations import (
@@ -57,7 +58,7 @@ class Recipe:
         if method.angle is not None:
             changes["damping"] = max(math.cos(math.radians(method.angle)), 0)
         spec = replace(spec, **changes)
-        spec._bounds(dt)
+        pole_bounds(spec, dt)
         for name, value in method.given(*_RANGES).items():
             checks.number(value, name, *_RANGES[name])
         for name, shapes in (("shape", DAMPING_SHAPES), ("frequency_shape", FREQUENCY_SHAPES)):

@@ -14,9 +14,15 @@ from polyrobust import PID, Controller, PoleSpec, SensitivityBound, checks
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from polyrobust.model.family import as_family
-from polyrobust.model.spec import as_sensitivity_bounds, as_spec
+from polyrobust.model.spec import (
+    as_sensitivity_bounds,
+    as_spec,
+    band_knots,
+    pole_bounds,
+    stated_bounds,
+)
 from statespace_bridge import maglev
-from statespace_bridge.analysis.simulation import Scenario
+from statespace_bridge.analysis.simulation import Scenario, channel_signals
 from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for
 from statespace_bridge.model.system import PolytopicSystem, matrix
 from statespace_bridge.study.definition import reader, subject
@@ -99,20 +105,20 @@ class Study:
                 raise ValueError("plants is continuous: sample it first")
             extra["integrator"] |= given.integrated is not None
             given = given.without_integrator()
-        data = {"plant": {}, "spec": as_spec(spec)._given() | extra, **sections}
+        data = {"plant": {}, "spec": stated_bounds(as_spec(spec)) | extra, **sections}
         return cls._of(reader.validate(Settings, data), Subject(given))
 
     @classmethod
     def _of(cls, settings: Settings, plant: Subject) -> Study:
         with under("spec"):
             spec = PoleSpec(**settings.spec.given(*Poles.model_fields))
-            spec._bounds(plant.dt)
+            pole_bounds(spec, plant.dt)
             bounds = [SensitivityBound(**dict(bound)) for bound in settings.spec.sensitivity]
             if settings.spec.delay_margin is not None:
                 bounds.append(SensitivityBound.delay_margin(settings.spec.delay_margin, plant.dt))
             templates = as_sensitivity_bounds(settings.spec.max_sensitivity, bounds)
             for bound in templates:
-                bound._knots(plant.dt)
+                band_knots(bound, plant.dt)
         methods = settings.methods
         if methods is None:
             methods = [Method(method=name) for name in _DEFAULT_METHODS]
@@ -135,47 +141,15 @@ class Study:
             tuple(settings.sweeps),
         )
         with under("scenario"):
-            scenario, _ = study._scenario(1), study._simulated()
+            scenario, _ = scenario_of(study, 1), simulated_plant(study)
             outputs = inputs = 1
             if isinstance(plant.given, PolytopicSystem) and plant.given.D is not None:
                 outputs, inputs = plant.given.D.shape[1:]
-            scenario._signals(outputs, inputs)
+            channel_signals(scenario, outputs, inputs)
         for i, method in enumerate(study.methods):
             with under(f"methods[{i}]"):
                 Recipe.of(method, spec, plant.dt)
         return study
-
-    def _method(self, name: str) -> Method:
-        by_label = {method.label.lower(): method for method in self.methods}
-        if name.lower() not in by_label:
-            raise ValueError(
-                f"the study has no method named {name!r}, only {', '.join(map(repr, by_label))}"
-            )
-        return by_label[name.lower()]
-
-    def _scenario(self, samples: int) -> Scenario:
-        """The scenario, lasting `samples` unless it says otherwise."""
-        keys = [key for key in ScenarioSection.model_fields if key != "mass"]
-        usual: dict[str, Any] = {
-            "duration": samples * self.subject.dt,
-            "step": 0.001 if self.subject.rig else 1.0,
-        }
-        scenario = Scenario(**usual | self.scenario.given(*keys))
-        checks.within_limit(
-            scenario.duration / self.subject.dt, _MAX_STEPS, "duration, in samples,"
-        )
-        return scenario
-
-    def _simulated(self, copies: int = 1) -> Any:
-        """The nonlinear rig, with each ball at each position; or the linear vertices."""
-        rig, mass = self.subject.rig, self.scenario.mass
-        if rig is None:
-            if mass is not None:
-                raise ValueError("mass applies to model = 'maglev' only")
-            return self.subject.given
-        masses = checks.finite_array(rig.mass if mass is None else mass, "mass").ravel()
-        places, masses = self.subject.positions, np.tile(masses, copies)
-        return rig.plant(np.tile(places, len(masses)), np.repeat(masses, len(places)))
 
     def __repr__(self) -> str:
         return f"Study {self.name!r}: {self.subject.given}, for {self.spec}"
@@ -229,3 +203,36 @@ def _controllers(given: Given, plant: Subject, default: str) -> list[tuple[str, 
     if matrix(given.k, "K", None, None).shape[1] > system.states and system.C is not None:
         system = system.with_integrator()
     return [(name, feedback_for(system, gain_for(system, given.k)))]
+
+
+def method_named(study: Study, name: str) -> Method:
+    by_label = {method.label.lower(): method for method in study.methods}
+    if name.lower() not in by_label:
+        raise ValueError(
+            f"the study has no method named {name!r}, only {', '.join(map(repr, by_label))}"
+        )
+    return by_label[name.lower()]
+
+
+def scenario_of(study: Study, samples: int) -> Scenario:
+    """The scenario, lasting `samples` unless it says otherwise."""
+    keys = [key for key in ScenarioSection.model_fields if key != "mass"]
+    usual: dict[str, Any] = {
+        "duration": samples * study.subject.dt,
+        "step": 0.001 if study.subject.rig else 1.0,
+    }
+    scenario = Scenario(**usual | study.scenario.given(*keys))
+    checks.within_limit(scenario.duration / study.subject.dt, _MAX_STEPS, "duration, in samples,")
+    return scenario
+
+
+def simulated_plant(study: Study, copies: int = 1) -> Any:
+    """The nonlinear rig, with each ball at each position; or the linear vertices."""
+    rig, mass = study.subject.rig, study.scenario.mass
+    if rig is None:
+        if mass is not None:
+            raise ValueError("mass applies to model = 'maglev' only")
+        return study.subject.given
+    masses = checks.finite_array(rig.mass if mass is None else mass, "mass").ravel()
+    places, masses = study.subject.positions, np.tile(masses, copies)
+    return rig.plant(np.tile(places, len(masses)), np.repeat(masses, len(places)))

@@ -14,6 +14,7 @@ from polyrobust import Plant, PlantFamily, checks, kharitonov
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.box import corners
+from polyrobust.model.family import family_of_box
 from polyrobust.model.sampling import to_polynomials
 from polyrobust.model.systems import require_siso
 from statespace_bridge.maglev.rig import DT, POSITIONS, Maglev
@@ -58,7 +59,7 @@ class Subject:
         if isinstance(self.given, PlantFamily):
             return self.given
         corners = self.given.to_family()
-        return PlantFamily._from_box(self.box.of_plants(), corners) if self.box else corners
+        return family_of_box(self.box.of_plants(), corners) if self.box else corners
 
     @cached_property
     def system(self) -> PolytopicSystem:

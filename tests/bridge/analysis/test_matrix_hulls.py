@@ -5,6 +5,7 @@ from scipy import signal
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from polyrobust.model.spec import pole_bounds
 from statespace_bridge.analysis import bernstein, verification
 from statespace_bridge.model.realisation import output_feedback
 
@@ -33,7 +34,7 @@ def test_the_enclosure_finds_what_the_search_misses():
     from polyrobust.algebra.exact import Exact
 
     matrices = Exact.of([[[0, 2.1], [0, 0]], [[0, 0], [2.1, 0]]])
-    assert bernstein.enclose(matrices, pr.PoleSpec()._bounds(True)).tolist() == [0.5, 0.5]
+    assert bernstein.enclose(matrices, pole_bounds(pr.PoleSpec(), True)).tolist() == [0.5, 0.5]
 
 
 def test_without_a_proof_the_verdict_says_sampled(monkeypatch):

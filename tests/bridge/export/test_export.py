@@ -9,6 +9,7 @@ import pytest
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from statespace_bridge.model.nonlinear import stepper
 
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
@@ -40,7 +41,7 @@ def test_c_matches_the_python_loop_on_the_maglev(rig, kind, ctype, tolerance, tm
     design, plant = request.getfixturevalue(kind), rig.plant([0.01])
     free = ssb.simulate(plant, design.controller, ssb.Scenario(duration=0.1, step=1e-3))
     limits = 0.7 * (free.u.min() - plant.u0.item()), 0.1
-    step, advance = compiled(design, tmp_path, ctype, limits=limits), plant._stepper(1e-3)
+    step, advance = compiled(design, tmp_path, ctype, limits=limits), stepper(plant, 1e-3)
     x, inputs = plant.x0, []
     for _ in range(801):
         inputs.append(step(1e-3, (x - plant.x0)[0]) + plant.u0.item())
