@@ -24,12 +24,11 @@ from polyrobust.model.family import PlantFamily
 from polyrobust.model.spec import (
     PoleSpec,
     SensitivityBound,
+    SensitivityBounds,
     as_sensitivity_bounds,
     as_spec,
     pole_bounds,
 )
-
-Templates = tuple[SensitivityBound, ...]
 
 
 def verify(
@@ -62,16 +61,16 @@ def verify(
     >>> verdict.holds, round(verdict.radius, 4), verdict.witness.weights.round(3)
     (False, 1.3025, array([0.5, 0.5]))
     """
-    templates = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
-    return judge(Loop.of(plants, controller), as_spec(spec), templates)
+    sensitivity_bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
+    return judge(Loop.of(plants, controller), as_spec(spec), sensitivity_bounds)
 
 
-def judge(loop: Loop, spec: PoleSpec, templates: Templates) -> Verdict:
+def judge(loop: Loop, spec: PoleSpec, sensitivity_bounds: SensitivityBounds) -> Verdict:
     bounds = pole_bounds(spec, loop.dt)
-    whole = _judge_hull(loop, bounds, templates)
+    whole = _judge_hull(loop, bounds, sensitivity_bounds)
     if loop.family.box is None:
         return whole
-    return with_box(whole, _judge_box(loop, loop.family.box, bounds, templates))
+    return with_box(whole, _judge_box(loop, loop.family.box, bounds, sensitivity_bounds))
 
 
 def with_box(whole: Verdict, box: Verdict) -> Verdict:
@@ -99,7 +98,9 @@ def _excess(kind: str, peak: sensitivity.Peak, dt: float) -> str:
     return f"{kind} sensitivity {peak.value:.4g} at {where}, not under {peak.limit:.4g}"
 
 
-def _judge_hull(loop: Loop, bounds: tuple[Bound, ...], templates: Templates) -> Verdict:
+def _judge_hull(
+    loop: Loop, bounds: tuple[Bound, ...], sensitivity_bounds: SensitivityBounds
+) -> Verdict:
     family, c = loop.family, loop.characteristic
 
     def witness(member: hull.Member, pole: complex, reason: str) -> Witness:
@@ -120,12 +121,12 @@ def _judge_hull(loop: Loop, bounds: tuple[Bound, ...], templates: Templates) -> 
             radius = max(radius, outcome.worst("radius"))
             return Verdict(False, "proved", radius, damping, found, "a witness")
         proved &= outcome
-    for template in templates:
-        peak = sensitivity.peak(loop, template)
+    for sensitivity_bound in sensitivity_bounds:
+        peak = sensitivity.peak(loop, sensitivity_bound)
         if peak.value >= peak.limit:
-            found = witness(peak.member, peak.point, _excess(template.kind, peak, loop.dt))
+            found = witness(peak.member, peak.point, _excess(sensitivity_bound.kind, peak, loop.dt))
             return Verdict(False, "proved", radius, damping, found, "a witness")
-        proved = proved and sensitivity.prove(loop, template)
+        proved = proved and sensitivity.prove(loop, sensitivity_bound)
     if not proved:
         evidence = "no member found outside, but some are too near a bound for a proof"
         return Verdict(True, "sampled", radius, damping, None, evidence)
@@ -173,7 +174,9 @@ def _ill_posed(lead: Array) -> hull.Member | None:
     return hull.Member(low, high, float(share), np.zeros(0))
 
 
-def _judge_box(loop: Loop, box: Box, bounds: tuple[Bound, ...], templates: Templates) -> Verdict:
+def _judge_box(
+    loop: Loop, box: Box, bounds: tuple[Bound, ...], sensitivity_bounds: SensitivityBounds
+) -> Verdict:
     """Pick the box's worst plants by each measure, and judge each of them as a family of one."""
     samples = box.samples
     members = loop.on(PlantFamily(plant for _, plant in samples))
@@ -183,9 +186,12 @@ def _judge_box(loop: Loop, box: Box, bounds: tuple[Bound, ...], templates: Templ
         kinds: set[Kind] = {"angle", *(bound.kind for bound in bounds)}
         worst = {k: samples[_worst_row(k, members.poles)] for k in sorted(kinds, reverse=True)}
         suspects = [_worse_nearby(loop, box, k, at) if box.model else at for k, at in worst.items()]
-        suspects += [samples[sensitivity.worst_vertex(members, bound)] for bound in templates]
+        suspects += [
+            samples[sensitivity.worst_vertex(members, bound)] for bound in sensitivity_bounds
+        ]
     verdicts = [
-        _judge_hull(loop.on(PlantFamily(plant)), bounds, templates) for _, plant in suspects
+        _judge_hull(loop.on(PlantFamily(plant)), bounds, sensitivity_bounds)
+        for _, plant in suspects
     ]
     radius, damping = max(v.radius for v in verdicts), min(v.damping for v in verdicts)
     for verdict, (parameters, _) in zip(verdicts, suspects):

@@ -7,10 +7,10 @@ from typing import Any, Generic, TypeVar
 
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verdict import Verdict
-from polyrobust.analysis.verification import Templates, judge
+from polyrobust.analysis.verification import judge
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily
-from polyrobust.model.spec import PoleSpec
+from polyrobust.model.spec import PoleSpec, SensitivityBounds
 
 Law = TypeVar("Law")
 
@@ -42,7 +42,7 @@ class Design(Generic[Law]):
     spec: Any
     method: str
     notes: tuple[str, ...] = ()
-    sensitivity_bounds: Templates = ()
+    sensitivity_bounds: SensitivityBounds = ()
     region: Any = None
     bound: float | None = None
 
@@ -57,8 +57,8 @@ def judged(
     spec: PoleSpec,
     method: str,
     notes: tuple[str, ...] = (),
-    templates: Templates = (),
+    sensitivity_bounds: SensitivityBounds = (),
 ) -> Design[Controller]:
     """A design with its verdict, whatever that is."""
-    verdict = judge(Loop.of(family, controller), spec, templates)
-    return Design(controller, verdict, family, spec, method, notes, templates)
+    verdict = judge(Loop.of(family, controller), spec, sensitivity_bounds)
+    return Design(controller, verdict, family, spec, method, notes, sensitivity_bounds)

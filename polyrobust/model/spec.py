@@ -136,6 +136,9 @@ class SensitivityBound:
         return cls("complementary", [limit[0], *(limit / (1 + sag))], [0, *band])
 
 
+SensitivityBounds = tuple[SensitivityBound, ...]
+
+
 def as_sensitivity_bounds(
     max_sensitivity: float | None, bounds: Iterable[SensitivityBound]
 ) -> tuple[SensitivityBound, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,17 @@ import numpy as np
 from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.design.robust import objectives as costs
-from polyrobust.design.robust import search as alternation
-from polyrobust.design.robust.step import Problem
+from polyrobust.checks import Array
+from polyrobust.design.exchange import exchange
+from polyrobust.design.robust import objectives
+from polyrobust.design.robust.problem import Problem
+from polyrobust.design.robust.search import search
 from polyrobust.model.spec import as_spec, pole_bounds
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import PolytopicSystem, as_system
 
-_ROUNDS = 8  # of adding the members that failed
-_DIRECT = 32  # vertices to start from
+_FIRST_VERTICES = 32
 
 
 def polynomial_design(
@@ -44,24 +46,21 @@ def polynomial_design(
         raise ValueError(f"polynomial_design needs a discrete system with one input, not a {plant}")
     bounds = pole_bounds(region, plant.dt)
     require_reachable(plant, region)
-    chosen = np.unique(np.linspace(0, len(plant) - 1, _DIRECT).astype(int))
-    rows = [_columns(plant, np.arange(len(plant)) == j) for j in chosen]
-    closest = None
-    for _ in range(_ROUNDS):
-        exact = Exact.stack(rows)
-        loop = Exact(
-            exact.numerators * (np.arange(plant.states + 1) > 0)[:, None], exact.denominator
-        )
-        problem = Problem(Polynomials.of(exact), bounds, {}, plant.dt)
-        cost = costs.effort(Polynomials.of(loop)) if objective == "effort" else None
-        for best in alternation.search(problem, cost)[:1]:
-            closest = judged(plant, best.x[None, 1:] / best.x[0], region, "polynomial route")
-            if closest.verdict.holds:
-                return closest
-        if closest is None or alternation.shortfall(best):
-            break
-        assert closest.verdict.witness is not None
-        rows.append(_columns(plant, closest.verdict.witness.weights))
+
+    def candidates(members: list[Array]) -> Iterator[tuple[Design[StateFeedback], list[Array]]]:
+        exact = Exact.stack([_columns(plant, weights) for weights in members])
+        on_gains = (np.arange(plant.states + 1) > 0)[:, None]
+        feedback = Polynomials.of(Exact(exact.numerators * on_gains, exact.denominator))
+        cost = objectives.effort(feedback) if objective == "effort" else None
+        for best in search(Problem(Polynomials.of(exact), bounds, {}, plant.dt), cost)[:1]:
+            design = judged(plant, best.x[None, 1:] / best.x[0], region, "polynomial route")
+            witness = None if best.shortfall else design.verdict.witness
+            yield design, [witness.weights] if witness and witness.weights is not None else []
+
+    chosen = np.unique(np.linspace(0, len(plant) - 1, _FIRST_VERTICES).astype(int))
+    closest = exchange([np.arange(len(plant)) == j for j in chosen], candidates)
+    if closest and closest.verdict.holds:
+        return closest
     found = f"; in the closest, {closest.verdict.witness}" if closest else ""
     raise DesignError("not-found", f"no gain met the spec{found}", "Widen the spec.", closest)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +16,13 @@ from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.loop import Loop, closed_loop_poles
 from polyrobust.analysis.responses import horizon, through_loop
-from polyrobust.analysis.verification import Templates
 from polyrobust.checks import Array
+from polyrobust.design.exchange import exchange
 from polyrobust.design.result import Design, judged
-from polyrobust.design.robust import objectives as costs
-from polyrobust.design.robust import search as alternation
-from polyrobust.design.robust.step import Iterate, Problem
+from polyrobust.design.robust import objectives, settings
+from polyrobust.design.robust.problem import Problem
+from polyrobust.design.robust.search import search
+from polyrobust.design.robust.step import Iterate
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model import text
@@ -32,6 +33,7 @@ from polyrobust.model.runner import static_gain
 from polyrobust.model.spec import (
     PoleSpec,
     SensitivityBound,
+    SensitivityBounds,
     as_sensitivity_bounds,
     as_spec,
     pole_bounds,
@@ -39,8 +41,6 @@ from polyrobust.model.spec import (
 
 _STRUCTURES = {"PI": (1, 1), "PID": (1, 2)}
 _MAX_REJECTION = 2000  # samples
-_ROUNDS = 8  # of adding the members that failed
-_DIRECT = 64  # vertices that the search takes all at once
 
 
 def robust_design(
@@ -102,7 +102,7 @@ def robust_design(
     checks.choice(objective, "objective", ("effort", "speed", "rejection"))
     if (objective == "rejection") != (rejection_time is not None):
         raise ValueError("objective='rejection' and rejection_time go together")
-    templates = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
+    sensitivity_bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
     if (order is None) == (structure is None):
         raise ValueError("give either order or structure")
     if structure is not None:
@@ -120,28 +120,18 @@ def robust_design(
                 "objective='rejection' needs integrator=True, or a step never dies away"
             )
     notes = factors.require_possible(family, region)
-    task = _Task(region, factors, templates, objective, settled)
+    task = _Task(region, factors, sensitivity_bounds, objective, settled)
 
-    def rank(design: Design[Controller]) -> tuple[bool, float]:
-        return design.verdict.basis != "proved", design.verdict.radius * (objective == "speed")
-
-    working, closest, passed = _spread_out(family), None, None
-    for _ in range(_ROUNDS):
-        missed: list[Plant] = []
-        for iterate in task.search(PlantFamily(working), free):
+    def candidates(members: list[Plant]) -> Iterator[tuple[Design[Controller], list[Plant]]]:
+        for iterate in task.search(PlantFamily(members), free):
             p, q = np.split(iterate.x, [free[0] + 1])
             if controller := factors.controller(q, p, family.center):
-                closest = judged(family, controller, region, "robust", notes, templates)
-                missed = [] if alternation.shortfall(iterate) else _missed(closest, iterate)
-                if closest.verdict.holds:
-                    passed = min(passed or closest, closest, key=rank)
-                if missed or (closest.verdict.holds and closest.verdict.basis == "proved"):
-                    break
-        if not missed or (passed and objective != "speed"):
-            break
-        working += missed
-    if passed:
-        return _with_rejection(passed, settled) if settled else passed
+                design = judged(family, controller, region, "robust", notes, sensitivity_bounds)
+                yield design, [] if iterate.shortfall else _missed(design, iterate)
+
+    closest = exchange(_spread_out(family), candidates, fastest=objective == "speed")
+    if closest and closest.verdict.holds:
+        return _with_rejection(closest, settled) if settled else closest
     reason = f"none of order {order} met the spec"
     advice = "Try a higher order, a wider spec, or a narrower family."
     if closest:
@@ -158,12 +148,12 @@ def robust_design(
 
 def _spread_out(family: PlantFamily) -> list[Plant]:
     """The vertices to start from: all of them, or of many, some that lie far apart."""
-    if len(family) <= _DIRECT:
+    if len(family) <= settings.ALL_VERTICES:
         return list(family)
     points = np.hstack([family.b, family.a])
     points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
     chosen, distance = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
-    for _ in range(_DIRECT // 2):
+    for _ in range(settings.ALL_VERTICES // 2):
         chosen.append(int(distance.argmax()))
         distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
     return [family[j] for j in chosen]
@@ -173,7 +163,7 @@ def _missed(design: Design[Controller], iterate: Iterate) -> list[Plant]:
     """Members that the search has not seen, and that lie outside the bounds it reached."""
     family, witness = design.plants, design.verdict.witness
     missed = []
-    if witness and (witness.weights is None or len(family) > _DIRECT):
+    if witness and (witness.weights is None or len(family) > settings.ALL_VERTICES):
         missed.append(witness.plant)
     members = [*family, *(plant for _, plant in (family.box.samples if family.box else ()))]
     for start in range(0, len(members), checks.MAX_VERTICES):
@@ -181,8 +171,16 @@ def _missed(design: Design[Controller], iterate: Iterate) -> list[Plant]:
         poles = closed_loop_poles(batch, design.controller)
         for bound in iterate.problem.boundaries(iterate.levels):
             excess = measure(bound.kind, poles).max(axis=1) / bound.level - 1
-            tolerance = 2e-3 * abs(np.log(bound.level)) if bound.kind == "radius" else 2e-3
-            missed += [batch[j] for j in np.argsort(-excess)[:6] if excess[j] > tolerance]
+            tolerance = (
+                settings.POLE_MARGIN * abs(np.log(bound.level))
+                if bound.kind == "radius"
+                else settings.POLE_MARGIN
+            )
+            missed += [
+                batch[j]
+                for j in np.argsort(-excess)[: settings.MISSES_PER_BOUND]
+                if excess[j] > tolerance
+            ]
     return missed
 
 
@@ -201,7 +199,7 @@ class _Task:
 
     spec: PoleSpec
     factors: Factors
-    templates: Templates
+    sensitivity_bounds: SensitivityBounds
     objective: str
     settled: int
 
@@ -211,17 +209,17 @@ class _Task:
 
         b, a = family.b, family.a
         tops = {"output": (0 * b, a), "complementary": (b, 0 * a), "input": (a, 0 * a)}
-        bounded = {template: linear(*tops[template.kind]) for template in self.templates}
+        bounded = {template: linear(*tops[template.kind]) for template in self.sensitivity_bounds}
         problem = Problem(linear(b, a), pole_bounds(self.spec, family.dt), bounded, family.dt)
-        cost = costs.effort(linear(*tops["input"])) if self.objective == "effort" else None
+        cost = objectives.effort(linear(*tops["input"])) if self.objective == "effort" else None
         if self.objective == "rejection":
-            cost = costs.tail(linear(0 * b, a[:, :1]), self.settled)
+            cost = objectives.rejection(linear(0 * b, a[:, :1]), self.settled)
         # Coefficients to spare make poles and zeros that cancel, and trap the search. A design of
         # lower order has none, so it is one of the starts.
         enough = max(b.shape[1], a.shape[1]) + len(self.factors.p) - 2
         lower, hints = (min(free[0], enough - 1), min(free[1], enough)), []
-        if sum(free) - sum(lower) >= 4:
+        if sum(free) - sum(lower) >= settings.SPARE_COEFFICIENTS:
             for best in self.search(family, lower)[:1]:
                 parts = zip(np.split(best.x, [lower[0] + 1]), free)
                 hints.append(np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts]))
-        return alternation.search(problem, cost, hints)
+        return search(problem, cost, hints)

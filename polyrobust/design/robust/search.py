@@ -1,142 +1,28 @@
-"""The search behind `robust_design`: from several starts to the spec, then to the objective."""
+"""The robust search: from several starts to the spec, and from there to the best objective.
+
+It has two phases. Continuation tightens the levels of the bounds step by step, until they reach
+the spec. Optimisation then keeps them there and lowers the objective, or for "speed" goes on
+tightening the radius. Both are local, so the starts race: all are optimised roughly, and only the
+best are optimised further.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound, measure
+from polyrobust.algebra.bounds import Bound
 from polyrobust.checks import Array
-from polyrobust.design import qp
+from polyrobust.design.robust import settings
 from polyrobust.design.robust.objectives import Cost
-from polyrobust.design.robust.step import Iterate, Problem
+from polyrobust.design.robust.problem import Levels, Problem
+from polyrobust.design.robust.starts import first_iterate, starting_points, with_all_bounds
+from polyrobust.design.robust.step import Iterate, centred_step, descent_step
 
-
-def begin(problem: Problem, x: Array) -> Iterate | None:
-    """Any x is feasible for a large enough radius. Find one."""
-    levels = np.full(len(problem.aim), np.inf)
-    start = Iterate(problem, x, levels)
-    if not start.posed:
-        return None
-    widest = math.log(max(np.abs(start.poles).max(), 0.05))
-    room = 0.1 * np.clip(np.abs(start.poles - math.exp(widest)).min(), max(abs(widest), 1e-4), 1)
-    for _ in range(16):
-        start = replace(start, levels=np.array([widest + room, *levels[1:]]))
-        if start.feasible:
-            return start
-        room *= 2
-    return None
-
-
-def advance(here: Iterate, goal: Array, *, precision: float, tries: int) -> Iterate:
-    """Move the levels in a line toward `goal`, lengthening steps that work and cutting others.
-
-    Gives up when a step would cover less than `precision` of what is left.
-    """
-    share = 0.2
-    for _ in range(tries):
-        moving = np.isfinite(goal) & (here.levels > goal)
-        if not moving.any() or share < precision:
-            break
-        levels = here.levels.copy()
-        levels[moving] = goal[moving] + (1 - share) * (levels[moving] - goal[moving])
-        if moved := here.centred(levels):
-            here, share = moved, min(1.6 * share, 1.0)
-        else:
-            share /= 3
-    return here
-
-
-def _with_all_bounds(here: Iterate) -> Iterate | None:
-    """Bring the bounds other than the radius into force, just beyond where the loop stands."""
-    problem, ceilings = here.problem, {"angle": math.pi / 2, "frequency": 50}
-    for room in 0.02 * 2.0 ** np.arange(8):
-        others = [
-            min(measure(b.kind, here.poles).max() * (1 + room) + 1e-3 * b.level, ceilings[b.kind])
-            for b in problem.bounds[1:]
-        ]
-        levels = np.maximum([*others, *(here.excess + room)], problem.aim[1:])
-        if (joined := replace(here, levels=np.append(here.levels[0], levels))).feasible:
-            return joined
-    return None
-
-
-def reach(start: Iterate) -> Iterate:
-    """Stabilise, and then tighten all the bounds together.
-
-    The radius starts tighter than a loose spec asks, and gives way only when it must: poles
-    that are let onto the unit circle cancel against the controller, and are hard to bring back.
-    """
-    problem, aim = start.problem, start.problem.aim
-    radius_only = len(aim) == 1
-    radius = min(aim[0], -problem.pace / 4) if radius_only else min(aim[0], -problem.pace) / 20
-    here = advance(start, np.append(radius, start.levels[1:]), precision=2e-4, tries=150)
-    if radius_only or here.levels[0] >= 0 or not (joined := _with_all_bounds(here)):
-        return here
-    for _ in range(3):
-        here = advance(joined, aim, precision=3e-3, tries=120)
-        joined = replace(here, levels=np.append(min(here.levels[0] / 4, aim[0]), here.levels[1:]))
-        if not shortfall(here) or here.levels[0] >= aim[0] or not joined.feasible:
-            break
-    return here
-
-
-def shortfall(iterate: Iterate) -> float:
-    """How far the levels are from the aim; zero once they have reached it."""
-    return float(np.minimum(np.maximum(iterate.levels - iterate.problem.aim, 0), 10).sum())
-
-
-def quicken(start: Iterate, precision: float) -> list[Iterate]:
-    """Shrink the radius until a step gains less than `precision` of the decay rate."""
-    path, step = [start], max(-0.5 * start.levels[0], start.problem.pace / 50)
-    for _ in range(int(4 / math.sqrt(precision))):
-        here = path[-1]
-        if step < -precision * here.levels[0] or here.levels[0] < math.log(1e-3):
-            break
-        if moved := here.centred(np.array([here.levels[0] - step, *here.levels[1:]])):
-            path.append(moved)
-            step = min(1.5 * step, 0.5)
-        else:
-            step /= 3
-    return path
-
-
-def descend(start: Iterate, precision: float, cost: Cost) -> list[Iterate]:
-    """Lower a cost, within the spec, by Levenberg-Marquardt steps."""
-    if (loose := replace(start, levels=start.problem.aim)).feasible:
-        start = loose
-    path, here, caution, idle = [start], cost(start), 1.0, 0
-    negligible = 1e-12 * here.value
-    for _ in range(120):
-        if idle >= 3 or caution > 1e5 or here.value <= negligible:
-            break
-        moved = path[-1].descended(here.slope, here.residual, caution)
-        if moved and (there := cost(moved)).value < here.value:
-            idle = idle + 1 if there.value > (1 - precision) * here.value else 0
-            path.append(moved)
-            here, caution = there, max(caution / 4, 1e-6)
-        else:
-            caution *= 8
-    return path
-
-
-def starting_points(problem: Problem) -> Iterator[Array]:
-    """Controllers that fit the loop to a repeated pole, at a few speeds, and none at all."""
-    basis, n = problem.characteristic, problem.characteristic.degree
-    pace = max(1 - problem.bounds[0].level, problem.pace)
-    moving = np.count_nonzero(np.abs(problem.open_loop) > 1e-9, axis=1).max()
-    for gap in dict.fromkeys([min(2 * pace, 0.6), 1.0, math.sqrt(pace) * 0.8, pace / 2]):
-        poles = np.full(n, 1 - gap)
-        poles[2 * moving + 1 :] = 0  # dead time
-        z = UNIT_CIRCLE.boundary(UNIT_CIRCLE.grid(poles + 0j, problem.points))
-        rows = qp.real_rows(basis(z) / (z[:, None] - poles).prod(axis=1)[:, None, None])
-        ones = np.repeat([1.0, 0.0], len(rows) // 2)
-        if (x := qp.least_squares(rows, ones, rows[:0], ones[:0], qp.lawson_hanson)) is not None:
-            yield x
-    yield np.eye(basis.about_zero.shape[1])[0]
+Path = list[Iterate]
 
 
 @np.errstate(all="ignore")  # a step that overflows is refused like any other bad step
@@ -145,26 +31,128 @@ def search(problem: Problem, cost: Cost | None, hints: Sequence[Array] = ()) -> 
 
     With no cost, the objective is the radius. `hints` are further starting points.
     """
-    starts = (begin(problem, x) for x in (*hints, *starting_points(problem)))
-    reached = sorted((reach(start) for start in starts if start), key=shortfall)
-    good = [iterate for iterate in reached if not shortfall(iterate)]
-    if not good:
+    starts = (first_iterate(problem, x) for x in (*hints, *starting_points(problem)))
+    reached = sorted((reach_spec(s) for s in starts if s), key=lambda it: it.shortfall)
+    feasible = [iterate for iterate in reached if not iterate.shortfall]
+    if not feasible:
         return reached[:1]
     if cost and problem.bounds[0].level == 1:
-        # Nothing bounds the radius, so the cheapest loop may be one on the edge of stability.
-        fastest = min((quicken(iterate, 3e-2)[-1] for iterate in good), key=lambda it: it.levels[0])
-        radius = Bound("radius", math.exp(max(fastest.levels[0], -problem.pace) / 4))
-        good = [replace(fastest, problem=replace(problem, bounds=(radius, *problem.bounds[1:])))]
+        feasible = [_with_default_radius(feasible)]
+    winner, *others = _race(feasible, cost)
+    fallbacks = dict.fromkeys(max(len(winner) - 2**k, 0) for k in range(settings.FALLBACKS))
+    return [winner[i] for i in fallbacks] + [path[0] for path in others]
 
-    def improve(start: Iterate, precision: float) -> list[Iterate]:
-        return descend(start, precision, cost) if cost else quicken(start, precision)
 
-    def rank(path: list[Iterate]) -> float:
-        return cost(path[-1]).value if cost else path[-1].levels[0]
+def _with_default_radius(feasible: list[Iterate]) -> Iterate:
+    """Where nothing bounds the radius, the cheapest loop may be one on the edge of stability."""
+    rough = settings.HEATS[0][0]
+    ends = (minimise_radius(iterate, rough)[-1] for iterate in feasible)
+    fastest = min(ends, key=lambda iterate: iterate.levels.log_radius)
+    problem = fastest.problem
+    rate = min(-fastest.levels.log_radius, problem.plant_rate) / settings.DEFAULT_RATE_DIVISOR
+    bounds = Bound("radius", math.exp(-rate)), *problem.bounds[1:]
+    return replace(fastest, problem=replace(problem, bounds=bounds))
 
-    paths = [[iterate] for iterate in good]
-    for precision, survivors in ((3e-2, len(paths)), (3e-3, 2), (4e-4, 1)):
-        paths[:survivors] = [path + improve(path[-1], precision)[1:] for path in paths[:survivors]]
-        paths.sort(key=rank)
-    retreat = dict.fromkeys(max(len(paths[0]) - 2**k, 0) for k in range(10))
-    return [paths[0][i] for i in retreat] + [path[0] for path in paths[1:]]
+
+def _race(starts: list[Iterate], cost: Cost | None) -> list[Path]:
+    """Each start's path of iterates, the one that ends best first."""
+
+    def extended(path: Path, tolerance: float) -> Path:
+        if cost is None:
+            return path + minimise_radius(path[-1], tolerance)[1:]
+        return path + minimise_cost(path[-1], cost, tolerance)[1:]
+
+    def objective(path: Path) -> float:
+        return cost(path[-1]).value if cost else path[-1].levels.log_radius
+
+    paths = [[start] for start in starts]
+    for tolerance, runners in settings.HEATS:
+        paths[:runners] = [extended(path, tolerance) for path in paths[:runners]]
+        paths.sort(key=objective)
+    return paths
+
+
+def reach_spec(start: Iterate) -> Iterate:
+    """Stabilise, and then tighten all the bounds together. The result may fall short.
+
+    The radius starts tighter than a loose spec asks, and gives way only when it must: poles
+    that are let onto the unit circle cancel against the controller, and are hard to bring back.
+    """
+    problem, wanted = start.problem, start.problem.target.log_radius
+    if len(problem.bounds) == 1 and not problem.sensitivities:
+        return _stabilise(start, min(wanted, -problem.plant_rate / settings.DEFAULT_RATE_DIVISOR))
+    here = _stabilise(start, min(wanted, -problem.plant_rate) / settings.STABILISING_SHARE)
+    if here.levels.log_radius >= 0 or not (bounded := with_all_bounds(here)):
+        return here
+    for _ in range(settings.TIGHTENING_ROUNDS):
+        here = tighten(
+            bounded, problem.target, settings.TIGHTENING_MIN_STEP, settings.TIGHTENING_STEPS
+        )
+        if not here.shortfall or here.levels.log_radius >= wanted:
+            break
+        relieved = min(here.levels.log_radius / settings.RADIUS_RELIEF, wanted)
+        bounded = replace(here, levels=replace(here.levels, log_radius=relieved))
+        if not bounded.feasible:
+            break
+    return here
+
+
+def _stabilise(start: Iterate, log_radius: float) -> Iterate:
+    goal = start.problem.radius_only(log_radius)
+    return tighten(start, goal, settings.STABILISING_MIN_STEP, settings.STABILISING_STEPS)
+
+
+def tighten(here: Iterate, goal: Levels, min_step: float, steps: int) -> Iterate:
+    """Move the levels in a line toward `goal`, lengthening steps that work and cutting others.
+
+    A step is a share of the distance that is left. Under `min_step`, the continuation gives up.
+    """
+    step = settings.FIRST_STEP
+    for _ in range(steps):
+        if not here.levels.shortfall(goal) or step < min_step:
+            break
+        if moved := centred_step(here, here.levels.toward(goal, step)):
+            here, step = moved, min(settings.STEP_GROWTH * step, 1.0)
+        else:
+            step /= settings.STEP_CUT
+    return here
+
+
+def minimise_radius(start: Iterate, tolerance: float) -> Path:
+    """Shrink the radius until a step gains less than `tolerance` of the decay rate."""
+    path = [start]
+    step = max(
+        -settings.FIRST_SHRINK * start.levels.log_radius,
+        start.problem.plant_rate / settings.LEAST_FIRST_SHRINK,
+    )
+    for _ in range(int(settings.SHRINK_BUDGET / math.sqrt(tolerance))):
+        levels = path[-1].levels
+        decay = -levels.log_radius
+        if step < tolerance * decay or decay > -math.log(settings.MIN_RADIUS):
+            break
+        if moved := centred_step(path[-1], replace(levels, log_radius=-decay - step)):
+            path.append(moved)
+            step = min(settings.SHRINK_GROWTH * step, settings.MAX_SHRINK)
+        else:
+            step /= settings.STEP_CUT
+    return path
+
+
+def minimise_cost(start: Iterate, cost: Cost, tolerance: float) -> Path:
+    """Lower a cost within the spec, until several steps in a row gain less than `tolerance`."""
+    if (at_spec := replace(start, levels=start.problem.target)).feasible:
+        start = at_spec  # the continuation may have gone further than the spec asks
+    path, model = [start], cost(start)
+    negligible = settings.NEGLIGIBLE_COST * model.value
+    damping, (least_damping, most_damping), stalled = 1.0, settings.DAMPING_RANGE, 0
+    for _ in range(settings.DESCENT_STEPS):
+        if stalled >= settings.STALLED_STEPS or damping > most_damping or model.value <= negligible:
+            break
+        moved = descent_step(path[-1], model.slope, model.residual, damping)
+        if moved and (there := cost(moved)).value < model.value:
+            stalled = stalled + 1 if there.value > (1 - tolerance) * model.value else 0
+            path.append(moved)
+            model, damping = there, max(damping / settings.DAMPING_CUT, least_damping)
+        else:
+            damping *= settings.DAMPING_GROWTH
+    return path

@@ -1,72 +1,38 @@
-"""One step of the search behind `robust_design`, for any loop that is linear in its unknowns.
+"""One step of the robust search: a quadratic program over half-planes.
 
-All roots of a hull lie inside a boundary exactly when the values ``C_j(z)`` lie in a half-plane
-``Re(C_j conj(u)) > 0`` at each of its points, with u winding once per root. For fixed u that is
-linear in the unknowns x, whatever the boundary's shape. So the search alternates: it takes u
-from the middle of the present values, moves the boundary toward the spec, and solves a QP for
-an x that fits. Every iterate is feasible for the boundary that it has reached.
+Let C_j be the closed loop's polynomial at member j. All roots of their hull lie inside a boundary
+exactly when, at each boundary point z, the values lie in one half-plane,
+``Re(C_j(z) conj(u(z))) > 0``, and the direction u winds once per root. For a fixed u that is
+linear in the unknowns x, whatever the boundary's shape. So a step takes u from the middle of the
+present values, and solves for a new x within those half-planes.
 
 A bound ``|N / C| < M`` says that ``C - N / w`` is not zero for any ``|w| >= M``. It enters the
-same QP, with a half-plane for each of a few phases of w.
+same program, with a half-plane for each of a few phases of w.
+
+The half-planes are imposed on a grid, so each new x is checked on a finer one. Every iterate is
+thus feasible for the levels that it carries.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound, measure
+from polyrobust.algebra.bounds import UNIT_CIRCLE, measure
 from polyrobust.algebra.hull import Sector, peak_ratio
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import Array
 from polyrobust.design import qp
-from polyrobust.model.spec import SensitivityBound, band_knots, limits_on
+from polyrobust.design.robust import settings
+from polyrobust.design.robust.problem import Levels, Problem
+from polyrobust.model.spec import band_knots, limits_on
 
-_PHASES = np.array([0, 0.25, -0.25, 0.7, -0.7, 1.6, -1.6])
-_CLEARANCE = 0.05  # of a pole's distance from z = 1
-_INSIDE = 2e-3  # the search aims this far inside each bound, so that a proof has room
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Polynomials of shape (vertices, unknowns), which x mixes into those of the loop."""
-
-    characteristic: Polynomials
-    bounds: tuple[Bound, ...]
-    templates: Mapping[SensitivityBound, Polynomials]
-    dt: float
-
-    @property
-    def points(self) -> int:
-        return 70 + 9 * self.characteristic.degree
-
-    @cached_property
-    def aim(self) -> Array:
-        """The levels to reach: log radius, the other bounds, and log excess of the templates."""
-        radius = math.log(self.bounds[0].level)
-        others = [bound.level * (1 - _INSIDE) for bound in self.bounds[1:]]
-        excess = [-5 * _INSIDE] * len(self.templates)
-        return np.array([radius - min(_INSIDE * -radius, 2e-4) - 1e-9, *others, *excess])
-
-    @cached_property
-    def open_loop(self) -> Array:
-        """The poles without feedback: the first unknown alone."""
-        return self.characteristic[:, 0].roots()
-
-    @cached_property
-    def pace(self) -> float:
-        """How far from z = 1 the plant's slowest pole lies, integrators aside."""
-        gaps = np.abs(self.open_loop - 1)
-        return float(gaps[gaps > 1e-9].min(initial=0.5))
-
-    def boundaries(self, levels: Array) -> list[Bound]:
-        """The pole bounds at these levels. An infinite level is not yet in force."""
-        values = [math.exp(levels[0]), *levels[1:]]
-        return [Bound(b.kind, float(v)) for b, v in zip(self.bounds, values) if math.isfinite(v)]
+# Given the closed loop's scaled values, the poles' half-planes and the sensitivities': a new x.
+Program = Callable[[Array, Array, Array], Array | None]
 
 
 @dataclass(frozen=True)
@@ -75,10 +41,11 @@ class Iterate:
 
     problem: Problem
     x: Array
-    levels: Array
+    levels: Levels
 
     @cached_property
     def loop(self) -> Polynomials:
+        """The closed loop of each member."""
         return self.problem.characteristic.mix(self.x)
 
     @cached_property
@@ -86,150 +53,166 @@ class Iterate:
         return self.loop.roots().ravel()
 
     @cached_property
-    def circle(self) -> Array:
+    def frequencies(self) -> Array:
+        """Fractions of the Nyquist frequency, dense near the poles."""
         return UNIT_CIRCLE.grid(self.poles, self.problem.points)
 
     @property
-    def posed(self) -> bool:
+    def shortfall(self) -> float:
+        """How far the levels are from the spec; zero once they have reached it."""
+        return self.levels.shortfall(self.problem.target)
+
+    @property
+    def well_posed(self) -> bool:
         """Whether the leading coefficient keeps one sign, so that no pole is infinite."""
         lead = self.loop.about_zero[:, 0] / np.abs(self.loop.about_zero).max()
         return bool(lead.min() > 1e-100 or lead.max() < -1e-100)
 
     @cached_property
-    def _sectors(self) -> list[tuple[Array, Array]]:
-        """For each boundary, a fine grid and the angle that the values span along it."""
+    def _sector_widths(self) -> list[tuple[Array, Array]]:
+        """For each boundary, a fine grid and the angle that the members' values span along it."""
         found = []
         for bound in self.problem.boundaries(self.levels):
-            t = subdivide(bound.grid(self.poles, self.problem.points), 4)
+            t = subdivide(bound.grid(self.poles, self.problem.points), settings.CHECK_REFINEMENT)
             found.append((t, Sector.around(self.loop(bound.boundary(t))).width))
         return found
 
     @cached_property
-    def grids(self) -> list[Array]:
-        """Points along each boundary, the narrow passes included."""
-        return [
-            t[(np.arange(len(t)) % 4 == 0) | _summits(width, 2.0)] for t, width in self._sectors
-        ]
+    def critical_points(self) -> list[Array]:
+        """For each boundary, a grid with the points where the values come closest to failing."""
+        return [t[_thinned(width, settings.WIDE_SECTOR)] for t, width in self._sector_widths]
 
     @cached_property
     def peaks(self) -> list[tuple[Array, Array]]:
-        """For each template, frequencies and the worst member's ratio to the limit there."""
+        """For each sensitivity bound, frequencies and the worst member's ratio to the limit."""
         found = []
-        for template, top in self.problem.templates.items():
-            t, limit = limits_on(template, subdivide(self.circle, 2), self.problem.dt)
+        for bound, numerator in self.problem.sensitivities.items():
+            t, limit = limits_on(bound, subdivide(self.frequencies, 2), self.problem.dt)
             z = UNIT_CIRCLE.boundary(t)
-            ratio = peak_ratio(top.mix(self.x)(z), self.loop(z))[0] / limit
-            size = np.abs(ratio)
-            kept = (np.arange(len(t)) % 4 == 0) | _summits(size, size.max() / 2)
+            ratio = peak_ratio(numerator.mix(self.x)(z), self.loop(z))[0] / limit
+            kept = _thinned(np.abs(ratio), np.abs(ratio).max() / 2)
             found.append((t[kept], ratio[kept]))
         return found
 
     @property
-    def excess(self) -> Array:
+    def log_peaks(self) -> Array:
+        """Where the sensitivities stand, as `Levels` measures them."""
         return np.log([np.abs(ratio).max() + 1e-300 for _, ratio in self.peaks])
 
     @property
     def feasible(self) -> bool:
+        """Whether the whole hull meets the levels, as far as the fine grid shows."""
         bounds = self.problem.boundaries(self.levels)
-        allowed = self.levels[len(self.problem.bounds) :]
+        allowed = self.levels.log_peaks + settings.SENSITIVITY_SLACK
         return bool(
-            self.posed
+            self.well_posed
             and all(measure(bound.kind, self.poles).max() < bound.level for bound in bounds)
-            and all(width.max() < np.pi for _, width in self._sectors)
-            and (np.isinf(allowed).all() or np.all(self.excess < allowed + 2 * _INSIDE))
+            and all(width.max() < np.pi for _, width in self._sector_widths)
+            and (np.isinf(allowed).all() or np.all(self.log_peaks < allowed))
         )
 
-    def pole_rows(self, levels: Array, guide: Iterate) -> Array:
-        """``C_j(z) conj(u)`` on the boundaries at `levels`, with u from the present boundaries.
 
-        The points are those that `guide` finds critical. Each row is divided by the size that
-        it would have if no pole were close to the boundary, which pushes such poles inward.
-        """
-        problem, rows = self.problem, []
-        poles = self.poles.reshape(len(self.loop), -1)
-        lead = np.abs(self.loop.about_zero[:, 0])
-        clearance = _CLEARANCE * np.minimum(np.abs(poles - 1), 1)
-        pairs = zip(problem.boundaries(self.levels), problem.boundaries(levels))
-        for (old, new), t in zip(pairs, guide.grids):
-            before, after = old.boundary(t), new.boundary(t)
-            u = Sector.around(self.loop(before)).direction[:, None]
-            distance = np.abs(before[:, None, None] - poles)
-            size = np.hypot(distance, np.abs(before)[:, None, None] * clearance).prod(axis=-1)
-            shrinkage = np.abs(after / before)[:, None] ** (self.loop.degree / 2)
-            rows.append(problem.characteristic(after) / (u * lead * size * shrinkage)[..., None])
-        return np.concatenate(rows).reshape(-1, len(self.x))
+def centred_step(here: Iterate, levels: Levels) -> Iterate | None:
+    """An iterate well inside the half-planes at new `levels`, if there is one."""
 
-    def peak_rows(self, levels: Array, guide: Iterate, floor: float) -> Array:
-        """``Re((C_j - N_j / w) conj(u))`` wherever `guide` comes within `floor` of a template."""
-        problem, rows = self.problem, [np.zeros((0, len(self.x)))]
-        now, wanted = (np.exp(v[len(problem.bounds) :]) for v in (self.levels, levels))
-        if np.isinf(now).all():
-            return rows[0]
-        in_force = zip(problem.templates.items(), guide.peaks, now, wanted)
-        for (template, top), (t, ratio), old, new in in_force:
-            near = np.abs(ratio) > floor * new
-            z = UNIT_CIRCLE.boundary(t[near])
-            limit = np.interp(t[near], band_knots(template, problem.dt), template.limit)
-            w = limit[:, None] * np.exp(1j * (np.angle(ratio[near])[:, None] + _PHASES))
-            c, n = problem.characteristic(z), top(z)
-            c_now, n_now = (c @ self.x)[..., None], (n @ self.x)[..., None]
-            values = c_now - n_now / (w[:, None] * old * (1 + 2 * _INSIDE))
-            turn = Sector.around(values.swapaxes(1, 2)).direction[:, None] * np.abs(c_now)
-            of_c, of_n = 1 / turn, -1 / (turn * w[:, None] * new)
-            mixing = np.stack([of_c.real, -of_c.imag, of_n.real, -of_n.imag], axis=-1)
-            parts = np.stack([c.real, c.imag, n.real, n.imag], axis=-2)
-            rows.append((mixing @ parts).reshape(-1, len(self.x)))
-        return np.vstack(rows)
+    def program(values: Array, poles: Array, peaks: Array) -> Array | None:
+        depth = np.repeat([1, settings.SENSITIVITY_DEPTH], [len(poles), len(peaks)])
+        rows = np.vstack([poles, peaks])
+        return qp.least_squares(values, np.zeros(len(values)), rows, depth, qp.lawson_hanson)
 
-    def centred(self, levels: Array) -> Iterate | None:
-        """An x well inside the half-planes at `levels`, if there is one."""
+    return _step(here, levels, program)
 
-        def solve(weighted: Array, poles: Array, peaks: Array) -> Array | None:
-            h = np.repeat([1, 0.02], [len(poles), len(peaks)])
-            G = np.vstack([poles, peaks])
-            return qp.least_squares(weighted, np.zeros(len(weighted)), G, h, qp.lawson_hanson)
 
-        return self._moved(levels, solve)
+def descent_step(here: Iterate, slope: Array, residual: Array, damping: float) -> Iterate | None:
+    """A Levenberg-Marquardt step d on ``|slope d + residual|`` that keeps part of every margin."""
 
-    def descended(self, slope: Array, residual: Array, caution: float) -> Iterate | None:
-        """A damped Gauss-Newton step that keeps part of every present margin."""
+    def program(values: Array, poles: Array, peaks: Array) -> Array | None:
+        A = np.vstack([slope, values * math.sqrt(2 * damping / len(values))])
+        b, rows = np.pad(-residual, (0, len(values))), np.vstack([poles, peaks])
+        margin = rows @ here.x
+        spendable = np.where(margin > 0, settings.MARGIN_SPENT, 1) * margin
+        step = qp.least_squares(A, b, rows, -spendable, qp.lawson_hanson)
+        return None if step is None else here.x + step
 
-        def solve(weighted: Array, poles: Array, peaks: Array) -> Array | None:
-            A = np.vstack([slope, weighted * math.sqrt(2 * caution / len(weighted))])
-            b, G = np.pad(-residual, (0, len(weighted))), np.vstack([poles, peaks])
-            margin = G @ self.x
-            step = qp.least_squares(
-                A, b, G, -np.where(margin > 0, 0.7, 1) * margin, qp.lawson_hanson
-            )
-            return None if step is None else self.x + step
+    return _step(here, here.levels, program)
 
-        return self._moved(self.levels, solve)
 
-    def _moved(
-        self, levels: Array, solve: Callable[[Array, Array, Array], Array | None]
-    ) -> Iterate | None:
-        """A solution that slips between the points adds its own critical ones, for another try."""
-        guide, poles, peaks = self, [], []
-        for floor in (0.45, 0.98, 0.98, 0.98):
-            poles.append(self.pole_rows(levels, guide))
-            peaks.append(self.peak_rows(levels, guide, floor))
-            x = solve(
-                qp.real_rows(poles[0]), np.vstack([rows.real for rows in poles]), np.vstack(peaks)
-            )
-            if x is None or not (guide := Iterate(self.problem, x / np.abs(x).max(), levels)).posed:
-                break
-            if guide.feasible:
-                return guide
-        return None
+def _step(here: Iterate, levels: Levels, program: Program) -> Iterate | None:
+    """Solve the program. An x that fails between the grid's points adds those, for another try."""
+    trial, poles, peaks = here, [], []
+    for active_share in settings.ACTIVE_SHARES:
+        poles.append(_pole_half_planes(here, levels, trial))
+        peaks.append(_sensitivity_half_planes(here, levels, trial, active_share))
+        x = program(qp.real_rows(poles[0]), np.vstack(poles).real, np.vstack(peaks))
+        if x is None:
+            break
+        trial = Iterate(here.problem, x / np.abs(x).max(), levels)
+        if not trial.well_posed:
+            break
+        if trial.feasible:
+            return trial
+    return None
+
+
+def _pole_half_planes(here: Iterate, levels: Levels, trial: Iterate) -> Array:
+    """Rows ``C_j(z) conj(u)`` on the boundaries at `levels`, with u from the present boundaries.
+
+    The points are those that are critical for `trial`. Each row is divided by the size that it
+    would have if no pole were close to the boundary, which pushes such poles inward.
+    """
+    problem, rows = here.problem, []
+    poles = here.poles.reshape(len(here.loop), -1)
+    lead = np.abs(here.loop.about_zero[:, 0])
+    clearance = settings.POLE_CLEARANCE * np.minimum(np.abs(poles - 1), 1)
+    pairs = zip(problem.boundaries(here.levels), problem.boundaries(levels))
+    for (old, new), t in zip(pairs, trial.critical_points):
+        before, after = old.boundary(t), new.boundary(t)
+        u = Sector.around(here.loop(before)).direction[:, None]
+        distance = np.abs(before[:, None, None] - poles)
+        size = np.hypot(distance, np.abs(before)[:, None, None] * clearance).prod(axis=-1)
+        shrinkage = np.abs(after / before)[:, None] ** (here.loop.degree / 2)
+        rows.append(problem.characteristic(after) / (u * lead * size * shrinkage)[..., None])
+    return np.concatenate(rows).reshape(-1, len(here.x))
+
+
+def _sensitivity_half_planes(
+    here: Iterate, levels: Levels, trial: Iterate, active_share: float
+) -> Array:
+    """Rows ``Re((C_j - N_j / w) conj(u))``, wherever `trial` is within that share of a limit."""
+    problem, rows = here.problem, [np.zeros((0, len(here.x)))]
+    if np.isinf(here.levels.log_peaks).all():
+        return rows[0]
+    ratios = zip(np.exp(here.levels.log_peaks), np.exp(levels.log_peaks))
+    for (bound, top), (t, ratio), (old, new) in zip(
+        problem.sensitivities.items(), trial.peaks, ratios
+    ):
+        active = np.abs(ratio) > active_share * new
+        z = UNIT_CIRCLE.boundary(t[active])
+        limit = np.interp(t[active], band_knots(bound, problem.dt), bound.limit)
+        phases = np.angle(ratio[active])[:, None] + settings.PHASE_OFFSETS
+        w = (limit[:, None] * np.exp(1j * phases))[:, None]
+        # The axes are frequency, member, and then phase or unknown.
+        c, n = problem.characteristic(z), top(z)
+        c_now, n_now = (c @ here.x)[..., None], (n @ here.x)[..., None]
+        values = c_now - n_now / (w * old * (1 + settings.SENSITIVITY_SLACK))
+        u = Sector.around(values.swapaxes(1, 2)).direction[:, None] * np.abs(c_now)
+        of_c, of_n = 1 / u, -1 / (u * w * new)
+        # The real part of ``of_c c + of_n n``, as one real product.
+        mixing = np.stack([of_c.real, -of_c.imag, of_n.real, -of_n.imag], axis=-1)
+        parts = np.stack([c.real, c.imag, n.real, n.imag], axis=-2)
+        rows.append((mixing @ parts).reshape(-1, len(here.x)))
+    return np.vstack(rows)
 
 
 def subdivide(t: Array, parts: int) -> Array:
+    """A grid with each interval cut into equal parts."""
     return np.interp(np.arange((len(t) - 1) * parts + 1) / parts, np.arange(len(t)), t)
 
 
-def _summits(values: Array, floor: float) -> Array:
-    """The local maxima above `floor` and their neighbours, and both ends."""
+def _thinned(values: Array, floor: float) -> Array:
+    """Which points of a fine grid to keep: a coarse grid, and those around maxima above `floor`."""
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
-    top = (values > padded[:-2]) & (values >= padded[2:]) & (values > floor)
-    top[[0, -1]] = True
-    return np.convolve(top, [1, 1, 1])[1:-1] > 0
+    maxima = (values > padded[:-2]) & (values >= padded[2:]) & (values > floor)
+    maxima[[0, -1]] = True
+    coarse = np.arange(len(values)) % settings.CHECK_REFINEMENT == 0
+    return coarse | (np.convolve(maxima, [1, 1, 1])[1:-1] > 0)

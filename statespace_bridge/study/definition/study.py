@@ -116,8 +116,8 @@ class Study:
             bounds = [SensitivityBound(**dict(bound)) for bound in settings.spec.sensitivity]
             if settings.spec.delay_margin is not None:
                 bounds.append(SensitivityBound.delay_margin(settings.spec.delay_margin, plant.dt))
-            templates = as_sensitivity_bounds(settings.spec.max_sensitivity, bounds)
-            for bound in templates:
+            sensitivity_bounds = as_sensitivity_bounds(settings.spec.max_sensitivity, bounds)
+            for bound in sensitivity_bounds:
                 band_knots(bound, plant.dt)
         methods = settings.methods
         if methods is None:
@@ -134,7 +134,7 @@ class Study:
             plant,
             spec,
             settings.spec.integrator,
-            templates,
+            sensitivity_bounds,
             tuple(_named_apart(methods)),
             tuple(controllers),
             settings.scenario,

@@ -1,0 +1,124 @@
+"""A design problem whose closed loop is linear in its unknowns, and the levels of its bounds.
+
+The unknowns x are a controller's free coefficients, up to a common factor. The search does not
+impose the spec at once. It keeps a level for each bound, which starts where the first controller
+stands and is tightened until it reaches the spec.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polyrobust.algebra.bounds import Bound
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.checks import Array
+from polyrobust.design.robust import settings
+from polyrobust.model.spec import SensitivityBound
+
+_INTEGRATOR = 1e-9  # a pole this near to z = 1 has no rate of its own
+_RATE_WITHOUT_POLES = 0.5
+_FAR = 10  # a level that is further from its target, or not in force, counts as this far
+
+
+@dataclass(frozen=True)
+class Levels:
+    """How tight each bound is. Lower is tighter, and an infinite level is not yet in force.
+
+    Attributes
+    ----------
+    log_radius : float
+    pole_limits : ndarray
+        The damping angle and the frequency, where the spec has them.
+    log_peaks : ndarray
+        For each sensitivity bound, the logarithm of the largest ratio to its limit.
+    """
+
+    log_radius: float
+    pole_limits: Array
+    log_peaks: Array
+
+    def toward(self, goal: Levels, share: float) -> Levels:
+        """A `share` of the way to `goal`. Levels that have passed it stay where they are."""
+
+        def moved(here: Array, there: Array) -> Array:
+            levels, behind = here.copy(), here > there
+            levels[behind] = there[behind] + (1 - share) * (here[behind] - there[behind])
+            return levels
+
+        return Levels(
+            moved(np.array([self.log_radius]), np.array([goal.log_radius])).item(),
+            moved(self.pole_limits, goal.pole_limits),
+            moved(self.log_peaks, goal.log_peaks),
+        )
+
+    def shortfall(self, goal: Levels) -> float:
+        """How far the levels are from `goal`; zero once all have reached it."""
+        here, there = (np.r_[v.log_radius, v.pole_limits, v.log_peaks] for v in (self, goal))
+        behind = here > there
+        return float(np.minimum(here[behind] - there[behind], _FAR).sum())
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Polynomials of shape (members, unknowns), which x mixes into those of the closed loop.
+
+    Attributes
+    ----------
+    characteristic : Polynomials
+    bounds : tuple of Bound
+        On the poles. The first is the radius.
+    sensitivities : mapping
+        For each bound on a sensitivity, its numerator.
+    dt : float
+    """
+
+    characteristic: Polynomials
+    bounds: tuple[Bound, ...]
+    sensitivities: Mapping[SensitivityBound, Polynomials]
+    dt: float
+
+    @property
+    def points(self) -> int:
+        """About how many points each boundary gets."""
+        return settings.BASE_POINTS + settings.POINTS_PER_POLE * self.characteristic.degree
+
+    @cached_property
+    def target(self) -> Levels:
+        """The levels to reach, which lie a little inside the spec."""
+        radius, *others = self.bounds
+        decay = -math.log(radius.level)
+        margin = min(settings.POLE_MARGIN * decay, settings.MAX_RADIUS_MARGIN)
+        return Levels(
+            -decay - margin - settings.MIN_RADIUS_MARGIN,
+            np.array([bound.level * (1 - settings.POLE_MARGIN) for bound in others]),
+            np.full(len(self.sensitivities), -settings.SENSITIVITY_MARGIN),
+        )
+
+    def radius_only(self, log_radius: float) -> Levels:
+        """Levels at which no other bound is in force."""
+        return Levels(
+            log_radius,
+            np.full(len(self.bounds) - 1, np.inf),
+            np.full(len(self.sensitivities), np.inf),
+        )
+
+    @cached_property
+    def open_loop_poles(self) -> Array:
+        """The poles without feedback: those of the first unknown alone."""
+        return self.characteristic[:, 0].roots()
+
+    @cached_property
+    def plant_rate(self) -> float:
+        """How far from z = 1 the plant's slowest pole lies, integrators aside."""
+        gaps = np.abs(self.open_loop_poles - 1)
+        return float(gaps[gaps > _INTEGRATOR].min(initial=_RATE_WITHOUT_POLES))
+
+    def boundaries(self, levels: Levels) -> list[Bound]:
+        """The pole bounds that are in force, at these levels."""
+        values = [math.exp(levels.log_radius), *levels.pole_limits]
+        return [Bound(b.kind, float(v)) for b, v in zip(self.bounds, values) if math.isfinite(v)]

@@ -1,0 +1,79 @@
+"""Where the robust search starts.
+
+The user gives no first controller. Any controller has its poles inside some circle, however
+large, so any controller can be a start. Better ones fit the closed loop to a repeated pole by
+least squares. The search is local, so it starts from several.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from polyrobust.algebra.bounds import UNIT_CIRCLE, measure
+from polyrobust.checks import Array
+from polyrobust.design import qp
+from polyrobust.design.robust import settings
+from polyrobust.design.robust.problem import Levels, Problem
+from polyrobust.design.robust.step import Iterate
+
+
+def starting_points(problem: Problem) -> Iterator[Array]:
+    """Controllers that fit the loop to a repeated pole, at a few speeds, and no control at all."""
+    basis = problem.characteristic
+    rate = max(1 - problem.bounds[0].level, problem.plant_rate)
+    plant_order = np.count_nonzero(np.abs(problem.open_loop_poles) > 1e-9, axis=1).max()
+    brisk, deadbeat, between = min(2 * rate, settings.MAX_START_GAP), 1.0, 0.8 * math.sqrt(rate)
+    for gap in dict.fromkeys([brisk, deadbeat, between, rate / 2]):
+        poles = np.full(basis.degree, 1 - gap)
+        poles[2 * plant_order + 1 :] = 0  # those that dead time adds
+        if (x := _fitted(problem, poles)) is not None:
+            yield x
+    yield np.eye(basis.about_zero.shape[1])[0]
+
+
+def _fitted(problem: Problem, poles: Array) -> Array | None:
+    """The x whose closed loops, divided by the polynomial of `poles`, are nearest to 1."""
+    z = UNIT_CIRCLE.boundary(UNIT_CIRCLE.grid(poles + 0j, problem.points))
+    wanted = (z[:, None] - poles).prod(axis=1)
+    rows = qp.real_rows(problem.characteristic(z) / wanted[:, None, None])
+    ones = np.repeat([1.0, 0.0], len(rows) // 2)
+    return qp.least_squares(rows, ones, rows[:0], ones[:0], qp.lawson_hanson)
+
+
+def first_iterate(problem: Problem, x: Array) -> Iterate | None:
+    """x with a radius that holds all its poles. No other bound is in force yet."""
+    start = Iterate(problem, x, problem.radius_only(math.inf))
+    if not start.well_posed:
+        return None
+    widest = math.log(max(np.abs(start.poles).max(), settings.MIN_START_RADIUS))
+    spacing = np.clip(np.abs(start.poles - math.exp(widest)).min(), max(abs(widest), 1e-4), 1)
+    for margin in settings.START_MARGIN * spacing * 2.0 ** np.arange(settings.START_DOUBLINGS):
+        start = replace(start, levels=problem.radius_only(widest + margin))
+        if start.feasible:
+            return start
+    return None
+
+
+def with_all_bounds(here: Iterate) -> Iterate | None:
+    """Bring the bounds other than the radius into force, just beyond where the loop stands."""
+    target = here.problem.target
+    for margin in settings.ENTRY_MARGIN * 2.0 ** np.arange(settings.ENTRY_DOUBLINGS):
+        pole_limits = [
+            min(
+                measure(bound.kind, here.poles).max() * (1 + margin) + 1e-3 * bound.level,
+                settings.ENTRY_CEILINGS[bound.kind],
+            )
+            for bound in here.problem.bounds[1:]
+        ]
+        levels = Levels(
+            here.levels.log_radius,
+            np.maximum(pole_limits, target.pole_limits),
+            np.maximum(here.log_peaks + margin, target.log_peaks),
+        )
+        if (bounded := replace(here, levels=levels)).feasible:
+            return bounded
+    return None
