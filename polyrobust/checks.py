@@ -1,7 +1,7 @@
 """Checks on arguments, and the limits on their size."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Interval = float | tuple[float, float] | Sequence[float] | Array  # a number, or (low, high)
+Intervals = float | Sequence[Interval] | Array  # coefficients that may each be an interval
 
 MAX_DEGREE = 200  # of a polynomial, delay included
 MAX_DELAY = 150  # samples

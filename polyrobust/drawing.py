@@ -22,8 +22,8 @@ def axes(ax: Any, **subplot: Any) -> Any:
 
 def plain(label: str | None) -> str:
     """A user's text, kept from being read as mathematics or hidden from the legend."""
-    text = label or ""
-    return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
+    text = (label or "").replace("$", r"\$")
+    return f"\u200b{text}" if text.startswith("_") else text
 
 
 def legend(ax: Any) -> None:

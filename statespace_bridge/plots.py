@@ -91,10 +91,8 @@ def response(
     for rows, dashes in zip(channels, cycle(("-", "--", ":", "-."))):
         drawing.curves(ax, simulation.time, rows, label, linestyle=dashes, **style)
         label, style["color"] = None, ax.lines[-1].get_color()
-    ax.set(
-        xlabel="time",
-        ylabel=f"change in {signal}" + " (first solid, then dashed)" * (len(channels) > 1),
-    )
+    key = " (first solid, then dashed)" if len(channels) > 1 else ""
+    ax.set(xlabel="time", ylabel=f"change in {signal}{key}")
     return ax
 
 

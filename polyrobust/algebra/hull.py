@@ -1,9 +1,13 @@
 """Where the roots of a whole convex hull of polynomials lie.
 
-Zero exclusion: every member has its roots inside a boundary exactly when one member does and,
-at each boundary point, the vertices' values lie in one open half-plane. The boundary is cut
-into cells, each value is enclosed in a disk over its cell, and doubtful cells are halved. So a
-success covers every point and every member, in time linear in the number of vertices.
+The proof is by zero exclusion. Roots move continuously with the member, so they can only leave a
+region by crossing its boundary, and a root at a boundary point z makes the member's value there
+zero. The members' values at z are the convex hull of the vertices' values. So if those lie in one
+open half-plane at every z, no root crosses, and one root count settles the whole hull.
+
+The boundary is cut into arcs. Over an arc, each vertex's value is enclosed in a disk. An arc is
+clear if its disks lie in one open half-plane, and is halved if not. A success thus covers every
+point and every member, in time linear in the number of vertices.
 """
 
 from __future__ import annotations
@@ -17,10 +21,22 @@ from polyrobust.algebra.bounds import Bound, Kind, measure
 from polyrobust.algebra.polynomials import EPS, Polynomials
 from polyrobust.checks import Array
 
-_HALVINGS = 48
-_CHUNK = 200_000  # cells times coefficients in memory at once
-_PROOF_CELLS, _SEARCH_CELLS = 400_000, 20_000
-_MAX_VALUES = 2e7  # cells times vertices
+# The proof.
+_FIRST_ARCS = 64
+_HALVINGS = 48  # then an arc is as short as floats can tell
+PROOF_ARCS = 400_000  # the most that one proof may test
+_MAX_VALUES = 2e7  # the same, counted as arcs times vertices
+_CHUNK = 200_000  # arcs times coefficients in memory at once
+_MANY_ARCS = 1000  # with more in doubt, check whether rounding is the cause
+_NEARLY_OPPOSITE = 2.8  # radians; the edge between two such values passes close to the origin
+
+# The search for the worst member.
+_SEARCH_ARCS = 20_000
+_SEARCH_ROUNDS = 20
+_ZOOM, _ZOOMS = 8, 7  # along an edge, each grid is that much finer than the last
+_WORST_POSSIBLE = {"radius": math.inf, "angle": 3.1, "frequency": 100}
+
+_ALL_EDGES = 8  # up to this many vertices, `peak_ratio` tries every edge
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,15 @@ class Member:
 
 @dataclass(frozen=True)
 class Sector:
-    """The narrowest sector, seen from the origin, that holds each row of points or disks."""
+    """The narrowest sector, seen from the origin, that holds each row of points or disks.
+
+    Attributes
+    ----------
+    direction, width : ndarray
+        The unit vector through its middle, and its angle.
+    right, left : ndarray of int
+        The points that lie on its two sides.
+    """
 
     direction: Array
     width: Array
@@ -65,64 +89,77 @@ class Sector:
         return cls(direction, stop - start, low.argmin(axis=-1), high.argmax(axis=-1))
 
 
-def sweep(family: Polynomials, bound: Bound, cells: int = _PROOF_CELLS) -> Member | bool:
+def zero_exclusion(family: Polynomials, bound: Bound, arcs: int = PROOF_ARCS) -> Member | bool:
     """True if the hull is proved to lie inside, a member that does not, or False if undecided."""
-    budget = min(cells, _MAX_VALUES / len(family))
-    t, half = (np.arange(64) + 0.5) / 64, 0.5 / 64
-    passed: list[tuple[Array, Array]] = []
+    budget = min(arcs, _MAX_VALUES / len(family))
+    half = 0.5 / _FIRST_ARCS
+    t = (2 * np.arange(_FIRST_ARCS) + 1) * half  # the middles of the arcs that are still in doubt
+    cleared: list[tuple[Array, Array]] = []
     for _ in range(_HALVINGS):
         budget -= len(t)
         if budget < 0:
             break
-        pieces = len(t) * (len(family) + family.degree) // _CHUNK + 1
-        results = [_test_cells(family, bound, part, half) for part in np.array_split(t, pieces)]
-        clear, first, suspects = (np.concatenate(column) for column in zip(*results))
-        passed.append((t[clear], first[clear]))
+        chunks = np.array_split(t, len(t) * (len(family) + family.degree) // _CHUNK + 1)
+        results = [_test_arcs(family, bound, chunk, half) for chunk in chunks]
+        clear, first_vertex, suspects = (np.concatenate(column) for column in zip(*results))
+        cleared.append((t[clear], first_vertex[clear]))
         if clear.all():
-            return _roots_enclosed(passed) == (family.degree if bound.encloses else 0)
+            return roots_enclosed(cleared) == (family.degree if bound.encloses else 0)
         if len(suspects):
             suspect = _worst_of(family, bound.kind, np.unique(suspects, axis=0))
             if suspect.worst(bound.kind) >= bound.level:
                 return suspect
-        if len(t) > 1000 and _lost_in_rounding(family, bound.boundary(t[~clear][:: len(t) // 50])):
+        some = t[~clear][:: max(len(t) // 50, 1)]
+        if len(t) > _MANY_ARCS and _lost_in_rounding(family, bound.boundary(some)):
             break
         half /= 2
         t = (t[~clear, None] + [-half, half]).ravel()
     return False
 
 
-def _test_cells(
+@np.errstate(all="ignore")  # an overflow leaves its arc in doubt
+def _test_arcs(
     family: Polynomials, bound: Bound, t: Array, half: float
 ) -> tuple[Array, Array, Array]:
-    """Which cells are clear, the first vertex's values, and members that may cross in the rest."""
-    with np.errstate(all="ignore"):  # an overflow leaves its cell doubtful
-        z = bound.boundary(t)
-        values, radii = family.enclose(z, np.abs(z) * np.expm1(bound.length * (half + EPS)))
-        clear = Sector.around(values, radii).width < np.pi
-        doubtful = values[~clear]
-        sector = Sector.around(doubtful)
-        wide = np.flatnonzero(sector.width > 2.8)  # there an edge passes close to the origin
-        widest = wide[np.argsort(-sector.width[wide])[:2]]
-        rows = np.union1d(widest, wide[:: len(wide) // 4 + 1])
-        around = rows[sector.width[rows] > np.pi]  # and there the first vertex closes a triangle
-        start = np.concatenate([sector.right[rows], sector.right[around], sector.left[around]])
-        end = np.concatenate([sector.left[rows], 0 * around, 0 * around])
-        cells = np.concatenate([rows, around, around])
-        here, there = np.abs(doubtful[cells, start]), np.abs(doubtful[cells, end])
-        share = np.nan_to_num(here / (here + there))
-    return clear, values[:, 0], np.column_stack([start, end, share])
+    """Which arcs are clear, the first vertex's values, and members that may cross in the rest."""
+    z = bound.boundary(t)
+    values, radii = family.enclose(z, np.abs(z) * np.expm1(bound.length * (half + EPS)))
+    clear = Sector.around(values, radii).width < np.pi
+    return clear, values[:, 0], _suspects(values[~clear])
+
+
+def _suspects(values: Array) -> Array:
+    """Members whose value is near zero in one of these rows, as rows (start, end, share).
+
+    In a wide sector, the edge between its two sides passes close to the origin. Where the values
+    surround the origin, so may the edges from those sides to the first vertex.
+    """
+    sector = Sector.around(values)
+    wide = np.flatnonzero(sector.width > _NEARLY_OPPOSITE)
+    two_widest, a_few = wide[np.argsort(-sector.width[wide])[:2]], wide[:: len(wide) // 4 + 1]
+    rows = np.union1d(two_widest, a_few)
+    around = rows[sector.width[rows] > np.pi]
+    start = np.concatenate([sector.right[rows], sector.right[around], sector.left[around]])
+    end = np.concatenate([sector.left[rows], np.zeros(2 * len(around), dtype=int)])
+    rows = np.concatenate([rows, around, around])
+    here, there = np.abs(values[rows, start]), np.abs(values[rows, end])
+    return np.column_stack([start, end, np.nan_to_num(here / (here + there))])
 
 
 def _lost_in_rounding(family: Polynomials, z: Array) -> bool:
-    """Whether some value has no sure digit, so that no halving can clear its cell."""
+    """Whether some value has no sure digit, so that no halving can clear its arc."""
     with np.errstate(all="ignore"):
         values, radii = family.enclose(z, np.zeros(len(z)))
     return bool(np.any(radii >= np.abs(values)))
 
 
-def _roots_enclosed(cells: list[tuple[Array, Array]]) -> int:
-    """The argument principle. Within a clear cell the phase moves by less than a right angle."""
-    t, values = (np.concatenate(column) for column in zip(*cells))
+def roots_enclosed(cleared: list[tuple[Array, Array]]) -> int:
+    """The argument principle, from the middles of clear arcs and one polynomial's values there.
+
+    From the middle of a clear arc to its end, the phase moves by less than a right angle, so no
+    turn is missed. The upper half of the boundary gives half a turn for each root inside.
+    """
+    t, values = (np.concatenate(column) for column in zip(*cleared))
     half_turns = np.unwrap(np.angle(values[np.argsort(t)])) / np.pi
     return abs(round(half_turns[-1]) - round(half_turns[0]))
 
@@ -139,10 +176,10 @@ def _worst_of(family: Polynomials, kind: Kind, candidates: Array) -> Member:
     return Member(int(start[i]), int(end[i]), float(share[i, 0]), roots[i])
 
 
-def climb(family: Polynomials, kind: Kind, member: Member) -> Member:
+def worst_on_edge(family: Polynomials, kind: Kind, member: Member) -> Member:
     """Move a member along its edge to where it is worst."""
-    for reach in 8.0 ** -np.arange(7):
-        shares = np.unique(np.clip(member.share + reach * np.linspace(-1, 1, 17), 0, 1))
+    for reach in float(_ZOOM) ** -np.arange(_ZOOMS):
+        shares = np.unique(np.clip(member.share + reach * np.linspace(-1, 1, 2 * _ZOOM + 1), 0, 1))
         edge = np.broadcast_to([member.start, member.end], (len(shares), 2))
         member = _worst_of(family, kind, np.column_stack([edge, shares]))
     return member
@@ -151,36 +188,41 @@ def climb(family: Polynomials, kind: Kind, member: Member) -> Member:
 def worst_member(family: Polynomials, kind: Kind) -> Member:
     """The member with the largest radius, angle or frequency.
 
-    Starts from the worst vertex, and sweeps just beyond it for anything worse.
+    It starts from the worst vertex, and tests a boundary just beyond it for anything worse.
     """
     vertices = np.arange(len(family))
     worst = _worst_of(family, kind, np.column_stack([vertices, vertices, 0 * vertices]))
-    for _ in range(20 if len(family) > 1 and family.degree else 0):
-        level = worst.worst(kind)
-        if kind == "radius":
-            level = max(level, 1e-6) * (1 + np.clip(1e-3 * abs(level - 1), 1e-8, 1e-5))
-        else:
-            level = max(level * (1 + 1e-4), 0.01 if kind == "angle" else 1e-12)
-        if level >= {"radius": math.inf, "angle": 3.1, "frequency": 100}[kind]:
+    if len(family) == 1 or not family.degree:
+        return worst
+    for _ in range(_SEARCH_ROUNDS):
+        level = _just_beyond(kind, worst.worst(kind))
+        if level >= _WORST_POSSIBLE[kind]:
             break
-        found = sweep(family, Bound(kind, level), _SEARCH_CELLS)
+        found = zero_exclusion(family, Bound(kind, level), _SEARCH_ARCS)
         if isinstance(found, bool):
             break
-        worst = climb(family, kind, found)
+        worst = worst_on_edge(family, kind, found)
     return worst
+
+
+def _just_beyond(kind: Kind, level: float) -> float:
+    """The next level to test. The step sets the accuracy of the worst figure that is reported."""
+    if kind == "radius":
+        return max(level, 1e-6) * (1 + np.clip(1e-3 * abs(level - 1), 1e-8, 1e-5))
+    return max(level * (1 + 1e-4), 0.01 if kind == "angle" else 1e-12)
 
 
 def peak_ratio(top: Array, bottom: Array) -> tuple[Array, Array]:
     """In each row, the largest ratio of a mix of `top` to the same mix of `bottom`.
 
-    The peak lies on an edge, where it solves a quadratic. Up to eight vertices every edge is
-    tried; beyond that, the edges that meet the worst vertex or a side of the sector.
+    The peak lies on an edge, where it solves a quadratic. With few vertices every edge is
+    tried; with more, the edges that meet the worst vertex or a side of the sector.
 
     Returns the complex ratios, and their members as rows (start, end, share).
     """
     count, rows = top.shape[1], np.arange(len(top))[:, None]
     with np.errstate(all="ignore"):
-        if count <= 8:
+        if count <= _ALL_EDGES:
             start, end = (np.tile(v, (len(top), 1)) for v in np.triu_indices(count, count > 1))
         else:
             sector = Sector.around(bottom)
@@ -189,6 +231,7 @@ def peak_ratio(top: Array, bottom: Array) -> tuple[Array, Array]:
         scale = np.abs(bottom).max(axis=1, keepdims=True)
         n, d = top[rows, start] / scale, bottom[rows, start] / scale
         dn, dd = top[rows, end] / scale - n, bottom[rows, end] / scale - d
+        # Along an edge, the squared ratio is (n0 + 2 n1 t + n2 t^2) / (d0 + 2 d1 t + d2 t^2).
         n0, n1, n2 = np.abs(n) ** 2, (n * dn.conj()).real, np.abs(dn) ** 2
         d0, d1, d2 = np.abs(d) ** 2, (d * dd.conj()).real, np.abs(dd) ** 2
         a, b, c = n2 * d1 - n1 * d2, n2 * d0 - n0 * d2, n1 * d0 - n0 * d1

@@ -2,17 +2,16 @@
 
 from fractions import Fraction
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
 
-from polyrobust.checks import Array, intervals
+from polyrobust.checks import Array, Intervals, intervals
 
 # Which end of its interval each power of s takes, counted from s^0 and repeating.
 _ENDS = np.array([[0, 0, 1, 1], [1, 1, 0, 0], [0, 1, 1, 0], [1, 0, 0, 1]])
 
 
-def kharitonov(den: Any) -> Array:
+def kharitonov(den: Intervals) -> Array:
     """The four Kharitonov polynomials of an interval polynomial, descending in s.
 
     Examples
@@ -28,7 +27,14 @@ def kharitonov(den: Any) -> Array:
     return box[index, _ENDS[:, index[::-1] % 4]]
 
 
-def is_hurwitz(den: Any) -> bool:
+def kharitonov_plants(num: Intervals, den: Intervals) -> list[tuple[Array, Array]]:
+    """Every distinct pair of a Kharitonov polynomial of `num` and one of `den`."""
+    tops = np.unique(kharitonov(intervals(num, "num")), axis=0)
+    bottoms = dict.fromkeys(map(tuple, kharitonov(den)))
+    return [(top, np.array(bottom)) for top in tops for bottom in bottoms]
+
+
+def is_hurwitz(den: Intervals) -> bool:
     """Whether every polynomial in the intervals has all its roots left of the imaginary axis.
 
     Routh's test, in rational arithmetic, on the four Kharitonov polynomials. Plain numbers

@@ -1,4 +1,9 @@
-"""Worst-case stability margins, and how far the uncertainty can grow."""
+"""Worst-case stability margins, and how far the uncertainty can grow.
+
+A loop's margins are read where its gain crosses 1 and where its phase crosses 180 degrees. Each
+crossing is bracketed on a grid that follows the poles, and then bisected. The worst member is
+searched for, so margins are not proved.
+"""
 
 from __future__ import annotations
 

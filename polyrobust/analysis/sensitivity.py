@@ -1,4 +1,9 @@
-"""Peaks of the sensitivities over a hull, and proofs that they stay under a bound."""
+"""Peaks of the sensitivities over a hull, and proofs that they stay under a bound.
+
+At one frequency the worst member lies on an edge of the hull, and is found in closed form. The
+peak is the worst of those over a grid that follows the poles. The proof is zero exclusion, on
+bands of frequency that are halved until each is clear.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +19,10 @@ from polyrobust.checks import Array
 from polyrobust.model.spec import SensitivityBound, band_knots, limits_on
 
 _SIDES = 96  # of the polygon drawn around a disk; it costs 0.05% of the bound
-_MAX_VALUES = 6e7
-_CHUNK = 500_000
+_MAX_VALUES = 6e7  # the budget of one proof: bands times vertices times sides
+_CHUNK = 500_000  # of those, in memory at once
+_HALVINGS = 30
+_ZOOMS = 5  # on the worst frequency, each with a grid eight times as fine
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ def peak(loop: Loop, bound: SensitivityBound) -> Peak:
     """Search a grid that follows the resonances, then zoom in on the worst frequency."""
     top, bottom = loop.sensitivity(bound.kind)
     t = loop.frequencies()
-    for _ in range(5):
+    for _ in range(_ZOOMS):
         grid, limit = limits_on(bound, t, loop.dt)
         keep = (grid >= t[0]) & (grid <= t[-1])
         grid, limit = grid[keep], limit[keep]
@@ -87,7 +94,7 @@ def prove(loop: Loop, bound: SensitivityBound) -> bool:
         doubt[doubt] = ~(Sector.around(values, radii).width < np.pi).all(axis=1)
         return doubt | hopeless
 
-    for _ in range(30):
+    for _ in range(_HALVINGS):
         cost = len(low) * len(top) * 3 * _SIDES
         pieces = np.array_split(np.arange(len(low)), min(cost // _CHUNK + 1, len(low)))
         doubt = np.concatenate([doubtful(low[i], high[i]) for i in pieces])

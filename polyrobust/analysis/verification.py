@@ -1,4 +1,8 @@
-"""The one check that judges every polynomial controller, from the plant and controller alone."""
+"""The one check that judges every polynomial controller, from the plant and controller alone.
+
+It finds the worst member by each measure, and confirms its poles in exact arithmetic. If that
+member breaks a bound, it is the witness. If not, zero exclusion proves each bound for all members.
+"""
 
 from __future__ import annotations
 
@@ -80,7 +84,7 @@ def with_box(whole: Verdict, box: Verdict) -> Verdict:
     return replace(decisive, hull=whole, box=box, radius=radius, damping=damping)
 
 
-def offence(bound: Bound, poles: Array, dt: float) -> tuple[complex, str]:
+def violation(bound: Bound, poles: Array, dt: float) -> tuple[complex, str]:
     """The pole that is worst by one bound, and what is wrong with it."""
     values = measure(bound.kind, poles)
     pole, value = complex(poles[values.argmax()]), float(values.max())
@@ -115,9 +119,9 @@ def _judge_hull(
     radius, damping = worst["radius"].worst("radius"), math.cos(worst["angle"].worst("angle"))
     proved = True
     for bound in bounds:
-        outcome = _settle(loop, bound, worst[bound.kind])
+        outcome = _decide(loop, bound, worst[bound.kind])
         if isinstance(outcome, hull.Member):
-            found = witness(outcome, *offence(bound, outcome.roots, loop.dt))
+            found = witness(outcome, *violation(bound, outcome.roots, loop.dt))
             radius = max(radius, outcome.worst("radius"))
             return Verdict(False, "proved", radius, damping, found, "a witness")
         proved &= outcome
@@ -144,14 +148,14 @@ def _confirmed(loop: Loop, member: hull.Member) -> hull.Member:
     )
 
 
-def _settle(loop: Loop, bound: Bound, worst: hull.Member) -> hull.Member | bool:
-    """As `hull.sweep`, but a witness is confirmed, and ties at vertices are settled exactly."""
+def _decide(loop: Loop, bound: Bound, worst: hull.Member) -> hull.Member | bool:
+    """As `hull.zero_exclusion`, but a witness is confirmed, and ties at vertices are settled exactly."""
     c, excess = loop.characteristic, worst.worst(bound.kind) - bound.level
     if excess >= 1e-12 or (excess >= 0 and (bound.kind != "radius" or 0 < worst.share < 1)):
         return worst
-    outcome = c.degree == 0 or hull.sweep(c, bound)
+    outcome = c.degree == 0 or hull.zero_exclusion(c, bound)
     if isinstance(outcome, hull.Member):
-        for member in (hull.climb(c, bound.kind, outcome), outcome):
+        for member in (hull.worst_on_edge(c, bound.kind, outcome), outcome):
             if (member := _confirmed(loop, member)).worst(bound.kind) >= bound.level:
                 return member
     if outcome is True or bound.kind != "radius":

@@ -1,4 +1,8 @@
-"""Shape the feed-forward t, which moves the step response and leaves the poles alone."""
+"""Shape the feed-forward t, which moves the step response and leaves the poles alone.
+
+The response is linear in the taps of t, so the least worst-case IAE inside an envelope is a linear
+program. It starts on a few plants and instants, and adds those that break the envelope.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""The classical baselines: continuous PIDs by the modulus optimum and by D-partition."""
+"""The classical baselines: continuous PIDs by the modulus optimum and by D-partition.
+
+The modulus optimum solves three linear equations in the series of 1 / G. D-partition proposes
+gains that give some plant some phase margin, keeps those that leave no unstable root on any plant
+under a gain or phase tester, and takes the one with the most integral action.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Least squares under linear inequalities. This is the one place that calls quadprog."""
+"""Least squares under linear inequalities. This is the one place that calls quadprog.
+
+A change of unknowns turns each problem into finding the shortest vector in a polyhedron. Two
+methods solve that: quadprog's for small programs, and a working-set dual for long ones.
+"""
 
 from collections.abc import Callable
 

@@ -1,4 +1,10 @@
-"""Design by reflection vectors: equations (10) to (19) of Ciganek and Kozak."""
+"""Design by reflection vectors: equations (10) to (19) of Ciganek and Kozak.
+
+A stable generator polynomial has a polytope of stable polynomials around it. The closed loop is
+linear in the controller, so putting every vertex's loop inside that polytope is a quadratic
+program. Where the user names no generator, we search for one that leaves the family a margin,
+and for a warp of the z-plane that spreads out the poles near z = 1.
+"""
 
 from __future__ import annotations
 
@@ -24,8 +30,19 @@ from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, as_family
 from polyrobust.model.spec import PoleSpec, as_spec, pole_bounds
 
+# The grid of generators and warps.
 _WARPS = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.99, 0.997, 0.999)
-_ATTEMPTS = 12  # candidates of Theorem 1 that go on to verification
+_FIRST_REFLECTIONS = (0, 0.4, 0.8, -0.4)
+_GOOD_SHARE = 0.25  # of the best margin; candidates with more are ranked by their gain
+_ATTEMPTS = 12  # of those, how many go on to verification
+
+# Freeing every reflection coefficient.
+_FREED = 3  # how many of the best candidates start a search
+_FIRST_MOVE = 0.2
+_MAX_REFLECTION = 0.98
+_NELDER_MEAD = {"maxfev": 300, "fatol": 1e-4, "xatol": 1e-2}
+
+_FACE_ROUNDS = 60  # of adding broken faces to one quadratic program
 
 
 def simplex_design(
@@ -54,7 +71,7 @@ def simplex_design(
         Its radius scales z. Its other bounds are only checked.
     poles : array_like, optional
         The roots of the generator, in z; any left out are at 0. By default they are searched
-        for, to give the family room with a gentle controller.
+        for, to give the family a margin with a gentle controller.
     warp : float in (-1, 1), optional
         Design in w, where ``z = (w + warp) / (1 + warp w)``. By default 0 if `poles` is given,
         and searched for otherwise.
@@ -121,16 +138,16 @@ class _Fit:
         A[-1, -1] = 1
         b = np.append(target - self.offset @ cost.T, float(floor is None))
         G, h = np.zeros((0, unknowns + 1)), np.zeros(0)
-        for _ in range(60):
+        for _ in range(_FACE_ROUNDS):
             solution = qp.least_squares(A, b, G, h, qp.goldfarb_idnani)
             if solution is None:
                 break
             y, wanted = solution[:-1], solution[-1] - 1e-4 if floor is None else floor / 2
             c = self.offset + self.slope @ y
             faces = self.polytope.near(c)
-            room = float((faces @ c[..., None]).min())
-            if room > wanted:
-                return self.origin + self.directions @ y, room
+            margin = float((faces @ c[..., None]).min())
+            if margin > wanted:
+                return self.origin + self.directions @ y, margin
             bare = (faces @ self.offset[..., None]).ravel()
             rows = (faces @ self.slope).reshape(len(bare), unknowns)
             G = np.vstack([G, np.column_stack([rows, np.full(len(rows), -float(floor is None))])])
@@ -138,18 +155,18 @@ class _Fit:
         return None
 
     @cached_property
-    def roomiest(self) -> tuple[Array, float]:
+    def deepest(self) -> tuple[Array, float]:
         """The x that puts the family furthest inside, and how far: negative if it sticks out."""
         tie_break = 1e-3 * np.eye(self.offset.shape[1]) / np.sqrt(len(self.offset))
         found = self.solve(tie_break, tie_break @ self.polytope.generator, None)
         return found or (self.origin, -1e9)
 
     def best(self, alpha: float, share: float) -> Array:
-        """The paper's QP, keeping a `share` of the room."""
+        """The paper's QP, keeping a `share` of the margin."""
         generator, weights = self.polytope.generator, np.linalg.pinv(self.polytope.vertices.T)
         cost = np.vstack([np.sqrt(1 - alpha) * weights, np.sqrt(alpha) * np.eye(len(generator))])
         target = np.concatenate([np.zeros(len(weights)), np.sqrt(alpha) * generator])
-        return (self.solve(cost, target, share * self.roomiest[1]) or self.roomiest)[0]
+        return (self.solve(cost, target, share * self.deepest[1]) or self.deepest)[0]
 
 
 def _design(
@@ -179,25 +196,25 @@ def _design(
         return _Fit(G @ origin, G @ directions, origin, directions, a, Faces(r, simplex))
 
     def gain(candidate: _Fit) -> float:
-        p, q = np.split(candidate.roomiest[0], [free[0] + 1])
+        p, q = np.split(candidate.deepest[0], [free[0] + 1])
         return float(np.abs(q).max() / np.abs(p).max())
 
     attempts = []
     fits = _search(fit, gain, degree, warps) if given is None else iter([fit(warp or 0, given)])
     for candidate in fits:
-        x, room = candidate.roomiest
-        if room > 0:
+        x, margin = candidate.deepest
+        if margin > 0:
             x = candidate.best(alpha, share=1e-6)
         p, q = np.split(x, [free[0] + 1])
         if controller := factors.controller(q, p, family.center):
             r = ", ".join(f"{value:.3g}" for value in candidate.polytope.reflection)
             used = f"warp {candidate.warp:.4g}, generator with reflection coefficients ({r})"
             design = judged(family, controller, spec, f"reflection {shape}", (*notes, used))
-            if room > 0 and design.verdict.holds:
+            if margin > 0 and design.verdict.holds:
                 return design
-            attempts.append((room, design))
-    room, closest = max(attempts, key=lambda attempt: attempt[0], default=(-np.inf, None))
-    if closest and room > 0:
+            attempts.append((margin, design))
+    margin, closest = max(attempts, key=lambda attempt: attempt[0], default=(-np.inf, None))
+    if closest and margin > 0:
         reason = f"the family fits in the {shape}, but {closest.verdict.witness}"
     else:
         which = f"the {shape} of these poles" if given is not None else f"any {shape} tried"
@@ -224,27 +241,30 @@ def _search(
 ) -> Iterator[_Fit]:
     """Candidates for the generator and the warp.
 
-    Those of Theorem 1 come first, since they are stable: of the roomy ones, the gentlest. Then
-    every reflection coefficient is freed, starting from the roomiest; verification catches a
+    Those of Theorem 1 come first, since they are stable: of those with a good margin, the gentlest. Then
+    every reflection coefficient is freed, starting from the best margins; verification catches a
     polytope that is unstable.
     """
     from scipy.optimize import minimize
 
     first = np.eye(degree)[0]
-    grid = [fit(a, r * first) for a in warps for r in (0, 0.4, 0.8, -0.4)]
-    ranked = sorted(((candidate.roomiest[1], i) for i, candidate in enumerate(grid)), reverse=True)
-    roomy = [grid[i] for room, i in ranked if room > max(ranked[0][0], 0) / 4]
-    yield from sorted(roomy, key=gain)[:_ATTEMPTS]
-    for _, i in ranked[:3]:
+    grid = [fit(a, r * first) for a in warps for r in _FIRST_REFLECTIONS]
+    ranked = sorted(((candidate.deepest[1], i) for i, candidate in enumerate(grid)), reverse=True)
+    good = [grid[i] for margin, i in ranked if margin > max(ranked[0][0], 0) * _GOOD_SHARE]
+    yield from sorted(good, key=gain)[:_ATTEMPTS]
+    for _, i in ranked[:_FREED]:
         start = grid[i]
 
         def moved(v: Array, start: _Fit = start) -> _Fit:
             a = np.tanh(np.arctanh(start.warp) + v[0]) if len(warps) > 1 else start.warp
-            return fit(float(a), np.clip(start.polytope.reflection + v[1:], -0.98, 0.98))
+            return fit(
+                float(a),
+                np.clip(start.polytope.reflection + v[1:], -_MAX_REFLECTION, _MAX_REFLECTION),
+            )
 
-        corners = 0.2 * np.eye(degree + 2, degree + 1, k=-1)
-        options = {"maxfev": 300, "initial_simplex": corners, "fatol": 1e-4, "xatol": 1e-2}
+        corners = _FIRST_MOVE * np.eye(degree + 2, degree + 1, k=-1)
+        options = {"initial_simplex": corners, **_NELDER_MEAD}
         best = minimize(
-            lambda v: -moved(v).roomiest[1], corners[0], method="Nelder-Mead", options=options
+            lambda v: -moved(v).deepest[1], corners[0], method="Nelder-Mead", options=options
         )
         yield moved(best.x)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
-from polyrobust.algebra.hurwitz import kharitonov
+from polyrobust.algebra.hurwitz import kharitonov_plants
 from polyrobust.checks import MAX_VERTICES, Array
 from polyrobust.model import systems, text
 from polyrobust.model.box import Box, corners
@@ -135,9 +135,7 @@ class PlantFamily:
         There are four, or sixteen if `num` is uncertain too. They do not stand for the box once
         sampled, so a verdict covers their hull alone: prefer `from_intervals`.
         """
-        tops = np.unique(kharitonov(checks.intervals(num, "num")), axis=0)
-        bottoms = dict.fromkeys(map(tuple, kharitonov(den)))
-        return cls([(top, bottom) for top in tops for bottom in bottoms], dt=dt, delay=delay)
+        return cls(kharitonov_plants(num, den), dt=dt, delay=delay)
 
     @cached_property
     def b(self) -> Array:

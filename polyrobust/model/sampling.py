@@ -1,4 +1,8 @@
-"""The zero-order hold, with any dead time, and transfer functions from matrices."""
+"""The zero-order hold, with any dead time, and transfer functions from matrices.
+
+A plant is sampled in state space, by the exponential of a balanced matrix. Its polynomials are
+then formed exactly and rounded once. A plant that this rounding would change is refused.
+"""
 
 import math
 

@@ -13,13 +13,13 @@ import numpy as np
 
 from polyrobust.algebra.bounds import Bound, measure
 from polyrobust.algebra.exact import Exact, characteristic, mixed
-from polyrobust.algebra.hull import sweep
+from polyrobust.algebra.hull import zero_exclusion
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import Array
 
 _BUDGET = 1.5e7  # multiplications of integers
-_PIECES = 200
-_CELLS = 20_000
+_PIECES = 200  # of the simplex
+_ARCS = 20_000  # for each piece
 
 
 def enclose(matrices: Exact, bounds: tuple[Bound, ...]) -> Array | bool:
@@ -31,7 +31,7 @@ def enclose(matrices: Exact, bounds: tuple[Bound, ...]) -> Array | bool:
         if count * n**4 > _BUDGET:
             return False
         vertices = Exact.stack([characteristic(matrices[j : j + 1])[0] for j in range(count)])
-        outcomes = (sweep(Polynomials.of(vertices), bound) for bound in bounds)
+        outcomes = (zero_exclusion(Polynomials.of(vertices), bound) for bound in bounds)
         outcome = next((outcome for outcome in outcomes if outcome is not True), True)
         return outcome if isinstance(outcome, bool) else outcome.weights(count)
     cost = math.comb(n + count - 1, count) * count * (n + 2) ** 3
@@ -40,16 +40,24 @@ def enclose(matrices: Exact, bounds: tuple[Bound, ...]) -> Array | bool:
     for _ in range(min(int(_BUDGET) // cost, _PIECES)):
         corners = pieces.popleft()  # rows of weights: halves of halves, so exact
         family = Polynomials.of(characteristic(mixed(corners, matrices)))
-        if not all(sweep(family, bound, _CELLS) is True for bound in bounds):
-            gaps = np.abs(corners[:, None] - corners).sum(axis=-1)
-            i, j = divmod(int(gaps.argmax()), count)
-            middle = (corners[i] + corners[j]) / 2
+        if not all(zero_exclusion(family, bound, _ARCS) is True for bound in bounds):
+            middle, halves = bisected(corners, corners)
             poles = np.linalg.eigvals(np.tensordot(middle, floats, 1))
             if any(measure(bound.kind, poles).max() >= bound.level for bound in bounds):
                 return middle
-            pieces.extend(
-                np.where(np.arange(count)[:, None] == end, middle, corners) for end in (i, j)
-            )
+            pieces.extend(halves)
         if not pieces:
             return True
     return False
+
+
+def bisected(corners: Array, positions: Array) -> tuple[Array, list[Array]]:
+    """Cut a simplex across its longest edge: the middle of that edge, and the two halves.
+
+    Each row of `corners` holds a corner's weights. Edges are measured between its `positions`.
+    """
+    flat = positions.reshape(len(corners), -1)
+    lengths = np.abs(flat[:, None] - flat).sum(axis=-1)
+    ends = divmod(int(lengths.argmax()), len(corners))
+    middle, rows = corners[list(ends)].mean(axis=0), np.arange(len(corners))[:, None]
+    return middle, [np.where(rows == end, middle, corners) for end in ends]

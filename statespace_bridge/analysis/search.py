@@ -1,4 +1,8 @@
-"""Look for the worst member of a hull of matrices. This finds witnesses, and proves nothing."""
+"""Look for the worst member of a hull of matrices. This finds witnesses, and proves nothing.
+
+It takes the vertices, points along the edges, and seeded points inside. From the worst of those, a
+pattern search moves toward and away from vertices in shrinking steps.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,14 @@ from polyrobust.algebra.exact import Exact, characteristic, mixed
 from polyrobust.algebra.polynomials import confirmed_roots
 from polyrobust.checks import Array
 
-Badness = Callable[[Array], Array]  # of each pole; larger is worse
+Measure = Callable[[Array], Array]  # of each pole; larger is worse
+
+_SAMPLE_WORK = 60_000  # members times states squared
+_SAMPLES = (120, 1200)  # the least and the most members to start from
+_STEPS = 0.6 ** np.arange(2, 18)  # of the pattern search, as shares of the way to a vertex
+_WELL_CONDITIONED = 1e6  # eigenvectors better than this leave no doubt about the eigenvalues
+_MAX_EXACT_STATES = 30
+_FALSE_ALARMS = 20
 
 
 class Members:
@@ -26,7 +37,7 @@ class Members:
         vertices = np.eye(count)
         self.add(vertices)
         if count > 1:
-            budget = int(np.clip(60_000 // n**2, 120, 1200))
+            budget = int(np.clip(_SAMPLE_WORK // n**2, *_SAMPLES))
             pairs = np.array(list(islice(combinations(range(count), 2), budget // 3)))
             if count * (count - 1) // 2 > len(pairs):
                 pairs = self._random.integers(count, size=pairs.shape)
@@ -42,19 +53,19 @@ class Members:
             np.vstack([self.poles, poles]),
         )
 
-    def confirmed_worst(self, exact: Exact, excess: Badness) -> int:
+    def confirmed_worst(self, exact: Exact, excess: Measure) -> int:
         """The worst member. If it seems to be outside, that is not the rounding of its poles.
 
         Clustered eigenvalues scatter, so they are found again from the exact polynomial. Members
-        still in doubt after twenty such false alarms are forgotten.
+        still in doubt after many such false alarms are forgotten.
         """
-        for _ in range(20):
+        for _ in range(_FALSE_ALARMS):
             scores = excess(self.poles).max(axis=1)
             worst, n = int(scores.argmax()), self.poles.shape[1]
-            if scores[worst] < 0 or n > 30:
+            if scores[worst] < 0 or n > _MAX_EXACT_STATES:
                 return worst
             balanced = matrix_balance(np.tensordot(self.weights[worst], self.matrices, 1))[0]
-            if np.linalg.cond(np.linalg.eig(balanced)[1]) < 1e6:
+            if np.linalg.cond(np.linalg.eig(balanced)[1]) < _WELL_CONDITIONED:
                 return worst
             self.poles[worst] = confirmed_roots(
                 characteristic(mixed(self.weights[[worst]], exact))[0]
@@ -65,14 +76,14 @@ class Members:
         self.weights, self.poles = self.weights[kept], self.poles[kept]
         return int(excess(self.poles).max(axis=1).argmax())
 
-    def climb(self, badness: Badness) -> int:
+    def climb(self, measure: Measure) -> int:
         """Move from the worst member toward and away from vertices; return the worst index."""
-        count, scores = len(self.matrices), badness(self.poles).max(axis=1)
-        for step in 0.6 ** np.arange(2, 18) if count > 1 else ():
+        count, scores = len(self.matrices), measure(self.poles).max(axis=1)
+        for step in _STEPS if count > 1 else ():
             here = self.weights[scores.argmax()]
             used = np.union1d(np.argsort(-here)[:4], self._random.permutation(count)[:6])
             toward = (np.arange(count) == used[:, None]) - here
             tried = np.maximum(here + step * np.vstack([toward, -toward]), 0)
             self.add(tried / tried.sum(axis=1, keepdims=True))
-            scores = np.append(scores, badness(self.poles[len(scores) :]).max(axis=1))
+            scores = np.append(scores, measure(self.poles[len(scores) :]).max(axis=1))
         return int(scores.argmax())

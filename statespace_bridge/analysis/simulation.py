@@ -163,15 +163,14 @@ def simulate_side_by_side(
     astray = 1e6 * np.abs(step).max() if step.all() and not disturbance.any() else np.inf
     with np.errstate(all="ignore"):  # a run that diverges is reported as lost
         for k, t in enumerate(time):
-            bounded = (np.abs(x) < 1e100).all(axis=1) & (
-                np.abs(_times(model.C, x) - y0) < astray
-            ).all(axis=1)
+            y = _times(model.C, x)
+            bounded = (np.abs(x) < 1e100).all(axis=1) & (np.abs(y - y0) < astray).all(axis=1)
             gone = ~(bounded & model.valid(x))
             if gone.any():
                 lost = np.fmin(lost, np.where(gone, t, np.nan))
-                x = np.where(gone[:, None], model.x0, x)
+                x, y = np.where(gone[:, None], model.x0, x), np.where(gone[:, None], y0, y)
             push = disturbance * (t >= scenario.disturbance_time - 1e-9 * model.dt)
-            measured = y = _times(model.C, x) + model.D @ push
+            measured = y = y + model.D @ push
             if noise.any():
                 measured = y + np.tile(
                     noise * random.standard_normal((runs, outputs)), (len(laws), 1)

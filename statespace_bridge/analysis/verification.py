@@ -1,4 +1,9 @@
-"""The check that judges every state feedback, from the system and the gain alone."""
+"""The check that judges every state feedback, from the system and the gain alone.
+
+It first searches the family for a member that fails. If there is none, it looks for a proof: an
+enclosure of the characteristic polynomials in the true region, or else an LMI certificate in a
+convex region inside it.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from polyrobust import PoleSpec, Verdict, Witness, checks
 from polyrobust.algebra.bounds import damping_angle, measure
 from polyrobust.algebra.exact import Exact
 from polyrobust.analysis.verdict import pole_reason
-from polyrobust.analysis.verification import offence
+from polyrobust.analysis.verification import violation
 from polyrobust.checks import Array
 from polyrobust.model.spec import pole_bounds
 from statespace_bridge.analysis import bernstein
@@ -25,6 +30,8 @@ from statespace_bridge.regions.region import Region, region_excess
 from statespace_bridge.regions.specs import as_target, candidates, continuous_region, with_stability
 
 _PROOF_WORK = 3e8  # LMIs larger than this are not tried for a verdict alone
+_MAX_CERTIFICATES = 20  # one for each piece of the hull
+_MAX_BISECTED = 8  # vertices; halving a larger hull gains too little
 
 
 def verify(system: Any, K: Any, spec: PoleSpec | Region | None = None) -> Verdict:
@@ -91,11 +98,11 @@ class Target:
         bounds = pole_bounds(self.spec, self.dt)
         return np.max([measure(b.kind, poles) / b.level for b in bounds], axis=0) - 1
 
-    def offence(self, poles: Array) -> tuple[complex, str]:
+    def violation(self, poles: Array) -> tuple[complex, str]:
         if isinstance(self.spec, PoleSpec) and not self.region:
             bounds = pole_bounds(self.spec, self.dt)
             bound = next(b for b in bounds if measure(b.kind, poles).max() >= b.level)
-            return offence(bound, poles, self.dt)
+            return violation(bound, poles, self.dt)
         pole = complex(poles[self.excess(poles).argmax()])
         return pole, pole_reason(pole, f"outside {self.region}")
 
@@ -123,7 +130,7 @@ def judge(
     # With no proof, a pole within rounding of the boundary is taken to be on it.
     nudges = 1e-13 * np.abs(poles).max() * np.array([1, -1, 1j, -1j])
     if target.excess(poles).max() >= 0:
-        witness = Witness(system.member(weights), *target.offence(poles), weights)
+        witness = Witness(system.member(weights), *target.violation(poles), weights)
     elif not proof and (near := target.excess(poles[:, None] + nudges).max(axis=1)).max() >= 0:
         pole = complex(poles[near.argmax()])
         witness = Witness(
@@ -163,18 +170,15 @@ def _prove(
 
 def _certified(system: PolytopicSystem, K: Array, region: Region, budget: float) -> bool:
     """By one certificate or, while the budget lasts, by one for each half of the hull."""
-    if max(work(system, region), _PROOF_WORK / 20) > budget:
+    if max(work(system, region), _PROOF_WORK / _MAX_CERTIFICATES) > budget:
         return False
     if any(
         (found := certify(system, region, c, K)) and found.certified for c in ("common", "slack")
     ):
         return True
     closed = system.A - system.B @ K
-    if not 1 < len(system) <= 8:
+    if not 1 < len(system) <= _MAX_BISECTED:
         return False
     spread = np.maximum(np.ptp(closed, axis=0), 1e-300)
-    gaps = (np.abs(closed[:, None] - closed) / spread).sum(axis=(2, 3))
-    ends, weights = divmod(int(gaps.argmax()), len(system)), np.eye(len(system))
-    middle = weights[list(ends)].mean(axis=0)
-    halves = (mixtures(system, np.where(weights[:, [end]], middle, weights)) for end in ends)
-    return all(_certified(half, K, region, budget / 2) for half in halves)
+    _, halves = bernstein.bisected(np.eye(len(system)), closed / spread)
+    return all(_certified(mixtures(system, half), K, region, budget / 2) for half in halves)

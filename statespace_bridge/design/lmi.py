@@ -1,4 +1,9 @@
-"""State feedback by linear matrix inequalities."""
+"""State feedback by linear matrix inequalities.
+
+A spec is replaced by convex regions inside it, which are tried from the coarsest to the finest. In
+the first one whose LMIs are feasible, the objective is minimised. The gain is then verified
+against the spec itself.
+"""
 
 from __future__ import annotations
 
@@ -99,8 +104,10 @@ def lmi_design(
         reason = "the LMIs of one reachable system have a solution, but it is too ill-conditioned"
         raise DesignError("solver", reason, "Widen the spec.", closest)
     advice = "Widen the spec"
-    advice += ", try condition='slack'" * (condition != "slack")
-    advice += ", or try polynomial_design" * bool(plant.inputs == 1 and plant.dt)
+    if condition != "slack":
+        advice += ", try condition='slack'"
+    if plant.inputs == 1 and plant.dt:
+        advice += ", or try polynomial_design"
     reason = f"the {condition} condition has no solution in {found.problem.region}"
     raise DesignError("not-found", reason, f"{advice}.", closest)
 

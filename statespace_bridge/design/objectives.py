@@ -1,4 +1,9 @@
-"""From a feasible gain to the best one: the objectives of `lmi_design`."""
+"""From a feasible gain to the best one: the objectives of `lmi_design`.
+
+A cost is a guaranteed bound on a norm, which more LMIs under the same multiplier provide. They are
+solved a few times, each in the coordinates of the last solution, because the optimum is often
+ill-conditioned in the first ones. Speed is a bisection on the decay rate.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,7 @@ from polyrobust import checks
 from polyrobust.checks import Array
 from statespace_bridge.lmi.certificate import over_epsilons
 from statespace_bridge.lmi.problem import Cost, Problem, Solution
-from statespace_bridge.lmi.scaling import Coordinates
+from statespace_bridge.lmi.scaling import origin_and_unit
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
 from statespace_bridge.model.response import h2_norm, hinf_norm
 from statespace_bridge.model.system import PolytopicSystem, matrix
@@ -51,7 +56,8 @@ def optimised(found: Solution, objective: str, cost: Cost | None) -> list[Soluti
         here = better
         if stable_region(system.dt).contains(np.linalg.eigvals(system.A - system.B @ here.K)).all():
             K = here.K
-        solutions.extend([better] * better.certified)
+        if better.certified:
+            solutions.append(better)
         return better.certified
 
     # The optimum's Lyapunov matrix can be far from round, and rough solves find its shape. That
@@ -64,7 +70,8 @@ def optimised(found: Solution, objective: str, cost: Cost | None) -> list[Soluti
     for _ in range(3 if cost or here is found or not here.certified else 0):
         if improve(1e-4):
             break
-    return sorted(solutions, key=lambda solution: solution.bound or 0) + [found] * (cost is None)
+    solutions.sort(key=lambda solution: solution.bound or 0)
+    return solutions if cost else [*solutions, found]
 
 
 def _fastest(found: Solution) -> list[Solution]:
@@ -97,8 +104,8 @@ def _fastest(found: Solution) -> list[Solution]:
 def _recentred(solution: Solution, region: Region) -> Problem:
     """The problem for another region: the solution's shape, about that region's right end."""
     problem = solution.rescaled
-    fresh = Coordinates.balanced(problem.coordinates.system, region)
-    coordinates = replace(problem.coordinates, origin=fresh.origin, unit=fresh.unit)
+    origin, unit = origin_and_unit(problem.coordinates.system, region)
+    coordinates = replace(problem.coordinates, origin=origin, unit=unit)
     return replace(problem, coordinates=coordinates, region=region)
 
 

@@ -1,4 +1,9 @@
-"""The LMIs of one system, region and condition: solved, rescaled, and rechecked."""
+"""The LMIs of one system, region and condition: solved, rescaled, and rechecked.
+
+Feasibility is posed as the largest margin by which all blocks are negative definite. Where that
+margin is too small to trust, the states are changed so that the Lyapunov matrix becomes the
+identity, and the problem is solved again. Every solution is rechecked with its gain rounded.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +25,7 @@ from statespace_bridge.regions.specs import stable_region
 CONDITIONS = ("slack", "common", "krokavec", "krokavec-slack")
 _ONE_LYAPUNOV = ("common", "krokavec")  # those in which H is the Lyapunov matrix of all vertices
 EPSILONS = (0.1, 0.002)  # the slack condition's free multiplier, in the order tried
-_ROOMY = 1e-4  # a margin above which rescaling has nothing to add
+_CLEAR_MARGIN = 1e-4  # a margin above which rescaling has nothing to add
 _RESCALINGS = 3
 
 
@@ -105,7 +110,7 @@ class Problem:
                     blocks.append(condition(part, H, Y))
         return blocks
 
-    def _leash(self, size: Variable | None) -> list[Affine]:
+    def _multiplier_bound(self, size: Variable | None) -> list[Affine]:
         """A loose bound on a multiplier that is not symmetric, which could otherwise drift."""
         if self.H.symmetric:
             return []
@@ -118,7 +123,7 @@ class Problem:
         """Maximise the margin by which all blocks are definite, with the trace of H fixed."""
         margin, n = Variable(1, 1), self.H.rows
         blocks = [block + margin.times(np.eye(block.shape[0])) for block in self.blocks]
-        blocks += self._leash(None)
+        blocks += self._multiplier_bound(None)
         used = {term.variable for block in self.blocks for term in block.terms} - {self.S}
         start = {v: np.eye(n) for v in used}
         at_start = start | ({self.S: np.zeros((self.S.rows, n))} if self.S else {})
@@ -146,7 +151,7 @@ class Problem:
                 break
             if best is None or (found.certified, found.margin) > (best.certified, best.margin):
                 best = found
-            if abs(found.margin) > _ROOMY or (rescalings and found.margin <= 0):
+            if abs(found.margin) > _CLEAR_MARGIN or (rescalings and found.margin <= 0):
                 break
             problem = found.rescaled
         return best
@@ -199,10 +204,10 @@ class Problem:
             costs += [lyapunov] if shared else [lyapunov, *conditions.positive(stable, P)]
         strict = [(block, margin) for block in self.blocks] + [(block, 1e-6) for block in costs]
         blocks = [
-            block + size.times(max(room, 1e3 * coordinates.rounding) * np.eye(block.shape[0]))
-            for block, room in strict
+            block + size.times(max(least, 1e3 * coordinates.rounding) * np.eye(block.shape[0]))
+            for block, least in strict
         ]
-        blocks += self._leash(size)
+        blocks += self._multiplier_bound(size)
         scale = {self.H: np.eye(n), size: np.full((1, 1), -n)}
         values = solve(Program(blocks, {Z: np.eye(Z.rows)}, scale, 0), gap)
         if values is None:

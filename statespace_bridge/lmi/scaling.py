@@ -30,16 +30,7 @@ class Coordinates:
 
     @classmethod
     def balanced(cls, system: PolytopicSystem, region: Region) -> Coordinates:
-        low, high = real_span(region)
-        origin = high if math.isfinite(high) else 0.0
-        unit = float(np.abs(np.linalg.eigvals(system.A) - origin).max())
-        # Poles that all sit at the origin, such as integrators, have no scale of their own.
-        edge = abs(origin - bool(system.dt))
-        unit = (
-            max(unit, edge)
-            if max(unit, edge) > 1e-9 * min(high - low, 1)
-            else min((high - low) / 4, 1)
-        )
+        origin, unit = origin_and_unit(system, region)
         n = system.states
         scales = balance(np.abs(np.concatenate([system.A, system.B], axis=2)).max(axis=0) / unit)
         return cls(system, origin, unit, scales[:n], scales[n:], np.eye(n))
@@ -84,6 +75,18 @@ class Coordinates:
     def rounding(self) -> float:
         """A generous bound on the relative error that the change of coordinates brings."""
         return float(1e-14 * np.linalg.cond(self.shape) * (1 + abs(self.origin) / self.unit))
+
+
+def origin_and_unit(system: PolytopicSystem, region: Region) -> tuple[float, float]:
+    """The region's right end, and how far from it the plant's poles reach."""
+    low, high = real_span(region)
+    origin = high if math.isfinite(high) else 0.0
+    reach = float(np.abs(np.linalg.eigvals(system.A) - origin).max())
+    unit = max(reach, abs(origin - bool(system.dt)))
+    if unit > 1e-9 * min(high - low, 1):
+        return origin, unit
+    # Poles that all sit at the origin, such as integrators, have no scale of their own.
+    return origin, min((high - low) / 4, 1)
 
 
 def balance(magnitudes: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import cvxopt
@@ -24,9 +25,7 @@ ROUGH, CLOSE = 0.3, 0.03
 
 _SMALL_BLOCK = 1500  # rows times unknowns: under it, entry by entry is quicker
 _FEW_UNKNOWNS = 1500
-_RESCUE_WORK = (
-    3e9  # entries times unknowns squared: under it, QR is affordable when the quick way breaks down
-)
+_RESCUE_WORK = 3e9  # entries times unknowns squared: under it, QR is affordable as a last resort
 _MAX_NUMBERS = 500_000_000  # in the factored Newton matrix: 4 GB
 
 
@@ -55,7 +54,9 @@ def solve(program: Program, gap: float) -> dict[Variable, Array] | None:
     largest = max(b.size * sum(v.size for v in b.variables) for b in system.blocks)
     small = largest < _SMALL_BLOCK and system.size < _FEW_UNKNOWNS
     algebra = Entrywise(system) if small else Kronecker(system)
-    status, x = _conelp(system, program, gap, algebra, *_hooks(system, program, algebra))
+    equality = system.pack(program.equality)
+    conelp = partial(_conelp, system, program, equality, gap, algebra)
+    status, x = conelp(*_hooks(system, equality, algebra))
     if (
         x is None
         and status == "unknown"
@@ -63,14 +64,20 @@ def solve(program: Program, gap: float) -> dict[Variable, Array] | None:
     ):
         # The normal equations square the conditioning; CVXOPT's own QR does not.
         dense = cvxopt.matrix(Entrywise(system).matrix.toarray())
-        status, x = _conelp(system, program, gap, algebra, dense, "qr")
+        status, x = conelp(dense, "qr")
     return None if x is None else system.unpack(x)
 
 
 def _conelp(
-    system: System, program: Program, gap: float, algebra: Entrywise | Kronecker, G: Any, kkt: Any
+    system: System,
+    program: Program,
+    equality: Array,
+    gap: float,
+    algebra: Entrywise | Kronecker,
+    G: Any,
+    kkt: Any,
 ) -> tuple[str, Array | None]:
-    equality, sizes = system.pack(program.equality), [block.size for block in system.blocks]
+    sizes = [block.size for block in system.blocks]
     h = -np.concatenate([block.constant for block in system.blocks], axis=None)
     # Passed per call, these options replace CVXOPT's global ones and leave them untouched.
     options = {"show_progress": False, "maxiters": 60, "reltol": gap, "abstol": 1e-9}
@@ -103,10 +110,9 @@ def _conelp(
 
 
 def _hooks(
-    system: System, program: Program, algebra: Entrywise | Kronecker
+    system: System, equality: Array, algebra: Entrywise | Kronecker
 ) -> tuple[Callable[..., None], Callable[..., Any]]:
     """G as an operator, and a KKT solver, in the form that ``conelp`` documents."""
-    equality = system.pack(program.equality)
     # CVXOPT keeps only the lower triangles, by columns. This index fills in the rest.
     places = system.stacks(np.arange(sum(block.size**2 for block in system.blocks)))
     mirror = np.concatenate([np.minimum(p, p.swapaxes(1, 2)) for p in places], axis=None)

@@ -129,7 +129,8 @@ def _oval(phi: float, top: complex, x0: float, shape: str) -> tuple[Part, ...]:
         "half-plane-circle": (top.imag, top.imag),
         "half-plane-ellipse": (top.real / math.sqrt(1 - (y3 / top.imag) ** 2), top.imag),
     }[shape]
-    cut, z = half_plane(0, side="right").parts * shape.startswith("half"), _outline(phi)
+    cut = half_plane(0, side="right").parts if shape.startswith("half") else ()
+    z = _outline(phi)
     z = z[z.real > -1e-3 * np.abs(z)] if cut else z
     fit = min(np.hypot((z.real - top.real) / a, z.imag / b).min(), 1) * _SAFETY
     oval = disk(top.real, fit * a) if "circle" in shape else ellipse(top.real, fit * a, fit * b)
@@ -197,7 +198,8 @@ def _frequency_chords(theta: float, apex: float, chords: int) -> tuple[Part, ...
     def curve(psi: Array | float) -> Array:
         return np.exp(-theta * np.exp(-1j * psi))
 
-    cut, start = half_plane(apex, side="right").parts * (theta > 1), 0.0
+    cut = half_plane(apex, side="right").parts if theta > 1 else ()
+    start = 0.0
     if cut:
         if theta >= math.pi / 2 or math.cos(theta) <= apex:
             return cut

@@ -61,10 +61,9 @@ class Comparison:
 
     @property
     def _title(self) -> str:
-        extra = [f"{len(self.study.sensitivity_bounds)} sensitivity bound(s)"] * bool(
-            self.study.sensitivity_bounds
-        )
-        return f"{self.study.name or 'Study'}: {', '.join([str(self.study.spec), *extra])}"
+        title = f"{self.study.name or 'Study'}: {self.study.spec}"
+        count = len(self.study.sensitivity_bounds)
+        return f"{title}, {count} sensitivity bound(s)" if count else title
 
     @property
     def _legend(self) -> list[str]:

@@ -49,7 +49,8 @@ class Points:
             for r in self.records
             if r["status"] != "holds" and "reason" in r
         ]
-        problems += ["Interrupted: these are the points that had finished."] * (not self.complete)
+        if not self.complete:
+            problems.append("Interrupted: these are the points that had finished.")
         if self.kind == "sweep":
             marked = [
                 r | {"front": " ".join(_FRONTS[cost] for cost in r["pareto"])} for r in self.records

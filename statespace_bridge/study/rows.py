@@ -106,9 +106,8 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
             verdict = verify(plants, law, study.spec)
             verdict = plant.box.judge(verdict, law, study.spec) if plant.box else verdict
             noise = None if plants.C is None else noise_gain(plants, law)
-            notes += (
-                "the sensitivity bounds are for output feedback, and were not checked",
-            ) * bool(bounds)
+            if bounds:
+                notes += ("the sensitivity bounds are for output feedback, and were not checked",)
             integrates, bounds = law.integrated is not None, ()
         else:
             plants = plant.family
@@ -117,7 +116,8 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
             integrates = law.has_integrator
     except ValueError as error:
         return Row(name, method, "does not apply", f"Not applicable: {error}.")
-    notes += ("it has no integral action",) * (study.integrator and not integrates)
+    if study.integrator and not integrates:
+        notes += ("it has no integral action",)
     design = pr.Design(law, verdict, plants, study.spec, method, notes, bounds, proposal.region)
     measures = "all states" if by_state else "position" if plant.rig else "output"
     covers, status = plant.covers(by_state), "holds" if verdict.holds else "fails"

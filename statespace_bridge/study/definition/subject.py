@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust import Plant, PlantFamily, checks, kharitonov
+from polyrobust import Plant, PlantFamily, checks
+from polyrobust.algebra.hurwitz import kharitonov_plants
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.box import corners
@@ -114,9 +115,8 @@ class Subject:
         hull = (
             f"the hull of {text.vertices(len(self.given))}" if len(self.given) > 1 else "one plant"
         )
-        if by_state:
-            return f"{hull}, as matrices" + ", and samples of the box" * bool(self.box)
-        return f"{hull}, as transfer functions" + ", and samples of the box" * bool(self.family.box)
+        form, box = ("matrices", self.box) if by_state else ("transfer functions", self.family.box)
+        return f"{hull}, as {form}, and samples of the box" if box else f"{hull}, as {form}"
 
 
 def build(section: PlantSection, folder: Path) -> Subject:
@@ -128,10 +128,9 @@ def build(section: PlantSection, folder: Path) -> Subject:
     typed = section.given(*Model.model_fields)
     sources = [*section.given("model", "file", "vertices"), *list(typed)[:1]]
     if len(sources) != 1:
-        raise ValueError(
-            "plant: give exactly one of num and den, b and a, A and B, vertices, file or model"
-            + f"; it has {' and '.join(sources)}" * bool(sources)
-        )
+        forms = "num and den, b and a, A and B, vertices, file or model"
+        found = f"; it has {' and '.join(sources)}" if sources else ""
+        raise ValueError(f"plant: give exactly one of {forms}{found}")
     if section.model:
         return _rig(section)
     models, dt = section.vertices or [Model(**typed)], section.dt
@@ -208,9 +207,7 @@ def _transfer(section: PlantSection, models: list[Model], dt: float) -> Subject:
     for model in models if continuous else ():
         num, den = checks.intervals(model.num, "num"), checks.intervals(model.den, "den")
         if section.kharitonov:
-            unsampled += [
-                (n, d) for n in np.unique(kharitonov(num), axis=0) for d in kharitonov(den)
-            ]
+            unsampled += kharitonov_plants(num, den)
         else:
             unsampled += [(c[: len(num)], c[len(num) :]) for c in corners(np.vstack([num, den]))]
         checks.within_limit(len(unsampled), checks.MAX_VERTICES, "the number of vertices")

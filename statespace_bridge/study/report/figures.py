@@ -85,8 +85,9 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
         )
     for row in drawn:
         assert row.design is not None
-        figure, design = Figure((6.5, 4.5), layout="constrained"), row.design
+        design = row.design
         if row.partition and "d-partition" not in images:
+            figure = Figure((6.5, 4.5), layout="constrained")
             core.d_partition(row.partition, ax=figure.subplots())
             images["d-partition"] = (
                 f"{row.name}: the gains that give every vertex both margins.",
@@ -98,6 +99,7 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
             and len(design.plants) > 1
             and "value-sets" not in images
         ):
+            figure = Figure((6.5, 4.5), layout="constrained")
             ax = core.value_sets(
                 design.plants, design.controller, design.spec, ax=figure.subplots()
             )
