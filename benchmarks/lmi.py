@@ -14,7 +14,7 @@ import numpy as np
 from timing import best_time
 
 import statespace_bridge as ssb
-from statespace_bridge.lmi.problem import Problem
+from statespace_bridge.lmi.problem import Condition, Problem
 from statespace_bridge.lmi.scaling import Coordinates
 
 REGION = ssb.regions.damping(60, xe=0.7) & ssb.regions.disk(0, 0.99)
@@ -36,7 +36,7 @@ def random_system(n: int, vertices: int) -> ssb.PolytopicSystem:
     return ssb.PolytopicSystem([(A + 0.002 * dA, B + 0.02 * dB) for dA, dB in spread], dt=0.01)
 
 
-def ours(system: ssb.PolytopicSystem, condition: str = "common") -> np.ndarray:
+def ours(system: ssb.PolytopicSystem, condition: Condition = "common") -> np.ndarray:
     """Scaling, assembly, solve and recheck."""
     found = Problem(Coordinates.balanced(system, REGION), REGION, condition).widest()
     assert found is not None and found.certified
@@ -86,7 +86,7 @@ def peers() -> None:
         beside_peers(*case)
 
 
-def measured(n: int, vertices: int, condition: str) -> str:
+def measured(n: int, vertices: int, condition: Condition) -> str:
     system = random_system(n, vertices)
     time, _ = best_time(lambda: ours(system, condition), 3 if n < 20 else 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -45,7 +45,7 @@ def verification() -> None:
 
 def designs() -> None:
     four, transmission = (
-        ssb.Study.load(name).subject.family for name in ("unstable", "transmission")
+        ssb.Study.load(name).plant.family for name in ("unstable", "transmission")
     )
     box = pr.PlantFamily.from_intervals([(3, 4)], [1, (-0.8, -0.4), (0.6, 1)], delay=0.6, dt=0.6)
     for name, family, options in [

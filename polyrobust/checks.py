@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Interval = float | tuple[float, float] | Sequence[float] | Array  # a number, or (low, high)
 Intervals = float | Sequence[Interval] | Array  # coefficients that may each be an interval
+Name = TypeVar("Name", bound=str)
 
 MAX_DEGREE = 200  # of a polynomial, delay included
 MAX_DELAY = 150  # samples
@@ -76,6 +77,18 @@ def number(
     return x
 
 
+class Range(NamedTuple):
+    """An argument's name and range. Called on a value, it checks it as `number` does."""
+
+    name: str
+    low: float = -math.inf
+    high: float = math.inf
+    ends: str = "()"
+
+    def __call__(self, value: object) -> float:
+        return number(value, *self)
+
+
 def whole(value: Any, name: str, low: int, limit: int) -> int:
     """An integer from `low` to `limit`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
@@ -106,11 +119,11 @@ def intervals(values: Any, name: str) -> Array:
     return finite_array([interval(v, f"{name}[{i}]") for i, v in enumerate(entries)], name)
 
 
-def choice(value: Any, name: str, options: Collection[str]) -> str:
+def choice(value: Any, name: str, options: Collection[Name]) -> Name:
     """One of a few names."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
-    return value
+    return cast(Name, value)
 
 
 def period(dt: Any, *, continuous: bool = False) -> float:

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from polyrobust.export import files
-from polyrobust.export.c99 import MARK, SpecLost
+from polyrobust.export.c99 import MARK, CType, SpecLost
 from statespace_bridge.export.c99 import export_c
 from statespace_bridge.export.storage import load
 from statespace_bridge.study import comparison, sweeps, workers
@@ -173,7 +173,7 @@ def export(
     file: DesignFile,
     out: Annotated[Path | None, typer.Option(help="The C file [default: FILE with .c].")] = None,
     name: Annotated[str, typer.Option(help="The prefix of the C names.")] = "controller",
-    ctype: Annotated[str, typer.Option(help="double or float.")] = "double",
+    ctype: Annotated[CType, typer.Option(help="double or float.")] = "double",
     limits: Annotated[
         tuple[float, float] | None, typer.Option(help="LOW HIGH, on the input.")
     ] = None,

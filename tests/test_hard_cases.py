@@ -114,7 +114,7 @@ def test_a_study_samples_the_box_of_continuous_matrices():
     verdict = ssb.compare(study).rows[0].design.verdict
     assert (verdict.hull.holds, verdict.holds) == (True, False)
     assert -1600 < verdict.witness.parameters["A[1][0]"] < -400
-    assert len(study.subject.family.box.samples) == 65
+    assert len(study.plant.family.box.samples) == 65
 
 
 def test_a_run_that_diverges_is_lost():

@@ -21,6 +21,9 @@ from polyrobust.errors import DesignError
 from polyrobust.model import sampling, systems
 from polyrobust.model.controller import PID
 
+GAIN_MARGIN = checks.Range("gain_margin", 1, ends="[)")
+PHASE_MARGIN = checks.Range("phase_margin", 0, 90, "[)")
+
 _MAX_PLANTS = 64
 _MAP = 61  # points along each side of the admissible region's map
 
@@ -141,8 +144,8 @@ def d_partition_pid(
     pair = isinstance(plants, tuple) and len(plants) == 2 and _is_coefficients(plants[0])
     given = [plants] if systems.is_system(plants) or pair else list(plants)
     checks.whole(len(given), "the number of plants", 1, _MAX_PLANTS)
-    gain = checks.number(gain_margin, "gain_margin", 1, ends="[)")
-    phase = math.radians(checks.number(phase_margin, "phase_margin", 0, 90, "[)"))
+    gain = GAIN_MARGIN(gain_margin)
+    phase = math.radians(PHASE_MARGIN(phase_margin))
     loops = _Loops.of(
         [_continuous(plant, "plants") for plant in given],
         checks.number(delay, "delay", 0, ends="[)"),

@@ -30,6 +30,9 @@ from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, as_family
 from polyrobust.model.spec import PoleSpec, as_spec, pole_bounds
 
+ALPHA = checks.Range("alpha", 0, 1, "[]")
+WARP = checks.Range("warp", -1, 1)
+
 # The grid of generators and warps.
 _WARPS = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.99, 0.997, 0.999)
 _FIRST_REFLECTIONS = (0, 0.4, 0.8, -0.4)
@@ -179,9 +182,9 @@ def _design(
     alpha: float,
     simplex: bool,
 ) -> Design[Controller]:
-    alpha = checks.number(alpha, "alpha", 0, 1, "[]")
+    alpha = ALPHA(alpha)
     free, radius = factors.free_order(order), pole_bounds(spec, family.dt)[0].level
-    warps = _WARPS if warp is None else (checks.number(warp, "warp", -1, 1),)
+    warps = _WARPS if warp is None else (WARP(warp),)
     columns = factors.columns(family.b, family.a, free).rounded().swapaxes(1, 2)
     degree, shape = columns.shape[1] - 1, "simplex" if simplex else "polytope"
     given = None if poles is None else _generator(stable_poles(poles), degree, warp or 0, radius)

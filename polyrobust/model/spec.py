@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,7 +80,9 @@ def as_spec(spec: Any) -> PoleSpec:
     return spec or PoleSpec()
 
 
-SENSITIVITIES = ("output", "input", "complementary")
+Sensitivity = Literal["output", "input", "complementary"]
+SENSITIVITIES = get_args(Sensitivity)
+MAX_SENSITIVITY = checks.Range("max_sensitivity", 1)
 
 
 @dataclass(frozen=True, init=False)
@@ -104,12 +106,12 @@ class SensitivityBound:
     SensitivityBound(kind='output', limit=(1.0, 1.0), band=(0.0, 1.2))
     """
 
-    kind: str
+    kind: Sensitivity
     limit: tuple[float, ...]
     band: tuple[float, ...] | None
 
     def __init__(
-        self, kind: str, limit: float | Sequence[float], band: Sequence[float] | None = None
+        self, kind: Sensitivity, limit: float | Sequence[float], band: Sequence[float] | None = None
     ) -> None:
         limits = np.atleast_1d(checks.finite_array(limit, "limit"))
         edges = np.array([0.0, 1.0]) if band is None else checks.finite_array(band, "band")
@@ -148,7 +150,7 @@ def as_sensitivity_bounds(
         raise TypeError("sensitivity_bounds must be a list of SensitivityBound")
     if max_sensitivity is None:
         return given
-    return SensitivityBound("output", checks.number(max_sensitivity, "max_sensitivity", 1)), *given
+    return SensitivityBound("output", MAX_SENSITIVITY(max_sensitivity)), *given
 
 
 def stated_bounds(spec: PoleSpec) -> dict[str, float]:

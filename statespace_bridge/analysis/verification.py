@@ -23,7 +23,7 @@ from polyrobust.model.spec import pole_bounds
 from statespace_bridge.analysis import bernstein
 from statespace_bridge.analysis.search import Members
 from statespace_bridge.lmi.certificate import certify, work
-from statespace_bridge.lmi.problem import CONDITIONS
+from statespace_bridge.lmi.problem import CONDITIONS, Condition
 from statespace_bridge.model.feedback import loop_for
 from statespace_bridge.model.system import PolytopicSystem, as_system, mixtures
 from statespace_bridge.regions.region import Region, region_excess
@@ -62,7 +62,11 @@ def verify(system: Any, K: Any, spec: PoleSpec | Region | None = None) -> Verdic
 
 
 def lmi_analysis(
-    system: Any, spec: PoleSpec | Region | None = None, *, K: Any = None, condition: str = "slack"
+    system: Any,
+    spec: PoleSpec | Region | None = None,
+    *,
+    K: Any = None,
+    condition: Condition = "slack",
 ) -> bool:
     """Whether one LMI condition proves the poles of ``A - B K``, or of A, to lie in a region.
 

@@ -7,14 +7,20 @@ from typing import Any
 
 from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.model.spec import TIME_CONSTANTS_TO_SETTLE, pole_bounds, widest_angle
-from statespace_bridge.design.lmi import lmi_design
+from statespace_bridge.design.lmi import LmiObjective, lmi_design
 from statespace_bridge.design.result import judged
+from statespace_bridge.lmi.problem import Condition
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import as_system
 
 
 def emulation_design(
-    system: Any, spec: PoleSpec, *, dt: float, condition: str = "slack", objective: str = "effort"
+    system: Any,
+    spec: PoleSpec,
+    *,
+    dt: float,
+    condition: Condition = "slack",
+    objective: LmiObjective = "effort",
 ) -> Design[StateFeedback]:
     """Design in continuous time, where the damping cone is exact, and then sample the gain.
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from itertools import chain
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,22 +20,22 @@ from polyrobust.model.spec import pole_bounds
 from statespace_bridge.design import objectives
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.lmi.certificate import certify
-from statespace_bridge.lmi.problem import CONDITIONS, Cost, Solution
+from statespace_bridge.lmi.problem import CONDITIONS, Condition, Cost, Solution
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import PolytopicSystem, as_system
 from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates
 
-OBJECTIVES = ("effort", "speed", "h2", "hinf")
+LmiObjective = Literal["effort", "speed", "h2", "hinf"]
 
 
 def lmi_design(
     system: Any,
     spec: PoleSpec | Region | None = None,
     *,
-    condition: str = "slack",
-    objective: str = "effort",
+    condition: Condition = "slack",
+    objective: LmiObjective = "effort",
     Q: ArrayLike | None = None,
     R: ArrayLike | None = None,
     disturbance: ArrayLike | None = None,
@@ -78,7 +78,7 @@ def lmi_design(
     plant = as_system(system)
     target = as_target(spec, plant.dt)
     checks.choice(condition, "condition", CONDITIONS)
-    checks.choice(objective, "objective", OBJECTIVES)
+    checks.choice(objective, "objective", get_args(LmiObjective))
     cost = objectives.cost_of(plant, objective, Q, R, disturbance)
     require_reachable(plant, target)
     method, found = f"LMI ({condition})", _feasible(plant, target, condition, objective, cost)
@@ -115,8 +115,8 @@ def lmi_design(
 def _feasible(
     system: PolytopicSystem,
     target: PoleSpec | Region,
-    condition: str,
-    objective: str,
+    condition: Condition,
+    objective: LmiObjective,
     cost: Cost | None,
 ) -> Solution | None:
     """A certified solution in the first region that has one, or else the closest."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -20,11 +20,13 @@ from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import PolytopicSystem, as_system
 
+PoleObjective = Literal["effort", "speed"]
+
 _FIRST_VERTICES = 32
 
 
 def polynomial_design(
-    system: Any, spec: PoleSpec | None = None, *, objective: str = "effort"
+    system: Any, spec: PoleSpec | None = None, *, objective: PoleObjective = "effort"
 ) -> Design[StateFeedback]:
     """One gain ``u = -K x`` by the search of `polyrobust.robust_design`.
 
@@ -41,7 +43,7 @@ def polynomial_design(
         The least energy of the input after a disturbance on it, or the smallest pole radius.
     """
     plant, region = as_system(system), as_spec(spec)
-    checks.choice(objective, "objective", ("effort", "speed"))
+    checks.choice(objective, "objective", get_args(PoleObjective))
     if plant.inputs != 1 or not plant.dt:
         raise ValueError(f"polynomial_design needs a discrete system with one input, not a {plant}")
     bounds = pole_bounds(region, plant.dt)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import polyrobust as pr
-from polyrobust.export.c99 import render, rounded
+from polyrobust.export.c99 import CType, render, rounded
 from polyrobust.export.files import PathLike
 from polyrobust.model.runner import input_limits
 from statespace_bridge.analysis.verification import judge
@@ -17,7 +17,7 @@ def export_c(
     path: PathLike | None = None,
     *,
     name: str = "controller",
-    ctype: str = "double",
+    ctype: CType = "double",
     limits: Any = None,
     anti_windup: bool = True,
 ) -> str:

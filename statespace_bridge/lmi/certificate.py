@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from polyrobust.checks import Array, within_limit
-from statespace_bridge.lmi.problem import EPSILONS, Problem, Solution
+from statespace_bridge.lmi.problem import EPSILONS, Condition, Problem, Solution
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region
@@ -19,7 +19,7 @@ def work(system: PolytopicSystem, region: Region) -> float:
 
 
 def certify(
-    system: PolytopicSystem, region: Region, condition: str, K: Array | None = None
+    system: PolytopicSystem, region: Region, condition: Condition, K: Array | None = None
 ) -> Solution | None:
     """A certified solution, or else the closest. None if the solver always broke down."""
     within_limit(

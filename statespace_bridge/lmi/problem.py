@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -22,7 +23,8 @@ from statespace_bridge.model.response import h2_norm
 from statespace_bridge.regions.region import Part, Region
 from statespace_bridge.regions.specs import stable_region
 
-CONDITIONS = ("slack", "common", "krokavec", "krokavec-slack")
+Condition = Literal["slack", "common", "krokavec", "krokavec-slack"]
+CONDITIONS = get_args(Condition)
 _ONE_LYAPUNOV = ("common", "krokavec")  # those in which H is the Lyapunov matrix of all vertices
 EPSILONS = (0.1, 0.002)  # the slack condition's free multiplier, in the order tried
 _CLEAR_MARGIN = 1e-4  # a margin above which rescaling has nothing to add
@@ -62,7 +64,7 @@ class Problem:
 
     coordinates: Coordinates
     region: Region
-    condition: str
+    condition: Condition
     epsilon: float = EPSILONS[0]
 
     @cached_property

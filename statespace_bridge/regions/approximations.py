@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from polyrobust.checks import Array, number
 from statespace_bridge.regions.region import Part, Region
 from statespace_bridge.regions.shapes import disk, ellipse, half_plane, wedge
 
-DAMPING_SHAPES = (
+DampingShape = Literal[
     "circle",
     "ellipse",
     "half-plane-circle",
@@ -24,10 +25,15 @@ DAMPING_SHAPES = (
     "angle-ellipse",
     "conic",
     "polygon",
-)
-FREQUENCY_SHAPES = ("conic", "elliptic", "polygon")
+]
+FrequencyShape = Literal["conic", "elliptic", "polygon"]
+DAMPING_SHAPES, FREQUENCY_SHAPES = get_args(DampingShape), get_args(FrequencyShape)
 MAX_REFINEMENT = 5
 MIN_ANGLE = 0.5  # degrees; below it the spiral's far end underflows
+
+
+def checked_refinement(refinement: int) -> int:
+    return checks.whole(refinement, "refinement", 0, MAX_REFINEMENT)
 
 
 def spiral(phi: float, theta: Array | float) -> Array:
@@ -36,7 +42,11 @@ def spiral(phi: float, theta: Array | float) -> Array:
 
 
 def damping(
-    angle: float, shape: str = "angle-ellipse", *, xe: float | None = None, refinement: int = 2
+    angle: float,
+    shape: DampingShape = "angle-ellipse",
+    *,
+    xe: float | None = None,
+    refinement: int = 2,
 ) -> Region:
     """A convex region of the z-plane in which the damping is above ``cos(angle)``.
 
@@ -62,10 +72,10 @@ def damping(
     """
     phi = math.radians(number(angle, "angle", MIN_ANGLE, 90, "[)"))
     checks.choice(shape, "shape", DAMPING_SHAPES)
-    refinement = checks.whole(refinement, "refinement", 0, MAX_REFINEMENT)
+    refinement = checked_refinement(refinement)
     if xe is not None and shape != "angle-ellipse":
         raise ValueError(f"xe belongs to the angle-ellipse, not to shape={shape!r}")
-    top, x0, label = complex(spiral(phi, phi)), _crossing(phi), shape
+    top, x0, label = complex(spiral(phi, phi)), _crossing(phi), str(shape)
     if shape == "angle-ellipse":
         xe = float(spiral(phi, phi / 2).real) if xe is None else number(xe, "xe", x0, 1)
         parts, label = _angle_ellipse(phi, x0, xe), f"{shape}, xe {xe:.4g}"
@@ -159,7 +169,9 @@ def _angle_ellipse(phi: float, x0: float, xe: float) -> tuple[Part, ...]:
     return *ellipse(1 - a, a, flattened(a)).parts, wedge(1, corner)
 
 
-def frequency(omega: float, dt: float, shape: str = "polygon", *, refinement: int = 2) -> Region:
+def frequency(
+    omega: float, dt: float, shape: FrequencyShape = "polygon", *, refinement: int = 2
+) -> Region:
     """A convex region of stable poles whose natural frequency is below `omega`, in rad/s.
 
     With ``theta = omega dt`` the true region is convex only up to ``theta = 1``. Beyond that,
@@ -176,10 +188,8 @@ def frequency(omega: float, dt: float, shape: str = "polygon", *, refinement: in
 
     theta = number(omega, "omega", 0) * number(dt, "dt", 0)
     checks.choice(shape, "shape", FREQUENCY_SHAPES)
-    chords = (
-        2 ** checks.whole(refinement, "refinement", 0, MAX_REFINEMENT) if shape == "polygon" else 1
-    )
-    apex, label = math.exp(-min(theta, 30)), shape
+    chords = 2 ** checked_refinement(refinement) if shape == "polygon" else 1
+    apex, label = math.exp(-min(theta, 30)), str(shape)
     if shape == "elliptic":
         parts = ellipse(1, 1 - apex, (1 - apex) * math.sin(min(theta, math.pi / 2))).parts
     else:

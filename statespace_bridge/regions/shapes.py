@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +25,7 @@ def wedge(start: complex, end: complex) -> Part:
     return Part.of(-2 * offset * np.eye(2), R12)
 
 
-def half_plane(x: float = 0.0, *, side: str = "left") -> Region:
+def half_plane(x: float = 0.0, *, side: Literal["left", "right"] = "left") -> Region:
     """``Re z < x``, or with ``side="right"``, ``Re z > x``."""
     x, sign = number(x, "x"), 1 if checks.choice(side, "side", ("left", "right")) == "left" else -1
     return Region((Part.of(-2 * sign * x, sign),), f"Re {'<' if sign > 0 else '>'} {x + 0:.6g}")
@@ -63,7 +64,7 @@ def ellipse(center: float, a: float, b: float) -> Region:
     return Region((Part.of(R11, R12),), f"ellipse({center:.6g}, {a:.6g}, {b:.6g})")
 
 
-def cone(angle: float, apex: float = 0.0, *, opens: str = "left") -> Region:
+def cone(angle: float, apex: float = 0.0, *, opens: Literal["left", "right"] = "left") -> Region:
     """The points within `angle` degrees of the real axis, left or right of `apex`.
 
     In the s-plane, ``cone(angle)`` is a damping of more than ``cos(angle)``.

@@ -71,8 +71,8 @@ def approximate(
     spec: PoleSpec,
     dt: float,
     *,
-    damping: str = "polygon",
-    frequency: str = "polygon",
+    damping: inner.DampingShape = "polygon",
+    frequency: inner.FrequencyShape = "polygon",
     refinement: int = 2,
     xe: float | None = None,
 ) -> Region:

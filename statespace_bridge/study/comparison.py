@@ -68,12 +68,12 @@ class Comparison:
     @property
     def _legend(self) -> list[str]:
         """How to read the table."""
-        rig, lines = self.study.subject.rig, [str(self.study.subject)]
+        rig, lines = self.study.plant.rig, [str(self.study.plant)]
         for measures, covers in {r.measures: r.covers for r in self.rows if r.design}.items():
             sensed = "all the states" if measures == "all states" else f"only the {measures}"
             lines.append(f"Controllers that measure {sensed} are judged on {covers}.")
         plant = "the nonlinear rig" if rig else "the vertices"
-        unit = "samples" if self.study.subject.dt is True else "s"
+        unit = "samples" if self.study.plant.dt is True else "s"
         if runs := [row.simulation for row in self.rows if row.simulation]:
             lines.append(
                 f"IAE, TV0 and TV1 are means over simulations of {plant}: a step of "

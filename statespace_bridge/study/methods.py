@@ -13,7 +13,7 @@ from statespace_bridge.design.polynomial import polynomial_design
 from statespace_bridge.model.realisation import output_feedback
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions import Region
-from statespace_bridge.study.definition.recipe import Recipe
+from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.schema import Feedforward
 from statespace_bridge.study.definition.study import Law, Study
 
@@ -31,17 +31,17 @@ class Proposal:
     partition: pr.DPartition | None = None
 
 
-def propose(study: Study, recipe: Recipe) -> Proposal:
+def propose(study: Study, arguments: Arguments) -> Proposal:
     """Raises `DesignError` if the method fails, and `ValueError` if it does not apply."""
-    method = recipe.method
+    method = arguments.method
     integrator = study.integrator if method.integrator is None else method.integrator
-    return _METHODS[method.method](study, recipe, integrator)
+    return _METHODS[method.method](study, arguments, integrator)
 
 
 def _polynomial(
-    design: pr.Design[pr.Controller], study: Study, recipe: Recipe, *notes: str
+    design: pr.Design[pr.Controller], study: Study, arguments: Arguments, *notes: str
 ) -> Proposal:
-    if shaping := recipe.method.feedforward:
+    if shaping := arguments.method.feedforward:
         design = pr.shape_feedforward(design, **shaping.given(*Feedforward.model_fields))
     return Proposal(design.controller, (*notes, *_aimed_at(design, study), *design.notes))
 
@@ -54,24 +54,24 @@ def _aimed_at(design: pr.Design[Any], study: Study) -> tuple[str, ...]:
 
 def _usual_order(study: Study, integrator: bool) -> int:
     """Enough to place the poles of one plant, within reason."""
-    family = study.subject.family
+    family = study.plant.family
     return min(
         max(family.a.shape[1], family.b.shape[1], 3 - integrator) - 2 + integrator,
         _MAX_DEFAULT_ORDER,
     )
 
 
-def _robust(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
+def _robust(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     def design(**order: int) -> Proposal:
         options: dict[str, Any] = (
-            recipe.options | order | {"sensitivity_bounds": study.sensitivity_bounds}
+            arguments.options | order | {"sensitivity_bounds": study.sensitivity_bounds}
         )
         found = pr.robust_design(
-            study.subject.family, recipe.spec, integrator=integrator, **options
+            study.plant.family, arguments.spec, integrator=integrator, **options
         )
-        return _polynomial(found, study, recipe, *(f"order {n}" for n in order.values()))
+        return _polynomial(found, study, arguments, *(f"order {n}" for n in order.values()))
 
-    if {"order", "structure"} & set(recipe.options):
+    if {"order", "structure"} & set(arguments.options):
         return design()
     usual = _usual_order(study, integrator)
     try:
@@ -80,27 +80,29 @@ def _robust(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
         return design(order=usual + 2)
 
 
-def _reflection(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
-    method = pr.simplex_design if recipe.method.method == "simplex" else pr.polytope_design
-    options = {"order": _usual_order(study, integrator)} | recipe.options
-    found = method(study.subject.family, spec=recipe.spec, integrator=integrator, **options)
-    return _polynomial(found, study, recipe)
+def _reflection(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
+    method = pr.simplex_design if arguments.method.method == "simplex" else pr.polytope_design
+    options = {"order": _usual_order(study, integrator)} | arguments.options
+    found = method(study.plant.family, spec=arguments.spec, integrator=integrator, **options)
+    return _polynomial(found, study, arguments)
 
 
-def _placement(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
-    family, vertex = study.subject.family, recipe.method.vertex
+def _placement(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
+    family, vertex = study.plant.family, arguments.method.vertex
     if vertex is not None and vertex >= len(family):
         raise ValueError(f"there is no vertex {vertex}: they count from 0 to {len(family) - 1}")
-    plant = study.subject.nominal if vertex is None else family[vertex]
-    method: Any = pr.place if recipe.method.method == "place" else pr.deadbeat
+    plant = study.plant.nominal if vertex is None else family[vertex]
+    method: Any = pr.place if arguments.method.method == "place" else pr.deadbeat
     note = f"designed for {'the nominal plant' if vertex is None else f'vertex {vertex}'} alone"
-    return _polynomial(method(plant, integrator=integrator, **recipe.options), study, recipe, note)
+    return _polynomial(
+        method(plant, integrator=integrator, **arguments.options), study, arguments, note
+    )
 
 
-def _pid(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
-    plant, partition = study.subject, None
-    if recipe.method.method == "d-partition":
-        partition = pr.d_partition_pid(plant.fractions, delay=plant.delay, **recipe.options)
+def _pid(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
+    plant, partition = study.plant, None
+    if arguments.method.method == "d-partition":
+        partition = pr.d_partition_pid(plant.fractions, delay=plant.delay, **arguments.options)
         pid = partition.pid
     else:
         pid = pr.modulus_optimum_pid(plant.nominal_fraction, delay=plant.delay)
@@ -108,8 +110,8 @@ def _pid(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
     return Proposal(pid.sample(plant.dt), (note,), partition=partition)
 
 
-def _state_feedback(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
-    plant, name = study.subject, recipe.method.method
+def _state_feedback(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
+    plant, name = study.plant, arguments.method.method
     system: Any = plant.unsampled if name == "emulation" else plant.system
     if not isinstance(system, PolytopicSystem):
         raise ValueError("it needs a plant given by continuous matrices")
@@ -120,21 +122,21 @@ def _state_feedback(study: Study, recipe: Recipe, integrator: bool) -> Proposal:
         )
     system = system.with_integrator() if integrator else system
     if name == "emulation":
-        design = emulation_design(system, recipe.spec, dt=plant.dt, **recipe.options)
+        design = emulation_design(system, arguments.spec, dt=plant.dt, **arguments.options)
     elif name == "lmi":
-        design = lmi_design(system, recipe.target(), **recipe.options)
+        design = lmi_design(system, arguments.target(), **arguments.options)
     else:
-        design = polynomial_design(system, recipe.spec, **recipe.options)
+        design = polynomial_design(system, arguments.spec, **arguments.options)
     law, notes = design.controller, (*_aimed_at(design, study), *design.notes)
     if design.bound is not None:
-        notes += (f"guaranteed {recipe.method.objective} norm {design.bound:.5g}",)
+        notes += (f"guaranteed {arguments.method.objective} norm {design.bound:.5g}",)
     if not plant.is_realised:
         return Proposal(law, notes, design.region)
     notes += ("a gain on past outputs and inputs, written as polynomials",)
     return Proposal(output_feedback(plant.family, law.K, law.W), notes, design.region)
 
 
-_METHODS: dict[str, Callable[[Study, Recipe, bool], Proposal]] = {
+_METHODS: dict[str, Callable[[Study, Arguments, bool], Proposal]] = {
     "robust": _robust,
     "simplex": _reflection,
     "polytope": _reflection,

@@ -15,7 +15,7 @@ from statespace_bridge.analysis.norms import noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for
-from statespace_bridge.study.definition.recipe import Recipe
+from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.schema import Method
 from statespace_bridge.study.definition.study import Study, scenario_of, simulated_plant
 from statespace_bridge.study.methods import Proposal, propose
@@ -81,14 +81,14 @@ def finite(values: dict[str, Any]) -> dict[str, Any]:
 
 def designed(study: Study, method: Method) -> Row:
     try:
-        recipe = Recipe.of(method, study.spec, study.subject.dt)
-        proposal = propose(study, recipe)
+        arguments = Arguments.of(method, study.spec, study.plant.dt)
+        proposal = propose(study, arguments)
     except pr.DesignError as error:
         return Row(method.label, method.method, "no design", _in_study_terms(str(error)))
     except ValueError as error:
         return Row(method.label, method.method, "does not apply", f"Not applicable: {error}.")
     row = judged(study, method.label, method.method, proposal)
-    return replace(row, aim=None if recipe.spec == study.spec else recipe.spec)
+    return replace(row, aim=None if arguments.spec == study.spec else arguments.spec)
 
 
 def _in_study_terms(advice: str) -> str:
@@ -97,7 +97,7 @@ def _in_study_terms(advice: str) -> str:
 
 def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
     """Every row meets the same judge, whatever its method said of it."""
-    law, plant, notes = proposal.controller, study.subject, proposal.notes
+    law, plant, notes = proposal.controller, study.plant, proposal.notes
     by_state, bounds = isinstance(law, StateFeedback), study.sensitivity_bounds
     plants: Any
     try:
@@ -156,7 +156,7 @@ def simulated(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:
     """The rows with their simulations. On the rig, where that is slow, they run side by side."""
     designs = {i: row.design for i, row in enumerate(rows) if row.design}
     done = list(rows)
-    for batch in [list(designs)] if study.subject.rig and designs else [[i] for i in designs]:
+    for batch in [list(designs)] if study.plant.rig and designs else [[i] for i in designs]:
         laws = [designs[i].controller for i in batch]
         try:
             for i, run in zip(

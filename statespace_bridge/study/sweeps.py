@@ -21,7 +21,7 @@ from statespace_bridge.analysis.simulation import Scenario, simulate
 from statespace_bridge.model.system import mixtures
 from statespace_bridge.study import rows, workers
 from statespace_bridge.study.definition import reader
-from statespace_bridge.study.definition.recipe import Recipe
+from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.schema import Method
 from statespace_bridge.study.definition.study import Law, Study, as_study, method_named
 from statespace_bridge.study.methods import Proposal
@@ -87,7 +87,7 @@ def sweep(
             )
             with reader.under("vary"):
                 point = reader.validate(Method, kept | changes)
-                spec = Recipe.of(point, study.spec, study.subject.dt).spec
+                spec = Arguments.of(point, study.spec, study.plant.dt).spec
             label = ", ".join(f"{key} {value}" for key, value in changes.items())
             labels.append(
                 {"name": label, "sweep": f"{base.label}: {', '.join(changes)}", "settings": changes}
@@ -145,7 +145,7 @@ def monte_carlo(
 def _batch(
     study: Study, law: Law, scenario: Scenario, seed: np.random.SeedSequence, runs: int
 ) -> list[Record]:
-    random, plant, given = np.random.default_rng(seed), study.subject, study.subject.given
+    random, plant, given = np.random.default_rng(seed), study.plant, study.plant.given
     drawn: list[Record]
     plants: Any
     if plant.rig:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +39,10 @@ from polyrobust.model.spec import (
     pole_bounds,
 )
 
+Structure = Literal["PI", "PID"]
+Objective = Literal["effort", "speed", "rejection"]
+REJECTION_TIME = checks.Range("rejection_time", 0)
+
 _STRUCTURES = {"PI": (1, 1), "PID": (1, 2)}
 _MAX_REJECTION = 2000  # samples
 
@@ -48,13 +52,13 @@ def robust_design(
     spec: PoleSpec | None = None,
     order: Order | None = None,
     *,
-    structure: str | None = None,
+    structure: Structure | None = None,
     integrator: bool = False,
     fixed_p: ArrayLike | None = None,
     fixed_q: ArrayLike | None = None,
     max_sensitivity: float | None = None,
     sensitivity_bounds: Iterable[SensitivityBound] = (),
-    objective: str = "effort",
+    objective: Objective = "effort",
     rejection_time: float | None = None,
 ) -> Design[Controller]:
     """One controller ``p u = t w - q y`` that puts every member's poles in the region.
@@ -99,7 +103,7 @@ def robust_design(
     (True, 'proved')
     """
     family, region = as_family(plants), as_spec(spec)
-    checks.choice(objective, "objective", ("effort", "speed", "rejection"))
+    checks.choice(objective, "objective", get_args(Objective))
     if (objective == "rejection") != (rejection_time is not None):
         raise ValueError("objective='rejection' and rejection_time go together")
     sensitivity_bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
@@ -112,7 +116,7 @@ def robust_design(
     pole_bounds(region, family.dt)
     settled = 0
     if rejection_time is not None:
-        samples = checks.number(rejection_time, "rejection_time", 0) / family.dt
+        samples = REJECTION_TIME(rejection_time) / family.dt
         checks.within_limit(samples, _MAX_REJECTION, "rejection_time, in samples,")
         settled = max(math.ceil(samples - 1e-9), 1)
         if static_gain(factors.p):
@@ -200,7 +204,7 @@ class _Task:
     spec: PoleSpec
     factors: Factors
     sensitivity_bounds: SensitivityBounds
-    objective: str
+    objective: Objective
     settled: int
 
     def search(self, family: PlantFamily, free: tuple[int, int]) -> list[Iterate]:

@@ -7,6 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
+from polyrobust.design.robust.design import Structure
+from statespace_bridge.lmi.problem import Condition
+
 VERSION = 1
 MAX_ROWS = 60  # methods, or controllers
 
@@ -46,7 +49,7 @@ class PlantSection(Model):
     vertices: list[Model] | None = Field(default=None, min_length=1)
     file: str | None = None
     continuous: bool | None = None
-    sampling: Literal["zoh", "tustin"] | None = None
+    sampling: SamplingMethod | None = None
     kharitonov: bool | None = None
     nominal: Model | None = None
     model: Literal["maglev"] | None = None
@@ -117,8 +120,8 @@ class Method(Poles):
     angle: float | None = Field(default=None, gt=0, le=90)
     integrator: bool | None = None
     order: Numbers = None
-    structure: Literal["PI", "PID"] | None = None
-    objective: Literal["effort", "speed", "rejection", "h2", "hinf"] | None = None
+    structure: Structure | None = None
+    objective: str | None = None
     rejection_time: float | None = None
     max_sensitivity: float | None = None
     feedforward: Feedforward | None = None
@@ -129,7 +132,7 @@ class Method(Poles):
     gain_margin: float | None = None
     phase_margin: float | None = None
     kd: float | None = None
-    condition: Literal["slack", "common", "krokavec", "krokavec-slack"] | None = None
+    condition: Condition | None = None
     shape: str | None = None
     frequency_shape: str | None = None
     xe: float | None = None

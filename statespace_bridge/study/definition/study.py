@@ -25,9 +25,10 @@ from statespace_bridge import maglev
 from statespace_bridge.analysis.simulation import Scenario, channel_signals
 from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for
 from statespace_bridge.model.system import PolytopicSystem, matrix
-from statespace_bridge.study.definition import reader, subject
+from statespace_bridge.study.definition import reader
+from statespace_bridge.study.definition.arguments import Arguments
+from statespace_bridge.study.definition.plant import StudyPlant, read_plant
 from statespace_bridge.study.definition.reader import under
-from statespace_bridge.study.definition.recipe import Recipe
 from statespace_bridge.study.definition.schema import (
     Given,
     Method,
@@ -37,7 +38,6 @@ from statespace_bridge.study.definition.schema import (
     SweepSection,
     printable,
 )
-from statespace_bridge.study.definition.subject import Subject
 
 Law = Controller | StateFeedback
 
@@ -63,7 +63,7 @@ class Study:
 
     name: str
     description: str
-    subject: Subject
+    plant: StudyPlant
     spec: PoleSpec
     integrator: bool
     sensitivity_bounds: tuple[SensitivityBound, ...]
@@ -89,7 +89,7 @@ class Study:
     def from_dict(cls, data: Mapping[str, Any], *, folder: PathLike = ".") -> Study:
         """From the contents of a study file. A .mat file is looked for in `folder`."""
         settings = reader.validate(Settings, data)
-        return cls._of(settings, subject.build(settings.plant, Path(folder)))
+        return cls._of(settings, read_plant(settings.plant, Path(folder)))
 
     @classmethod
     def from_plants(cls, plants: Any, spec: PoleSpec | None = None, **sections: Any) -> Study:
@@ -106,10 +106,10 @@ class Study:
             extra["integrator"] |= given.integrated is not None
             given = given.without_integrator()
         data = {"plant": {}, "spec": stated_bounds(as_spec(spec)) | extra, **sections}
-        return cls._of(reader.validate(Settings, data), Subject(given))
+        return cls._of(reader.validate(Settings, data), StudyPlant(given))
 
     @classmethod
-    def _of(cls, settings: Settings, plant: Subject) -> Study:
+    def _of(cls, settings: Settings, plant: StudyPlant) -> Study:
         with under("spec"):
             spec = PoleSpec(**settings.spec.given(*Poles.model_fields))
             pole_bounds(spec, plant.dt)
@@ -148,11 +148,16 @@ class Study:
             channel_signals(scenario, outputs, inputs)
         for i, method in enumerate(study.methods):
             with under(f"methods[{i}]"):
-                Recipe.of(method, spec, plant.dt)
+                Arguments.of(method, spec, plant.dt)
         return study
 
+    @property
+    def subject(self) -> StudyPlant:
+        """Another name for `plant`."""
+        return self.plant
+
     def __repr__(self) -> str:
-        return f"Study {self.name!r}: {self.subject.given}, for {self.spec}"
+        return f"Study {self.name!r}: {self.plant.given}, for {self.spec}"
 
 
 def as_study(study: Study | PathLike) -> Study:
@@ -180,7 +185,7 @@ def _named_apart(methods: list[Method]) -> Iterator[Method]:
         )
 
 
-def _controllers(given: Given, plant: Subject, default: str) -> list[tuple[str, Law]]:
+def _controllers(given: Given, plant: StudyPlant, default: str) -> list[tuple[str, Law]]:
     keys, name = set(given.given(*Given.model_fields)) - {"name"}, given.name or default
     if keys == {"published"}:
         if plant.rig is None or plant.dt != maglev.rig.DT:
@@ -218,21 +223,21 @@ def scenario_of(study: Study, samples: int) -> Scenario:
     """The scenario, lasting `samples` unless it says otherwise."""
     keys = [key for key in ScenarioSection.model_fields if key != "mass"]
     usual: dict[str, Any] = {
-        "duration": samples * study.subject.dt,
-        "step": 0.001 if study.subject.rig else 1.0,
+        "duration": samples * study.plant.dt,
+        "step": 0.001 if study.plant.rig else 1.0,
     }
     scenario = Scenario(**usual | study.scenario.given(*keys))
-    checks.within_limit(scenario.duration / study.subject.dt, _MAX_STEPS, "duration, in samples,")
+    checks.within_limit(scenario.duration / study.plant.dt, _MAX_STEPS, "duration, in samples,")
     return scenario
 
 
 def simulated_plant(study: Study, copies: int = 1) -> Any:
     """The nonlinear rig, with each ball at each position; or the linear vertices."""
-    rig, mass = study.subject.rig, study.scenario.mass
+    rig, mass = study.plant.rig, study.scenario.mass
     if rig is None:
         if mass is not None:
             raise ValueError("mass applies to model = 'maglev' only")
-        return study.subject.given
+        return study.plant.given
     masses = checks.finite_array(rig.mass if mass is None else mass, "mass").ravel()
-    places, masses = study.subject.positions, np.tile(masses, copies)
+    places, masses = study.plant.positions, np.tile(masses, copies)
     return rig.plant(np.tile(places, len(masses)), np.repeat(masses, len(places)))

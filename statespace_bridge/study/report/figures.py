@@ -63,7 +63,7 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
         )
     if simulated := [row for row in stable if row.simulation]:
         caption = "Step and control responses of the stable loops, one curve per run."
-        images["responses"] = caption, _png(_responses(simulated, study.subject.dt is True))
+        images["responses"] = caption, _png(_responses(simulated, study.plant.dt is True))
     if stable:
         caption = (
             "The worst sensitivity over the family; for a state feedback, at the plant's input."

@@ -16,7 +16,7 @@ def angle_ellipse(angle, xe, radius=0.99):
 
 @pytest.fixture(scope="module")
 def two_input():
-    return ssb.Study.load("two-input").subject.system
+    return ssb.Study.load("two-input").plant.system
 
 
 @pytest.mark.parametrize(("angle", "xe"), [(40, 0.83), (50, 0.83), (60, 0.83), (70, 0.83)])

@@ -59,7 +59,7 @@ def test_c_for_a_static_gain_and_for_two_inputs(tmp_path):
         gain.controller.start().step(1, 2)
     )
     design, folder = (
-        ssb.lmi_design(ssb.Study.load("two-input").subject.system, pr.PoleSpec(radius=0.8)),
+        ssb.lmi_design(ssb.Study.load("two-input").plant.system, pr.PoleSpec(radius=0.8)),
         tmp_path / "b",
     )
     folder.mkdir()

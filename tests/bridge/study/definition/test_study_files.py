@@ -76,14 +76,14 @@ def test_a_mistake_is_named_with_its_key(tmp_path, old, new, message):
 
 def test_interval_matrices_and_continuous_time():
     plant = {"dt": 0.1, "continuous": True, "A": [[0, 1], [[-2, -1], 0]], "B": [0, 1], "C": [1, 0]}
-    system = ssb.Study.from_dict({"plant": plant}).subject.system
+    system = ssb.Study.from_dict({"plant": plant}).plant.system
     assert system.A[:, 0, 0] == pytest.approx(np.cos(0.1 * np.sqrt([2, 1])))
 
 
 def test_plants_from_mat_files(tmp_path):
     def subject(**variables):
         savemat(tmp_path / "p.mat", variables)
-        return load(tmp_path, '[plant]\nfile = "p.mat"\ndt = 0.1').subject
+        return load(tmp_path, '[plant]\nfile = "p.mat"\ndt = 0.1').plant
 
     A, cells = np.arange(12.0).reshape(2, 2, 3), np.empty(2, dtype=object)
     assert np.array_equal(subject(A=A, B=[[0], [1]], Ts=0.1).system.A, np.moveaxis(A, 2, 0))

@@ -44,7 +44,7 @@ def test_the_same_spec_in_seconds_at_a_fifth_of_the_period(rig):
 
 
 def test_the_transmission_reaches_0_91_at_order_4():
-    family = ssb.Study.load("transmission").subject.family
+    family = ssb.Study.load("transmission").plant.family
     design = pr.robust_design(family, order=4, integrator=True, objective="speed")
     assert design.verdict.basis == "proved"
     assert np.abs(hull_roots(family, design.controller)).max() < 0.91

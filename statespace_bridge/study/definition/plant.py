@@ -29,7 +29,7 @@ Fraction = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
-class Subject:
+class StudyPlant:
     """The plant as it was given, sampled. A form that it lacks raises, and says why.
 
     Attributes
@@ -119,7 +119,7 @@ class Subject:
         return f"{hull}, as {form}, and samples of the box" if box else f"{hull}, as {form}"
 
 
-def build(section: PlantSection, folder: Path) -> Subject:
+def read_plant(section: PlantSection, folder: Path) -> StudyPlant:
     if section.dt is not None and section.dt <= 0:
         raise ValueError(
             "plant.dt: must be the sampling period, above 0; for continuous matrices also write "
@@ -189,7 +189,7 @@ def _kind(model: Model) -> str:
     return "b and a" if flat and keys == {"a", "b"} else "matrices"
 
 
-def _rig(section: PlantSection) -> Subject:
+def _rig(section: PlantSection) -> StudyPlant:
     _refuse(section, ("delay", "continuous", "sampling", "kharitonov", "nominal"), "model")
     known, positions = [f.name for f in fields(Maglev)], tuple(section.positions or POSITIONS)
     for key in set(section.parameters or ()) - set(known):
@@ -197,10 +197,12 @@ def _rig(section: PlantSection) -> Subject:
     with under("plant"):
         rig = Maglev(**section.parameters or {})
         unsampled = rig.linearize(positions, dt=0)
-        return Subject(unsampled.sample(section.dt or DT), unsampled, rig=rig, positions=positions)
+        return StudyPlant(
+            unsampled.sample(section.dt or DT), unsampled, rig=rig, positions=positions
+        )
 
 
-def _transfer(section: PlantSection, models: list[Model], dt: float) -> Subject:
+def _transfer(section: PlantSection, models: list[Model], dt: float) -> StudyPlant:
     delay, continuous = section.delay or 0.0, models[0].den is not None
     options = [model.given(*Model.model_fields) | {"dt": dt, "delay": delay} for model in models]
     unsampled: list[Fraction] = []
@@ -224,10 +226,10 @@ def _transfer(section: PlantSection, models: list[Model], dt: float) -> Subject:
             given = section.nominal
             typical = (given.num, given.den) if continuous else Plant(given.b, given.a, dt)
             Plant.from_control(typical, dt=dt)
-    return Subject(family, unsampled or None, checks.interval(delay, "delay")[1], typical)
+    return StudyPlant(family, unsampled or None, checks.interval(delay, "delay")[1], typical)
 
 
-def _state_space(section: PlantSection, models: list[Model], dt: float) -> Subject:
+def _state_space(section: PlantSection, models: list[Model], dt: float) -> StudyPlant:
     vertices: list[Any] = []
     for model in models:
         if model.d is not None and model.c is None:
@@ -237,11 +239,11 @@ def _state_space(section: PlantSection, models: list[Model], dt: float) -> Subje
         checks.within_limit(len(vertices), checks.MAX_VERTICES, "the number of vertices")
     if not section.continuous:
         _refuse(section, ("sampling",), "discrete matrices")
-        return Subject(PolytopicSystem(vertices, dt))
+        return StudyPlant(PolytopicSystem(vertices, dt))
     unsampled = PolytopicSystem(vertices, 0)
     method = section.sampling or "zoh"
     box = MatrixBox(tuple(boxes), dt, method) if len(models) == 1 < len(vertices) else None
-    return Subject(unsampled.sample(dt, method), unsampled, box=box)
+    return StudyPlant(unsampled.sample(dt, method), unsampled, box=box)
 
 
 def _interval_matrix(value: Any, name: str) -> Array:
