@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,7 +78,8 @@ def number(
     return x
 
 
-class Range(NamedTuple):
+@dataclass(frozen=True)
+class Range:
     """An argument's name and range. Called on a value, it checks it as `number` does."""
 
     name: str
@@ -86,7 +88,7 @@ class Range(NamedTuple):
     ends: str = "()"
 
     def __call__(self, value: object) -> float:
-        return number(value, *self)
+        return number(value, self.name, self.low, self.high, self.ends)
 
 
 def whole(value: Any, name: str, low: int, limit: int) -> int:

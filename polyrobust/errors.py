@@ -1,6 +1,6 @@
 """The one exception of our own. Bad input raises ``ValueError`` or ``TypeError``."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 Failure = Literal["impossible", "not-found", "solver"]
 
@@ -9,6 +9,16 @@ _HEADLINES = {
     "not-found": "This method found no controller",
     "solver": "The solver broke down",
 }
+
+
+class Attempt(Protocol):
+    """A `Design`, as far as an error needs to know it."""
+
+    @property
+    def controller(self) -> Any: ...
+
+    @property
+    def verdict(self) -> Any: ...
 
 
 class DesignError(RuntimeError):
@@ -25,7 +35,9 @@ class DesignError(RuntimeError):
         The best attempt, with its verdict, if the method got that far.
     """
 
-    def __init__(self, kind: Failure, reason: str, advice: str, closest: Any = None) -> None:
+    def __init__(
+        self, kind: Failure, reason: str, advice: str, closest: Attempt | None = None
+    ) -> None:
         super().__init__(kind, reason, advice, closest)
         self.kind = kind
         self.reason = reason

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from itertools import combinations, product
-from typing import Any
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polyrobust import checks, drawing
 from polyrobust.algebra.bounds import UNIT_CIRCLE
@@ -15,20 +16,27 @@ from polyrobust.algebra.reflection import from_reflection
 from polyrobust.analysis import responses
 from polyrobust.analysis.loop import Loop
 from polyrobust.design.pid import DPartition
-from polyrobust.model.spec import SENSITIVITIES, PoleSpec, as_spec, pole_bounds
+from polyrobust.model.controller import ControllerLike
+from polyrobust.model.family import Plants
+from polyrobust.model.spec import SENSITIVITIES, PoleSpec, Sensitivity, as_spec, pole_bounds
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Signal = Literal["y", "u"]
 
 __all__ = ["d_partition", "poles", "polytope", "sensitivity", "step", "value_sets"]
 
 
 def poles(
-    plants: Any,
-    controller: Any,
+    plants: Plants,
+    controller: ControllerLike,
     spec: PoleSpec | None = None,
     *,
     zoom: bool = False,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The true region, the vertices' poles as crosses, and other members' as dots.
 
     With `zoom`, only the neighbourhood of z = 1.
@@ -41,16 +49,16 @@ def poles(
 
 
 def step(
-    plants: Any,
-    controller: Any,
+    plants: Plants,
+    controller: ControllerLike,
     *,
-    signal: str = "y",
+    signal: Signal = "y",
     samples: int | None = None,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The output ``"y"`` or the input ``"u"`` of each vertex after a unit reference step."""
-    checks.choice(signal, "signal", ("y", "u"))
+    checks.choice(signal, "signal", get_args(Signal))
     response, ax = responses.step_response(plants, controller, samples), drawing.axes(ax)
     drawing.curves(ax, response.time, getattr(response, signal), label, drawstyle="steps-post")
     ax.set(xlabel="sample" if Loop.of(plants, controller).dt is True else "time, s", ylabel=signal)
@@ -58,8 +66,13 @@ def step(
 
 
 def sensitivity(
-    plants: Any, controller: Any, *, kind: str = "output", label: str | None = None, ax: Any = None
-) -> Any:
+    plants: Plants,
+    controller: ControllerLike,
+    *,
+    kind: Sensitivity = "output",
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The hull's worst ``"output"``, ``"input"`` or ``"complementary"`` sensitivity."""
     loop = Loop.of(plants, controller)
     top, bottom = loop.sensitivity(checks.choice(kind, "kind", SENSITIVITIES))
@@ -73,8 +86,12 @@ def sensitivity(
 
 
 def value_sets(
-    plants: Any, controller: Any, spec: PoleSpec | None = None, *, ax: Any = None
-) -> Any:
+    plants: Plants,
+    controller: ControllerLike,
+    spec: PoleSpec | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """The polygons of ``C(z) / C_centre(z)`` as z goes round the spec's radius.
 
     The family is inside that radius when its centre is and no polygon holds the origin.
@@ -102,7 +119,7 @@ def value_sets(
     return ax
 
 
-def polytope(c: Any, *, ax: Any = None) -> Any:
+def polytope(c: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """The reflection polytope and target simplex of `c` inside the stability domain.
 
     The axes are the coefficients. Degree 3 needs an `ax` with ``projection="3d"``.
@@ -134,7 +151,7 @@ def polytope(c: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def d_partition(result: DPartition, *, ax: Any = None) -> Any:
+def d_partition(result: DPartition, *, ax: Axes | None = None) -> Axes:
     """The admissible region of `d_partition_pid`, its boundaries, and the PID chosen."""
     ax = drawing.axes(ax)
     ax.contourf(

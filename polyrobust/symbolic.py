@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
@@ -16,6 +16,8 @@ from polyrobust import checks
 from polyrobust.algebra.sylvester import Order, degrees
 
 __all__ = ["characteristic", "schur_conditions", "stabilizing_range", "sylvester"]
+
+Coefficient: TypeAlias = float | sympy.Expr
 
 _MAX_DEGREE = 30
 _MAX_SYMBOLIC_DEGREE = 8  # with several symbols; the conditions grow exponentially
@@ -36,7 +38,7 @@ def _entries(values: Any, name: str) -> list[Any]:
     return [entry.xreplace(decimals) for entry in entries]
 
 
-def sylvester(b: Sequence[Any], a: Sequence[Any], order: Order) -> Any:
+def sylvester(b: Sequence[Coefficient], a: Sequence[Coefficient], order: Order) -> Any:
     """The matrix G with ``G [p; q] = a p + b q``, laid out as `polyrobust.sylvester`."""
     sides = zip((_entries(a, "a"), _entries(b, "b")), degrees(order, _MAX_DEGREE))
     columns = [[0] * shift + c for c, degree in sides for shift in range(degree + 1)]
@@ -45,7 +47,10 @@ def sylvester(b: Sequence[Any], a: Sequence[Any], order: Order) -> Any:
 
 
 def characteristic(
-    b: Sequence[Any], a: Sequence[Any], q: Sequence[Any], p: Sequence[Any]
+    b: Sequence[Coefficient],
+    a: Sequence[Coefficient],
+    q: Sequence[Coefficient],
+    p: Sequence[Coefficient],
 ) -> list[Any]:
     """The coefficients of ``a p + b q``.
 
@@ -60,7 +65,7 @@ def characteristic(
     return list((G * sympy.Matrix(bottom + top)).expand())
 
 
-def schur_conditions(c: Sequence[Any]) -> list[Any]:
+def schur_conditions(c: Sequence[Coefficient]) -> list[Any]:
     """Polynomial inequalities that all hold exactly when `c` has its roots in the unit circle.
 
     They say ``|r_i| < 1`` for each reflection coefficient, cleared of fractions: the leading
@@ -93,7 +98,7 @@ def _minors(c: list[Any]) -> list[Any]:
     return [domain.to_sympy(minor) for minor in minors]
 
 
-def stabilizing_range(c: Sequence[Any], gain: Any) -> Any:
+def stabilizing_range(c: Sequence[Coefficient], gain: sympy.Symbol) -> Any:
     """The exact set of real values of the symbol `gain` for which `c` is stable.
 
     Examples

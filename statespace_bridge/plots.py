@@ -4,21 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
 from polyrobust import PoleSpec, checks, drawing
+from polyrobust.plots import Signal
 from statespace_bridge.analysis.simulation import Simulation
-from statespace_bridge.model.feedback import loop_for
+from statespace_bridge.model.feedback import Gain, loop_for
 from statespace_bridge.model.response import frequencies, gains
+from statespace_bridge.model.system import Systems
 from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.specs import as_target, continuous_region
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Cost = Literal["tv0", "tv1", "noise_gain"]
+Record = Mapping[str, Any]
 
 __all__ = ["pareto", "poles", "region", "response", "sensitivity"]
 
 
-def region(shape: Region, *, within: float = 2.0, label: str | None = None, ax: Any = None) -> Any:
+def region(
+    shape: Region, *, within: float = 2.0, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The outline of a region. An unbounded one is cut at the radius `within`."""
     ax = drawing.axes(ax)
     outline = shape.boundary(800, within=None if is_bounded(shape) else within)
@@ -36,15 +46,15 @@ def region(shape: Region, *, within: float = 2.0, label: str | None = None, ax: 
 
 
 def poles(
-    system: Any,
-    K: Any,
+    system: Systems,
+    K: Gain,
     spec: PoleSpec | Region | None = None,
     *,
     approximation: Region | None = None,
     zoom: bool = False,
     label: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """`polyrobust.plots.poles` for a state feedback, with a convex `approximation` dashed."""
     (plant, gain), ax = loop_for(system, K), drawing.axes(ax)
     target = as_target(spec, plant.dt)
@@ -81,10 +91,17 @@ def _window(shape: Region, cloud: Any) -> float:
 
 
 def response(
-    simulation: Simulation, *, signal: str = "y", label: str | None = None, ax: Any = None
-) -> Any:
+    simulation: Simulation,
+    *,
+    signal: Signal = "y",
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The change in the outputs ``"y"`` or the inputs ``"u"``, for every run."""
-    ax, values = drawing.axes(ax), getattr(simulation, checks.choice(signal, "signal", ("y", "u")))
+    ax, values = (
+        drawing.axes(ax),
+        getattr(simulation, checks.choice(signal, "signal", get_args(Signal))),
+    )
     rest = simulation.y0 if signal == "y" else simulation.u0
     channels = (values - rest[..., None]).swapaxes(0, 1)
     style: dict[str, Any] = {"drawstyle": "steps-post"}
@@ -96,7 +113,9 @@ def response(
     return ax
 
 
-def sensitivity(system: Any, K: Any, *, label: str | None = None, ax: Any = None) -> Any:
+def sensitivity(
+    system: Systems, K: Gain, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The sensitivity at the input, ``(I + K (zI - A)^-1 B)^-1``, at its worst vertex."""
     plant, gain = loop_for(system, K)
     closed = plant.A - plant.B @ gain
@@ -111,13 +130,16 @@ def sensitivity(system: Any, K: Any, *, label: str | None = None, ax: Any = None
 
 
 def pareto(
-    records: Sequence[Mapping[str, Any]], cost: str = "noise_gain", *, ax: Any = None
-) -> Any:
+    records: Sequence[Record],
+    cost: Cost = "noise_gain",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """IAE against ``"tv0"``, ``"tv1"`` or ``"noise_gain"`` for the records of a sweep.
 
     Each sweep has a colour, and the points on the Pareto front are ringed and named.
     """
-    ax, cost = drawing.axes(ax), checks.choice(cost, "cost", ("tv0", "tv1", "noise_gain"))
+    ax, cost = drawing.axes(ax), checks.choice(cost, "cost", get_args(Cost))
     shown = [r for r in records if r.get("iae") is not None and r.get(cost) is not None]
     for group in dict.fromkeys(r.get("sweep") for r in shown):
         x, y = np.transpose([(r[cost], r["iae"]) for r in shown if r.get("sweep") == group])

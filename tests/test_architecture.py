@@ -1,5 +1,10 @@
 import ast
+import inspect
 from pathlib import Path
+from typing import Any
+
+import polyrobust as pr
+import statespace_bridge as ssb
 
 ROOT = Path(__file__).parent.parent
 CORE = "errors checks algebra model analysis design export symbolic drawing plots"
@@ -41,3 +46,13 @@ def test_every_module_has_its_layer():
 def test_each_solver_is_called_in_one_place():
     for solver, place in (("quadprog", "qp"), ("cvxopt", "solver")):
         assert {source[-1] for source, target in imports() if target[0] == solver} == {place}
+
+
+def test_no_public_function_takes_any():
+    for module in (pr, pr.plots, pr.symbolic, ssb, ssb.plots, ssb.regions, ssb.maglev):
+        for thing in (getattr(module, name) for name in module.__all__):
+            members = [getattr(thing, n) for n in dir(thing) if n[0] != "_" or n == "__init__"]
+            for call in members if inspect.isclass(thing) else [thing]:
+                if inspect.isfunction(call) or inspect.ismethod(call):
+                    for argument in inspect.signature(call).parameters.values():
+                        assert argument.annotation not in ("Any", Any), (thing, argument)

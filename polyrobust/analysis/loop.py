@@ -12,9 +12,10 @@ from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import MAX_DEGREE, Array, common_period, within_limit
-from polyrobust.model.controller import as_controller
-from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.controller import ControllerLike, as_controller
+from polyrobust.model.family import PlantFamily, Plants, as_family
 from polyrobust.model.plant import Plant, stack
+from polyrobust.model.systems import LinearSystem
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Loop:
     dt: float
 
     @classmethod
-    def of(cls, plants: Any, controller: Any) -> Loop:
+    def of(cls, plants: Plants, controller: ControllerLike) -> Loop:
         family, law = as_family(plants), as_controller(controller)
         dt = common_period([family.dt, law.dt], "the plant and the controller")
         loop = cls(family, Exact.of(stack([law.q])[0]), Exact.of(stack([law.p])[0]), dt)
@@ -73,12 +74,12 @@ class Loop:
         return np.union1d(UNIT_CIRCLE.grid(self.poles.ravel(), count + 20 * self.degree), decades)
 
 
-def closed_loop_poles(plants: Any, controller: Any) -> Array:
+def closed_loop_poles(plants: Plants, controller: ControllerLike) -> Array:
     """The roots of ``a p + b q``, one row per vertex."""
     return Loop.of(plants, controller).poles
 
 
-def closed_loop(plant: Any, controller: Any) -> Any:
+def closed_loop(plant: Plant | LinearSystem, controller: ControllerLike) -> Any:
     """The loop around one plant, as a python-control ``StateSpace``.
 
     Its inputs are the reference ``w`` and a disturbance ``d`` added to the plant's input. Its

@@ -11,7 +11,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,8 @@ from polyrobust.analysis import sensitivity
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
-from polyrobust.model.family import PlantFamily, family_of_box
+from polyrobust.model.controller import ControllerLike
+from polyrobust.model.family import PlantFamily, Plants, family_of_box
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import PoleSpec, SensitivityBound, as_spec, pole_bounds
 
@@ -58,7 +58,7 @@ class Margins:
         )
 
 
-def margins(plants: Any, controller: Any) -> Margins:
+def margins(plants: Plants, controller: ControllerLike) -> Margins:
     """The worst gain, phase, delay and modulus margins over a family.
 
     They are found by search, along the edges of the hull and over the samples of the box.
@@ -167,7 +167,9 @@ def _over_edges(loop: Loop, omega: Array) -> Array:
     return worst
 
 
-def uncertainty_margin(plants: Any, controller: Any, spec: PoleSpec | None = None) -> float:
+def uncertainty_margin(
+    plants: Plants, controller: ControllerLike, spec: PoleSpec | None = None
+) -> float:
     """The largest factor by which the uncertainty can grow while the spec holds.
 
     The hull grows about its centre. A family made from parameters grows its box instead, for

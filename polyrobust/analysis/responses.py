@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.analysis.loop import Loop
 from polyrobust.checks import Array
-from polyrobust.model.controller import as_controller
+from polyrobust.model.controller import ControllerLike, as_controller
+from polyrobust.model.family import Plants
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,9 @@ def through_loop(loop: Loop, numerators: Array, signal: Array) -> Array:
     )
 
 
-def step_response(plants: Any, controller: Any, samples: int | None = None) -> StepResponse:
+def step_response(
+    plants: Plants, controller: ControllerLike, samples: int | None = None
+) -> StepResponse:
     """The response of each vertex to a unit step in the reference, until it has settled."""
     loop = Loop.of(plants, controller)
     limit = checks.MAX_SAMPLES // len(loop.family)
@@ -62,7 +65,7 @@ def step_response(plants: Any, controller: Any, samples: int | None = None) -> S
     return StepResponse(np.arange(count) * float(loop.dt), y, u)
 
 
-def noise_gain(plants: Any, controller: Any) -> float:
+def noise_gain(plants: Plants, controller: ControllerLike) -> float:
     """The RMS input per unit of white noise on the measurement, at the worst vertex."""
     loop = Loop.of(plants, controller)
     if np.abs(loop.poles).max(initial=0) >= 1:

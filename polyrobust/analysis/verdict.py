@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from polyrobust.checks import Array
 from polyrobust.model import text
+from polyrobust.model.plant import Plant
 
 Basis = Literal["proved", "sampled"]
+FromBridge: TypeAlias = Any  # its state-space counterpart, which the core cannot import
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Witness:
         Its physical parameters, if it comes from the box.
     """
 
-    plant: Any
+    plant: Plant | FromBridge
     pole: complex
     reason: str
     weights: Array | None = None

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,8 @@ from polyrobust.analysis.verdict import Verdict, Witness, pole_reason
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.box import Box, Sample
-from polyrobust.model.family import PlantFamily
+from polyrobust.model.controller import ControllerLike
+from polyrobust.model.family import PlantFamily, Plants
 from polyrobust.model.spec import (
     PoleSpec,
     SensitivityBound,
@@ -36,8 +36,8 @@ from polyrobust.model.spec import (
 
 
 def verify(
-    plants: Any,
-    controller: Any,
+    plants: Plants,
+    controller: ControllerLike,
     spec: PoleSpec | None = None,
     *,
     max_sensitivity: float | None = None,
@@ -149,7 +149,7 @@ def _confirmed(loop: Loop, member: hull.Member) -> hull.Member:
 
 
 def _decide(loop: Loop, bound: Bound, worst: hull.Member) -> hull.Member | bool:
-    """As `hull.zero_exclusion`, but a witness is confirmed, and ties at vertices are settled exactly."""
+    """Zero exclusion, with its witness confirmed and any tie at a vertex settled exactly."""
     c, excess = loop.characteristic, worst.worst(bound.kind) - bound.level
     if excess >= 1e-12 or (excess >= 0 and (bound.kind != "radius" or 0 < worst.share < 1)):
         return worst

@@ -8,6 +8,7 @@ under a gain or phase tester, and takes the one with the most integral action.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -20,6 +21,7 @@ from polyrobust.checks import Array
 from polyrobust.errors import DesignError
 from polyrobust.model import sampling, systems
 from polyrobust.model.controller import PID
+from polyrobust.model.systems import SystemLike
 
 GAIN_MARGIN = checks.Range("gain_margin", 1, ends="[)")
 PHASE_MARGIN = checks.Range("phase_margin", 0, 90, "[)")
@@ -42,7 +44,7 @@ def _is_coefficients(value: Any) -> bool:
     return not systems.is_system(value) and (np.isscalar(value) or all(map(np.isscalar, value)))
 
 
-def modulus_optimum_pid(plant: Any, *, delay: float = 0.0) -> PID:
+def modulus_optimum_pid(plant: SystemLike, *, delay: float = 0.0) -> PID:
     """The PID that keeps ``|T(jw)|`` as flat as it can at low frequencies.
 
     This is a tuning rule, so nothing is verified, and on an unstable plant it fails. Judge it
@@ -116,7 +118,7 @@ class DPartition:
 
 
 def d_partition_pid(
-    plants: Any,
+    plants: SystemLike | Iterable[SystemLike],
     *,
     gain_margin: float = 1.0,
     phase_margin: float = 0.0,
@@ -142,7 +144,7 @@ def d_partition_pid(
         ten times the plant's fastest corner.
     """
     pair = isinstance(plants, tuple) and len(plants) == 2 and _is_coefficients(plants[0])
-    given = [plants] if systems.is_system(plants) or pair else list(plants)
+    given = list(plants) if isinstance(plants, Iterable) and not pair else [plants]
     checks.whole(len(given), "the number of plants", 1, _MAX_PLANTS)
     gain = GAIN_MARGIN(gain_margin)
     phase = math.radians(PHASE_MARGIN(phase_margin))

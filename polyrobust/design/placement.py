@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +17,7 @@ from polyrobust.design.result import Design, judged
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import as_family
+from polyrobust.model.family import Plants, as_family
 from polyrobust.model.spec import PoleSpec
 
 
@@ -37,7 +36,7 @@ def stable_poles(poles: ArrayLike) -> Array:
 
 
 def place(
-    plant: Any,
+    plant: Plants,
     poles: ArrayLike,
     *,
     order: Order | None = None,
@@ -71,7 +70,7 @@ def place(
 
 
 def deadbeat(
-    plant: Any,
+    plant: Plants,
     *,
     order: Order | None = None,
     integrator: bool = False,
@@ -83,7 +82,7 @@ def deadbeat(
 
 
 def _place(
-    plant: Any, poles: Array, order: Order | None, factors: Factors, method: str
+    plant: Plants, poles: Array, order: Order | None, factors: Factors, method: str
 ) -> Design[Controller]:
     family = as_family(plant)
     if len(family) > 1:

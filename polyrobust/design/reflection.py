@@ -11,7 +11,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +26,7 @@ from polyrobust.design.result import Design, judged
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.family import PlantFamily, Plants, as_family
 from polyrobust.model.spec import PoleSpec, as_spec, pole_bounds
 
 ALPHA = checks.Range("alpha", 0, 1, "[]")
@@ -49,7 +48,7 @@ _FACE_ROUNDS = 60  # of adding broken faces to one quadratic program
 
 
 def simplex_design(
-    plants: Any,
+    plants: Plants,
     order: Order,
     *,
     spec: PoleSpec | None = None,
@@ -96,7 +95,7 @@ def simplex_design(
 
 
 def polytope_design(
-    plants: Any,
+    plants: Plants,
     order: Order,
     *,
     spec: PoleSpec | None = None,
@@ -244,9 +243,9 @@ def _search(
 ) -> Iterator[_Fit]:
     """Candidates for the generator and the warp.
 
-    Those of Theorem 1 come first, since they are stable: of those with a good margin, the gentlest. Then
-    every reflection coefficient is freed, starting from the best margins; verification catches a
-    polytope that is unstable.
+    Those of Theorem 1 come first, since they are stable: of those with a good margin, the
+    gentlest. Then every reflection coefficient is freed, starting from the best margins.
+    Verification catches a polytope that is unstable.
     """
     from scipy.optimize import minimize
 

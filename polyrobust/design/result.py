@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.verdict import Verdict
+from polyrobust.analysis.verdict import FromBridge, Verdict
 from polyrobust.analysis.verification import judge
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily
@@ -38,12 +38,12 @@ class Design(Generic[Law]):
 
     controller: Law
     verdict: Verdict
-    plants: Any
-    spec: Any
+    plants: PlantFamily | FromBridge
+    spec: PoleSpec | FromBridge
     method: str
     notes: tuple[str, ...] = ()
     sensitivity_bounds: SensitivityBounds = ()
-    region: Any = None
+    region: FromBridge | None = None
     bound: float | None = None
 
     def __repr__(self) -> str:

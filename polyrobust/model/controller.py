@@ -13,6 +13,7 @@ from polyrobust.checks import Array
 from polyrobust.model import systems, text
 from polyrobust.model.plant import Plant, stack, transfer_function
 from polyrobust.model.runner import Runner, input_limits, static_gain
+from polyrobust.model.systems import LinearSystem
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -51,7 +52,7 @@ class Controller:
         object.__setattr__(self, "dt", checks.period(dt))
 
     @classmethod
-    def from_control(cls, sys: Any) -> Controller:
+    def from_control(cls, sys: LinearSystem) -> Controller:
         """The controller that applies a discrete system to the error ``w - y``."""
         data, dt = systems.read_siso(sys, "controller")
         if dt == 0 and (len(data.den) > 1 if isinstance(data, systems.Transfer) else len(data[0])):
@@ -120,6 +121,9 @@ class Controller:
 
     def __str__(self) -> str:
         return self.difference_equation(6)
+
+
+ControllerLike = Controller | LinearSystem  # a system acts on the error
 
 
 def as_controller(controller: Any) -> Controller:

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.algebra.hurwitz import kharitonov_plants
-from polyrobust.checks import MAX_VERTICES, Array
+from polyrobust.checks import MAX_VERTICES, Array, Interval, Intervals
 from polyrobust.model import systems, text
 from polyrobust.model.box import Box, corners
 from polyrobust.model.plant import Plant, stack
+from polyrobust.model.systems import LinearSystem, SystemLike
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -42,16 +43,14 @@ class PlantFamily:
     dt: float
     box: Box | None
 
-    def __init__(self, plants: Any, *, dt: float | None = None, delay: float = 0) -> None:
-        if isinstance(plants, Plant) or systems.is_system(plants):
-            plants = [plants]
-        if isinstance(plants, str) or not isinstance(plants, Iterable):
-            raise TypeError(f"plants must be a plant or a list of plants, not {plants!r:.60}")
-        given = list(islice(plants, MAX_VERTICES + 1))
-        if not given:
-            raise ValueError("plants is empty")
-        if len(given) > MAX_VERTICES:
-            raise ValueError(f"plants has more vertices than the limit of {MAX_VERTICES:,}")
+    def __init__(
+        self,
+        plants: Plant | LinearSystem | Iterable[Plant | SystemLike],
+        *,
+        dt: float | None = None,
+        delay: float = 0,
+    ) -> None:
+        given = listed(plants, "plants")
         vertices = [Plant.from_control(plant, dt=dt, delay=delay) for plant in given]
         shared = checks.common_period([plant.dt for plant in vertices], "the plants")
         object.__setattr__(self, "vertices", tuple(Plant(p.b, p.a, shared) for p in vertices))
@@ -61,8 +60,8 @@ class PlantFamily:
     @classmethod
     def from_parameters(
         cls,
-        model: Callable[..., Any],
-        parameters: Mapping[str, Any],
+        model: Callable[..., Plant | SystemLike],
+        parameters: Mapping[str, Interval],
         *,
         dt: float | None = None,
         delay: float | tuple[float, float] = 0.0,
@@ -96,11 +95,11 @@ class PlantFamily:
     @classmethod
     def from_intervals(
         cls,
-        num: Any = None,
-        den: Any = None,
+        num: Intervals | None = None,
+        den: Intervals | None = None,
         *,
-        b: Any = None,
-        a: Any = None,
+        b: Intervals | None = None,
+        a: Intervals | None = None,
         dt: float | None = None,
         delay: float | tuple[float, float] = 0.0,
     ) -> PlantFamily:
@@ -129,7 +128,9 @@ class PlantFamily:
         return cls.from_parameters(partial(_fraction, len(top)), ranges, dt=dt, delay=delay)
 
     @classmethod
-    def from_kharitonov(cls, num: Any, den: Any, *, dt: float, delay: float = 0.0) -> PlantFamily:
+    def from_kharitonov(
+        cls, num: Intervals, den: Intervals, *, dt: float, delay: float = 0.0
+    ) -> PlantFamily:
         """The sampled Kharitonov plants of a continuous interval plant.
 
         There are four, or sixteen if `num` is uncertain too. They do not stand for the box once
@@ -189,6 +190,20 @@ def _fraction(split: int, **coefficients: float) -> tuple[list[float], list[floa
     return values[:split], values[split:]
 
 
+def listed(plants: Any, name: str) -> list[Any]:
+    """One plant or many as a list, of no more than the limit."""
+    if isinstance(plants, Plant) or systems.is_system(plants):
+        return [plants]
+    if isinstance(plants, str) or not isinstance(plants, Iterable):
+        raise TypeError(f"{name} must be a plant or a list of plants, not {plants!r:.60}")
+    given = list(islice(plants, MAX_VERTICES + 1))
+    if not given:
+        raise ValueError(f"{name} is empty")
+    if len(given) > MAX_VERTICES:
+        raise ValueError(f"{name} has more vertices than the limit of {MAX_VERTICES:,}")
+    return given
+
+
 def convex_weights(weights: ArrayLike, count: int) -> Array:
     """Check one weight per vertex, and make them sum to 1."""
     w = checks.finite_array(weights, "weights")
@@ -197,7 +212,10 @@ def convex_weights(weights: ArrayLike, count: int) -> Array:
     return w / w.sum()
 
 
-def as_family(plants: Any) -> PlantFamily:
+Plants = PlantFamily | Plant | LinearSystem | Iterable[Plant | LinearSystem]
+
+
+def as_family(plants: Plants) -> PlantFamily:
     """A single plant, or a list, serves wherever a family does."""
     return plants if isinstance(plants, PlantFamily) else PlantFamily(plants)
 

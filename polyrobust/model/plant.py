@@ -12,6 +12,7 @@ from polyrobust import checks
 from polyrobust.algebra.polynomials import roots
 from polyrobust.checks import Array
 from polyrobust.model import sampling, systems, text
+from polyrobust.model.systems import SystemLike
 
 
 def stack(polynomials: list[Array]) -> Array:
@@ -64,7 +65,9 @@ class Plant:
         object.__setattr__(self, "dt", checks.period(dt))
 
     @classmethod
-    def from_control(cls, sys: Any, *, dt: float | None = None, delay: float = 0.0) -> Plant:
+    def from_control(
+        cls, sys: Plant | SystemLike, *, dt: float | None = None, delay: float = 0.0
+    ) -> Plant:
         """Convert a system, behind a zero-order hold if it is continuous.
 
         Parameters

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,10 @@ from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.polynomials import EPS, roots
 from polyrobust.checks import Array
 
+Limits = tuple[float, float] | Sequence[tuple[float, float]] | Array  # one pair, or one per input
 
-def input_limits(limits: Any, inputs: int = 1) -> tuple[Array, Array]:
+
+def input_limits(limits: Limits | None, inputs: int = 1) -> tuple[Array, Array]:
     """Lower and upper limits, one per input, from one pair or a pair per input."""
     try:
         pairs = np.array((-math.inf, math.inf) if limits is None else limits, dtype=float)

@@ -2,9 +2,10 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polyrobust.checks import (
     MAX_STATES,
@@ -16,6 +17,16 @@ from polyrobust.checks import (
 )
 
 Matrices = tuple[Array, Array, Array, Array]
+
+
+class LinearSystem(Protocol):
+    """A python-control ``TransferFunction`` or ``StateSpace``, or a SciPy ``lti`` or ``dlti``."""
+
+    @property
+    def dt(self) -> float | None: ...
+
+
+SystemLike = LinearSystem | tuple[ArrayLike, ArrayLike]  # a pair is a continuous (num, den)
 
 
 @dataclass(frozen=True)

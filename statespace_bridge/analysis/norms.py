@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from statespace_bridge.model.feedback import loop_for
+from statespace_bridge.model.feedback import Gain, loop_for
 from statespace_bridge.model.response import h2_norm
+from statespace_bridge.model.system import Systems
 
 
-def noise_gain(system: Any, controller: Any) -> float:
+def noise_gain(system: Systems, controller: Gain) -> float:
     """The RMS input per unit of white noise on the measured outputs, at the worst vertex.
 
     The noise enters the states that make up the outputs, and the integrators. Other sensors

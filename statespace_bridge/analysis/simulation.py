@@ -9,19 +9,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import polyrobust as pr
 from polyrobust import checks
 from polyrobust.checks import Array
-from polyrobust.model.controller import as_controller
+from polyrobust.model.controller import ControllerLike, as_controller
 from polyrobust.model.family import as_family
-from polyrobust.model.runner import Runner, input_limits
+from polyrobust.model.runner import Limits, Runner, input_limits
 from polyrobust.model.systems import require_siso
 from statespace_bridge.model.feedback import Runner as StateRunner
 from statespace_bridge.model.feedback import StateFeedback, split_gains
 from statespace_bridge.model.nonlinear import NonlinearPlant, in_range, stepper
 from statespace_bridge.model.realisation import realise
-from statespace_bridge.model.system import as_system, matrix_stacks
+from statespace_bridge.model.system import Systems, as_system, matrix_stacks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,12 +49,12 @@ class Scenario:
     """
 
     duration: float
-    step: Any = 1.0
-    limits: Any = None
+    step: ArrayLike = 1.0
+    limits: Limits | None = None
     anti_windup: bool = True
-    noise: Any = 0.0
-    quantum: Any = 0.0
-    disturbance: Any = 0.0
+    noise: ArrayLike = 0.0
+    quantum: ArrayLike = 0.0
+    disturbance: ArrayLike = 0.0
     disturbance_time: float = 0.0
     seed: int = 0
 
@@ -116,7 +117,9 @@ class Simulation:
         return f"runs: {len(self.lost)}, lost: {np.isfinite(self.lost).sum()}; mean {means}"
 
 
-def simulate(plant: Any, controller: Any, scenario: Scenario) -> Simulation:
+def simulate(
+    plant: NonlinearPlant | Systems, controller: ControllerLike | StateFeedback, scenario: Scenario
+) -> Simulation:
     """Run a digital controller on a nonlinear plant, or on each vertex of a linear family.
 
     Parameters

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -24,8 +23,8 @@ from statespace_bridge.analysis import bernstein
 from statespace_bridge.analysis.search import Members
 from statespace_bridge.lmi.certificate import certify, work
 from statespace_bridge.lmi.problem import CONDITIONS, Condition
-from statespace_bridge.model.feedback import loop_for
-from statespace_bridge.model.system import PolytopicSystem, as_system, mixtures
+from statespace_bridge.model.feedback import Gain, loop_for
+from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, mixtures
 from statespace_bridge.regions.region import Region, region_excess
 from statespace_bridge.regions.specs import as_target, candidates, continuous_region, with_stability
 
@@ -34,7 +33,7 @@ _MAX_CERTIFICATES = 20  # one for each piece of the hull
 _MAX_BISECTED = 8  # vertices; halving a larger hull gains too little
 
 
-def verify(system: Any, K: Any, spec: PoleSpec | Region | None = None) -> Verdict:
+def verify(system: Systems, K: Gain, spec: PoleSpec | Region | None = None) -> Verdict:
     """Judge ``u = -K x`` on every member of a hull of matrices.
 
     A search looks for a witness. If it finds none, the proof is a Bernstein enclosure in the
@@ -62,10 +61,10 @@ def verify(system: Any, K: Any, spec: PoleSpec | Region | None = None) -> Verdic
 
 
 def lmi_analysis(
-    system: Any,
+    system: Systems,
     spec: PoleSpec | Region | None = None,
     *,
-    K: Any = None,
+    K: Gain | None = None,
     condition: Condition = "slack",
 ) -> bool:
     """Whether one LMI condition proves the poles of ``A - B K``, or of A, to lie in a region.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.model.spec import TIME_CONSTANTS_TO_SETTLE, pole_bounds, widest_angle
@@ -11,11 +10,11 @@ from statespace_bridge.design.lmi import LmiObjective, lmi_design
 from statespace_bridge.design.result import judged
 from statespace_bridge.lmi.problem import Condition
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import as_system
+from statespace_bridge.model.system import Systems, as_system
 
 
 def emulation_design(
-    system: Any,
+    system: Systems,
     spec: PoleSpec,
     *,
     dt: float,

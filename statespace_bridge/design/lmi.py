@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from itertools import chain
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition, Cost, Solution
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import PolytopicSystem, as_system
+from statespace_bridge.model.system import PolytopicSystem, Systems, as_system
 from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates
@@ -31,7 +31,7 @@ LmiObjective = Literal["effort", "speed", "h2", "hinf"]
 
 
 def lmi_design(
-    system: Any,
+    system: Systems,
     spec: PoleSpec | Region | None = None,
     *,
     condition: Condition = "slack",

@@ -18,7 +18,7 @@ from polyrobust.design.robust.search import search
 from polyrobust.model.spec import as_spec, pole_bounds
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import PolytopicSystem, as_system
+from statespace_bridge.model.system import PolytopicSystem, Systems, as_system
 
 PoleObjective = Literal["effort", "speed"]
 
@@ -26,7 +26,7 @@ _FIRST_VERTICES = 32
 
 
 def polynomial_design(
-    system: Any, spec: PoleSpec | None = None, *, objective: PoleObjective = "effort"
+    system: Systems, spec: PoleSpec | None = None, *, objective: PoleObjective = "effort"
 ) -> Design[StateFeedback]:
     """One gain ``u = -K x`` by the search of `polyrobust.robust_design`.
 

@@ -7,9 +7,10 @@ from typing import Any
 import polyrobust as pr
 from polyrobust.export.c99 import CType, render, rounded
 from polyrobust.export.files import PathLike
-from polyrobust.model.runner import input_limits
+from polyrobust.model.runner import Limits, input_limits
 from statespace_bridge.analysis.verification import judge
 from statespace_bridge.model.feedback import StateFeedback, split_gains
+from statespace_bridge.model.system import as_system
 
 
 def export_c(
@@ -18,7 +19,7 @@ def export_c(
     *,
     name: str = "controller",
     ctype: CType = "double",
-    limits: Any = None,
+    limits: Limits | None = None,
     anti_windup: bool = True,
 ) -> str:
     """`polyrobust.export_c` for a design of either kind.
@@ -29,12 +30,17 @@ def export_c(
     """
     law = getattr(design, "controller", None)
     if not isinstance(law, StateFeedback):
-        options = {"name": name, "ctype": ctype, "limits": limits, "anti_windup": anti_windup}
+        options: dict[str, Any] = {
+            "name": name,
+            "ctype": ctype,
+            "limits": limits,
+            "anti_windup": anti_windup,
+        }
         return pr.export_c(design, path, **options)
     if not law.dt:
         raise ValueError("design is continuous, and C needs samples: use emulation_design")
     on_x, on_v, on_w, outputs = split_gains(law)
-    system = design.plants
+    system = as_system(design.plants)
     if len(outputs):
         system = system.without_integrator().with_integrator(rounded(outputs, ctype))
     verdict = judge(system, rounded(law.K, ctype), design.spec)

@@ -12,7 +12,7 @@ from polyrobust.export.storage import Record
 from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.verification import judge
 from statespace_bridge.model.feedback import StateFeedback, gain_for
-from statespace_bridge.model.system import augmented_system, matrix, matrix_stacks
+from statespace_bridge.model.system import as_system, augmented_system, matrix, matrix_stacks
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import as_target
 
@@ -22,7 +22,7 @@ def save(design: Design[Any], path: PathLike) -> None:
     law = getattr(design, "controller", None)
     if not isinstance(law, StateFeedback):
         return storage.save(design, path)
-    system, by_region = design.plants, isinstance(design.spec, Region)
+    system, by_region = as_system(design.plants), isinstance(design.spec, Region)
     body = {
         "kind": "state-feedback",
         "controller": asdict(law),

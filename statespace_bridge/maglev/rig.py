@@ -74,7 +74,7 @@ class Maglev:
 
     def linearize(self, positions: ArrayLike = POSITIONS, dt: float = DT) -> PolytopicSystem:
         """The linear model at each position, behind a zero-order hold; ``dt=0`` for continuous."""
-        vertices = []
+        vertices: list[Any] = []
         for position in checks.finite_array(positions, "positions").ravel():
             current, lag = self.equilibrium(position)[0][2], self._lag(position)
             acceleration = [self.gravity / self.fem_p2, 0, -2 * self.gravity / current]

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model import text
-from polyrobust.model.runner import input_limits
-from statespace_bridge.model.system import PolytopicSystem, as_system, matrix
+from polyrobust.model.runner import Limits, input_limits
+from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, matrix
 
 
 def _names(signal: str, count: int) -> list[str]:
@@ -101,7 +101,7 @@ class StateFeedback:
             lines.append(f"{following} = {text.signed_sum(terms, digits)}")
         return "\n".join(lines)
 
-    def start(self, *, limits: Any = None, anti_windup: bool = True) -> Runner:
+    def start(self, *, limits: Limits | None = None, anti_windup: bool = True) -> Runner:
         """Start the controller from rest. Call ``step(w, x)`` on the result once per sample.
 
         Signals and `limits` are deviations from the working point. `limits` is one pair
@@ -114,6 +114,9 @@ class StateFeedback:
 
     def __str__(self) -> str:
         return self.difference_equation(6)
+
+
+Gain = StateFeedback | ArrayLike
 
 
 class Gains(NamedTuple):
@@ -153,7 +156,7 @@ class Runner:
         return u
 
 
-def gain_for(system: PolytopicSystem, controller: Any) -> Array:
+def gain_for(system: PolytopicSystem, controller: Gain) -> Array:
     """K, from a `StateFeedback` or an array, checked against the system."""
     if isinstance(controller, StateFeedback):
         checks.common_period([system.dt, controller.dt], "the system and the controller")
@@ -161,7 +164,7 @@ def gain_for(system: PolytopicSystem, controller: Any) -> Array:
     return matrix(controller, "K", system.inputs, system.states)
 
 
-def loop_for(system: Any, controller: Any) -> tuple[PolytopicSystem, Array]:
+def loop_for(system: Systems, controller: Gain) -> tuple[PolytopicSystem, Array]:
     """The system, with the controller's integrators if it lacks them, and K."""
     plant = as_system(system)
     integrated = getattr(controller, "integrated", None)
@@ -170,7 +173,7 @@ def loop_for(system: Any, controller: Any) -> tuple[PolytopicSystem, Array]:
     return plant, gain_for(plant, controller)
 
 
-def reference_gain(system: Any, K: Any) -> Array:
+def reference_gain(system: Systems, K: Gain) -> Array:
     """The W of ``u = W w - K x`` that gives the family's centre unit static gain from w to y.
 
     In discrete time and without feedthrough, ``W = (C (I - A + B K)^-1 B)^-1``.
@@ -202,7 +205,7 @@ def feedback_for(system: PolytopicSystem, K: Array) -> StateFeedback:
     return StateFeedback(K, system.dt, W=W, integrated=system.integrated)
 
 
-def closed_loop(system: Any, controller: Any) -> list[Any]:
+def closed_loop(system: Systems, controller: Gain) -> list[Any]:
     """The loop around each vertex, as a ``StateSpace`` from ``w`` to ``y`` and ``u``."""
     import control
 

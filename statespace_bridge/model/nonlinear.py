@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.checks import Array
+from polyrobust.model.runner import Limits
 from statespace_bridge.model.system import matrix
 
 _STEP = 0.25  # the longest Runge-Kutta step, in time constants of the fastest mode
 _MAX_SUBSTEPS = 1000
+
+
+Derivatives = Sequence[ArrayLike] | Array  # one entry per state
+
+
+class NonlinearSystem(Protocol):
+    """A python-control ``nlsys``."""
+
+    @property
+    def dt(self) -> float | None: ...
+
+    def dynamics(self, t: float, x: Array, u: Array) -> Array: ...
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -44,23 +57,23 @@ class NonlinearPlant:
     array([[4.]])
     """
 
-    dynamics: Callable[[float, Array, Array], Any]
+    dynamics: Callable[[float, Array, Array], Derivatives]
     x0: Array
     u0: Array
     C: Array
     limits: Any
-    valid: Callable[[Array], Any] | None
+    valid: Callable[[Array], ArrayLike] | None
     substeps: int | None
 
     def __init__(
         self,
-        dynamics: Callable[[float, Array, Array], Any],
+        dynamics: Callable[[float, Array, Array], Derivatives],
         x0: ArrayLike,
         u0: ArrayLike,
         C: ArrayLike,
         *,
-        limits: Any = None,
-        valid: Callable[[Array], Any] | None = None,
+        limits: Limits | None = None,
+        valid: Callable[[Array], ArrayLike] | None = None,
         substeps: int | None = None,
     ) -> None:
         if not callable(dynamics):
@@ -76,7 +89,13 @@ class NonlinearPlant:
 
     @classmethod
     def from_control(
-        cls, sys: Any, x0: ArrayLike, u0: ArrayLike, C: ArrayLike, *, limits: Any = None
+        cls,
+        sys: NonlinearSystem,
+        x0: ArrayLike,
+        u0: ArrayLike,
+        C: ArrayLike,
+        *,
+        limits: Limits | None = None,
     ) -> NonlinearPlant:
         """From a continuous python-control ``nlsys``, which is evaluated one run at a time."""
         if not hasattr(sys, "dynamics") or sys.dt:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +12,11 @@ from numpy.typing import ArrayLike
 from polyrobust import Plant, PlantFamily, checks
 from polyrobust.checks import Array
 from polyrobust.model import sampling, systems, text
-from polyrobust.model.family import convex_weights
+from polyrobust.model.family import Plants, convex_weights, listed
 from statespace_bridge.model.realisation import realise
+
+SamplingMethod = Literal["zoh", "tustin"]
+Vertices = Plants | Iterable[Sequence[ArrayLike]]  # tuples from (A, B) to (A, B, C, D)
 
 
 def matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -> Array:
@@ -63,7 +65,7 @@ class PolytopicSystem:
     dt: float
     integrated: Array | None
 
-    def __init__(self, vertices: Any, dt: float | None = None) -> None:
+    def __init__(self, vertices: Vertices, dt: float | None = None) -> None:
         given, period = _read(vertices, dt)
         checked = [_vertex(vertex, j) for j, vertex in enumerate(given)]
         for j, vertex in enumerate(checked):
@@ -131,7 +133,7 @@ class PolytopicSystem:
         plant = [(A[:n, :n], B[:n], self.integrated) for A, B in self.vertices]
         return PolytopicSystem(plant, self.dt)
 
-    def sample(self, dt: float, method: str = "zoh") -> PolytopicSystem:
+    def sample(self, dt: float, method: SamplingMethod = "zoh") -> PolytopicSystem:
         """Sample each vertex by ``"zoh"`` or ``"tustin"``. An integrator becomes a running sum.
 
         The result is the hull of the sampled vertices. A continuous system between two vertices
@@ -140,7 +142,9 @@ class PolytopicSystem:
         if self.dt:
             raise ValueError("the system is discrete already")
         step = checks.number(dt, "dt", 0)
-        convert = _hold if checks.choice(method, "method", ("zoh", "tustin")) == "zoh" else _tustin
+        convert = (
+            _hold if checks.choice(method, "method", get_args(SamplingMethod)) == "zoh" else _tustin
+        )
         plant = self.without_integrator()
         sampled = PolytopicSystem([convert(v, step) for v in zip(*matrix_stacks(plant))], step)
         return sampled if self.integrated is None else sampled.with_integrator(self.integrated)
@@ -181,20 +185,17 @@ class PolytopicSystem:
         return f"{head}, {text.period(self.dt)}{tail}"
 
 
-def as_system(system: Any) -> PolytopicSystem:
+Systems = PolytopicSystem | Vertices
+
+
+def as_system(system: Systems) -> PolytopicSystem:
     """A single system, a list, or a `PlantFamily` serves wherever a polytope does."""
     return system if isinstance(system, PolytopicSystem) else PolytopicSystem(system)
 
 
 def _read(vertices: Any, dt: float | None) -> tuple[list[Any], float]:
     """The vertices as tuples of matrices, and their period."""
-    if isinstance(vertices, Plant) or systems.is_system(vertices):
-        vertices = [vertices]
-    if isinstance(vertices, str) or not isinstance(vertices, Iterable):
-        raise TypeError(f"vertices must be a system or a list of them, not {vertices!r:.60}")
-    given = list(islice(vertices, checks.MAX_VERTICES + 1))
-    if not 0 < len(given) <= checks.MAX_VERTICES:
-        raise ValueError(f"vertices must not be empty, nor more than {checks.MAX_VERTICES:,}")
+    given = listed(vertices, "vertices")
     wanted = None if dt is None else checks.period(dt, continuous=True)
     if not any(isinstance(v, Plant) or systems.is_system(v) for v in given):
         return given, True if wanted is None else wanted

@@ -118,7 +118,7 @@ class Region:
     def R22(self) -> Array:
         return linalg.block_diag(*(part.R22 for part in self.parts))
 
-    def __and__(self, other: Any) -> Region:
+    def __and__(self, other: Region) -> Region:
         if not isinstance(other, Region):
             return NotImplemented
         name, discrete = f"{self.name} & {other.name}", self.discrete or other.discrete

@@ -35,7 +35,7 @@ _BATCH = 250  # runs simulated together. It is fixed, so that no executor can ch
 def sweep(
     study: Study | PathLike,
     method: str | None = None,
-    vary: Mapping[str, Sequence[Any]] | None = None,
+    vary: Mapping[str, Sequence[object]] | None = None,
     *,
     executor: Executor | None = None,
     progress: bool = False,

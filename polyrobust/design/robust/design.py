@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +27,7 @@ from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model import text
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.family import PlantFamily, Plants, as_family
 from polyrobust.model.plant import Plant
 from polyrobust.model.runner import static_gain
 from polyrobust.model.spec import (
@@ -48,7 +48,7 @@ _MAX_REJECTION = 2000  # samples
 
 
 def robust_design(
-    plants: Any,
+    plants: Plants,
     spec: PoleSpec | None = None,
     order: Order | None = None,
     *,

@@ -14,7 +14,7 @@ from polyrobust.checks import Array
 from polyrobust.model.box import Box, spread
 from statespace_bridge.analysis.verification import Target, verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for
-from statespace_bridge.model.system import PolytopicSystem
+from statespace_bridge.model.system import PolytopicSystem, SamplingMethod
 
 
 def split(entries: Array, boxes: Sequence[Array]) -> list[Array]:
@@ -29,7 +29,7 @@ class MatrixBox:
 
     matrices: tuple[Array, ...]
     dt: float
-    method: str
+    method: SamplingMethod
 
     @cached_property
     def _limits(self) -> Array:

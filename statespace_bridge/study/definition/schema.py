@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 
 from polyrobust.design.robust.design import Structure
 from statespace_bridge.lmi.problem import Condition
+from statespace_bridge.model.system import SamplingMethod
 
 VERSION = 1
 MAX_ROWS = 60  # methods, or controllers

@@ -6,14 +6,14 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from polyrobust import PID, Controller, PoleSpec, SensitivityBound, checks
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
-from polyrobust.model.family import as_family
+from polyrobust.model.family import Plants, as_family
 from polyrobust.model.spec import (
     as_sensitivity_bounds,
     as_spec,
@@ -86,19 +86,21 @@ class Study:
         return study if study.name else replace(study, name=printable(path.stem))
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any], *, folder: PathLike = ".") -> Study:
+    def from_dict(cls, data: Mapping[str, object], *, folder: PathLike = ".") -> Study:
         """From the contents of a study file. A .mat file is looked for in `folder`."""
         settings = reader.validate(Settings, data)
         return cls._of(settings, read_plant(settings.plant, Path(folder)))
 
     @classmethod
-    def from_plants(cls, plants: Any, spec: PoleSpec | None = None, **sections: Any) -> Study:
+    def from_plants(
+        cls, plants: Plants | PolytopicSystem, spec: PoleSpec | None = None, **sections: object
+    ) -> Study:
         """From a `PlantFamily` or a discrete `PolytopicSystem`.
 
         The keywords are the file's other sections, such as ``methods=[{"method": "lmi"}]``, and
         ``integrator=True``.
         """
-        extra = {"integrator": sections.pop("integrator", False)}
+        extra = {"integrator": cast(bool, sections.pop("integrator", False))}
         given = plants if isinstance(plants, PolytopicSystem) else as_family(plants)
         if isinstance(given, PolytopicSystem):
             if not given.dt:

@@ -6,7 +6,7 @@ import io
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from matplotlib import colormaps
@@ -151,7 +151,7 @@ def _responses(rows: list[Row], in_samples: bool) -> Figure:
     groups = _groups(rows)
     figure, axes = _grid(len(groups), 2, (11.5, 3.5))
     for group, (left, right) in zip(groups, axes):
-        for ax, signal in ((left, "y"), (right, "u")):
+        for ax, signal in zip((left, right), get_args(core.Signal)):
             ax.set_prop_cycle(color=_COLOURS)
             for row in group:
                 assert row.simulation is not None
@@ -180,7 +180,7 @@ def _sensitivities(rows: list[Row]) -> Figure:
 
 def of_points(records: Sequence[Record], kind: str) -> Image:
     figure = Figure((11.5, 4), layout="constrained")
-    for ax, cost, measure in zip(figure.subplots(1, 3), MEASURES[1:], MEASURES):
+    for ax, cost, measure in zip(figure.subplots(1, 3), get_args(plots.Cost), MEASURES):
         if kind == "sweep":
             plots.pareto(records, cost, ax=ax)
             if legend := ax.get_legend():
