@@ -16,6 +16,8 @@ from polyrobust.checks import Array
 
 Kind = Literal["radius", "angle", "frequency"]
 
+_EPS = float(np.finfo(float).eps)
+
 
 def logarithm(z: Array) -> Array:
     """s = ln z, folded into the upper half-plane."""
@@ -65,6 +67,18 @@ class Bound:
             return np.exp(-along * np.exp(-1j * self.level))
         return np.exp(-self.level * np.exp(-1j * along / self.level))
 
+    def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
+        """``(z, step, sag)``: the arc ``t +- half`` is within sag of the segment ``z +- step``."""
+        z, along = self.boundary(t), self.length * (half + 4 * _EPS)
+        heading, bend = np.full(len(t), 1j), 0 * along  # of the boundary in s
+        if self.kind == "angle":
+            heading[:] = -np.exp(-1j * self.level)
+        elif self.kind == "frequency":
+            heading = 1j * np.exp(-1j * t * self.length / self.level)
+            bend = along**2 / (2 * self.level)
+        rounding = 4 * _EPS * (1 + self.length * t + self.level)
+        return z, z * heading * along, np.abs(z) * (np.expm1(along) - along + bend + rounding)
+
     def locate(self, z: Array) -> tuple[Array, Array]:
         """The nearest t to each point, and the point's distance from there in units of t."""
         s = logarithm(np.where(z == 0, 1e-300, z))
@@ -91,3 +105,24 @@ class Bound:
 
 
 UNIT_CIRCLE = Bound("radius", 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Polygon:
+    """A boundary through some points, from real axis to real axis. Each side has as much of t."""
+
+    corners: Array
+    encloses = True
+
+    def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
+        """As `Bound.arcs`. A path lies in the ellipse that its length draws around its ends."""
+        places = np.linspace(0, 1, len(self.corners))
+        ends = np.array([t - half, t + half])
+        start, stop = np.interp(ends, places, self.corners)
+        lengths = np.append(0, np.cumsum(np.abs(np.diff(self.corners))))
+        first, last = np.interp(ends, places, lengths)
+        chord, path = np.abs(stop - start), last - first + 8 * _EPS * last
+        straight = np.searchsorted(places, ends[0], "right") >= np.searchsorted(places, ends[1])
+        sag = np.where(straight, 0, np.sqrt(np.maximum(path**2 - chord**2, 0)) / 2)
+        rounding = 8 * _EPS * (np.abs(start) + np.abs(stop))
+        return (start + stop) / 2, (stop - start) / 2, sag + rounding

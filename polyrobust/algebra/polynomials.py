@@ -70,27 +70,31 @@ class Polynomials:
         return value, slope, EPS * np.minimum(error_one, error_zero)
 
     def enclose(self, z: Array, reach: Array) -> tuple[Array, Array]:
-        """Centres and radii of disks holding every value within `reach` of each point `z`.
+        """Centres and radii of disks holding every value within `reach` of each point `z`."""
+        terms = min(self.degree + 1, _TAYLOR_TERMS)
+        taylor, rest, step = self.expanded(z, reach, terms)
+        steps = np.vander(step, terms, increasing=True)
+        return taylor[:, 0], rest + np.einsum("kt,ktj->kj", steps[:, 1:], np.abs(taylor[:, 1:]))
 
-        The radii cover a few Taylor terms, a bound on the rest, and all rounding.
+    def expanded(self, z: Array, reach: Array, terms: int) -> tuple[Array, Array, Array]:
+        """The first Taylor coefficients about each point `z`, of shape (points, terms, rows).
+
+        With them come a bound on the rest of the series and on all rounding, and the distance
+        within which it holds, which is `reach` and the rounding of `z`.
         """
         n = self.degree
-        terms = min(n + 1, _TAYLOR_TERMS)
         binomials, powers = _taylor_table(n, terms)
-        centres = np.empty((len(z), len(self)), dtype=complex)
-        radii = np.empty(centres.shape)
+        taylor = np.empty((len(z), terms, len(self)), dtype=complex)
+        rests, steps = np.empty((len(z), len(self))), np.empty(len(z))
         for chosen, offset, c in self._expansions(z):
             step = reach[chosen] + 4 * EPS * (np.abs(z[chosen]) + np.abs(offset))
             basis = np.vander(offset, n + 1, increasing=True)[:, powers[:-1]] * binomials[:-1]
-            taylor = (basis.reshape(-1, n + 1) @ c.T).reshape(len(offset), terms, -1)
-            steps = np.vander(step, terms + 1, increasing=True)
             far = np.vander(np.abs(offset) + step, n + 1, increasing=True)
-            rest = far[:, powers[-1]] * binomials[-1] * steps[:, -1:]
+            rest = far[:, powers[-1]] * binomials[-1] * step[:, None] ** terms
             rounding = 4 * (n + 2) * EPS * far[:, ::-1]
-            centres[chosen] = taylor[:, 0]
-            radii[chosen] = (rest + rounding) @ np.abs(c).T + 1e-300
-            radii[chosen] += np.einsum("kt,ktj->kj", steps[:, 1:-1], np.abs(taylor[:, 1:]))
-        return centres, radii
+            taylor[chosen] = (basis.reshape(-1, n + 1) @ c.T).reshape(len(offset), terms, -1)
+            rests[chosen], steps[chosen] = (rest + rounding) @ np.abs(c).T + 1e-300, step
+        return taylor, rests, steps
 
     def roots(self) -> Array:
         """The roots of each row: eigenvalues, refined where the plain coefficients lose them."""
