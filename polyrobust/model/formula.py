@@ -1,0 +1,298 @@
+"""Formulas of a plant's parameters, kept as data: a list of arithmetic steps.
+
+Text, SymPy and traced functions all become such a list. It runs no code of the user's, it can be
+saved, and it can be evaluated on numbers or on Taylor models.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from polyrobust import checks
+from polyrobust.algebra.taylor import Taylor
+from polyrobust.checks import Array
+
+MAX_STEPS = 20_000
+MAX_EXPONENT = 200
+
+# ("number", x), ("parameter", name), ("power", step, x), or an operation and the steps it takes.
+Step = tuple[Any, ...]
+
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+FUNCTIONS = ("exp", "log", "sin", "cos", "arctan")
+
+
+def inputs_of(step: Step) -> tuple[int, ...]:
+    """The earlier steps that a step uses."""
+    if step[0] in ("number", "parameter"):
+        return ()
+    return step[1:2] if step[0] == "power" else step[1:]
+
+
+class Tape:
+    """Records the steps of formulas as they are built. A step that is repeated is kept once."""
+
+    def __init__(self) -> None:
+        self.steps: list[Step] = []
+        self.branched = False  # whether anything has asked for a formula's value
+        self._places: dict[Step, int] = {}
+
+    def record(self, *step: Any) -> Formula:
+        if step not in self._places:
+            checks.within_limit(len(self.steps) + 1, MAX_STEPS, "the model's number of operations")
+            self._places[step] = len(self.steps)
+            self.steps.append(step)
+        return Formula(self, self._places[step])
+
+    def parameter(self, name: str) -> Formula:
+        return self.record("parameter", name)
+
+    def formula(self, value: Any) -> Formula:
+        """A formula as it is, or a number as a formula."""
+        if isinstance(value, Formula):
+            return value
+        return self.record("number", checks.number(value, "a number in the model") + 0.0)
+
+
+def _operator(symbol: str, reflected: bool = False) -> Callable[[Formula, Any], Formula]:
+    def apply(self: Formula, other: Any) -> Formula:
+        if not isinstance(other, Formula | Real):
+            return NotImplemented  # an array applies it to each entry
+        other = self.tape.formula(other)
+        return _arithmetic(symbol, other, self) if reflected else _arithmetic(symbol, self, other)
+
+    return apply
+
+
+class Formula:
+    """One step of a tape. Arithmetic and NumPy's elementary functions on it record more steps."""
+
+    def __init__(self, tape: Tape, index: int) -> None:
+        self.tape, self.index = tape, index
+
+    @property
+    def constant(self) -> float | None:
+        """Its value, if it is a plain number."""
+        step = self.tape.steps[self.index]
+        return step[1] if step[0] == "number" else None
+
+    __add__, __radd__ = _operator("+"), _operator("+", True)
+    __sub__, __rsub__ = _operator("-"), _operator("-", True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
+
+    def __neg__(self) -> Formula:
+        step = self.tape.steps[self.index]
+        if step[0] == "-" and self.tape.steps[step[1]] == ("number", 0):
+            return Formula(self.tape, step[2])
+        return 0 - self
+
+    def __pos__(self) -> Formula:
+        return self
+
+    def __pow__(self, exponent: Formula | float) -> Formula:
+        power = self.tape.formula(exponent)
+        if power.constant is None:
+            return (power * self.log()).exp()
+        checks.within_limit(abs(power.constant), MAX_EXPONENT, "an exponent")
+        if power.constant in (0, 1):
+            return self if power.constant else self.tape.formula(1)
+        return self.tape.record("power", self.index, power.constant)
+
+    def __rpow__(self, base: float) -> Formula:
+        return self.tape.formula(base) ** self
+
+    def exp(self) -> Formula:
+        return self.tape.formula(1) if self.constant == 0 else self.tape.record("exp", self.index)
+
+    def log(self) -> Formula:
+        return self.tape.record("log", self.index)
+
+    def sin(self) -> Formula:
+        return self.tape.record("sin", self.index)
+
+    def cos(self) -> Formula:
+        return self.tape.record("cos", self.index)
+
+    def arctan(self) -> Formula:
+        return self.tape.record("arctan", self.index)
+
+    def sqrt(self) -> Formula:
+        return self**0.5
+
+    def tan(self) -> Formula:
+        return self.sin() / self.cos()
+
+    def sinh(self) -> Formula:
+        return (self.exp() - (-self).exp()) / 2
+
+    def cosh(self) -> Formula:
+        return (self.exp() + (-self).exp()) / 2
+
+    def tanh(self) -> Formula:
+        return 1 - 2 / ((2 * self).exp() + 1)
+
+    def expm1(self) -> Formula:
+        return self.exp() - 1
+
+    def log10(self) -> Formula:
+        return self.log() / self.tape.formula(10).log()
+
+    def radians(self) -> Formula:
+        return self * (math.pi / 180)
+
+    deg2rad = radians
+
+    def _has_no_value(self, *_: Any) -> NoReturn:
+        self.tape.branched = True
+        raise TypeError("a formula has no single value")
+
+    __float__ = __lt__ = __le__ = __gt__ = __ge__ = _has_no_value
+
+    def __bool__(self) -> bool:
+        """``np.polymul`` trims leading zeros, which changes no polynomial. Any other test could."""
+        caller = sys._getframe()  # noqa: SLF001 (the only way to see who asks)
+        while caller.f_back and caller.f_code.co_name != "trim_zeros":
+            caller = caller.f_back
+        return self.constant != 0 if caller.f_back else self._has_no_value()
+
+    def __eq__(self, other: object) -> bool:
+        return not self if isinstance(other, Real) and other == 0 else self._has_no_value()
+
+    __hash__ = None  # type: ignore[assignment]
+
+
+def _arithmetic(symbol: str, x: Formula, y: Formula) -> Formula:
+    """Record one operation, unless its result is known exactly."""
+    tape, a, b = x.tape, x.constant, y.constant
+    if symbol == "/" and b == 0:
+        raise ValueError("the model divides by zero")
+    if a is not None and b is not None:
+        value = _ARITHMETIC[symbol](a, b)
+        if math.isfinite(value) and value == _ARITHMETIC[symbol](Fraction(a), Fraction(b)):
+            return tape.formula(value)
+    if (symbol in "+-" and b == 0) or (symbol in "*/" and b == 1):
+        return x
+    if (symbol == "+" and a == 0) or (symbol == "*" and a == 1):
+        return y
+    if (symbol == "*" and 0 in (a, b)) or (symbol == "-" and x.index == y.index):
+        return tape.formula(0)
+    if symbol == "*" and -1 in (a, b):
+        return -(y if a == -1 else x)
+    operands = sorted([x.index, y.index]) if symbol in "+*" else [x.index, y.index]
+    return tape.record(symbol, *operands)
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """Some arrays of formulas: the steps, and for each entry the step that gives it."""
+
+    steps: tuple[Step, ...]
+    outputs: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, tape: Tape, arrays: Sequence[Any]) -> Formulas:
+        """From nested lists of formulas and numbers. Steps that none of them needs are left out."""
+        index = np.frompyfunc(lambda entry: tape.formula(entry).index, 1, 1)
+        outputs = [np.array(index(np.array(array, dtype=object)), dtype=int) for array in arrays]
+        return cls(tuple(tape.steps), tuple(outputs)).pruned()
+
+    @classmethod
+    def from_record(cls, steps: Sequence[Sequence[Any]], outputs: Sequence[Any]) -> Formulas:
+        """From a file, whose every step is checked as it is recorded again."""
+        tape, built = Tape(), list[Formula]()
+
+        def earlier(index: Any) -> Formula:
+            return built[checks.whole(index, "a step's index", 0, len(built) - 1)]
+
+        for kind, *rest in steps:
+            if kind in ("number", "parameter"):
+                built.append(tape.formula(*rest) if kind == "number" else tape.parameter(*rest))
+            elif kind == "power":
+                built.append(earlier(rest[0]) ** rest[1])
+            elif kind in FUNCTIONS:
+                built.append(getattr(earlier(*rest), kind)())
+            else:
+                operation = _ARITHMETIC[checks.choice(kind, "a step", _ARITHMETIC)]
+                built.append(operation(*map(earlier, rest)))
+        formulas = np.frompyfunc(earlier, 1, 1)
+        return cls.of(tape, [formulas(np.array(output, dtype=object)) for output in outputs])
+
+    def pruned(self) -> Formulas:
+        needed = {int(i) for output in self.outputs for i in output.flat}
+        for i in range(len(self.steps) - 1, -1, -1):
+            if i in needed:
+                needed.update(inputs_of(self.steps[i]))
+        place = np.cumsum([i in needed for i in range(len(self.steps))]) - 1
+        steps = []
+        for step in (self.steps[i] for i in sorted(needed)):
+            inputs = [int(place[i]) for i in inputs_of(step)]
+            steps.append((step[0], *inputs, *step[1 + len(inputs) :]))
+        return Formulas(tuple(steps), tuple(np.asarray(place[output]) for output in self.outputs))
+
+    def step(self, index: int) -> Formulas:
+        """One step's formula alone."""
+        return Formulas(self.steps, (np.array(index),)).pruned()
+
+    @property
+    def parameters(self) -> set[str]:
+        return {step[1] for step in self.steps if step[0] == "parameter"}
+
+    @np.errstate(all="ignore")  # the caller checks that its plant is finite
+    def __call__(self, parameters: Mapping[str, float]) -> list[Array]:
+        values = self._run(lambda name: np.float64(parameters[name]), np.float64, np)
+        return [np.array(values)[output] for output in self.outputs]
+
+    def enclose(self, parameters: Mapping[str, Taylor]) -> list[Taylor]:
+        """Each array as Taylor models, over the cells that `parameters` describe."""
+        some = next(iter(parameters.values()))
+        values = self._run(parameters.__getitem__, some.constant, Taylor)
+        arrays = []
+        for output in self.outputs:
+            steps, places = np.unique(output, return_inverse=True)
+            row = Taylor.concatenate([values[step][None] for step in steps])
+            arrays.append(row[places.reshape(output.shape)])
+        return arrays
+
+    def _run(
+        self, parameter: Callable[..., Any], number: Callable[..., Any], library: Any
+    ) -> list[Any]:
+        values: list[Any] = []
+        for kind, *rest in self.steps:
+            if kind in ("number", "parameter"):
+                values.append((number if kind == "number" else parameter)(rest[0]))
+            elif kind == "power":
+                values.append(values[rest[0]] ** rest[1])
+            else:
+                operation = _ARITHMETIC.get(kind) or getattr(library, kind)
+                values.append(operation(*(values[i] for i in rest)))
+        return values
+
+    def text(self, index: int, depth: int = 6) -> str:
+        """One step as text, for a message. What is nested too deeply is left out."""
+        kind, *rest = self.steps[index]
+        if kind in ("number", "parameter"):
+            return f"{rest[0]:g}" if kind == "number" else str(rest[0])
+        if not depth:
+            return "..."
+
+        def operand(i: int, looser: str) -> str:
+            inner = self.text(i, depth - 1)
+            return f"({inner})" if self.steps[i][0] in looser.split() else inner
+
+        if kind == "power":
+            return f"{operand(rest[0], '+ - * / power')}^{rest[1]:g}"
+        if kind in FUNCTIONS:
+            return f"{kind}({operand(rest[0], '')})"
+        looser = {"+": ("", ""), "-": ("", "+ -"), "*": ("+ -", "+ -"), "/": ("+ -", "+ - * /")}
+        left, right = map(operand, rest, looser[kind])
+        return f"-{right}" if (left, kind) == ("0", "-") else f"{left} {kind} {right}"

@@ -1,0 +1,174 @@
+"""Read a formula from text or from SymPy. Neither runs any code.
+
+The grammar is that of ordinary arithmetic, read by recursive descent:
+
+    sum     = product, { ("+" | "-"), product }
+    product = signed, { ("*" | "/"), signed }
+    signed  = ("+" | "-"), signed | atom, [ ("^" | "**"), signed ]
+    atom    = number | name | function, "(", sum, ")" | "(", sum, ")"
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+import operator
+import re
+import sys
+from collections.abc import Collection
+from functools import reduce
+from typing import Any, NoReturn, Protocol
+
+from polyrobust import checks
+from polyrobust.model.formula import Formula, Formulas, Tape
+
+MAX_LENGTH = 10_000  # characters
+MAX_NESTING = 40
+
+_FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan")
+_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
+_TYPESET = str.maketrans(
+    "\u2212\u00d7\u00b7", "-**"
+)  # minus, times and dot, as pasted from a paper
+
+
+class SymPyExpression(Protocol):
+    """An expression of SymPy's."""
+
+    @property
+    def free_symbols(self) -> Any: ...
+
+
+Expression = str | SymPyExpression
+
+
+def is_expression(value: Any) -> bool:
+    sympy = sys.modules.get("sympy")
+    return isinstance(value, str) or bool(sympy and isinstance(value, sympy.Expr))
+
+
+def read(expression: Any, tape: Tape, names: Collection[str]) -> Formula:
+    """Text, a SymPy expression or a number as a formula in `names`."""
+    if isinstance(expression, str):
+        return _Parser(expression, tape, names).whole()
+    if is_expression(expression):
+        return _from_sympy(expression, tape, names, 0)
+    return tape.formula(expression)
+
+
+def _named(name: str, tape: Tape, names: Collection[str]) -> Formula:
+    if name in names:
+        return tape.parameter(name)
+    if name == "pi":
+        return tape.formula(math.pi)
+    by_case = [known for known in names if known.lower() == name.lower()]
+    near = by_case or difflib.get_close_matches(name, names, 1)
+    hint = f"did you mean {near[0]!r}?" if near else "give it a value or a range in parameters"
+    raise ValueError(f"the model has an unknown name {name!r:.60}: {hint}")
+
+
+def _power(base: Formula, exponent: Formula) -> Formula:
+    """An exponent without parameters, such as 1/3, is taken as the nearest float."""
+    alone = Formulas.of(base.tape, [exponent])
+    return base ** (exponent if alone.parameters else checks.number(alone({})[0], "an exponent"))
+
+
+class _Parser:
+    def __init__(self, text: str, tape: Tape, names: Collection[str]) -> None:
+        checks.within_limit(len(text), MAX_LENGTH, "the length of the formula")
+        self._text, self._tape, self._names = text.translate(_TYPESET), tape, names
+        self._tokens = [(m[0], m.start()) for m in _TOKEN.finditer(self._text)]
+        self._tokens.append(("", len(text)))
+        self._next = self._depth = 0
+
+    def whole(self) -> Formula:
+        formula = self._sum()
+        self._expect("", "an operator")
+        return formula
+
+    def _take(self, *options: str) -> str | None:
+        token = self._tokens[self._next][0]
+        if token not in options:
+            return None
+        self._next += 1
+        return token
+
+    def _expect(self, token: str, description: str) -> None:
+        if self._take(token) is None:
+            self._fail(description)
+
+    def _fail(self, expected: str) -> NoReturn:
+        token, place = self._tokens[self._next]
+        found = f"{token!r:.30} at character {place + 1}" if token else "its end"
+        hint = ""
+        if token == ",":
+            hint = ": write a decimal point, not a decimal comma"
+        elif token[:1].isalnum() or token == "(":
+            hint = ": write * for a product"
+        raise ValueError(
+            f"in the formula {self._text!r:.80}, expected {expected}, not {found}{hint}"
+        )
+
+    def _sum(self) -> Formula:
+        total = self._product()
+        while sign := self._take("+", "-"):
+            total = total + self._product() if sign == "+" else total - self._product()
+        return total
+
+    def _product(self) -> Formula:
+        total = self._signed()
+        while symbol := self._take("*", "/"):
+            total = total * self._signed() if symbol == "*" else total / self._signed()
+        return total
+
+    def _signed(self) -> Formula:
+        self._depth += 1
+        checks.within_limit(self._depth, MAX_NESTING, "the nesting of the formula")
+        if sign := self._take("+", "-"):
+            value = self._signed() if sign == "+" else -self._signed()
+        else:
+            value = self._atom()
+            if self._take("^", "**"):
+                value = _power(value, self._signed())
+        self._depth -= 1
+        return value
+
+    def _atom(self) -> Formula:
+        token = self._tokens[self._next][0]
+        if self._take("("):
+            inner = self._sum()
+            self._expect(")", "an operator or ')'")
+            return inner
+        if re.match(r"\.?[0-9]", token):
+            self._next += 1
+            return self._tape.formula(float(token))
+        if not re.match(r"[^\W\d]", token):
+            self._fail("a number, a name or '('")
+        self._next += 1
+        called = self._tokens[self._next][0] == "("
+        if called and token in _FUNCTIONS:
+            return getattr(self._atom(), token)()
+        if called and token not in self._names:
+            known = ", ".join(_FUNCTIONS)
+            raise ValueError(f"the model has an unknown function {token!r:.60}: there are {known}")
+        return _named(token, self._tape, self._names)
+
+
+def _from_sympy(expression: Any, tape: Tape, names: Collection[str], depth: int) -> Formula:
+    checks.within_limit(depth, MAX_NESTING, "the nesting of the formula")
+    if expression.is_Symbol:
+        return _named(expression.name, tape, names)
+    if expression.is_Rational:
+        return tape.formula(float(expression.p)) / float(expression.q)
+    if expression.is_Atom:
+        if not (expression.is_number and expression.is_real):
+            raise ValueError(f"the model must be real and finite, but holds {expression}")
+        return tape.formula(float(expression))
+    kind = type(expression).__name__
+    if kind not in ("Add", "Mul", "Pow", *_FUNCTIONS):
+        known = ", ".join(_FUNCTIONS)
+        raise ValueError(f"the model has an unknown function {kind!r}: there are {known}")
+    parts = [_from_sympy(part, tape, names, depth + 1) for part in expression.args]
+    if kind in _FUNCTIONS:
+        return getattr(parts[0], kind)()
+    return reduce({"Add": operator.add, "Mul": operator.mul, "Pow": _power}[kind], parts)
