@@ -19,7 +19,7 @@ from polyrobust.checks import Array
 
 _EXTRA_TERMS = 8  # of the exponential's series, beyond one for each state
 _MIN_TERMS = 16  # on a matrix of spectral radius 1, the rest is under 1e-13
-_MAX_BY_MINORS = 7  # states; the number of minors doubles with each
+MAX_BY_MINORS = 7  # states; the number of minors doubles with each
 _BLOCK = 4  # the series is summed as a polynomial in A^4, which saves products
 
 
@@ -101,7 +101,7 @@ def resolvent(A: Taylor, B: Taylor) -> tuple[Taylor, Taylor]:
     Terms that cancel in a polynomial still add up in its remainder. Expansion by minors has no
     such terms beyond the determinant's own, so it is used wherever it is affordable.
     """
-    if A.shape[-1] <= _MAX_BY_MINORS:
+    if A.shape[-1] <= MAX_BY_MINORS:
         return _by_minors(A, B)
     a = _by_berkowitz(A)
     return a, _adjugate_times(A, a, B)

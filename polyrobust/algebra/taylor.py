@@ -254,6 +254,16 @@ class Taylor:
         ends = np.where(np.abs(centre) > radius, np.abs(centre) + [[-1], [1]] * radius, np.nan)
         return self._composed(terms, abs(binomials[-1]) * (ends ** (exponent - d - 1)).max(axis=0))
 
+    def reciprocal_variable(self) -> Taylor:
+        """For a plain variable: one that runs over the reciprocals of its values."""
+        ends = 1 / (self.centre + [[-1], [1]] * self.radius)
+        coefficients = np.zeros_like(self.coefficients)
+        coefficients[0], coefficients[1:2] = ends.mean(axis=0), (ends[1] - ends[0]) / 2
+        rounding = np.where(
+            np.abs(self.centre) > self.radius, 4 * EPS * np.abs(ends).sum(0), np.inf
+        )
+        return Taylor(self.monomials, coefficients, rounding[None])
+
     def _whole_power(self, exponent: int) -> Taylor:
         power = self
         for bit in f"{exponent:b}"[1:]:

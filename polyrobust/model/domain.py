@@ -64,7 +64,7 @@ def _offending_point(
     for level in range(_HALVINGS * len(sides) + 1):
         (value,) = formula.enclose(dict(zip(names, Taylor.variables(low, high))))
         if need == "non-zero" and not level:
-            sign = np.sign(value.centre[0])
+            sign = np.copysign(1, value.centre[0])
         centre, radius, middles = sign * value.centre, value.radius, (low + high) / 2
         if need == "non-negative" and (centre < -1e-12 * radius).any():
             return middles[centre.argmin()]

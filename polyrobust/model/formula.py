@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -184,7 +185,11 @@ def _arithmetic(symbol: str, x: Formula, y: Formula) -> Formula:
         return x
     if (symbol == "+" and a == 0) or (symbol == "*" and a == 1):
         return y
-    if (symbol == "*" and 0 in (a, b)) or (symbol == "-" and x.index == y.index):
+    if (
+        (symbol == "*" and 0 in (a, b))
+        or (symbol == "/" and a == 0)
+        or (symbol == "-" and x.index == y.index)
+    ):
         return tape.formula(0)
     if symbol == "*" and -1 in (a, b):
         return -(y if a == -1 else x)
@@ -262,6 +267,28 @@ class Formulas:
             row = Taylor.concatenate([values[step][None] for step in steps])
             arrays.append(row[places.reshape(output.shape)])
         return arrays
+
+    @cached_property
+    def in_reciprocals(self) -> tuple[Formulas, set[str]]:
+        """The same formulas with ``1 / x`` for each parameter x that only divides, and their names.
+
+        Masses and time constants mostly do. The entries are then polynomials, which Taylor models
+        hold exactly, so that a high-gain loop's cancellations leave no remainder.
+        """
+        only_divides = {i for i, step in enumerate(self.steps) if step[0] == "parameter"}
+        only_divides -= {int(i) for output in self.outputs for i in output.flat}
+        for step in self.steps:
+            if not (step[0] == "power" and step[2] < 0):
+                only_divides -= set(inputs_of(step)[: 1 if step[0] == "/" else None])
+
+        def rewritten(step: Step) -> Step:
+            if step[0] == "/" and step[2] in only_divides:
+                return "*", *step[1:]
+            inverted = step[0] == "power" and step[1] in only_divides
+            return ("power", step[1], -step[2]) if inverted else step
+
+        names = {self.steps[i][1] for i in only_divides}
+        return Formulas(tuple(map(rewritten, self.steps)), self.outputs), names
 
     def _run(
         self, parameter: Callable[..., Any], number: Callable[..., Any], library: Any

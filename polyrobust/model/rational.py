@@ -105,7 +105,13 @@ def as_fraction(formula: Formula, variable: str) -> tuple[Polynomial, Polynomial
         elif any(i in ratios for i in inputs_of(step)):
             ratios[index] = _applied(step, [ratio(i) for i in inputs_of(step)], variable)
     whole = ratio(formula.index)
-    num, den = whole.expanded(whole.top, whole.gain), whole.expanded(whole.bottom)
+    # Each factor below the line is made monic on its own, which keeps its enclosure tight.
+    gain, bottom = whole.gain, Counter[tuple[int, ...]]()
+    for factor in whole.bottom.elements():
+        *lower, lead = (Formula(tape, i) for i in factor)
+        gain /= lead
+        bottom[(*((x / lead).index for x in lower), tape.formula(1).index)] += 1
+    num, den = whole.expanded(whole.top, gain), whole.expanded(bottom)
     if len(num) > len(den):
         raise ValueError(
             f"the plant is improper: its numerator has degree {len(num) - 1} in {variable}, and "
