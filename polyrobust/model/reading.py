@@ -1,0 +1,145 @@
+"""Turn what a user gives as a model into formulas: text, SymPy, or a function that can be traced.
+
+A function is traced by calling it with formulas in place of numbers. That works if it only does
+arithmetic on them. If it compares them, or hands them to code that needs floats, it stays opaque.
+A trace is believed only if it agrees with the function at points all over the box.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from polyrobust import checks
+from polyrobust.checks import Array
+from polyrobust.model import domain, parser
+from polyrobust.model.box import Box, Parameters
+from polyrobust.model.domain import Ranges
+from polyrobust.model.formula import Formulas, Tape
+from polyrobust.model.parametric import DEAD_TIME, OpaqueModel, TransferModel
+from polyrobust.model.rational import as_fraction
+
+_CHECKED_POINTS = 40
+_AGREEMENT = 1e-9  # relative, between a function and its trace
+
+
+def transfer_model(
+    model: Any, ranges: Ranges, dt: float | None, delay: float
+) -> TransferModel | OpaqueModel:
+    """The model of `PlantFamily.from_parameters`. `delay` counts unless it is one of `ranges`."""
+    names = [name for name in ranges if name != DEAD_TIME]
+    if parser.is_expression(model):
+        return _from_expression(model, names, ranges, dt, delay)
+    if not callable(model):
+        raise TypeError(
+            f"model must be a formula or a function of the parameters, not {model!r:.60}"
+        )
+    entries = traced(model, {name: ranges[name] for name in names}, _padded_fraction)
+    if entries is not None and dt is not None and dt is not True:
+        found = TransferModel(
+            entries, delay_formula(Tape(), ranges, delay), checks.period(dt), True
+        )
+        try:
+            return checked(found, ranges)
+        except ValueError:  # the function may still give a plant there, such as one of lower order
+            pass
+    return OpaqueModel(model, dt, delay)
+
+
+def delay_formula(tape: Tape, ranges: Ranges, delay: float, own: Any = 0) -> Formulas:
+    """The model's `own` dead time, plus the one that was given beside it."""
+    return Formulas.of(tape, [own + (tape.parameter(DEAD_TIME) if DEAD_TIME in ranges else delay)])
+
+
+def _from_expression(
+    expression: Any, names: list[str], ranges: Ranges, dt: float | None, delay: float
+) -> TransferModel:
+    tape = Tape()
+    formula = parser.read(expression, tape, [*names, "s", "z"])
+    used = Formulas.of(tape, [formula]).parameters
+    variables = sorted(used - set(names))
+    if len(variables) > 1:
+        raise ValueError("the model has both s and z: it must be continuous or discrete")
+    if not variables and "s" in names:
+        raise ValueError("s is the variable of a continuous model, so it cannot be a parameter")
+    require_used(names, used)
+    continuous = variables != ["z"]
+    if continuous and (dt is None or dt is True):
+        raise ValueError("the model is continuous, so it needs a sampling period dt in seconds")
+    if not continuous and DEAD_TIME in ranges:
+        raise ValueError("a model in z has a fixed delay: give it in s for an uncertain one")
+    domain.require_defined(Formulas.of(tape, [formula]), ranges, apart_from=variables)
+    num, den, own = as_fraction(formula, "s" if continuous else "z")
+    entries, dead_time = Formulas.of(tape, [num, den]), delay_formula(tape, ranges, delay, own)
+    period = checks.period(True if dt is None else dt)
+    source = (expression, delay) if isinstance(expression, str) else None
+    return checked(TransferModel(entries, dead_time, period, continuous, source), ranges)
+
+
+def require_used(names: Sequence[str], used: set[str]) -> None:
+    for name in names:
+        if name not in used:
+            raise ValueError(f"the parameter {name!r:.60} is not used in the model")
+
+
+def checked(model: TransferModel, ranges: Ranges) -> TransferModel:
+    """The model, if it is a proper plant of one order all over the box."""
+    if isinstance(model.entries, Formulas):
+        domain.require_defined(model.entries, ranges)
+        lead, role = model.entries.outputs[1][0], "the denominator's leading coefficient"
+        domain.require(model.entries, lead, ranges, "non-zero", role)
+    domain.require_defined(model.delay, ranges)
+    domain.require(
+        model.delay, int(model.delay.outputs[0]), ranges, "non-negative", "the dead time"
+    )
+    return model
+
+
+def _padded_fraction(result: Any) -> list[Array]:
+    if not isinstance(result, tuple):
+        raise TypeError("only a pair (num, den) is traced")
+    num, den = (np.atleast_1d(np.array(c, dtype=object)) for c in result)
+    surplus = max(len(num) - len(den), 0)
+    if num.ndim != 1 or den.ndim != 1 or any(getattr(x, "constant", x) != 0 for x in num[:surplus]):
+        raise ValueError("not a proper transfer function")
+    return [np.array([0] * (len(den) - len(num)) + list(num[surplus:]), dtype=object), den]
+
+
+def traced(
+    function: Callable[..., Any], ranges: Ranges, arrays: Callable[[Any], list[Array]]
+) -> Formulas | None:
+    """The formulas of the `arrays` in a function's result, or None if it is opaque."""
+    tape = Tape()
+
+    def agrees(formulas: Formulas, parameters: Parameters) -> bool:
+        pairs = zip(formulas(parameters), arrays(function(**parameters)), strict=True)
+        return all(
+            ours.shape == theirs.shape and np.allclose(ours, theirs.astype(float), _AGREEMENT, 0)
+            for ours, theirs in pairs
+        )
+
+    box: Box[Any] = Box(ranges, lambda parameters: None)
+    some = box.points[:: len(box.points) // _CHECKED_POINTS + 1]
+    points = np.vstack([box.limits.T, some, box.drawn(np.random.default_rng(0), _CHECKED_POINTS)])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = function(**{name: tape.parameter(name) for name in ranges})
+            formulas = Formulas.of(tape, arrays(result))
+            faithful = not tape.branched and all(agrees(formulas, box.named(p)) for p in points)
+    except Exception:  # code that was written for floats can fail on a formula in any way
+        return None
+    return formulas if faithful else None
+
+
+def grown_box(box: Box[Any], factor: float) -> Box[Any]:
+    """The stretched box. A `ValueError` says that the model is not defined all over it."""
+    grown = box.grown(factor)
+    if isinstance(box.model, TransferModel):
+        checked(box.model, grown.ranges)
+    elif isinstance(entries := getattr(box.model, "entries", None), Formulas):
+        domain.require_defined(entries, grown.ranges)
+    return grown
