@@ -1,0 +1,139 @@
+"""Search a box for its worst members. This finds witnesses, and proves nothing.
+
+A loop has several measures, such as its pole radius, its damping angle and its sensitivities. The
+search evaluates them all on points spread over the box. For each measure it takes a few of the
+worst points that lie apart, and scans from each along every side of the box. It moves to the worst
+point found, and scans again: first over the whole length of each side, which finds a resonance or a
+peak inside a range, and then over shorter and shorter stretches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polyrobust.checks import Array
+from polyrobust.model.box import Box
+
+Scores = Callable[[Array], Array]  # a row for each point and a column for each measure
+
+
+class Effort(NamedTuple):
+    """How hard to look. Each scan has a reach, as a share of a side, and a number of points."""
+
+    extra_points: int
+    starts: int
+    scans: tuple[tuple[float, int], ...]
+
+
+_ZOOMS = ((1 / 32, 5), (1 / 128, 5), (1 / 512, 5))
+QUICK = Effort(
+    0, 2, ((1, 9), (1, 9), (1 / 8, 5), *_ZOOMS)
+)  # where a proof will find what it misses
+GLOBAL = Effort(600, 3, ((1, 65), (1, 33), (1, 33), *_ZOOMS))
+
+_APART = 0.3  # starts differ by this share of some side
+_MAX_SIDES = 16  # in one scan; of more, a seeded choice
+_CHEAP_DEGREE = 20  # above it, roots are slow to find, and the search takes fewer points
+_FEWEST_POINTS = 40
+
+
+class Found(NamedTuple):
+    """Local maxima of the measures: their points, the measure that each is for, and all scores."""
+
+    points: Array
+    measures: Array
+    scores: Array
+
+    @property
+    def own_scores(self) -> Array:
+        return self.scores[np.arange(len(self.points)), self.measures]
+
+    @property
+    def worst(self) -> Array:
+        """The worst point by each measure."""
+        return np.unique(self.points[self.scores.argmax(axis=0)], axis=0)
+
+    @property
+    def outside(self) -> Array:
+        """The points whose own measure is over its bound, which is a score of zero."""
+        return np.unique(self.points[self.own_scores >= 0], axis=0)
+
+
+def worst_members(
+    box: Box[Any], scores: Scores, effort: Effort, degree: int, seeds: Array | None = None
+) -> Found:
+    """Maximise each column of `scores`, from `seeds` or from points all over the box."""
+    random = np.random.default_rng(0)
+    costly = degree > _CHEAP_DEGREE
+    if seeds is None:
+        seeds = box.points
+        if box.model is not None:
+            seeds = np.vstack([seeds, box.drawn(random, effort.extra_points)])
+            count = max(int(len(seeds) * (_CHEAP_DEGREE / max(degree, 1)) ** 2), _FEWEST_POINTS)
+            if costly and count < len(seeds) and not box.mixture:
+                seeds = np.vstack([box.limits.T, random.permutation(seeds)[:count]])
+    values = _clean(scores(seeds))
+    starts = [
+        (row, measure)
+        for measure, column in enumerate(values.T)
+        for row in _worst_apart(box, seeds, column, max(effort.starts - costly, 1))
+    ]
+    rows, measures = np.transpose(starts)
+    found = Found(seeds[rows], measures, values[rows])
+    for reach, count in effort.scans if box.model is not None and box.varying.any() else ():
+        sides = random.permutation(np.flatnonzero(box.varying))[:_MAX_SIDES]
+        found = _scanned(box, scores, found, sides, reach, count)
+    return found
+
+
+def _clean(scores: Array) -> Array:
+    return np.nan_to_num(scores, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+
+def _worst_apart(box: Box[Any], points: Array, score: Array, count: int) -> list[int]:
+    unit = points[:, box.varying] / np.ptp(box.limits, axis=1)[box.varying]
+    free, chosen = np.arange(len(points)), list[int]()
+    while len(free) and len(chosen) < count:
+        chosen.append(int(free[score[free].argmax()]))
+        free = free[np.abs(unit[free] - unit[chosen[-1]]).max(axis=1, initial=0) > _APART]
+    return chosen
+
+
+def _scanned(
+    box: Box[Any], scores: Scores, found: Found, sides: Array, reach: float, count: int
+) -> Found:
+    """Scan each side from each point. Then make the best moves of several sides at once."""
+    starts, (low, high) = np.arange(len(found.points)), box.limits[sides].T
+    here = found.points[:, sides]
+    first = np.maximum(here - reach * (high - low), low)
+    last = np.minimum(here + reach * (high - low), high)
+    values = np.linspace(first, last, count, axis=-1)  # by start, side and place
+    on_side = np.arange(len(box.limits)) == sides[:, None]
+    lines = np.where(on_side[:, None], values[..., None], found.points[:, None, None])
+    line_scores = _scored(scores, lines)
+    own = line_scores[starts, :, :, found.measures]
+    moves = np.take_along_axis(values, own.argmax(axis=-1)[..., None], -1)[..., 0]
+    rank = np.argsort(np.argsort(-own.max(axis=-1), axis=1), axis=1)
+    together = np.repeat(found.points[:, None], len(sides), axis=1)
+    taken = rank[:, None, :] <= np.arange(len(sides))[:, None]
+    together[..., sides] = np.where(taken, moves[:, None], here[:, None])
+    points, tried = (
+        np.concatenate(
+            [old[:, None], new.reshape(len(starts), -1, old.shape[1]), last_ones], axis=1
+        )
+        for old, new, last_ones in (
+            (found.points, lines, together),
+            (found.scores, line_scores, _scored(scores, together)),
+        )
+    )
+    best = tried[starts, :, found.measures].argmax(axis=1)
+    return Found(points[starts, best], found.measures, tried[starts, best])
+
+
+def _scored(scores: Scores, points: Array) -> Array:
+    """Of an array of points, each distinct one once."""
+    distinct, places = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
+    return _clean(scores(distinct))[places.ravel()].reshape(*points.shape[:-1], -1)
