@@ -1,0 +1,63 @@
+"""A spec or a region, as a test on poles and as the boundaries that a proof goes along."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polyrobust.algebra.bounds import Bound, Polygon, damping_angle, measure
+from polyrobust.algebra.cells import Contour
+from polyrobust.analysis.hull import violation
+from polyrobust.analysis.verdict import pole_reason
+from polyrobust.checks import Array
+from polyrobust.model.spec import PoleSpec, pole_bounds
+from statespace_bridge.regions.region import Region, inscribed_polygon, real_span, region_excess
+from statespace_bridge.regions.shapes import disk
+from statespace_bridge.regions.specs import continuous_region, with_stability
+
+_WINDOW = 4  # times the largest pole found
+
+
+@dataclass(frozen=True)
+class Target:
+    """Bounds in z for a discrete `PoleSpec`, and for anything else a convex region."""
+
+    spec: PoleSpec | Region
+    dt: float
+    region: Region | None
+    bounds: tuple[Bound, ...] = ()
+
+    @classmethod
+    def of(cls, spec: PoleSpec | Region, dt: float) -> Target:
+        if isinstance(spec, Region):
+            return cls(spec, dt, with_stability(spec, dt))
+        if not dt:
+            return cls(spec, dt, continuous_region(spec))
+        return cls(spec, dt, None, pole_bounds(spec, dt))
+
+    def excess(self, poles: Array) -> Array:
+        """Negative inside."""
+        if self.region:
+            return region_excess(self.region, poles)
+        return np.max([measure(b.kind, poles) / b.level for b in self.bounds], axis=0) - 1
+
+    def violation(self, poles: Array) -> tuple[complex, str]:
+        for bound in self.bounds:
+            if measure(bound.kind, poles).max() >= bound.level:
+                return violation(bound, poles, self.dt)
+        pole = complex(poles[self.excess(poles).argmax()])
+        return pole, pole_reason(pole, f"outside {self.region}")
+
+    def damping_angle(self, poles: Array) -> Array:
+        return measure("angle", poles) if self.dt else damping_angle(poles)
+
+    def contours(self, poles: Array) -> Sequence[Contour]:
+        """Whatever lies inside them all meets the target. An open region is cut beyond `poles`."""
+        if self.region is None:
+            return self.bounds
+        ends = [abs(end) for end in real_span(self.region) if math.isfinite(end)]
+        window = _WINDOW * max([float(np.abs(poles).max()), *ends])
+        return [Polygon(inscribed_polygon(self.region & disk(0, window or 1.0)))]

@@ -1,0 +1,53 @@
+"""Checks on the matrices of one system, and the integrators that can be added to them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks
+from polyrobust.checks import Array
+
+Vertex = tuple[Array, ...]  # (A, B) or (A, B, C, D)
+
+
+def matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -> Array:
+    """A finite matrix of the given shape. A flat list is a column if only `rows` is given."""
+    array = checks.finite_array(value, name)
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if columns is None and rows is not None else (1, -1))
+    if array.ndim > 2 or rows not in (None, len(array)) or columns not in (None, array.shape[1]):
+        wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
+        raise ValueError(f"{name} must have shape ({wanted}), not {np.shape(value)}")
+    checks.within_limit(max(array.shape), checks.MAX_STATES, f"the size of {name}")
+    return array
+
+
+def checked_vertex(vertex: Any, name: str) -> Vertex:
+    if not isinstance(vertex, tuple | list) or not 2 <= len(vertex) <= 4:
+        raise ValueError(f"{name} must be (A, B), (A, B, C) or (A, B, C, D)")
+    A = matrix(vertex[0], f"A of {name}", None, None)
+    A = matrix(A, f"A of {name}", len(A), len(A))
+    B = matrix(vertex[1], f"B of {name}", len(A), None)
+    if len(vertex) == 2:
+        return A, B
+    C = matrix(vertex[2], f"C of {name}", None, len(A))
+    shape = len(C), B.shape[1]
+    if len(vertex) == 3 or (np.ndim(vertex[3]) == 0 and vertex[3] == 0):
+        return A, B, C, np.zeros(shape)
+    return A, B, C, matrix(vertex[3], f"D of {name}", *shape)
+
+
+def with_output(vertex: Vertex, C: Array) -> Vertex:
+    return *vertex[:2], C, np.zeros((len(C), vertex[1].shape[-1]))
+
+
+def with_integrals(A: Array, B: Array, outputs: Array, dt: float) -> tuple[Array, Array]:
+    """A and B with the integrals of `outputs` as their last states. They may be stacks."""
+    r, n = outputs.shape
+    batch = [(0, 0)] * (A.ndim - 2)
+    A = np.pad(A, [*batch, (0, r), (0, r)])
+    A[..., n:, :] = np.hstack([outputs, np.eye(r) if dt else np.zeros((r, r))])
+    return A, np.pad(B, [*batch, (0, r), (0, 0)])
