@@ -15,8 +15,9 @@ from polyrobust.algebra.polytope import (
 )
 from polyrobust.algebra.reflection import from_reflection, is_schur, reflection_coefficients
 from polyrobust.algebra.sylvester import diophantine, sylvester
+from polyrobust.analysis.growth import uncertainty_margin
 from polyrobust.analysis.loop import closed_loop, closed_loop_poles
-from polyrobust.analysis.margins import Margins, margins, uncertainty_margin
+from polyrobust.analysis.margins import Margins, margins
 from polyrobust.analysis.responses import StepResponse, iae, noise_gain, step_response, tv0, tv1
 from polyrobust.analysis.verdict import Verdict, Witness
 from polyrobust.analysis.verification import verify

@@ -19,6 +19,7 @@ MAX_DELAY = 150  # samples
 MAX_ORDER = 50  # of a designed controller
 MAX_STATES = 60
 MAX_VERTICES = 4096
+MAX_PARAMETERS = 32  # uncertain ones, in a box
 MAX_SAMPLES = 20_000_000  # time steps times runs in one simulation
 MAX_FILE_BYTES = 64 * 2**20
 

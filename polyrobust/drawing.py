@@ -51,6 +51,12 @@ def cloud_weights(count: int) -> Array:
     return np.vstack([vertices, edges, random.dirichlet(np.full(count, 1 / count**0.5), 100)])
 
 
+def joined_rows(*poles: Array) -> Array:
+    """Rows of poles as one array. Those of a shorter dead time get more poles at z = 0."""
+    width = max(rows.shape[1] for rows in poles)
+    return np.vstack([np.pad(rows, ((0, 0), (0, width - rows.shape[1]))) for rows in poles])
+
+
 def true_region(ax: Any, spec: PoleSpec, dt: float, color: str = GREEN) -> None:
     """At each polar angle the region is one stretch of radii, from an inner to an outer rim."""
     from matplotlib.collections import PolyCollection

@@ -17,7 +17,8 @@ from polyrobust.analysis import responses
 from polyrobust.analysis.loop import Loop
 from polyrobust.design.pid import DPartition
 from polyrobust.model.controller import ControllerLike
-from polyrobust.model.family import Plants
+from polyrobust.model.family import Plants, as_family
+from polyrobust.model.parametric import coefficients_at
 from polyrobust.model.spec import SENSITIVITIES, PoleSpec, Sensitivity, as_spec, pole_bounds
 
 if TYPE_CHECKING:
@@ -41,8 +42,12 @@ def poles(
 
     With `zoom`, only the neighbourhood of z = 1.
     """
-    loop = Loop.of(plants, controller)
-    cloud = loop.characteristic.mix(drawing.cloud_weights(len(loop.poles))).roots()
+    loop = Loop.at_vertices(plants, controller)
+    if box := as_family(plants).box:
+        others = loop.on(coefficients_at(box, box.points)).poles
+        cloud = drawing.joined_rows(loop.poles, others)
+    else:
+        cloud = loop.characteristic.mix(drawing.cloud_weights(len(loop.poles))).roots()
     return drawing.pole_map(
         drawing.axes(ax), cloud, len(loop.poles), as_spec(spec), loop.dt, zoom, label
     )
@@ -61,7 +66,10 @@ def step(
     checks.choice(signal, "signal", get_args(Signal))
     response, ax = responses.step_response(plants, controller, samples), drawing.axes(ax)
     drawing.curves(ax, response.time, getattr(response, signal), label, drawstyle="steps-post")
-    ax.set(xlabel="sample" if Loop.of(plants, controller).dt is True else "time, s", ylabel=signal)
+    ax.set(
+        xlabel="sample" if Loop.at_vertices(plants, controller).dt is True else "time, s",
+        ylabel=signal,
+    )
     return ax
 
 
@@ -73,13 +81,17 @@ def sensitivity(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The hull's worst ``"output"``, ``"input"`` or ``"complementary"`` sensitivity."""
-    loop = Loop.of(plants, controller)
+    """The family's worst ``"output"``, ``"input"`` or ``"complementary"`` sensitivity."""
+    loop = Loop.at_vertices(plants, controller)
     top, bottom = loop.sensitivity(checks.choice(kind, "kind", SENSITIVITIES))
     t = loop.frequencies()
     t = t[t > min(np.abs(loop.poles - 1).min(initial=1) / 60, 0.01)]
     z = UNIT_CIRCLE.boundary(t)
-    gain = np.abs(peak_ratio(top(z), bottom(z))[0])
+    if box := as_family(plants).box:
+        top, bottom = loop.on(coefficients_at(box, box.points)).sensitivity(kind)
+        gain = np.abs(top(z) / bottom(z)).max(axis=1)
+    else:
+        gain = np.abs(peak_ratio(top(z), bottom(z))[0])
     return drawing.magnitude(
         drawing.axes(ax), np.pi * t / loop.dt, gain, loop.dt, f"{kind} sensitivity", label
     )
@@ -102,7 +114,7 @@ def value_sets(
     from matplotlib.colors import Normalize
     from scipy.spatial import ConvexHull
 
-    loop, ax = Loop.of(plants, controller), drawing.axes(ax)
+    loop, ax = Loop.at_vertices(plants, controller), drawing.axes(ax)
     bound = pole_bounds(as_spec(spec), loop.dt)[0]
     t = bound.grid(loop.poles.ravel(), 120)
     values = loop.characteristic(bound.boundary(t))

@@ -3,7 +3,7 @@
 from statespace_bridge import maglev, plots, regions
 from statespace_bridge.analysis.norms import noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate
-from statespace_bridge.analysis.verification import lmi_analysis, verify
+from statespace_bridge.analysis.verification import lmi_analysis, uncertainty_margin, verify
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.polynomial import polynomial_design
@@ -48,5 +48,6 @@ __all__ = [
     "save",
     "simulate",
     "sweep",
+    "uncertainty_margin",
     "verify",
 ]

@@ -13,7 +13,7 @@ from polyrobust.plots import Signal
 from statespace_bridge.analysis.simulation import Simulation
 from statespace_bridge.model.feedback import Gain, loop_for
 from statespace_bridge.model.response import frequencies, gains
-from statespace_bridge.model.system import Systems
+from statespace_bridge.model.system import Systems, dynamics_at, listable
 from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.specs import as_target, continuous_region
 
@@ -58,9 +58,13 @@ def poles(
     """`polyrobust.plots.poles` for a state feedback, with a convex `approximation` dashed."""
     (plant, gain), ax = loop_for(system, K), drawing.axes(ax)
     target = as_target(spec, plant.dt)
-    cloud = np.linalg.eigvals(
-        np.tensordot(drawing.cloud_weights(len(plant)), plant.A - plant.B @ gain, 1)
-    )
+    box, plant = plant.box, listable(plant)
+    closed = plant.A - plant.B @ gain
+    if box:
+        A, B = dynamics_at(box, box.points)
+        cloud = np.linalg.eigvals(np.vstack([closed, A - B @ gain]))
+    else:
+        cloud = np.linalg.eigvals(np.tensordot(drawing.cloud_weights(len(plant)), closed, 1))
     if not plant.dt and isinstance(target, PoleSpec):
         target = continuous_region(target)
     for shape in (target, approximation):
@@ -117,7 +121,8 @@ def sensitivity(
     system: Systems, K: Gain, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The sensitivity at the input, ``(I + K (zI - A)^-1 B)^-1``, at its worst vertex."""
-    plant, gain = loop_for(system, K)
+    family, gain = loop_for(system, K)
+    plant = listable(family)
     closed = plant.A - plant.B @ gain
     omega = frequencies(np.linalg.eigvals(closed).ravel(), plant.dt)
     one = np.eye(plant.inputs)

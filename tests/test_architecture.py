@@ -51,7 +51,9 @@ def test_each_solver_is_called_in_one_place():
 def test_no_public_function_takes_any():
     for module in (pr, pr.plots, pr.symbolic, ssb, ssb.plots, ssb.regions, ssb.maglev):
         for thing in (getattr(module, name) for name in module.__all__):
-            members = [getattr(thing, n) for n in dir(thing) if n[0] != "_" or n == "__init__"]
+            members = [
+                getattr(thing, n, None) for n in dir(thing) if n[0] != "_" or n == "__init__"
+            ]
             for call in members if inspect.isclass(thing) else [thing]:
                 if inspect.isfunction(call) or inspect.ismethod(call):
                     for argument in inspect.signature(call).parameters.values():

@@ -101,22 +101,6 @@ def test_a_continuous_lq_cost_is_not_held_back_by_the_plants_pace():
     assert design.controller.K[0] == pytest.approx([1000, 2100**0.5], rel=0.02)
 
 
-def test_a_study_samples_the_box_of_continuous_matrices():
-    plant = {
-        "dt": 0.1,
-        "continuous": True,
-        "A": [[0, 1], [[-1600, -400], -1]],
-        "B": [0, 100],
-        "C": [1, 0],
-    }
-    data = {"plant": plant, "spec": {"radius": 0.9}, "methods": [{"method": "polynomial"}]}
-    study = ssb.Study.from_dict(data)
-    verdict = ssb.compare(study).rows[0].design.verdict
-    assert (verdict.hull.holds, verdict.holds) == (True, False)
-    assert -1600 < verdict.witness.parameters["A[1][0]"] < -400
-    assert len(study.plant.family.box.samples) == 65
-
-
 def test_a_run_that_diverges_is_lost():
     run = ssb.simulate(
         pr.Plant([0, 1], [1, -1.1]), pr.Controller([0.01], [1]), ssb.Scenario(duration=500)

@@ -13,16 +13,19 @@ from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import MAX_DEGREE, Array, common_period, within_limit
 from polyrobust.model.controller import ControllerLike, as_controller
-from polyrobust.model.family import PlantFamily, Plants, as_family
+from polyrobust.model.family import PlantFamily, Plants, as_family, listable
+from polyrobust.model.parametric import Coefficients
 from polyrobust.model.plant import Plant, stack
 from polyrobust.model.systems import LinearSystem
+
+_RESONANCES = 3
 
 
 @dataclass(frozen=True)
 class Loop:
     """Each vertex under the feedback ``q / p``. Products are exact until they are rounded once."""
 
-    family: PlantFamily
+    family: Any  # a PlantFamily, or just its `Coefficients`
     q: Exact
     p: Exact
     dt: float
@@ -31,11 +34,14 @@ class Loop:
     def of(cls, plants: Plants, controller: ControllerLike) -> Loop:
         family, law = as_family(plants), as_controller(controller)
         dt = common_period([family.dt, law.dt], "the plant and the controller")
-        loop = cls(family, Exact.of(stack([law.q])[0]), Exact.of(stack([law.p])[0]), dt)
-        within_limit(loop.degree, MAX_DEGREE, "the degree of the closed loop")
-        return loop
+        return cls(family, Exact.of(stack([law.q])[0]), Exact.of(stack([law.p])[0]), dt)
 
-    def on(self, family: PlantFamily) -> Loop:
+    @classmethod
+    def at_vertices(cls, plants: Plants, controller: ControllerLike) -> Loop:
+        """As `of`, for work on each vertex: a box with too many gives a few members instead."""
+        return cls.of(listable(as_family(plants)), controller)
+
+    def on(self, family: PlantFamily | Coefficients) -> Loop:
         return Loop(family, self.q, self.p, self.dt)
 
     @property
@@ -46,6 +52,7 @@ class Loop:
     @cached_property
     def exact(self) -> Exact:
         """``a p + b q``."""
+        within_limit(self.degree, MAX_DEGREE, "the degree of the closed loop")
         return Exact.of(self.family.a) * self.p + Exact.of(self.family.b) * self.q
 
     @cached_property
@@ -67,6 +74,14 @@ class Loop:
         )
         return both[0], both[1]
 
+    @cached_property
+    def resonances(self) -> Array:
+        """For each vertex, fractions of the Nyquist frequency around its least damped poles."""
+        order = np.argsort(-np.abs(self.poles) * (self.poles.imag > 0), axis=1)
+        poles = np.take_along_axis(self.poles, order[:, :_RESONANCES], axis=1)[..., None]
+        around = np.abs(np.angle(poles)) + (1 - np.abs(poles)) * np.linspace(-1.5, 1.5, 9)
+        return np.clip(around.reshape(len(poles), 9 * poles.shape[1]) / np.pi, 0, 1)
+
     def frequencies(self, count: int = 600) -> Array:
         """Fractions of the Nyquist frequency, dense around the resonances."""
         slowest = np.clip(np.abs(self.poles - 1).min(initial=1) / 1e3, 1e-12, 1e-3)
@@ -76,7 +91,7 @@ class Loop:
 
 def closed_loop_poles(plants: Plants, controller: ControllerLike) -> Array:
     """The roots of ``a p + b q``, one row per vertex."""
-    return Loop.of(plants, controller).poles
+    return Loop.at_vertices(plants, controller).poles
 
 
 def closed_loop(plant: Plant | LinearSystem, controller: ControllerLike) -> Any:

@@ -1,4 +1,4 @@
-"""Worst-case stability margins, and how far the uncertainty can grow.
+"""Worst-case stability margins.
 
 A loop's margins are read where its gain crosses 1 and where its phase crosses 180 degrees. Each
 crossing is bracketed on a grid that follows the poles, and then bisected. The worst member is
@@ -19,14 +19,18 @@ from polyrobust.algebra.hull import Sector
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.analysis import sensitivity
 from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.polynomial_box import PolynomialBoxLoop
 from polyrobust.analysis.verification import judge
+from polyrobust.analysis.worst_case import QUICK, worst_members
 from polyrobust.checks import Array
+from polyrobust.model.box import Box
 from polyrobust.model.controller import ControllerLike
-from polyrobust.model.family import PlantFamily, Plants, family_of_box
+from polyrobust.model.family import PlantFamily, Plants
 from polyrobust.model.plant import Plant
-from polyrobust.model.spec import PoleSpec, SensitivityBound, as_spec, pole_bounds
+from polyrobust.model.spec import PoleSpec, SensitivityBound
 
-_MAX_GROWTH = 1024.0
+_UNIT = SensitivityBound("output", 1)
+_SEARCH_POINTS = 200  # frequencies, while a box is searched
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Margins:
 def margins(plants: Plants, controller: ControllerLike) -> Margins:
     """The worst gain, phase, delay and modulus margins over a family.
 
-    They are found by search, along the edges of the hull and over the samples of the box.
+    They are found by search, over the real plants of a box or along the edges of a hull.
 
     Raises
     ------
@@ -77,19 +81,26 @@ def margins(plants: Plants, controller: ControllerLike) -> Margins:
     loop = Loop.of(plants, controller)
     if witness := judge(loop, PoleSpec(), ()).witness:
         raise ValueError(f"the loop is unstable, so it has no margins: {witness}")
-    box = loop.family.box
-    omega = np.pi * loop.frequencies(1200)
-    worst = _over_edges(loop, omega)
-    unit = SensitivityBound("output", 1)
-    peak = sensitivity.peak(loop, unit).value
-    if box:
-        samples = loop.on(PlantFamily(plant for _, plant in box.samples))
-        top, bottom = samples.sensitivity("complementary")[0], samples.sensitivity("output")[0]
-        worst = np.minimum(worst, _of_each(top, bottom, omega).min(axis=0))
-        weakest = PlantFamily(samples.family[sensitivity.worst_vertex(samples, unit)])
-        peak = max(peak, sensitivity.peak(loop.on(weakest), unit).value)
+    hulls = [loop] if loop.family.box is None else _weakest_members(loop, loop.family.box)
+    worst = np.min([_over_edges(hull, np.pi * hull.frequencies(1200)) for hull in hulls], axis=0)
+    peak = max(sensitivity.peak(hull, _UNIT).value for hull in hulls)
     up, down, phase, delay = worst.tolist()
     return Margins(up, 1 / down, math.degrees(phase), delay * loop.dt, 1 / peak)
+
+
+def _weakest_members(loop: Loop, box: Box[Plant]) -> list[Loop]:
+    """The plants of a box that have the least of each margin."""
+    on_box = PolynomialBoxLoop(loop, box, (), ())
+
+    def scores(points: Array) -> Array:
+        members = on_box.at(points)
+        shared = np.tile(members.frequencies(_SEARCH_POINTS), (len(points), 1))
+        omega = np.pi * np.sort(np.hstack([shared, members.resonances]))
+        top, bottom = members.sensitivity("complementary")[0], members.sensitivity("output")[0]
+        return np.column_stack([-_of_each(top, bottom, omega), sensitivity.ratios(members, _UNIT)])
+
+    found = worst_members(box, scores, QUICK._replace(starts=1), on_box.degree)
+    return [loop.on(PlantFamily(box.member(point))) for point in found.worst]
 
 
 def crossing_margins(response: Callable[[Array], Array], omega: Array) -> Array:
@@ -131,7 +142,7 @@ def _of_each(top: Polynomials, bottom: Polynomials, omega: Array) -> Array:
     def response(w: Array) -> Array:
         return top.each(np.exp(1j * w)) / bottom.each(np.exp(1j * w))
 
-    found = crossing_margins(response, np.broadcast_to(omega, (len(top), len(omega))))
+    found = crossing_margins(response, np.broadcast_to(omega, (len(top), omega.shape[-1])))
     # A gain of 1 or more at the Nyquist frequency, or at infinity, has no crossing to measure.
     nyquist = np.full((len(top), 1), -1.0)
     found[
@@ -165,48 +176,3 @@ def _over_edges(loop: Loop, omega: Array) -> Array:
             found = along(edges[e], near)
             share, worst = near[found[:, which].argmin()], np.minimum(worst, found.min(axis=0))
     return worst
-
-
-def uncertainty_margin(
-    plants: Plants, controller: ControllerLike, spec: PoleSpec | None = None
-) -> float:
-    """The largest factor by which the uncertainty can grow while the spec holds.
-
-    The hull grows about its centre. A family made from parameters grows its box instead, for
-    as long as the model accepts the values. The factor is one that passed, within 0.1% of one
-    that failed. It is 0 if the centre fails, and infinite if 1024 passes.
-
-    Examples
-    --------
-    >>> import polyrobust as pr
-    >>> plants = pr.PlantFamily.from_intervals(b=[0, (0.9, 1.1)], a=[1, -1])
-    >>> round(pr.uncertainty_margin(plants, pr.Controller([1.6], [1])), 1)
-    2.5
-    """
-    loop, region = Loop.of(plants, controller), as_spec(spec)
-    pole_bounds(region, loop.dt)
-
-    def holds(factor: float) -> bool:
-        try:
-            return judge(loop.on(_grown(loop.family, factor)), region, ()).holds
-        except (ValueError, ArithmeticError):  # the box has left the model's domain
-            return False
-
-    if not holds(0):
-        return 0.0
-    low, high = 0.0, 1.0
-    while holds(high):
-        if high >= _MAX_GROWTH:
-            return math.inf
-        low, high = high, 4 * high
-    while high - low > 1e-3 * low + 1e-9:
-        middle = (low + high) / 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
-
-
-def _grown(family: PlantFamily, factor: float) -> PlantFamily:
-    if family.box and family.box.model:
-        return family_of_box(family.box.grown(factor))
-    b, a = (c.mean(axis=0) + factor * (c - c.mean(axis=0)) for c in (family.b, family.a))
-    return PlantFamily(Plant(*vertex, family.dt) for vertex in zip(b, a))

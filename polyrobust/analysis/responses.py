@@ -56,7 +56,7 @@ def step_response(
     plants: Plants, controller: ControllerLike, samples: int | None = None
 ) -> StepResponse:
     """The response of each vertex to a unit step in the reference, until it has settled."""
-    loop = Loop.of(plants, controller)
+    loop = Loop.at_vertices(plants, controller)
     limit = checks.MAX_SAMPLES // len(loop.family)
     count = min(horizon(loop.poles), limit) if samples is None else samples
     count = checks.whole(count, "samples", 1, limit)
@@ -67,7 +67,7 @@ def step_response(
 
 def noise_gain(plants: Plants, controller: ControllerLike) -> float:
     """The RMS input per unit of white noise on the measurement, at the worst vertex."""
-    loop = Loop.of(plants, controller)
+    loop = Loop.at_vertices(plants, controller)
     if np.abs(loop.poles).max(initial=0) >= 1:
         return math.inf
     top, bottom = loop.sensitivity("input")

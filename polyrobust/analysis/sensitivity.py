@@ -21,6 +21,7 @@ from polyrobust.model.spec import SensitivityBound, band_knots, limits_on
 _SIDES = 96  # of the polygon drawn around a disk; it costs 0.05% of the bound
 _MAX_VALUES = 6e7  # the budget of one proof: bands times vertices times sides
 _CHUNK = 500_000  # of those, in memory at once
+_SHARED_POINTS = 300  # of the grid on which many vertices are compared
 _HALVINGS = 30
 _ZOOMS = 5  # on the worst frequency, each with a grid eight times as fine
 
@@ -54,12 +55,20 @@ def peak(loop: Loop, bound: SensitivityBound) -> Peak:
     return Peak(float(abs(ratio[i])), float(limit[i]), complex(z[i]), member)
 
 
-def worst_vertex(loop: Loop, bound: SensitivityBound) -> int:
-    """The vertex that comes closest to a bound, with no regard to the hull."""
-    t, limit = limits_on(bound, loop.frequencies(), loop.dt)
-    (top, bottom), z = loop.sensitivity(bound.kind), UNIT_CIRCLE.boundary(t)
-    with np.errstate(all="ignore"):
-        return int((np.abs(top(z) / bottom(z)) / limit[:, None]).max(axis=0).argmax())
+@np.errstate(all="ignore")
+def ratios(loop: Loop, bound: SensitivityBound) -> Array:
+    """Each vertex's largest ratio to the limit, with no regard to the hull.
+
+    The vertices share a grid, and each adds the frequencies of its own least damped poles.
+    """
+    (top, bottom), knots = loop.sensitivity(bound.kind), band_knots(bound, loop.dt)
+    t, limit = limits_on(bound, loop.frequencies(_SHARED_POINTS), loop.dt)
+    z = UNIT_CIRCLE.boundary(t)
+    shared = (np.abs(top(z) / bottom(z)) / limit[:, None]).max(axis=0)
+    t = np.clip(loop.resonances, knots[0], min(knots[-1], 1))
+    z = UNIT_CIRCLE.boundary(t)
+    own = np.abs(top.each(z) / bottom.each(z)) / np.interp(t, knots, bound.limit)
+    return np.maximum(shared, own.max(axis=1, initial=0))
 
 
 def prove(loop: Loop, bound: SensitivityBound) -> bool:

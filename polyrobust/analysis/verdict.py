@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.plant import Plant
 
 Basis = Literal["proved", "sampled"]
+Value = TypeVar("Value")
 FromBridge: TypeAlias = Any  # its state-space counterpart, which the core cannot import
 
 
@@ -26,7 +27,7 @@ class Witness:
         ``exp(j w dt)`` at which that happens.
     reason : str
     weights : ndarray or None
-        How the member mixes the vertices, if it lies in the hull.
+        How the member mixes the vertices that the user gave.
     parameters : mapping or None
         Its physical parameters, if it comes from the box.
     """
@@ -38,11 +39,33 @@ class Witness:
     parameters: Mapping[str, float] | None = None
 
     def __str__(self) -> str:
-        if self.weights is None:
-            values = ", ".join(f"{k} = {v:.6g}" for k, v in (self.parameters or {}).items())
-            return f"the plant with {values} has {self.reason}"
-        used = [(weight, f"vertex {j}") for j, weight in enumerate(self.weights)]
-        return f"{text.signed_sum(used, 4)} has {self.reason}"
+        name = "the plant"
+        if self.weights is not None:
+            name = text.signed_sum([(w, f"vertex {j}") for j, w in enumerate(self.weights)], 4)
+        values = text.assignments(self.parameters or {})
+        return f"{name} with {values} has {self.reason}" if values else f"{name} has {self.reason}"
+
+
+class _OnDemand(Generic[Value]):
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __init__(self, *default: Value) -> None:
+        self._default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type) -> Value:
+        if instance is None:  # `dataclass` asks for the default
+            if not self._default:
+                raise AttributeError(self._name)
+            return self._default[0]
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+    def __set__(self, instance: object, value: Value | Callable[[], Value]) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,29 +78,34 @@ class Verdict:
     ----------
     holds : bool
     basis : {"proved", "sampled"}
-        ``"proved"`` is a finite test or rechecked certificate that covers the whole hull, or
-        a witness. ``"sampled"`` is anything less.
+        ``"proved"`` is a witness, or a proof for the box or for the hull of the vertices. To ask
+        whether every plant is covered, use `proved`.
     radius, damping : float
         The largest pole radius and the least damping found in the family.
     witness : Witness or None
     evidence : str
         The test that was passed.
     hull, box : Verdict or None
-        For a family made from parameters, the two halves of this verdict: the hull's proof and
-        the samples of the box. Both must hold, and `basis` is the hull's.
+        For a family that has a box. `box` is about its real plants, and decides. `hull` is about
+        the hull of its corners, which is another family, and is computed when it is asked for.
     abscissa : float or None
         In continuous time, the largest real part of a pole.
     """
 
     holds: bool
-    basis: Basis
-    radius: float
-    damping: float
-    witness: Witness | None
-    evidence: str
-    hull: Verdict | None = None
+    basis: _OnDemand[Basis] = _OnDemand()
+    radius: float  # type: ignore[misc]
+    damping: float  # type: ignore[misc]
+    witness: Witness | None  # type: ignore[misc]
+    evidence: str  # type: ignore[misc]
+    hull: _OnDemand[Verdict | None] = _OnDemand(None)
     box: Verdict | None = None
     abscissa: float | None = None
+
+    @property
+    def proved(self) -> bool:
+        """Whether it holds, by a proof that covers every plant that the user described."""
+        return self.holds and (self if self.box is None else self.box).basis == "proved"
 
     def __bool__(self) -> bool:
         return self.holds
@@ -87,12 +115,18 @@ class Verdict:
         if self.abscissa is not None:
             worst = f"real part {self.abscissa:.4g}"
         outcome = "holds" if self.holds else "fails"
-        head = f"{outcome} ({self.basis}): worst {worst}, damping {self.damping:.3f}"
-        if self.hull is not None and self.box is not None:
-            halves = f"hull {self.hull}\nbox {self.box}"
-            return f"{head}\n  " + halves.replace("\n", "\n  ")
-        return f"{head}\n  {self.witness or self.evidence}"
+        basis = "sampled" if self.holds and not self.proved else "proved"
+        lines = [f"{outcome} ({basis}): worst {worst}, damping {self.damping:.3f}"]
+        return "\n  ".join([*lines, *grounds(self)])
 
 
 def pole_reason(pole: complex, complaint: str) -> str:
     return f"a pole at {text.pole(pole)}, {complaint}"
+
+
+def grounds(verdict: Verdict) -> list[str]:
+    """What a verdict rests on, in a line or two."""
+    lines = [str(verdict.witness or verdict.evidence)]
+    if verdict.holds and not verdict.proved and verdict.basis == "proved":
+        lines.append("only the hull of the vertices is proved, and real plants can lie outside it")
+    return lines

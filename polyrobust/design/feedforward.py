@@ -19,7 +19,7 @@ from polyrobust.design.result import Design
 from polyrobust.design.structure import reference_gain
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily
+from polyrobust.model.family import PlantFamily, listable, nominal_plant
 
 _PLANTS, _INSTANTS = 16, 200  # in the LP; the others join it only if they break a limit
 
@@ -57,8 +57,9 @@ def shape_feedforward(
     if not isinstance(getattr(design, "controller", None), Controller):
         raise TypeError("design must be the Design of a polynomial controller")
     family, law = design.plants, design.controller
+    nominal = nominal_plant(family)
     samples = [plant for _, plant in family.box.samples] if family.box else []
-    loop = Loop.of(PlantFamily([*family, family.center, *samples][: checks.MAX_VERTICES]), law)
+    loop = Loop.of(PlantFamily([*listable(family), nominal, *samples][: checks.MAX_VERTICES]), law)
     taps = (
         checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
     )
@@ -74,7 +75,7 @@ def shape_feedforward(
     lagged = np.lib.stride_tricks.sliding_window_view(
         np.pad(steps, ((0, 0), (taps - 1, 0))), taps, 1
     )
-    plants = np.unique(np.linspace(0, len(family) - 1, _PLANTS).astype(int))
+    plants = np.unique(np.linspace(0, len(listable(family)) - 1, _PLANTS).astype(int))
     instants = np.unique(np.geomspace(1, count, _INSTANTS).astype(int)) - 1
     limited = np.zeros(steps.shape, dtype=bool)
     limited[np.ix_(plants, instants)] = True
@@ -87,7 +88,7 @@ def shape_feedforward(
         y = lagged @ shares
         excess = np.maximum(y - high, low - y)
         if excess.max() <= 0:
-            gain = reference_gain(family.center, law.q, law.p)
+            gain = reference_gain(nominal, law.q, law.p)
             t = shares[::-1] * gain
             t[0] += gain - math.fsum(t)
             note = f"t shaped for the step response: overshoot at most {max(y.max() - 1, 0):.1%}"

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,14 +19,17 @@ from polyrobust import checks
 from polyrobust.algebra.polytope import Faces, warp_matrix
 from polyrobust.algebra.reflection import reflection_coefficients
 from polyrobust.algebra.sylvester import Order
+from polyrobust.analysis.verification import verify
 from polyrobust.checks import Array
 from polyrobust.design import qp
+from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.placement import stable_poles
 from polyrobust.design.result import Design, judged
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, Plants, as_family
+from polyrobust.model.family import PlantFamily, Plants, as_family, first_members, nominal_plant
+from polyrobust.model.plant import Plant
 from polyrobust.model.spec import PoleSpec, as_spec, pole_bounds
 
 ALPHA = checks.Range("alpha", 0, 1, "[]")
@@ -44,6 +47,7 @@ _FIRST_MOVE = 0.2
 _MAX_REFLECTION = 0.98
 _NELDER_MEAD = {"maxfev": 300, "fatol": 1e-4, "xatol": 1e-2}
 
+_KEPT_MARGIN = 1e-6  # the share of the largest margin that the paper's QP must keep
 _FACE_ROUNDS = 60  # of adding broken faces to one quadratic program
 
 
@@ -129,6 +133,16 @@ class _Fit:
     warp: float
     polytope: Faces
 
+    @classmethod
+    def of(cls, columns: Array, radius: float, simplex: bool, warp: float, r: Array) -> _Fit:
+        """`columns` holds each vertex's Sylvester matrix, and r the generator's reflections."""
+        G = warp_matrix(columns.shape[1] - 1, warp, radius) @ columns
+        scale = 1 / np.maximum(np.abs(G).max(axis=(0, 1)), 1e-300)
+        lead = G[:, 0].mean(axis=0) * scale
+        origin = scale * lead / (lead @ lead)
+        directions = scale[:, None] * np.linalg.svd(lead[None])[2][1:].T
+        return cls(G @ origin, G @ directions, origin, directions, warp, Faces(r, simplex))
+
     def solve(self, cost: Array, target: Array, floor: float | None) -> tuple[Array, float] | None:
         """The x that minimises ``|cost C - target|``, and how far inside it puts the family.
 
@@ -184,45 +198,55 @@ def _design(
     alpha = ALPHA(alpha)
     free, radius = factors.free_order(order), pole_bounds(spec, family.dt)[0].level
     warps = _WARPS if warp is None else (WARP(warp),)
-    columns = factors.columns(family.b, family.a, free).rounded().swapaxes(1, 2)
-    degree, shape = columns.shape[1] - 1, "simplex" if simplex else "polytope"
-    given = None if poles is None else _generator(stable_poles(poles), degree, warp or 0, radius)
+    shape, nominal = "simplex" if simplex else "polytope", nominal_plant(family)
+    roots = None if poles is None else stable_poles(poles)
     notes = factors.require_possible(family, spec)
+    fitted = False
 
-    def fit(a: float, r: Array) -> _Fit:
-        G = warp_matrix(degree, a, radius) @ columns
-        scale = 1 / np.maximum(np.abs(G).max(axis=(0, 1)), 1e-300)
-        lead = G[:, 0].mean(axis=0) * scale
-        origin = scale * lead / (lead @ lead)
-        directions = scale[:, None] * np.linalg.svd(lead[None])[2][1:].T
-        return _Fit(G @ origin, G @ directions, origin, directions, a, Faces(r, simplex))
+    def propose(members: list[Plant]) -> Iterator[Candidate[Controller]]:
+        """Controllers whose loops fit in a polytope, and then the one that came closest."""
+        nonlocal fitted
+        working, fitted, misfits = PlantFamily(members), False, []
+        columns = factors.columns(working.b, working.a, free).rounded().swapaxes(1, 2)
+        fit, degree = partial(_Fit.of, columns, radius, simplex), columns.shape[1] - 1
+        if roots is None:
+            fits = _search(fit, partial(_gain, free), degree, warps)
+        else:
+            fits = iter([fit(warp or 0, _generator(roots, degree, warp or 0, radius))])
+        for trial in fits:
+            x, margin = trial.deepest
+            p, q = np.split(trial.best(alpha, _KEPT_MARGIN) if margin > 0 else x, [free[0] + 1])
+            if controller := factors.controller(q, p, nominal):
+                r = ", ".join(f"{value:.3g}" for value in trial.polytope.reflection)
+                used = f"warp {trial.warp:.4g}, generator with reflection coefficients ({r})"
+                design = partial(
+                    judged, family, controller, spec, f"reflection {shape}", (*notes, used)
+                )
+                if margin <= 0:
+                    misfits.append((margin, design))
+                    continue
+                fitted = True
+                meets = verify(working, controller, spec).holds
+                yield Candidate(design, meets)
+        if misfits and not fitted:
+            yield Candidate(max(misfits, key=lambda misfit: misfit[0])[1], meets_members=False)
 
-    def gain(candidate: _Fit) -> float:
-        p, q = np.split(candidate.deepest[0], [free[0] + 1])
-        return float(np.abs(q).max() / np.abs(p).max())
-
-    attempts = []
-    fits = _search(fit, gain, degree, warps) if given is None else iter([fit(warp or 0, given)])
-    for candidate in fits:
-        x, margin = candidate.deepest
-        if margin > 0:
-            x = candidate.best(alpha, share=1e-6)
-        p, q = np.split(x, [free[0] + 1])
-        if controller := factors.controller(q, p, family.center):
-            r = ", ".join(f"{value:.3g}" for value in candidate.polytope.reflection)
-            used = f"warp {candidate.warp:.4g}, generator with reflection coefficients ({r})"
-            design = judged(family, controller, spec, f"reflection {shape}", (*notes, used))
-            if margin > 0 and design.verdict.holds:
-                return design
-            attempts.append((margin, design))
-    margin, closest = max(attempts, key=lambda attempt: attempt[0], default=(-np.inf, None))
-    if closest and margin > 0:
+    has_model = family.box and family.box.model
+    closest = exchange(first_members(family) if has_model else list(family), propose)
+    if closest and fitted and closest.verdict.holds:
+        return closest
+    if closest and fitted:
         reason = f"the family fits in the {shape}, but {closest.verdict.witness}"
     else:
-        which = f"the {shape} of these poles" if given is not None else f"any {shape} tried"
+        which = f"any {shape} tried" if roots is None else f"the {shape} of these poles"
         reason = f"the closed loops of order {order} do not fit in {which}"
     advice = "Try robust_design, which uses the whole region, or a higher order."
     raise DesignError("not-found", reason, advice, closest)
+
+
+def _gain(free: tuple[int, int], fit: _Fit) -> float:
+    p, q = np.split(fit.deepest[0], [free[0] + 1])
+    return float(np.abs(q).max() / np.abs(p).max())
 
 
 def _generator(poles: Array, degree: int, warp: float, radius: float) -> Array:

@@ -15,10 +15,12 @@ from polyrobust.checks import Array
 from polyrobust.errors import DesignError
 from polyrobust.model import text
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily
+from polyrobust.model.family import PlantFamily, named_members
 from polyrobust.model.plant import Plant
 from polyrobust.model.runner import static_gain
 from polyrobust.model.spec import PoleSpec
+
+_AT_ORIGIN = 1e-9  # a mode this fast is over within a sample, and not worth a note
 
 
 @dataclass(frozen=True)
@@ -74,14 +76,16 @@ class Factors:
 
     def require_possible(self, family: PlantFamily, spec: PoleSpec) -> tuple[str, ...]:
         """Raise if a pole that no feedback can move lies outside the spec; else name them."""
-        notes = []
-        for j, plant in enumerate(family):
+        notes, members = [], named_members(family)
+        for name, plant in members:
             b, a = np.convolve(plant.b, self.q), np.convolve(plant.a, self.p)
             for root in common_roots(b, a):
-                name = "the plant" if len(family) == 1 else f"vertex {j}"
-                if len(self.p) + len(self.q) > 2:
-                    name += ", with the integrator and fixed factors,"
-                fact = f"{name} has a pole and a zero at z = {text.pole(root)}"
+                factors = (
+                    ", with the integrator and fixed factors,"
+                    if len(self.p) + len(self.q) > 2
+                    else ""
+                )
+                fact = f"{name}{factors} has a pole and a zero at z = {text.pole(root)}"
                 if not spec.contains(root * (1 + 1e-10), family.dt):
                     raise DesignError(
                         "impossible",
@@ -89,8 +93,9 @@ class Factors:
                         "Change the actuator, the sensor or the fixed factors; or, if the "
                         "pair comes from how the model was written, cancel it there.",
                     )
-                notes.append(f"{fact}; it stays a pole of the closed loop")
-        gains = [math.fsum(row) for row in family.b]
+                if abs(root) > _AT_ORIGIN:
+                    notes.append(f"{fact}; it stays a pole of the closed loop")
+        gains = [math.fsum(plant.b) for _, plant in members]
         if static_gain(self.p) == 0 and min(gains) < 0 < max(gains):
             raise DesignError(
                 "impossible",

@@ -122,7 +122,7 @@ def render(
     source = environment.get_template("controller.c.j2").render(
         mark=MARK,
         design=design,
-        verdict=str(verdict).splitlines()[0],
+        verdict=str(verdict).splitlines(),
         period=text.period(design.controller.dt),
         name=name,
         real=ctype,

@@ -10,21 +10,20 @@ from typing import Any
 from polyrobust import checks
 from polyrobust.design.result import Design, judged
 from polyrobust.export import files
+from polyrobust.export.boxes import Record, decode_box, decode_model, encode_box, encode_model
 from polyrobust.export.files import PathLike
-from polyrobust.model.box import Box
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, family_of_box
+from polyrobust.model.family import PlantFamily, family_of_box, listable
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import PoleSpec, SensitivityBound, stated_bounds
 
-FORMAT, VERSION = "polyrobust-design", 1
-Record = dict[str, Any]
+FORMAT, VERSIONS = "polyrobust-design", (1, 2)
 
 
 def save(design: Design[Controller], path: PathLike) -> None:
     """Write a polynomial design, with its plants and spec, atomically.
 
-    A file holds no code. Of a family made from parameters it keeps the box and its samples.
+    A file holds no code. A box keeps its formula, or if its model is opaque, its samples.
     """
     write(design, encode(polynomial_design(design, "save")), path)
 
@@ -43,7 +42,9 @@ def polynomial_design(design: Any, function: str) -> Design[Controller]:
 
 
 def write(design: Design[Any], body: Record, path: PathLike) -> None:
-    record = {"format": FORMAT, "version": VERSION, "method": design.method, "notes": design.notes}
+    """Under the lowest version that can hold the design, for the sake of older releases."""
+    version = 2 if "model" in (body.get("box") or ()) else 1
+    record = {"format": FORMAT, "version": version, "method": design.method, "notes": design.notes}
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda v: v.tolist())}"
         for key, value in (record | body).items()
@@ -59,41 +60,41 @@ def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]
         raise ValueError(f"{path} is not valid JSON: {error}") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{path} is not a saved design: its format is not {FORMAT!r}")
-    if record.get("version") != VERSION:
+    if record.get("version") not in VERSIONS:
         found = record.get("version")
-        raise ValueError(f"{path} has format version {found!r}, but this release reads {VERSION}")
+        raise ValueError(f"{path} has format version {found!r}, but this release reads 1 and 2")
     if record.get("kind") == "state-feedback" and "state-feedback" not in decoders:
         raise ValueError(f"{path} holds a state feedback: use statespace_bridge.load")
     try:
         return decoders[checks.choice(record["kind"], "kind", decoders)](record)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the key {error} is missing") from None
-    except (TypeError, ValueError, AttributeError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
 def encode(design: Design[Controller]) -> Record:
     law, family = design.controller, design.plants
-    box = family.box and {
-        "ranges": dict(family.box.ranges),
-        "samples": [{"parameters": at, "b": p.b, "a": p.a} for at, p in family.box.samples],
-    }
+    model = encode_model(family.box.model) if family.box else None
+    box = family.box and encode_box(family.box, model, lambda plant: {"b": plant.b, "a": plant.a})
+    vertices = () if model else listable(family)
     return {
         "kind": "polynomial",
         "controller": {"q": law.q, "p": law.p, "t": law.t, "dt": law.dt},
         "spec": stated_bounds(design.spec),
         "sensitivity_bounds": [asdict(bound) for bound in design.sensitivity_bounds],
-        "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in family],
+        "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in vertices],
         "box": box,
     }
 
 
 def decode(record: Record) -> Design[Controller]:
-    family = PlantFamily(Plant(**vertex) for vertex in record["plants"])
-    if box := record["box"]:
-        ranges = {name: checks.interval(ends, name) for name, ends in box["ranges"].items()}
-        samples = tuple((s["parameters"], Plant(s["b"], s["a"], family.dt)) for s in box["samples"])
-        family = family_of_box(Box(ranges, None, samples), family.vertices)
+    vertices, dt = [Plant(**vertex) for vertex in record["plants"]], record["controller"]["dt"]
+    if record["box"]:
+        box = decode_box(record["box"], decode_model, lambda s: Plant(s["b"], s["a"], dt))
+        family = family_of_box(box, None if box.model else vertices)
+    else:
+        family = PlantFamily(vertices)
     return judged(
         family,
         Controller(**record["controller"]),

@@ -5,6 +5,8 @@ then formed exactly and rounded once. A plant that this rounding would change is
 """
 
 import math
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.checks import MAX_DELAY, MAX_STATES, Array, finite_array, number, within_limit
 from polyrobust.model.systems import Matrices, Transfer
 
+SamplingMethod = Literal["zoh", "tustin"]
+
+WHOLE = 1e-12  # a delay this near to a whole number of samples, relatively, is that number
 _TRUSTED_ERROR = 1e-3  # how far rounding may move a's value near z = 1, relatively
 
 
@@ -19,7 +24,7 @@ def split_delay(delay: float, dt: float) -> tuple[int, float]:
     """Whole samples and a fraction. Within rounding of a whole number counts as whole."""
     samples = number(delay, "delay", 0, ends="[)") / dt
     within_limit(samples, MAX_DELAY, "delay, in samples,")
-    if math.isclose(samples, round(samples), rel_tol=1e-12, abs_tol=1e-12):
+    if math.isclose(samples, round(samples), rel_tol=WHOLE, abs_tol=WHOLE):
         return round(samples), 0.0
     return math.floor(samples), samples % 1
 
@@ -38,6 +43,19 @@ def hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     if not np.isfinite(step).all():
         raise ValueError("dt is too long for this plant: its response overflows in one sample")
     return step[:n, :n], step[:n, n:]
+
+
+def sampled(matrices: Sequence[Array], dt: float, method: SamplingMethod) -> tuple[Array, ...]:
+    """``(A, B)``, and C and D if they are given, from continuous to discrete time."""
+    if method == "zoh":
+        return *hold(matrices[0], matrices[1], dt), *matrices[2:]
+    from scipy.signal import cont2discrete
+
+    n, m = matrices[1].shape
+    if np.any(np.abs(np.linalg.eigvals(matrices[0]) * dt / 2 - 1) < 1e-12):
+        raise ValueError("dt puts a pole at s = 2 / dt, which Tustin's rule sends to infinity")
+    whole = (*matrices, np.zeros((1, n)), np.zeros((1, m)))[:4]
+    return tuple(cont2discrete(whole, dt, method="bilinear")[: len(matrices)])
 
 
 def to_polynomials(system: Transfer | Matrices) -> tuple[Array, Array]:

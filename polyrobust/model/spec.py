@@ -199,6 +199,14 @@ def band_knots(bound: SensitivityBound, dt: float) -> Array:
     return knots
 
 
+def least_limit(bound: SensitivityBound, dt: float, t: Array, half: Array) -> Array:
+    """The bound's least limit on each stretch ``t +- half``, in fractions of Nyquist."""
+    knots, limits = band_knots(bound, dt), np.array(bound.limit)
+    at_ends = np.interp([t - half, t + half], knots, limits).min(axis=0)
+    between = np.abs(knots - t[:, None]) < half[:, None]
+    return np.minimum(at_ends, np.where(between, limits, np.inf).min(axis=1))
+
+
 def limits_on(bound: SensitivityBound, t: Array, dt: float) -> tuple[Array, Array]:
     """The points of `t` within the band, with its knots, and the limit at each."""
     knots = band_knots(bound, dt)

@@ -1,6 +1,6 @@
 """How numbers, poles and polynomials are printed."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from polyrobust.checks import Array
 
@@ -37,3 +37,7 @@ def period(dt: float) -> str:
 
 def vertices(count: int) -> str:
     return "1 vertex" if count == 1 else f"{count} vertices"
+
+
+def assignments(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())

@@ -8,7 +8,7 @@ import numpy as np
 
 from statespace_bridge.model.feedback import Gain, loop_for
 from statespace_bridge.model.response import h2_norm
-from statespace_bridge.model.system import Systems
+from statespace_bridge.model.system import Systems, listable
 
 
 def noise_gain(system: Systems, controller: Gain) -> float:
@@ -17,7 +17,8 @@ def noise_gain(system: Systems, controller: Gain) -> float:
     The noise enters the states that make up the outputs, and the integrators. Other sensors
     count as perfect, which flatters a state feedback beside an output feedback.
     """
-    plant, K = loop_for(system, controller)
+    family, K = loop_for(system, controller)
+    plant = listable(family)
     if plant.C is None or not plant.dt:
         raise ValueError("a noise gain needs a discrete system with outputs C")
     worst, r = 0.0, 0 if plant.integrated is None else len(plant.integrated)

@@ -15,14 +15,15 @@ import polyrobust as pr
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model.controller import ControllerLike, as_controller
-from polyrobust.model.family import as_family
+from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.family import listable as listable_family
 from polyrobust.model.runner import Limits, Runner, input_limits
 from polyrobust.model.systems import require_siso
 from statespace_bridge.model.feedback import Runner as StateRunner
 from statespace_bridge.model.feedback import StateFeedback, split_gains
 from statespace_bridge.model.nonlinear import NonlinearPlant, in_range, stepper
-from statespace_bridge.model.realisation import realise
-from statespace_bridge.model.system import Systems, as_system, matrix_stacks
+from statespace_bridge.model.realisation import Layout
+from statespace_bridge.model.system import Systems, as_system, listable, matrix_stacks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,11 +230,14 @@ class _Model:
                 partial(in_range, plant),
             )
         if isinstance(plant, pr.Plant | pr.PlantFamily):  # its dead time may take many states
-            family = as_family(plant)
+            family = listable_family(as_family(plant))
             limit = min(2 * checks.MAX_DEGREE, math.isqrt(10 * checks.MAX_SAMPLES // len(family)))
-            (A, B, C, D), own = map(np.array, zip(*realise(family, limit))), family.dt
+            (A, B, C, D), own = (
+                Layout.of(PlantFamily(list(family)), limit).realise(family.b, family.a),
+                family.dt,
+            )
         else:
-            system = as_system(plant).without_integrator()
+            system = listable(as_system(plant).without_integrator())
             system = system.sample(dt) if not system.dt and dt is not True else system
             if system.C is None:
                 raise ValueError("a simulation needs outputs: build the system with C")

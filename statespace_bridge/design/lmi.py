@@ -2,12 +2,15 @@
 
 A spec is replaced by convex regions inside it, which are tried from the coarsest to the finest. In
 the first one whose LMIs are feasible, the objective is minimised. The gain is then verified
-against the spec itself.
+against the spec itself. On a box, the LMIs are those of a few plants, and a plant that fails joins
+them.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from typing import Literal, get_args
 
@@ -16,13 +19,20 @@ from numpy.typing import ArrayLike
 
 from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.checks import Array
+from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.model.spec import pole_bounds
 from statespace_bridge.design import objectives
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition, Cost, Solution
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import PolytopicSystem, Systems, as_system
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+    Systems,
+    as_system,
+    first_members,
+    joined,
+)
 from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates
@@ -81,20 +91,40 @@ def lmi_design(
     checks.choice(objective, "objective", get_args(LmiObjective))
     cost = objectives.cost_of(plant, objective, Q, R, disturbance)
     require_reachable(plant, target)
-    method, found = f"LMI ({condition})", _feasible(plant, target, condition, objective, cost)
+    method, first = f"LMI ({condition})", first_members(plant)
+    found: Solution | None = None
+
+    def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
+        nonlocal found
+        found = _feasible(joined(members), target, condition, objective, cost)
+        if found is None or not found.certified:
+            return
+        for solution in objectives.optimised(found, objective, cost):
+            if cost and not objectives.bound_holds(solution, cost):
+                continue
+            used = solution.problem.region
+            notes: tuple[str, ...] = () if used is target else (f"designed in {used}",)
+            missed, bound = [], solution.bound if cost else None
+            if cost and plant.box:
+                missed = objectives.over_the_bound(plant.box, solution, cost)
+                notes += (
+                    f"the bound is proved on the hull of {len(members)} plants, and sampled on "
+                    "the rest of the box",
+                )
+            certified = used if len(first) == len(plant) else None
+            design = partial(judged, plant, solution.K, target, method, certified)
+            yield Candidate(partial(design, notes=notes, region=used, bound=bound), missed=missed)
+
+    closest = exchange(first, propose)
+    if closest and closest.verdict.holds:
+        return closest
     if found is None:
         reason = "it reached no answer on the LMIs, or the spec is too narrow for any convex shape"
         raise DesignError("solver", reason, "Try another condition, or a wider spec.")
-    for solution in objectives.optimised(found, objective, cost) if found.certified else ():
-        used = solution.problem.region
-        notes = () if used is target else (f"designed in {used}",)
-        bound = solution.bound if cost else None
-        design = judged(
-            plant, solution.K, target, method, used, notes=notes, region=used, bound=bound
-        )
-        if design.verdict.holds and (not cost or objectives.bound_holds(solution, cost)):
-            return design
-    closest = judged(plant, found.K, target, method, region=found.problem.region)
+    closest = closest or judged(plant, found.K, target, method, region=found.problem.region)
+    if found.certified and plant.box and closest.verdict.witness:
+        reason = f"each gain missed some plant of the box; in the last, {closest.verdict.witness}"
+        raise DesignError("not-found", reason, "Widen the spec, or narrow the box.", closest)
     if found.certified:
         reason = f"the LMIs are feasible, but no solution for {objective!r} passed the recheck"
         raise DesignError("solver", reason, "Try another condition or objective.", closest)

@@ -15,16 +15,21 @@ import numpy as np
 from scipy import linalg
 
 from polyrobust import checks
+from polyrobust.analysis.worst_case import Effort, worst_members
 from polyrobust.checks import Array
+from polyrobust.model.box import Box
 from statespace_bridge.lmi.certificate import over_epsilons
 from statespace_bridge.lmi.problem import Cost, Problem, Solution
 from statespace_bridge.lmi.scaling import origin_and_unit
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
+from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.response import h2_norm, hinf_norm
-from statespace_bridge.model.system import PolytopicSystem, matrix
+from statespace_bridge.model.system import PolytopicSystem, dynamics_at
 from statespace_bridge.regions.region import EmptyRegion, Region, real_span
 from statespace_bridge.regions.shapes import disk, half_plane
 from statespace_bridge.regions.specs import stable_region
+
+_NORM_SEEDS = 60  # points of a box from which its worst norm is searched for
 
 
 def faster(region: Region, rate: float, dt: float) -> Region | None:
@@ -150,7 +155,35 @@ def regulator_speed(system: PolytopicSystem, cost: Cost) -> float:
 
 def bound_holds(solution: Solution, cost: Cost) -> bool:
     """Check the LMIs' bound against the norm at each vertex."""
-    system, K = solution.problem.coordinates.system, solution.K
-    norm = h2_norm if cost.norm == "h2" else hinf_norm
-    reached = [norm(A - B @ K, cost.Bd, cost.C - cost.D @ K, system.dt) for A, B in system.vertices]
-    return solution.bound is not None and max(reached) <= solution.bound
+    system = solution.problem.coordinates.system
+    return bool(
+        solution.bound and _norms(system.A, system.B, solution, cost).max() <= solution.bound
+    )
+
+
+def over_the_bound(
+    box: Box[PolytopicSystem], solution: Solution, cost: Cost
+) -> list[PolytopicSystem]:
+    """Plants of a box whose norm is above the LMIs' bound."""
+
+    def scores(points: Array) -> Array:
+        return _norms(*dynamics_at(box, points), solution, cost)[:, None] - (solution.bound or 0)
+
+    effort, seeds = (
+        Effort(0, 1, ((1, 9), (1 / 8, 5))),
+        box.points[:: len(box.points) // _NORM_SEEDS + 1],
+    )
+    return list(map(box.member, worst_members(box, scores, effort, 0, seeds).outside))
+
+
+def _norms(A: Array, B: Array, solution: Solution, cost: Cost) -> Array:
+    """For each pair of a stack. Infinite where the loop is unstable."""
+    K, dt = solution.K, solution.problem.coordinates.system.dt
+    norm, closed = h2_norm if cost.norm == "h2" else hinf_norm, A - B @ K
+    stable = stable_region(dt).contains(np.linalg.eigvals(closed)).all(axis=1)
+    return np.array(
+        [
+            norm(M, cost.Bd, cost.C - cost.D @ K, dt) if ok else np.inf
+            for M, ok in zip(closed, stable)
+        ]
+    )

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, Literal, get_args
+from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 
 from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.analysis.box import members_outside
 from polyrobust.checks import Array
-from polyrobust.design.exchange import exchange
+from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.robust import objectives
 from polyrobust.design.robust.problem import Problem
 from polyrobust.design.robust.search import search
 from polyrobust.model.spec import as_spec, pole_bounds
+from statespace_bridge.analysis.box import StateBoxLoop
+from statespace_bridge.analysis.target import Target
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import PolytopicSystem, Systems, as_system
+from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, first_members
 
 PoleObjective = Literal["effort", "speed"]
 
@@ -31,8 +35,8 @@ def polynomial_design(
     """One gain ``u = -K x`` by the search of `polyrobust.robust_design`.
 
     With one input, ``det(zI - A + B K)`` is affine in K, so no convex region has to stand in
-    for the spec. The search sees the vertices' polynomials. A member of the hull of matrices
-    that fails verification joins them, and the search runs again.
+    for the spec. The search sees the polynomials of a few members. Any other that fails
+    joins them, and the search runs again.
 
     Parameters
     ----------
@@ -49,26 +53,35 @@ def polynomial_design(
     bounds = pole_bounds(region, plant.dt)
     require_reachable(plant, region)
 
-    def candidates(members: list[Array]) -> Iterator[tuple[Design[StateFeedback], list[Array]]]:
-        exact = Exact.stack([_columns(plant, weights) for weights in members])
+    convex, last = plant.box is None or plant.box.mixture is not None, list[Array]()
+
+    def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
+        exact = Exact.stack([_columns(member) for member in members])
         on_gains = (np.arange(plant.states + 1) > 0)[:, None]
         feedback = Polynomials.of(Exact(exact.numerators * on_gains, exact.denominator))
         cost = objectives.effort(feedback) if objective == "effort" else None
-        for best in search(Problem(Polynomials.of(exact), bounds, {}, plant.dt), cost)[:1]:
-            design = judged(plant, best.x[None, 1:] / best.x[0], region, "polynomial route")
-            witness = None if best.shortfall else design.verdict.witness
-            yield design, [witness.weights] if witness and witness.weights is not None else []
+        problem = Problem(Polynomials.of(exact), bounds, {}, plant.dt, convex)
+        for best in search(problem, cost, last[-1:], fresh=not last)[:1]:
+            last.append(best.x)
+            K, missed = best.x[None, 1:] / best.x[0], []
+            if plant.box and not best.shortfall:
+                reached = Target(region, plant.dt, None, best.problem.thresholds(best.levels))
+                on_box = StateBoxLoop(plant, plant.box, K, reached)
+                missed = members_outside(on_box, surely=objective == "speed")
+            design = partial(judged, plant, K, region, "polynomial route")
+            yield Candidate(design, not best.shortfall, missed)
 
-    chosen = np.unique(np.linspace(0, len(plant) - 1, _FIRST_VERTICES).astype(int))
-    closest = exchange([np.arange(len(plant)) == j for j in chosen], candidates)
+    first = first_members(plant)
+    chosen = np.unique(np.linspace(0, len(first) - 1, _FIRST_VERTICES).astype(int))
+    closest = exchange([first[j] for j in chosen], propose)
     if closest and closest.verdict.holds:
         return closest
     found = f"; in the closest, {closest.verdict.witness}" if closest else ""
     raise DesignError("not-found", f"no gain met the spec{found}", "Widen the spec.", closest)
 
 
-def _columns(system: PolytopicSystem, weights: Any) -> Exact:
+def _columns(member: PolytopicSystem) -> Exact:
     """``det(zI - A)`` and the entries of ``adj(zI - A) B``, which (1, K) mixes into the loop's."""
-    ((A, B),) = system.member(weights).vertices
+    ((A, B),) = member.vertices
     adjugate, determinant = transfer(A, B, np.eye(len(A)))
     return Exact.stack([determinant, *(adjugate[i, 0] for i in range(len(A)))])

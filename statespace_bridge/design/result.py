@@ -9,10 +9,11 @@ import numpy as np
 from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.checks import Array
 from polyrobust.model import text
-from statespace_bridge.analysis.verification import Target, judge
+from statespace_bridge.analysis.target import Target
+from statespace_bridge.analysis.verification import judge
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback, feedback_for
-from statespace_bridge.model.system import PolytopicSystem
+from statespace_bridge.model.system import PolytopicSystem, first_members, first_points, joined
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import stable_region
 
@@ -31,22 +32,23 @@ def judged(
 
 
 def require_reachable(system: PolytopicSystem, spec: PoleSpec | Region) -> None:
-    """Raise if a vertex has a mode outside the spec that no input reaches (the Hautus test)."""
-    scaled, target = (
-        Coordinates.balanced(system, stable_region(system.dt)),
-        Target.of(spec, system.dt),
-    )
-    for j, (A, B) in enumerate(zip(scaled.A, scaled.B)):
+    """Raise if a member has a mode outside the spec that no input reaches (the Hautus test)."""
+    members, box = joined(first_members(system)), system.box
+    names = [f"vertex {j}" if len(system) > 1 else "the system" for j in range(len(members))]
+    if box and box.model and not box.mixture:
+        names = [f"the plant with {text.assignments(box.named(p))}" for p in first_points(box)]
+    scaled = Coordinates.balanced(members, stable_region(system.dt))
+    target = Target.of(spec, system.dt)
+    for name, A, B in zip(names, scaled.A, scaled.B):
         for mode in np.linalg.eigvals(A):
             pole = scaled.origin + scaled.unit * complex(mode)
             if target.excess(np.array([pole])).max() < -1e-12:
                 continue
             sigma = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
             if sigma[-1] <= 1e-11 * max(sigma[0], 1):
-                owner = "the system" if len(system) == 1 else f"vertex {j}"
                 raise DesignError(
                     "impossible",
-                    f"{owner} has a mode at {text.pole(pole)} that no input can reach, and it "
+                    f"{name} has a mode at {text.pole(pole)} that no input can reach, and it "
                     f"lies outside the spec ({spec})",
                     "Add or move an actuator, or widen the spec to include that mode.",
                 )

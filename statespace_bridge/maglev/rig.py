@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
-from polyrobust.checks import Array
+from polyrobust.checks import Array, Interval
+from polyrobust.model.box import checked_ranges
 from statespace_bridge.analysis.simulation import Scenario
 from statespace_bridge.model.nonlinear import NonlinearPlant
 from statespace_bridge.model.system import PolytopicSystem
@@ -58,31 +60,49 @@ class Maglev:
         """The derivatives of the states. The current does not fall below `i_min`."""
         position, velocity, current = x
         force = current**2 * self.fem_p1 / self.fem_p2 * np.exp(-position / self.fem_p2)
-        drive = (self.ki * u[0] + self.ci - current) / self._lag(position)
+        drive = (self.ki * u[0] + self.ci - current) / _lag(position, self.fi_p1, self.fi_p2)
         drive = np.where(current > self.i_min, drive, np.maximum(drive, 0))
         return [velocity, self.gravity - force / 2 / (self.mass if mass is None else mass), drive]
-
-    def _lag(self, position: Any) -> Any:
-        return self.fi_p1 / self.fi_p2 * np.exp(-position / self.fi_p2)
 
     def equilibrium(self, position: float) -> tuple[Array, Array]:
         """The state and the input that hold the ball at `position`."""
         position = checks.number(position, "position", 0, self.travel)
-        pull = self.fem_p1 / self.fem_p2 * np.exp(-position / self.fem_p2)
-        current = np.sqrt(2 * self.mass * self.gravity / pull)
+        current = _holding_current(position, self.mass, self.gravity, self.fem_p1, self.fem_p2)
         return np.array([position, 0, current]), np.array([(current - self.ci) / self.ki])
 
-    def linearize(self, positions: ArrayLike = POSITIONS, dt: float = DT) -> PolytopicSystem:
-        """The linear model at each position, behind a zero-order hold; ``dt=0`` for continuous."""
-        vertices: list[Any] = []
-        for position in checks.finite_array(positions, "positions").ravel():
-            current, lag = self.equilibrium(position)[0][2], self._lag(position)
-            acceleration = [self.gravity / self.fem_p2, 0, -2 * self.gravity / current]
-            vertices.append(
-                ([[0, 1, 0], acceleration, [0, 0, -1 / lag]], [0, 0, self.ki / lag], OUTPUT)
-            )
-        system = PolytopicSystem(vertices, dt=0)
-        return system.sample(dt) if checks.period(dt, continuous=True) else system
+    def linearize(
+        self,
+        positions: ArrayLike = POSITIONS,
+        dt: float = DT,
+        *,
+        parameters: Mapping[str, Interval] | None = None,
+    ) -> PolytopicSystem:
+        """The linear model at each position, behind a zero-order hold; ``dt=0`` for continuous.
+
+        With `parameters` it is a box instead, of ``"position"`` and any of the rig's own fields.
+        Unless it is given there, the position ranges from the least of `positions` to the most.
+
+        Examples
+        --------
+        >>> print(Maglev().linearize(parameters={"mass": (0.016, 0.039)}).box)
+        position in [0.008, 0.012], mass in [0.016, 0.039]
+        """
+        places = checks.finite_array(positions, "positions").ravel()
+        if parameters is None:
+            for position in places:
+                self.equilibrium(position)
+            system = PolytopicSystem([_linear(**asdict(self), position=x) for x in places], dt=0)
+            return system.sample(dt) if checks.period(dt, continuous=True) else system
+        ranges = checked_ranges({"position": (places.min(), places.max()), **parameters})
+        for end in (0, 1):
+            values = {name: ends[end] for name, ends in ranges.items()}
+            for name in values.keys() - {"position", *asdict(self)}:
+                raise ValueError(
+                    f"the rig has no {name!r}, only position, {', '.join(asdict(self))}"
+                )
+            position = values.pop("position")
+            replace(self, **values).equilibrium(position)
+        return PolytopicSystem.from_parameters(partial(_linear, **asdict(self)), ranges, dt=dt)
 
     def plant(
         self, positions: ArrayLike = POSITIONS, mass: ArrayLike | None = None
@@ -118,3 +138,21 @@ class Maglev:
             states=["position", "velocity", "current"],
             name="maglev",
         )
+
+
+def _holding_current(position: Any, mass: Any, gravity: Any, fem_p1: Any, fem_p2: Any) -> Any:
+    pull = fem_p1 / fem_p2 * np.exp(-position / fem_p2)
+    return np.sqrt(2 * mass * gravity / pull)
+
+
+def _lag(position: Any, fi_p1: Any, fi_p2: Any) -> Any:
+    """The coil's time constant."""
+    return fi_p1 / fi_p2 * np.exp(-position / fi_p2)
+
+
+def _linear(*, position: Any, **rig: Any) -> tuple[Any, Any, Any]:
+    """The continuous ``(A, B, C)`` about an equilibrium, in numbers or in formulas."""
+    gravity, lag = rig["gravity"], _lag(position, rig["fi_p1"], rig["fi_p2"])
+    current = _holding_current(position, rig["mass"], gravity, rig["fem_p1"], rig["fem_p2"])
+    acceleration = [gravity / rig["fem_p2"], 0, -2 * gravity / current]
+    return [[0, 1, 0], acceleration, [0, 0, -1 / lag]], [0, 0, rig["ki"] / lag], OUTPUT

@@ -12,7 +12,8 @@ from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.runner import Limits, input_limits
-from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, matrix
+from statespace_bridge.model.matrices import matrix
+from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, nominal_system
 
 
 def _names(signal: str, count: int) -> list[str]:
@@ -178,7 +179,7 @@ def reference_gain(system: Systems, K: Gain) -> Array:
 
     In discrete time and without feedthrough, ``W = (C (I - A + B K)^-1 B)^-1``.
     """
-    centre = as_system(system).center
+    centre = nominal_system(as_system(system))
     gain = gain_for(centre, K)
     if centre.C is None or centre.D is None:
         raise ValueError("a reference gain needs outputs: build the system with C")

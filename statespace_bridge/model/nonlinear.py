@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model.runner import Limits
-from statespace_bridge.model.system import matrix
+from statespace_bridge.model.matrices import matrix
 
 _STEP = 0.25  # the longest Runge-Kutta step, in time constants of the fastest mode
 _MAX_SUBSTEPS = 1000

@@ -1,44 +1,81 @@
 """Transfer functions in state space, with past outputs and inputs as the state.
 
 The state is ``(y[k], y[k-1], ..., u[k-1], u[k-2], ...)``. It is not minimal, but it is known
-without an observer, it means the same at every vertex, and the coefficients enter one row of
+without an observer, it means the same for every plant, and the coefficients enter one row of
 the matrices linearly. With direct feedthrough it starts at ``y[k-1]``.
 """
+
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from polyrobust import Controller, PlantFamily, checks
+from polyrobust.algebra.exact import Exact
 from polyrobust.checks import Array
+from polyrobust.model.parametric import coefficients_at
+from polyrobust.model.plant import stack
+from statespace_bridge.model.matrices import Vertex
 
 
-def _layout(family: PlantFamily) -> tuple[int, int, int]:
+@dataclass(frozen=True)
+class Layout:
     """The age of the newest output in the state, and how many outputs and inputs it holds."""
-    age = int(family.b[:, 0].any())
-    return age, max(family.a.shape[1] - 1, 1), max(family.b.shape[1] - 2 + age, 0)
 
+    age: int
+    outputs: int
+    inputs: int
 
-def realise(family: PlantFamily, limit: int) -> list[tuple[Array, Array, Array, Array]]:
-    """``(A, B, C, D)`` of each vertex."""
-    age, outputs, inputs = _layout(family)
-    n = outputs + inputs
-    checks.within_limit(n, limit, "the number of states, dead time included,")
-    vertices = []
-    for b, a in zip(family.b, family.a):
-        a, b = np.append(a, 0)[1 : outputs + 1], np.append(b, 0)[1 - age : inputs + 2 - age]
-        A, B = np.eye(n, k=-1), np.zeros((n, 1))
-        A[outputs : outputs + 1], B[outputs : outputs + 1] = 0, 1
-        A[0], B[0] = np.concatenate([-a, b[1:]]), b[0]
-        vertices.append((A, B, A[:1], B[:1]) if age else (A, B, np.eye(1, n), np.zeros((1, 1))))
-    return vertices
+    @classmethod
+    def of(cls, family: PlantFamily, limit: int = checks.MAX_STATES) -> Layout:
+        box = family.box
+        found = coefficients_at(box, box.points) if box else family
+        b, a = (np.flatnonzero(c.any(axis=0)).max(initial=0) for c in (found.b, found.a))
+        age = int(found.b[:, 0].any())
+        layout = cls(age, int(max(a, 1)), int(max(b - 1 + age, 0)))
+        checks.within_limit(layout.states, limit, "the number of states, dead time included,")
+        return layout
+
+    @property
+    def states(self) -> int:
+        return self.outputs + self.inputs
+
+    def realise(self, b: Array, a: Array) -> Vertex:
+        """Stacks of ``(A, B, C, D)``, from rows of coefficients."""
+        n, count = self.states, len(b)
+        b, a = (np.pad(c, ((0, 0), (0, n + 2))) for c in (b, a))
+        if b[:, : 1 - self.age].any() or b[:, self.inputs + 2 - self.age :].any():
+            raise ValueError("a plant's dead time does not fit the states of its family")
+        a, b = a[:, 1 : self.outputs + 1], b[:, 1 - self.age : self.inputs + 2 - self.age]
+        A, B = np.tile(np.eye(n, k=-1), (count, 1, 1)), np.zeros((count, n, 1))
+        newest_input = slice(self.outputs, self.outputs + 1)
+        A[:, newest_input], B[:, newest_input] = 0, 1
+        A[:, 0], B[:, 0] = np.hstack([-a, b[:, 1:]]), b[:, :1]
+        if self.age:
+            return A, B, A[:, :1], B[:, :1]
+        return A, B, np.tile(np.eye(1, n), (count, 1, 1)), np.zeros((count, 1, 1))
+
+    def polynomials(self, K: Array, integrated: Array | None) -> tuple[Exact, Exact]:
+        """The q and p of ``u = -K x``, exactly, with at most one integrator."""
+
+        def on_signals(row: Array, now: float) -> tuple[Exact, Exact]:
+            on_y, on_u = np.split(row[: self.states], [self.outputs])
+            return Exact.of(np.r_[[0] * self.age, on_y]), Exact.of(np.r_[now, on_u])
+
+        q, p = on_signals(K[0], 1)
+        if integrated is None:
+            return q, p
+        difference, gain = Exact.of([1, -1]), Exact.of([0, K[0, -1]])
+        of_y, of_u = on_signals(integrated[0], 0)
+        return q * difference + of_y * gain, p * difference + of_u * gain
 
 
 def output_feedback(family: PlantFamily, K: Array, W: Array | None) -> Controller:
     """The polynomial law that a gain on this state is, integrator included."""
-    age, outputs, inputs = _layout(family)
-    on_y, on_u, on_v = np.split(K[0], [outputs, outputs + inputs])
-    q, p = np.concatenate([np.zeros(age), on_y]), np.concatenate([[1], on_u])
-    if not len(on_v):
-        return Controller(q, p, family.dt, t=None if W is None else W[0])
-    q = np.convolve(q, [1, -1])
-    q[1] += on_v[0]
-    return Controller(q, np.convolve(p, [1, -1]), family.dt, t=[0, on_v[0]])
+    layout = Layout.of(family)
+    integrates = K.shape[1] > layout.states
+    q, p = layout.polynomials(K, np.eye(1, layout.states) if integrates else None)
+    t = [0, K[0, -1]] if integrates else None if W is None else W[0]
+    top, bottom = (stack([c.rounded()])[0] for c in (q, p))
+    return Controller(top, bottom, family.dt, t=t)

@@ -14,7 +14,11 @@ from scipy import linalg
 
 from polyrobust import checks
 from polyrobust.checks import Array
-from statespace_bridge.model.system import matrix
+from statespace_bridge.model.matrices import matrix
+
+_POLYGON_SIDES = 1024
+_CORNER_BISECTIONS = 30
+_INSET = 1e-10  # of a region's width: far above rounding, and far below any margin
 
 
 class EmptyRegion(ValueError):
@@ -193,3 +197,32 @@ def _profile(region: Region, count: int) -> tuple[Array, Array]:
 def _nonempty(region: Region) -> Region:
     real_span(region)  # raises if it is empty
     return region
+
+
+def inscribed_polygon(region: Region) -> Array:
+    """Points just inside the upper half of a bounded region's outline, its corners among them.
+
+    The region is convex, so it holds the polygon through them.
+    """
+    low, high = real_span(region)
+
+    def heights(x: Array) -> Array:
+        return np.array([part.height(x) for part in region.parts])
+
+    near_ends = np.geomspace(_INSET, 0.5, _POLYGON_SIDES // 4)
+    shares = np.sin(np.linspace(0, np.pi / 2, _POLYGON_SIDES)[1:-1]) ** 2
+    x = high - (high - low) * np.unique([*near_ends, *shares, *(1 - near_ends)])
+    lowest = heights(x).argmin(axis=0)
+    (turns,) = np.nonzero(np.diff(lowest))
+    right, left = x[turns], x[turns + 1]
+    for _ in range(_CORNER_BISECTIONS if len(turns) else 0):
+        middle = (right + left) / 2
+        same = heights(middle).argmin(axis=0) == lowest[turns]
+        right, left = np.where(same, middle, right), np.where(same, left, middle)
+    x = np.union1d(x, right)[::-1]
+    top, centre = x + 1j * heights(x).min(axis=0), (low + high) / 2
+    right_side = high + (top[0] - high) * np.geomspace(1e-6, 1, _POLYGON_SIDES // 2)[:-1]
+    outline = np.r_[high, right_side, top, low]  # that side is long where it is vertical
+    points = centre + (outline - centre) * (1 - _INSET)
+    inside = points[region.contains(points)]
+    return np.r_[inside[0].real, inside[inside.imag > 0], inside[-1].real]

@@ -69,9 +69,10 @@ class Comparison:
     def _legend(self) -> list[str]:
         """How to read the table."""
         rig, lines = self.study.plant.rig, [str(self.study.plant)]
-        for measures, covers in {r.measures: r.covers for r in self.rows if r.design}.items():
-            sensed = "all the states" if measures == "all states" else f"only the {measures}"
-            lines.append(f"Controllers that measure {sensed} are judged on {covers}.")
+        lines.append(f"Each controller is judged on {self.study.plant.covers}.")
+        for row in self.rows:
+            if row.design and row.design.verdict.holds and not row.design.verdict.proved:
+                lines.append(f"{row.name}: {row.reason}")
         plant = "the nonlinear rig" if rig else "the vertices"
         unit = "samples" if self.study.plant.dt is True else "s"
         if runs := [row.simulation for row in self.rows if row.simulation]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import polyrobust as pr
+from polyrobust.model.family import PlantFamily, first_members
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.polynomial import polynomial_design
@@ -49,12 +50,12 @@ def _polynomial(
 def _aimed_at(design: pr.Design[Any], study: Study) -> tuple[str, ...]:
     if design.spec in (study.spec, pr.PoleSpec()):
         return ()
-    return (f"designed for {design.spec} ({design.verdict.basis})",)
+    return (f"designed for {design.spec} ({'proved' if design.verdict.proved else 'sampled'})",)
 
 
 def _usual_order(study: Study, integrator: bool) -> int:
     """Enough to place the poles of one plant, within reason."""
-    family = study.plant.family
+    family = PlantFamily(first_members(study.plant.family))
     return min(
         max(family.a.shape[1], family.b.shape[1], 3 - integrator) - 2 + integrator,
         _MAX_DEFAULT_ORDER,
@@ -88,7 +89,7 @@ def _reflection(study: Study, arguments: Arguments, integrator: bool) -> Proposa
 
 
 def _placement(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
-    family, vertex = study.plant.family, arguments.method.vertex
+    family, vertex = study.plant.vertices, arguments.method.vertex
     if vertex is not None and vertex >= len(family):
         raise ValueError(f"there is no vertex {vertex}: they count from 0 to {len(family) - 1}")
     plant = study.plant.nominal if vertex is None else family[vertex]
@@ -105,7 +106,7 @@ def _pid(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
         partition = pr.d_partition_pid(plant.fractions, delay=plant.delay, **arguments.options)
         pid = partition.pid
     else:
-        pid = pr.modulus_optimum_pid(plant.nominal_fraction, delay=plant.delay)
+        pid = pr.modulus_optimum_pid(plant.nominal_fraction, delay=plant.typical_delay)
     note = f"continuous kp {pid.kp:.5g}, ki {pid.ki:.5g}, kd {pid.kd:.5g}, by backward differences"
     return Proposal(pid.sample(plant.dt), (note,), partition=partition)
 
@@ -129,7 +130,7 @@ def _state_feedback(study: Study, arguments: Arguments, integrator: bool) -> Pro
         design = polynomial_design(system, arguments.spec, **arguments.options)
     law, notes = design.controller, (*_aimed_at(design, study), *design.notes)
     if design.bound is not None:
-        notes += (f"guaranteed {arguments.method.objective} norm {design.bound:.5g}",)
+        notes += (f"{arguments.method.objective} norm at most {design.bound:.5g}",)
     if not plant.is_realised:
         return Proposal(law, notes, design.region)
     notes += ("a gain on past outputs and inputs, written as polynomials",)

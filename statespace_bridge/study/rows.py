@@ -11,10 +11,12 @@ import numpy as np
 
 import polyrobust as pr
 from polyrobust.analysis.responses import horizon
+from polyrobust.analysis.verdict import grounds
 from statespace_bridge.analysis.norms import noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for
+from statespace_bridge.model.system import nominal_system
 from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.schema import Method
 from statespace_bridge.study.definition.study import Study, scenario_of, simulated_plant
@@ -66,7 +68,9 @@ class Row:
         values = {
             name: getattr(self, name) for name in ("name", "method", "status", "measures", "covers")
         }
-        values |= {name: getattr(verdict, name, None) for name in ("basis", "radius", "damping")}
+        values |= {
+            name: getattr(verdict, name, None) for name in ("basis", "proved", "radius", "damping")
+        }
         values |= {name: run and float(getattr(run, name).mean()) for name in MEASURES[:3]}
         values |= {"noise_gain": self.noise_gain, "lost": run and int(np.isfinite(run.lost).sum())}
         return finite(values | {"reason": self.reason})
@@ -104,8 +108,7 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
         if isinstance(law, StateFeedback):
             plants = loop_for(plant.system, law)[0]
             verdict = verify(plants, law, study.spec)
-            verdict = plant.box.judge(verdict, law, study.spec) if plant.box else verdict
-            noise = None if plants.C is None else noise_gain(plants, law)
+            noise = None if nominal_system(plants).C is None else noise_gain(plants, law)
             if bounds:
                 notes += ("the sensitivity bounds are for output feedback, and were not checked",)
             integrates, bounds = law.integrated is not None, ()
@@ -120,7 +123,7 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
         notes += ("it has no integral action",)
     design = pr.Design(law, verdict, plants, study.spec, method, notes, bounds, proposal.region)
     measures = "all states" if by_state else "position" if plant.rig else "output"
-    covers, status = plant.covers(by_state), "holds" if verdict.holds else "fails"
+    covers, status = plant.covers, "holds" if verdict.holds else "fails"
     return Row(
         name,
         method,
@@ -137,10 +140,9 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
 def _in_words(verdict: pr.Verdict, covers: str) -> str:
     if verdict.witness:
         return f"Misses the spec: {verdict.witness}."
-    if verdict.basis == "sampled":
-        return f"Meets the spec wherever it was sampled in {covers}, but this is not proved."
-    box = f" It also holds on {verdict.box.evidence}." if verdict.box is not None else ""
-    return f"Meets the spec on {covers.split(', and')[0]}: proved by {verdict.evidence}.{box}"
+    if verdict.proved:
+        return f"Meets the spec on {covers}: proved by {verdict.evidence}."
+    return f"Meets the spec where it was sampled, which is no proof: {'; '.join(grounds(verdict))}."
 
 
 def scenario_for(study: Study, rows: list[Row]) -> Scenario:

@@ -18,12 +18,12 @@ from polyrobust import PlantFamily, checks
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from statespace_bridge.analysis.simulation import Scenario, simulate
-from statespace_bridge.model.system import mixtures
+from statespace_bridge.model.system import joined, mixtures
 from statespace_bridge.study import rows, workers
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.schema import Method
-from statespace_bridge.study.definition.study import Law, Study, as_study, method_named
+from statespace_bridge.study.definition.study import Law, Study, as_study, ball_masses, method_named
 from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.points import Points, with_pareto_fronts
 from statespace_bridge.study.report.tables import Record
@@ -149,23 +149,20 @@ def _batch(
     drawn: list[Record]
     plants: Any
     if plant.rig:
-        masses = plant.rig.mass if study.scenario.mass is None else study.scenario.mass
+        masses = ball_masses(study)
         place, mass = (
             random.uniform(np.min(v), np.max(v), runs) for v in (plant.positions, masses)
         )
         drawn = [{"position": x, "mass": m} for x, m in zip(place.tolist(), mass.tolist())]
         plants = plant.rig.plant(place, mass)
-    elif plant.box:
-        low, high = np.transpose(list(plant.box.ranges.values()))
-        points = random.uniform(low, high, (runs, len(low)))
-        drawn, plants = (
-            [dict(zip(plant.box.ranges, p)) for p in points.tolist()],
-            plant.box.at(points),
-        )
-    elif isinstance(given, PlantFamily) and given.box and given.box.model:
-        low, high = given.box.limits.T
-        samples = [given.box.at(point) for point in random.uniform(low, high, (runs, len(low)))]
-        drawn, plants = [at for at, _ in samples], PlantFamily(member for _, member in samples)
+    elif (box := given.box) and box.model:
+        samples: list[Any] = [box.at(point) for point in box.drawn(random, runs)]
+        drawn = [dict(box.physical(at)) for at, _ in samples]
+        if box.mixture:
+            for settings, (at, _) in zip(drawn, samples):
+                settings["weights"] = box.mixture.weights(at).tolist()
+        members = (member for _, member in samples)
+        plants = PlantFamily(members) if isinstance(given, PlantFamily) else joined(members)
     else:
         weights = random.dirichlet(np.ones(len(given)), runs)
         drawn = [{"weights": w} for w in weights.tolist()]

@@ -5,19 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
-from polyrobust.algebra.bounds import measure
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.sylvester import Order
-from polyrobust.analysis.loop import Loop, closed_loop_poles
+from polyrobust.analysis.box import members_outside
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.polynomial_box import PolynomialBoxLoop, pole_scores
 from polyrobust.analysis.responses import horizon, through_loop
 from polyrobust.checks import Array
-from polyrobust.design.exchange import exchange
+from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.result import Design, judged
 from polyrobust.design.robust import objectives, settings
 from polyrobust.design.robust.problem import Problem
@@ -27,7 +29,8 @@ from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model import text
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, Plants, as_family
+from polyrobust.model.family import PlantFamily, Plants, as_family, first_members, nominal_plant
+from polyrobust.model.parametric import enclosable
 from polyrobust.model.plant import Plant
 from polyrobust.model.runner import static_gain
 from polyrobust.model.spec import (
@@ -64,7 +67,7 @@ def robust_design(
     """One controller ``p u = t w - q y`` that puts every member's poles in the region.
 
     The search is local, from several starts of its own, and gives the same answer on every
-    run. If a plant of the physical box fails, it joins the vertices and the search runs again.
+    run. On a box, it designs for a few plants, adds the worst of the others, and repeats.
 
     Parameters
     ----------
@@ -126,14 +129,32 @@ def robust_design(
     notes = factors.require_possible(family, region)
     task = _Task(region, factors, sensitivity_bounds, objective, settled)
 
-    def candidates(members: list[Plant]) -> Iterator[tuple[Design[Controller], list[Plant]]]:
-        for iterate in task.search(PlantFamily(members), free):
-            p, q = np.split(iterate.x, [free[0] + 1])
-            if controller := factors.controller(q, p, family.center):
-                design = judged(family, controller, region, "robust", notes, sensitivity_bounds)
-                yield design, [] if iterate.shortfall else _missed(design, iterate)
+    nominal, last = nominal_plant(family), list[Array]()
 
-    closest = exchange(_spread_out(family), candidates, fastest=objective == "speed")
+    def propose(members: list[Plant], convex: bool) -> Iterator[Candidate[Controller]]:
+        for iterate in task.search(PlantFamily(members), free, convex, last[-1:]):
+            p, q = np.split(iterate.x, [free[0] + 1])
+            if controller := factors.controller(q, p, nominal):
+                last.append(iterate.x)
+                design = partial(
+                    judged, family, controller, region, "robust", notes, sensitivity_bounds
+                )
+                missed = (
+                    []
+                    if iterate.shortfall
+                    else _missed(family, controller, iterate, objective == "speed")
+                )
+                yield Candidate(design, not iterate.shortfall, missed)
+
+    # Where a box may be beyond proof, its hull is not, so the hull is tried first.
+    provable = family.box and enclosable(family.box.model) and not family.box.mixture
+    hull_first = [] if provable else [True]
+    for convex in (*hull_first, False) if family.box and family.box.model else hull_first:
+        members = first_members(family, settings.ALL_VERTICES if convex else settings.BOX_CORNERS)
+        last.clear()
+        closest = exchange(members, partial(propose, convex=convex))
+        if closest and closest.verdict.holds:
+            break
     if closest and closest.verdict.holds:
         return _with_rejection(closest, settled) if settled else closest
     reason = f"none of order {order} met the spec"
@@ -142,7 +163,7 @@ def robust_design(
         radius, damping = text.radius(closest.verdict.radius), closest.verdict.damping
         reason += f". The closest reaches radius {radius} and damping {damping:.3f}"
         reason += f", and {closest.verdict.witness}"
-    if len(pole_bounds(region, family.dt)) > 1 and not family.b[:, :4].any():
+    if len(pole_bounds(region, family.dt)) > 1 and not nominal.b[:4].any():
         advice += (
             " Dead time adds fast poles that a low order cannot damp: ask for settling_time and "
             "max_sensitivity alone, or sample more slowly."
@@ -150,46 +171,30 @@ def robust_design(
     raise DesignError("not-found", reason, advice, closest)
 
 
-def _spread_out(family: PlantFamily) -> list[Plant]:
-    """The vertices to start from: all of them, or of many, some that lie far apart."""
-    if len(family) <= settings.ALL_VERTICES:
-        return list(family)
-    points = np.hstack([family.b, family.a])
-    points = (points - points[0]) / np.maximum(np.ptp(points, axis=0), 1e-300)
-    chosen, distance = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
-    for _ in range(settings.ALL_VERTICES // 2):
-        chosen.append(int(distance.argmax()))
-        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return [family[j] for j in chosen]
-
-
-def _missed(design: Design[Controller], iterate: Iterate) -> list[Plant]:
-    """Members that the search has not seen, and that lie outside the bounds it reached."""
-    family, witness = design.plants, design.verdict.witness
-    missed = []
-    if witness and (witness.weights is None or len(family) > settings.ALL_VERTICES):
-        missed.append(witness.plant)
-    members = [*family, *(plant for _, plant in (family.box.samples if family.box else ()))]
-    for start in range(0, len(members), checks.MAX_VERTICES):
-        batch = members[start : start + checks.MAX_VERTICES]
-        poles = closed_loop_poles(batch, design.controller)
-        for bound in iterate.problem.boundaries(iterate.levels):
-            excess = measure(bound.kind, poles).max(axis=1) / bound.level - 1
-            tolerance = (
-                settings.POLE_MARGIN * abs(np.log(bound.level))
-                if bound.kind == "radius"
-                else settings.POLE_MARGIN
-            )
-            missed += [
-                batch[j]
-                for j in np.argsort(-excess)[: settings.MISSES_PER_BOUND]
-                if excess[j] > tolerance
-            ]
+def _missed(
+    family: PlantFamily, controller: Controller, iterate: Iterate, fastest: bool
+) -> list[Plant]:
+    """Members that lie outside the levels which the search has reached."""
+    loop, problem = Loop.of(family, controller), iterate.problem
+    bounds, missed = problem.thresholds(iterate.levels), list[Plant]()
+    if family.box:
+        share = math.exp(-settings.SENSITIVITY_MARGIN / 3)
+        limits = tuple(
+            SensitivityBound(bound.kind, [share * x for x in bound.limit], bound.band)
+            for bound in problem.sensitivities
+        )
+        # Verification will find what breaks the spec, but not what is merely slower than it seems.
+        on_box = PolynomialBoxLoop(loop, family.box, bounds, limits)
+        missed += members_outside(on_box, surely=fastest)
+    if problem.convex and settings.ALL_VERTICES < len(family) <= checks.MAX_VERTICES:
+        for excess in pole_scores(loop.poles, bounds).T:
+            worst = np.argsort(-excess)[: settings.MISSES_PER_BOUND]
+            missed += [family[j] for j in worst if excess[j] > 0]
     return missed
 
 
 def _with_rejection(design: Design[Controller], settled: int) -> Design[Controller]:
-    loop = Loop.of(design.plants, design.controller)
+    loop = Loop.at_vertices(design.plants, design.controller)
     step = np.ones(settled + horizon(loop.poles))
     y = np.abs(through_loop(loop, np.tile(design.controller.p, (len(loop.poles), 1)), step))
     left = (y[:, settled:].max(axis=1) / y.max(axis=1)).max()
@@ -207,23 +212,29 @@ class _Task:
     objective: Objective
     settled: int
 
-    def search(self, family: PlantFamily, free: tuple[int, int]) -> list[Iterate]:
+    def search(
+        self, family: PlantFamily, free: tuple[int, int], convex: bool, last: list[Array]
+    ) -> list[Iterate]:
         def linear(with_q: Array, with_p: Array) -> Polynomials:
             return Polynomials.of(self.factors.columns(with_q, with_p, free))
 
         b, a = family.b, family.a
         tops = {"output": (0 * b, a), "complementary": (b, 0 * a), "input": (a, 0 * a)}
         bounded = {template: linear(*tops[template.kind]) for template in self.sensitivity_bounds}
-        problem = Problem(linear(b, a), pole_bounds(self.spec, family.dt), bounded, family.dt)
+        problem = Problem(
+            linear(b, a), pole_bounds(self.spec, family.dt), bounded, family.dt, convex
+        )
         cost = objectives.effort(linear(*tops["input"])) if self.objective == "effort" else None
         if self.objective == "rejection":
             cost = objectives.rejection(linear(0 * b, a[:, :1]), self.settled)
+        if last:
+            return search(problem, cost, last, fresh=False)
         # Coefficients to spare make poles and zeros that cancel, and trap the search. A design of
         # lower order has none, so it is one of the starts.
         enough = max(b.shape[1], a.shape[1]) + len(self.factors.p) - 2
         lower, hints = (min(free[0], enough - 1), min(free[1], enough)), []
         if sum(free) - sum(lower) >= settings.SPARE_COEFFICIENTS:
-            for best in self.search(family, lower)[:1]:
+            for best in self.search(family, lower, convex, [])[:1]:
                 parts = zip(np.split(best.x, [lower[0] + 1]), free)
                 hints.append(np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts]))
         return search(problem, cost, hints)

@@ -75,12 +75,15 @@ class Problem:
     sensitivities : mapping
         For each bound on a sensitivity, its numerator.
     dt : float
+    convex : bool
+        Whether the members' whole hull must meet the bounds, and not just each member.
     """
 
     characteristic: Polynomials
     bounds: tuple[Bound, ...]
     sensitivities: Mapping[SensitivityBound, Polynomials]
     dt: float
+    convex: bool = True
 
     @property
     def points(self) -> int:
@@ -117,6 +120,16 @@ class Problem:
         """How far from z = 1 the plant's slowest pole lies, integrators aside."""
         gaps = np.abs(self.open_loop_poles - 1)
         return float(gaps[gaps > _INTEGRATOR].min(initial=_RATE_WITHOUT_POLES))
+
+    def thresholds(self, levels: Levels) -> tuple[Bound, ...]:
+        """The pole bounds halfway between `levels` and the spec that they leave a margin to.
+
+        A plant beyond them would leave a proof too little room, so it should be designed for.
+        """
+        decay = -levels.log_radius
+        margin = min(settings.POLE_MARGIN * decay, settings.MAX_RADIUS_MARGIN) / 2
+        limits = levels.pole_limits * (1 + settings.POLE_MARGIN / 2)
+        return tuple(self.boundaries(Levels(margin - decay, limits, levels.log_peaks)))
 
     def boundaries(self, levels: Levels) -> list[Bound]:
         """The pole bounds that are in force, at these levels."""

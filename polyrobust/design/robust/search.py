@@ -9,7 +9,7 @@ best are optimised further.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,13 +26,22 @@ Path = list[Iterate]
 
 
 @np.errstate(all="ignore")  # a step that overflows is refused like any other bad step
-def search(problem: Problem, cost: Cost | None, hints: Sequence[Array] = ()) -> list[Iterate]:
+def search(
+    problem: Problem, cost: Cost | None, hints: Sequence[Array] = (), *, fresh: bool = True
+) -> list[Iterate]:
     """Iterates to offer for verification, the best first; or the closest, if none got there.
 
-    With no cost, the objective is the radius. `hints` are further starting points.
+    With no cost, the objective is the radius. `hints` are further starting points. If they
+    reach the spec and `fresh` is false, they are the only ones.
     """
-    starts = (first_iterate(problem, x) for x in (*hints, *starting_points(problem)))
-    reached = sorted((reach_spec(s) for s in starts if s), key=lambda it: it.shortfall)
+
+    def from_starts(points: Iterable[Array]) -> list[Iterate]:
+        return [reach_spec(start) for x in points if (start := first_iterate(problem, x))]
+
+    reached = from_starts(hints)
+    if fresh or all(iterate.shortfall for iterate in reached):
+        reached += from_starts(starting_points(problem))
+    reached.sort(key=lambda iterate: iterate.shortfall)
     feasible = [iterate for iterate in reached if not iterate.shortfall]
     if not feasible:
         return reached[:1]

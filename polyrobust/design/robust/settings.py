@@ -67,5 +67,6 @@ FALLBACKS = 10  # if the winner fails verification: its iterates 1, 3, 7, ... st
 
 # Families.
 ALL_VERTICES = 64  # up to this many are taken at once; of more, half as many that lie far apart
+BOX_CORNERS = 16  # the same for the corners of a box
 MISSES_PER_BOUND = 6  # members outside a bound that join the design in one round
 SPARE_COEFFICIENTS = 4  # with this many more than placement needs, a lower order is a start too

@@ -9,6 +9,9 @@ present values, and solves for a new x within those half-planes.
 A bound ``|N / C| < M`` says that ``C - N / w`` is not zero for any ``|w| >= M``. It enters the
 same program, with a half-plane for each of a few phases of w.
 
+On a box, the plants between two members are not their mixtures. There each member has a u of its
+own, and the plants between them are left to the exchange loop.
+
 The half-planes are imposed on a grid, so each new x is checked on a finer one. Every iterate is
 thus feasible for the levels that it carries.
 """
@@ -74,7 +77,10 @@ class Iterate:
         found = []
         for bound in self.problem.boundaries(self.levels):
             t = subdivide(bound.grid(self.poles, self.problem.points), settings.CHECK_REFINEMENT)
-            found.append((t, Sector.around(self.loop(bound.boundary(t))).width))
+            width = (
+                Sector.around(self.loop(bound.boundary(t))).width if self.problem.convex else 0 * t
+            )
+            found.append((t, width))
         return found
 
     @cached_property
@@ -89,7 +95,12 @@ class Iterate:
         for bound, numerator in self.problem.sensitivities.items():
             t, limit = limits_on(bound, subdivide(self.frequencies, 2), self.problem.dt)
             z = UNIT_CIRCLE.boundary(t)
-            ratio = peak_ratio(numerator.mix(self.x)(z), self.loop(z))[0] / limit
+            top, bottom = numerator.mix(self.x)(z), self.loop(z)
+            if self.problem.convex:
+                ratio = peak_ratio(top, bottom)[0] / limit
+            else:
+                each = top / bottom
+                ratio = each[np.arange(len(t)), np.abs(each).argmax(axis=1)] / limit
             kept = _thinned(np.abs(ratio), np.abs(ratio).max() / 2)
             found.append((t[kept], ratio[kept]))
         return found
@@ -167,7 +178,7 @@ def _pole_half_planes(here: Iterate, levels: Levels, trial: Iterate) -> Array:
     pairs = zip(problem.boundaries(here.levels), problem.boundaries(levels))
     for (old, new), t in zip(pairs, trial.critical_points):
         before, after = old.boundary(t), new.boundary(t)
-        u = Sector.around(here.loop(before)).direction[:, None]
+        u = _directions(here.loop(before), problem.convex)
         distance = np.abs(before[:, None, None] - poles)
         size = np.hypot(distance, np.abs(before)[:, None, None] * clearance).prod(axis=-1)
         shrinkage = np.abs(after / before)[:, None] ** (here.loop.degree / 2)
@@ -195,13 +206,18 @@ def _sensitivity_half_planes(
         c, n = problem.characteristic(z), top(z)
         c_now, n_now = (c @ here.x)[..., None], (n @ here.x)[..., None]
         values = c_now - n_now / (w * old * (1 + settings.SENSITIVITY_SLACK))
-        u = Sector.around(values.swapaxes(1, 2)).direction[:, None] * np.abs(c_now)
+        u = _directions(values.swapaxes(1, 2), problem.convex).swapaxes(1, 2) * np.abs(c_now)
         of_c, of_n = 1 / u, -1 / (u * w * new)
         # The real part of ``of_c c + of_n n``, as one real product.
         mixing = np.stack([of_c.real, -of_c.imag, of_n.real, -of_n.imag], axis=-1)
         parts = np.stack([c.real, c.imag, n.real, n.imag], axis=-2)
         rows.append((mixing @ parts).reshape(-1, len(here.x)))
     return np.vstack(rows)
+
+
+def _directions(values: Array, convex: bool) -> Array:
+    """The u of each member, which is the last axis. In a hull, all members share one."""
+    return Sector.around(values).direction[..., None] if convex else np.exp(1j * np.angle(values))
 
 
 def subdivide(t: Array, parts: int) -> Array:

@@ -23,10 +23,10 @@ _CHOICES = {
     "shape",
     "frequency_shape",
     "sampling",
-    "model",
     "kind",
 }
-_TEXT = _CHOICES | {"name", "description", "file", "published", "structure"}
+_TEXT = _CHOICES | {"name", "description", "file", "published", "structure", "model"}
+_FORMULAS = re.compile(r"plant\.(num|den|a|b|c|d)\b")
 _KEYS = sorted(
     {
         key
@@ -99,13 +99,16 @@ def fold(value: Any, key: str = "", path: str = "") -> Any:
             inner = f"{path}.{lower}".lstrip(".")
             if lower in folded:
                 raise ValueError(f"{inner}: given twice; keys are the same in any case")
-            folded[lower] = fold(entry, lower, inner)
+            if inner == "plant.parameters" and isinstance(entry, Mapping):  # names keep their case
+                folded[lower] = {k: fold(v, lower, f"{inner}.{k}") for k, v in entry.items()}
+            else:
+                folded[lower] = fold(entry, lower, inner)
         return folded
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple):
         return [fold(entry, key, f"{path}[{i}]") for i, entry in enumerate(value)]
-    if isinstance(value, str) and key not in _TEXT:
+    if isinstance(value, str) and key not in _TEXT and not _FORMULAS.match(path):
         cause = (
             _COMMA if re.search(r"\d,\d", value) else "write numbers, true and false without quotes"
         )

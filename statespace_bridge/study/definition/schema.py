@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from polyrobust.design.robust.design import Structure
+from polyrobust.model.sampling import SamplingMethod
 from statespace_bridge.lmi.problem import Condition
-from statespace_bridge.model.system import SamplingMethod
 
 VERSION = 1
 MAX_ROWS = 60  # methods, or controllers
@@ -53,9 +53,9 @@ class PlantSection(Model):
     sampling: SamplingMethod | None = None
     kharitonov: bool | None = None
     nominal: Model | None = None
-    model: Literal["maglev"] | None = None
+    model: str | None = None
     positions: list[float] | None = None
-    parameters: dict[str, float] | None = None
+    parameters: dict[str, Numbers] | None = None
 
 
 class Poles(Section):

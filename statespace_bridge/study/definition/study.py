@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from polyrobust import PID, Controller, PoleSpec, SensitivityBound, checks
+from polyrobust.checks import Array
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from polyrobust.model.family import Plants, as_family
@@ -24,10 +25,12 @@ from polyrobust.model.spec import (
 from statespace_bridge import maglev
 from statespace_bridge.analysis.simulation import Scenario, channel_signals
 from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for
-from statespace_bridge.model.system import PolytopicSystem, matrix
+from statespace_bridge.model.matrices import matrix
+from statespace_bridge.model.system import PolytopicSystem, nominal_system
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
-from statespace_bridge.study.definition.plant import StudyPlant, read_plant
+from statespace_bridge.study.definition.forms import read_plant
+from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.reader import under
 from statespace_bridge.study.definition.schema import (
     Given,
@@ -145,8 +148,9 @@ class Study:
         with under("scenario"):
             scenario, _ = scenario_of(study, 1), simulated_plant(study)
             outputs = inputs = 1
-            if isinstance(plant.given, PolytopicSystem) and plant.given.D is not None:
-                outputs, inputs = plant.given.D.shape[1:]
+            if isinstance(plant.given, PolytopicSystem):
+                feedthrough = nominal_system(plant.given).D
+                outputs, inputs = (1, 1) if feedthrough is None else feedthrough.shape[1:]
             channel_signals(scenario, outputs, inputs)
         for i, method in enumerate(study.methods):
             with under(f"methods[{i}]"):
@@ -207,7 +211,10 @@ def _controllers(given: Given, plant: StudyPlant, default: str) -> list[tuple[st
     if plant.is_realised:
         raise ValueError("K needs a plant given by matrices")
     system = plant.system
-    if matrix(given.k, "K", None, None).shape[1] > system.states and system.C is not None:
+    if (
+        matrix(given.k, "K", None, None).shape[1] > system.states
+        and nominal_system(system).C is not None
+    ):
         system = system.with_integrator()
     return [(name, feedback_for(system, gain_for(system, given.k)))]
 
@@ -240,6 +247,15 @@ def simulated_plant(study: Study, copies: int = 1) -> Any:
         if mass is not None:
             raise ValueError("mass applies to model = 'maglev' only")
         return study.plant.given
-    masses = checks.finite_array(rig.mass if mass is None else mass, "mass").ravel()
+    masses = ball_masses(study)
     places, masses = study.plant.positions, np.tile(masses, copies)
     return rig.plant(np.tile(places, len(masses)), np.repeat(masses, len(places)))
+
+
+def ball_masses(study: Study) -> Array:
+    """The scenario's, or else the ends of the rig's range of masses, or its one mass."""
+    rig, box, mass = study.plant.rig, study.plant.given.box, study.scenario.mass
+    assert rig is not None and box is not None
+    return checks.finite_array(
+        box.ranges.get("mass", rig.mass) if mass is None else mass, "mass"
+    ).ravel()

@@ -30,7 +30,8 @@ def cell(record: Record, key: str) -> str:
     """One value, for people."""
     value = record.get(key)
     if key == "status" and record.get("basis"):
-        return f"{value}, {record['basis']}" if value == "holds" else str(value)
+        basis = "proved" if record["proved"] else "sampled"
+        return f"{value}, {basis}" if value == "holds" else str(value)
     if value is None:
         return "lost" if key == "iae" and record.get("lost") else ""
     if not isinstance(value, float):

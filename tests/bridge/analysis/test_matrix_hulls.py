@@ -6,7 +6,8 @@ from scipy import signal
 import polyrobust as pr
 import statespace_bridge as ssb
 from polyrobust.model.spec import pole_bounds
-from statespace_bridge.analysis import bernstein, verification
+from statespace_bridge.analysis import bernstein
+from statespace_bridge.analysis import hull as hull_verdict
 from statespace_bridge.model.realisation import output_feedback
 
 
@@ -41,7 +42,7 @@ def test_without_a_proof_the_verdict_says_sampled(monkeypatch):
     hull = open_loop([[[0, 1], [0, 0]], [[0, 0], [1, 0]]])
     monkeypatch.setattr(bernstein, "_BUDGET", 0)
     assert "LMI certificate" in ssb.verify(*hull).evidence
-    monkeypatch.setattr(verification, "_PROOF_WORK", 0)
+    monkeypatch.setattr(hull_verdict, "_PROOF_WORK", 0)
     assert (ssb.verify(*hull).holds, ssb.verify(*hull).basis) == (True, "sampled")
 
 

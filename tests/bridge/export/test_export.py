@@ -120,8 +120,8 @@ def test_a_loaded_design_is_judged_afresh_and_damage_is_named(position_design, t
     path.write_text(json.dumps(record | {"spec": {"radius": 0.9}}))
     assert not pr.load(path).verdict
     for damage, message in [
-        ({"version": 2}, "version 2"),
-        ({"plants": []}, "empty"),
+        ({"version": 99}, "version 99"),
+        ({"plants": [], "box": None}, "empty"),
         ({"controller": 3}, "damaged"),
     ]:
         path.write_text(json.dumps(record | damage))

@@ -1,0 +1,111 @@
+"""The verdict on a hull of matrices.
+
+It first searches the hull for a member that fails. If there is none, it looks for a proof: an
+enclosure of the characteristic polynomials in the true region, or else an LMI certificate in a
+convex region inside it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from polyrobust import checks
+from polyrobust.algebra.exact import Exact
+from polyrobust.analysis.verdict import Verdict, Witness, pole_reason
+from polyrobust.checks import Array
+from statespace_bridge.analysis import bernstein
+from statespace_bridge.analysis.search import Members
+from statespace_bridge.analysis.target import Target
+from statespace_bridge.lmi.certificate import certify, work
+from statespace_bridge.model.system import PolytopicSystem, mixtures
+from statespace_bridge.regions.region import Region
+from statespace_bridge.regions.specs import candidates
+
+_PROOF_WORK = 3e8  # LMIs larger than this are not tried for a verdict alone
+_MAX_CERTIFICATES = 20  # one for each piece of the hull
+_MAX_BISECTED = 8  # vertices; halving a larger hull gains too little
+
+
+def judge_hull(
+    system: PolytopicSystem,
+    K: Array,
+    target: Target,
+    certified: Region | None = None,
+    prove: bool = True,
+) -> Verdict:
+    """`certified` is a region for which the caller has rechecked a certificate of this gain."""
+    with np.errstate(all="ignore"):
+        closed = checks.finite_array(system.A - system.B @ K, "A - B K")
+    exact = Exact.of(system.A) - Exact.of(system.B) @ Exact.of(K)
+    members, angle = Members(closed), target.damping_angle
+    for measured in (np.abs if system.dt else np.real, angle, target.excess):
+        members.climb(measured)
+    proof: str | None = None
+    if (
+        prove
+        and target.excess(members.poles[members.confirmed_worst(exact, target.excess)]).max() < 0
+    ):
+        proof = (
+            f"a rechecked LMI certificate in {certified}"
+            if certified
+            else _prove(system, K, exact, target, members)
+        )
+    worst = members.confirmed_worst(exact, target.excess)
+    poles, weights, witness = members.poles[worst], members.weights[worst], None
+    # With no proof, a pole within rounding of the boundary is taken to be on it.
+    nudges = 1e-13 * np.abs(poles).max() * np.array([1, -1, 1j, -1j])
+    if target.excess(poles).max() >= 0:
+        witness = Witness(system.member(weights), *target.violation(poles), weights)
+    elif not proof and (near := target.excess(poles[:, None] + nudges).max(axis=1)).max() >= 0:
+        pole = complex(poles[near.argmax()])
+        witness = Witness(
+            system.member(weights), pole, pole_reason(pole, "on the boundary"), weights
+        )
+    evidence = proof or f"no proof found, and no witness among {len(members.poles)} members"
+    return Verdict(
+        holds=witness is None,
+        basis="proved" if witness or proof else "sampled",
+        radius=float(np.abs(members.poles).max()),
+        damping=math.cos(angle(members.poles).max()),
+        witness=witness,
+        evidence="a witness" if witness else evidence,
+        abscissa=None if system.dt else float(members.poles.real.max()),
+    )
+
+
+def _prove(
+    system: PolytopicSystem, K: Array, exact: Exact, target: Target, members: Members
+) -> str | None:
+    """The proof that succeeded, if any. A suspect that turns up joins `members`."""
+    if target.bounds:
+        outcome = bernstein.enclose(exact, target.bounds)
+        if outcome is True:
+            return "a Bernstein enclosure of the whole hull" if len(system) > 1 else "a root count"
+        if len(system) == 1:  # its exact polynomial was too close to call, and no LMI does better
+            return None
+        if not isinstance(outcome, bool):
+            members.add(outcome[None])
+            if target.excess(members.poles[members.climb(target.excess)]).max() >= 0:
+                return None
+    for region in candidates(target.spec, system.dt, float(np.abs(members.poles - 1).min())):
+        if region.contains(members.poles).all() and _certified(system, K, region, _PROOF_WORK):
+            return f"a rechecked LMI certificate in {region}"
+    return None
+
+
+def _certified(system: PolytopicSystem, K: Array, region: Region, budget: float) -> bool:
+    """By one certificate or, while the budget lasts, by one for each half of the hull."""
+    if max(work(system, region), _PROOF_WORK / _MAX_CERTIFICATES) > budget:
+        return False
+    if any(
+        (found := certify(system, region, c, K)) and found.certified for c in ("common", "slack")
+    ):
+        return True
+    closed = system.A - system.B @ K
+    if not 1 < len(system) <= _MAX_BISECTED:
+        return False
+    spread = np.maximum(np.ptp(closed, axis=0), 1e-300)
+    _, halves = bernstein.bisected(np.eye(len(system)), closed / spread)
+    return all(_certified(mixtures(system, half), K, region, budget / 2) for half in halves)
