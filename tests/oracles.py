@@ -1,9 +1,12 @@
 """Slow and plain answers, which share no code with the package."""
 
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 from numpy.polynomial import polynomial as P
+from scipy import signal
+from scipy.linalg import expm
 
 
 def schur_by_fractions(c):
@@ -39,3 +42,20 @@ def hull_eigenvalues(system, K):
 def damping(z):
     s = np.log(np.where(z == 0, 1e-300, z).astype(complex))
     return -s.real / np.abs(s)
+
+
+def held(num, den, dt, delay=0.0):
+    """(b, a) of a strictly proper plant behind a hold and a dead time, by SciPy alone."""
+    A, B, C, _ = signal.tf2ss(num, den)
+    n, (whole, part) = len(A), divmod(delay, dt)
+    late, early = (expm(np.block([[A, B], [np.zeros((1, n + 1))]]) * t) for t in (dt - part, part))
+    step = late[:n, :n] @ early[:n, :n]
+    a = np.poly(step)
+    new, old = (np.poly(step - G @ C) - a for G in (late[:n, n:], late[:n, :n] @ early[:n, n:]))
+    return np.r_[np.zeros(int(whole)), np.r_[new, 0] + np.r_[0, old]], a
+
+
+def grid(ranges, steps):
+    """Every combination of `steps` values from each range, by name."""
+    axes = [np.linspace(*ends, steps) for ends in ranges.values()]
+    return [dict(zip(ranges, values)) for values in product(*axes)]

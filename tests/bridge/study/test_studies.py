@@ -26,6 +26,8 @@ def test_maglev():
         ("holds", "all states"),
     ]
     assert simplex.design.controller.has_integrator
+    assert all(row.design.verdict.proved for row in result.rows if row.status == "holds")
+    assert simplex.covers == "every plant with position in [0.008, 0.012]"
     assert sum(row.method == "given" for row in result.rows) == 13
     ours, theirs = (
         result[name].record() for name in ("polynomial route", "2021 angle-ellipse 60, 0.7")

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 from scipy.io import savemat
+from scipy.linalg import expm
 
+import polyrobust as pr
 import statespace_bridge as ssb
 
 STUDY = """version = 1
@@ -107,3 +109,34 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         file.truncate(2**30)
     with pytest.raises(ValueError, match="above the limit"):
         ssb.Study.load(tmp_path / "s.toml")
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        'model = "K / (M*s^2 + m*s + K)"',
+        'num = ["K"]\nden = ["M", "m", "K"]',
+        'continuous = true\nA = [[0, 1], ["-K/M", "-m/M"]]\nB = [0, "K/M"]\nC = [1, 0]',
+    ],
+    ids=["model", "coefficients", "matrices"],
+)
+def test_formulas_with_names_that_keep_their_case(tmp_path, plant):
+    rest = '[plant.parameters]\nK = [1, 2]\nM = [1, 1.5]\nm = 3\n[[methods]]\nmethod = "robust"'
+    study = load(tmp_path, f"[plant]\ndt = 0.1\n{plant}\n{rest}\nradius = 0.95")
+    expected = pr.Plant.from_control(([2], [1.5, 3, 2]), dt=0.1)
+    assert study.plant.family[-1].b == pytest.approx(expected.b)
+    result = ssb.compare(study)
+    assert result.rows[0].record()["proved"]
+    assert "every plant with K in [1, 2], M in [1, 1.5]" in str(result)
+
+
+def test_continuous_interval_matrices_are_designed_for_as_a_box():
+    plant = {"dt": 0.1, "continuous": True, "A": [[0, 1], [[-700, -400], -1]], "B": [0, 100]}
+    data = {"plant": plant, "spec": {"radius": 0.9}, "methods": [{"method": "polynomial"}]}
+    design = ssb.compare(ssb.Study.from_dict(data)).rows[0].design
+    assert design.verdict.proved
+    for stiffness in np.linspace(400, 700, 30):
+        step = expm(0.1 * np.array([[0, 1, 0], [-stiffness, -1, 100], [0, 0, 0]]))
+        assert (
+            np.abs(np.linalg.eigvals(step[:2, :2] - step[:2, 2:] @ design.controller.K)).max() < 0.9
+        )
