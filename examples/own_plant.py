@@ -4,12 +4,8 @@ import matplotlib.pyplot as plt
 
 import polyrobust as pr
 
-
-def oven(gain: float, lag: float) -> tuple[list[float], list[float]]:
-    return [gain], [8 * lag, 8 + lag, 1]
-
-
-plants = pr.PlantFamily.from_parameters(oven, {"gain": (1.6, 2.4), "lag": (50, 70)}, dt=4, delay=6)
+oven = "gain * exp(-6*s) / ((lag*s + 1) * (8*s + 1))"
+plants = pr.PlantFamily.from_parameters(oven, {"gain": (1.6, 2.4), "lag": (50, 70)}, dt=4)
 spec = pr.PoleSpec(settling_time=200, damping=0.5)
 design = pr.shape_feedforward(pr.robust_design(plants, spec, structure="PI"), overshoot=0.05)
 print(design, design.controller.to_pid(), pr.margins(plants, design.controller), sep="\n")
