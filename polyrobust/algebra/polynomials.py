@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.integrators import count_integrators, without_integrators
 from polyrobust.checks import Array
 
 EPS = float(np.finfo(float).eps)
@@ -135,8 +136,11 @@ class Polynomials:
 
 def roots(c: Array) -> Array:
     """The roots in z of one polynomial in z^-1. Leading zeros, the delay, give none."""
-    core = np.trim_zeros(c, "f")
-    return Polynomials.of(core[None]).roots()[0] if len(core) else np.zeros(0, dtype=complex)
+    core, ones = np.trim_zeros(c, "f"), count_integrators(c, exactly=True)
+    if not len(core):
+        return np.zeros(0, dtype=complex)
+    others = Polynomials.of(without_integrators(Exact.of(core), ones)[None]).roots()[0]
+    return np.append(np.ones(ones), others)
 
 
 def confirmed_roots(c: Exact) -> Array:

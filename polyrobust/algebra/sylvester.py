@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.integrators import split_integrators
 from polyrobust.algebra.polynomials import roots
 from polyrobust.checks import MAX_DEGREE, Array, coefficients, whole
 
@@ -115,10 +116,10 @@ def common_roots(b: Array, a: Array) -> Array:
 
     Rounding scatters a repeated root further than that, so there b's value decides.
     """
-    b = np.trim_zeros(b)
-    zeros, poles, shared = list(roots(b)), roots(np.trim_zeros(a, "b")), []
-    if not len(b):
-        return poles
+    if not b.any():
+        return roots(np.trim_zeros(a, "b"))
+    (in_b, b), (in_a, a) = split_integrators(np.trim_zeros(b)), split_integrators(a)
+    zeros, poles, shared = list(roots(b)), roots(np.trim_zeros(a, "b")), [1 + 0j] * min(in_b, in_a)
     for pole in poles:
         gaps = np.abs(np.array(zeros) - pole)
         vanishes = abs(np.polyval(b, pole)) <= 1e-14 * np.polyval(np.abs(b), abs(pole))

@@ -10,6 +10,13 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.integrators import (
+    count_integrators,
+    split_integrators,
+    static_gain,
+    with_exact_integrators,
+)
+from polyrobust.algebra.polynomials import roots
 from polyrobust.algebra.sylvester import columns, common_roots, degrees
 from polyrobust.checks import Array
 from polyrobust.errors import DesignError
@@ -17,9 +24,9 @@ from polyrobust.model import text
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, named_members
 from polyrobust.model.plant import Plant
-from polyrobust.model.runner import static_gain
 from polyrobust.model.spec import PoleSpec
 
+_ON_THE_CIRCLE = 1e-6
 _AT_ORIGIN = 1e-9  # a mode this fast is over within a sample, and not worth a note
 
 
@@ -67,12 +74,11 @@ class Factors:
             return None
         if np.abs(q).max() * np.abs(nominal.b).max() < 1e-22 * abs(p[0]):
             q = 0 * q  # the search's way of saying that no feedback is needed
-        q, p = np.convolve(q / p[0], self.q), np.convolve(p / p[0], self.p)
-        if static_gain(self.p) == 0:  # on a common grid, the coefficients can sum to exactly zero
-            grid = 2 * math.ulp(np.abs(p).sum())
-            p = np.round(p / grid) * grid
-            p[-1] -= math.fsum(p)
-        return Controller(q, p, nominal.dt, t=[reference_gain(nominal, q, p)])
+        q, p = (
+            with_exact_integrators(Exact.of(c / p[0]) * Exact.of(fixed), count_integrators(fixed))
+            for c, fixed in ((q, self.q), (p, self.p))
+        )
+        return Controller(q, p, nominal.dt, t=feedforward(nominal, q, p))
 
     def require_possible(self, family: PlantFamily, spec: PoleSpec) -> tuple[str, ...]:
         """Raise if a pole that no feedback can move lies outside the spec; else name them."""
@@ -110,3 +116,31 @@ def reference_gain(plant: Plant, q: Array, p: Array) -> float:
     """``t(1)`` for unit static gain. With an integrator that is ``q(1)``, whatever the plant."""
     b = static_gain(plant.b)
     return math.fsum(q) + (math.fsum(plant.a) * static_gain(p) / b if b else 0.0)
+
+
+def internal_model(plant: Plant, p: Array) -> Array:
+    """The modes of the references that the loop can track: p's roots on the unit circle.
+
+    Beside an integrator of the controller's, those of the plant count too.
+    """
+    count, rest = split_integrators(p)
+    modes = roots(rest)
+    modes = modes[np.abs(np.abs(modes) - 1) < _ON_THE_CIRCLE]
+    return np.append(modes, np.ones(count + count_integrators(plant.a) * bool(count)))
+
+
+def feedforward(plant: Plant, q: Array, p: Array) -> Array:
+    """The shortest t with which the loop tracks a step, and whatever its internal model can.
+
+    The error is ``(a p + b (q - t)) / c`` times the reference. So on every plant it has no mode
+    of ``a p`` at which t equals q, and t is the remainder of q by those modes.
+    """
+    modes, gain = internal_model(plant, p), reference_gain(plant, q, p)
+    if len(modes) == 0 or np.array_equal(modes, [1]):
+        return np.array([gain])
+    model = np.poly(modes).real
+    t = np.polynomial.polynomial.polydiv(q, model)[1]
+    if 1 in modes:
+        t[0] += gain - math.fsum(t)
+        return t
+    return np.polynomial.polynomial.polyadd(t, model * (gain - math.fsum(t)) / math.fsum(model))

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
+from polyrobust.algebra.integrators import static_gain
 from polyrobust.checks import Array
 from polyrobust.model import systems, text
 from polyrobust.model.plant import Plant, stack, transfer_function
-from polyrobust.model.runner import Runner, input_limits, static_gain
+from polyrobust.model.runner import Runner, input_limits
 from polyrobust.model.systems import LinearSystem
 
 

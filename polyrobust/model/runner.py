@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.integrators import static_gain
 from polyrobust.algebra.polynomials import EPS, roots
 from polyrobust.checks import Array
 
@@ -26,12 +27,6 @@ def input_limits(limits: Limits | None, inputs: int = 1) -> tuple[Array, Array]:
         raise ValueError(f"limits must be a pair (low, high) with low < high, not {limits!r:.60}")
     low, high = np.broadcast_to(pairs, (inputs, 2)).T
     return low, high
-
-
-def static_gain(c: Array) -> float:
-    """``c(1)``, or zero where that is no more than the rounding of the coefficients."""
-    total = math.fsum(c)
-    return total if abs(total) > EPS * np.abs(c).sum() else 0.0
 
 
 @dataclass(frozen=True)

@@ -11,19 +11,21 @@ from typing import Literal
 import numpy as np
 
 from polyrobust.algebra.exact import Exact, transfer
+from polyrobust.algebra.integrators import with_exact_integrators
 from polyrobust.checks import MAX_DELAY, MAX_STATES, Array, finite_array, number, within_limit
 from polyrobust.model.systems import Matrices, Transfer
 
 SamplingMethod = Literal["zoh", "tustin"]
 
 WHOLE = 1e-12  # a delay this near to a whole number of samples, relatively, is that number
+_COMMON = 1e-3  # a continuous pole this near to a zero, relatively, is named as a common factor
 _TRUSTED_ERROR = 1e-3  # how far rounding may move a's value near z = 1, relatively
 
 
 def split_delay(delay: float, dt: float) -> tuple[int, float]:
     """Whole samples and a fraction. Within rounding of a whole number counts as whole."""
     samples = number(delay, "delay", 0, ends="[)") / dt
-    within_limit(samples, MAX_DELAY, "delay, in samples,")
+    within_limit(samples * (1 - WHOLE), MAX_DELAY, "delay, in samples,")
     if math.isclose(samples, round(samples), rel_tol=WHOLE, abs_tol=WHOLE):
         return round(samples), 0.0
     return math.floor(samples), samples % 1
@@ -62,19 +64,27 @@ def to_polynomials(system: Transfer | Matrices) -> tuple[Array, Array]:
     """Numerator and denominator, of equal length. No state is dropped and nothing cancels."""
     if isinstance(system, Transfer):
         return system.num, system.den
+    if not len(system[0]):
+        return system[3][0], np.ones(1)
+    b, a = _exact_polynomials(system)
+    return b.rounded(), a.rounded()
+
+
+def _exact_polynomials(system: Matrices) -> tuple[Exact, Exact]:
     A, B, C, D = system
-    if not len(A):
-        return D[0], np.ones(1)
     b, a = transfer(A, B, C)
-    return (b[0, 0] + a * Exact.of(D[0])).rounded(), a.rounded()
+    return b[0, 0] + a * Exact.of(D[0]), a
 
 
 def from_discrete(system: Transfer | Matrices) -> tuple[Array, Array]:
     """``(b, a)`` of a discrete system."""
-    b, a = to_polynomials(system)
-    if not isinstance(system, Transfer) and len(system[0]):
-        _require_faithful(a, np.linalg.eigvals(system[0] - np.eye(len(system[0]))))
-    return b, a
+    if isinstance(system, Transfer) or not len(system[0]):
+        return to_polynomials(system)
+    b, a = _exact_polynomials(system)
+    zeros, poles = (int(np.argmax(c.about_one().numerators[::-1] != 0)) for c in (b, a))
+    den = with_exact_integrators(a, poles)
+    _require_faithful(den, np.linalg.eigvals(system[0] - np.eye(len(system[0]))), poles)
+    return with_exact_integrators(b, zeros), den
 
 
 def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array, Array]:
@@ -100,12 +110,32 @@ def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array,
         advance, old = advance @ first, advance @ entered
     paths, a = transfer(advance, np.hstack([new, old]), C)
     b = paths[0, 0] + paths[0, 1].padded(0, 1) + (a * Exact.of(D[0])).padded(0, int(fraction > 0))
-    _require_faithful(a.rounded(), np.expm1(np.linalg.eigvals(A)))
-    return b.padded(0, whole).rounded(), a.rounded()
+    # A zero at s = 0 goes to z = 1 if it cancels a pole, and so does the first that does not.
+    zeros, poles = (len(c) - len(np.trim_zeros(c, "b")) for c in to_polynomials(system))
+    zeros = min(zeros, poles + 1, len(A))
+    den = with_exact_integrators(a, poles)
+    try:
+        _require_faithful(den, np.expm1(np.linalg.eigvals(A)), poles)
+    except ValueError:
+        _name_common_factors(system)
+        raise
+    return with_exact_integrators(b.padded(0, whole), zeros), den
 
 
-def _require_faithful(a: Array, offsets: Array) -> None:
+def _name_common_factors(system: Transfer | Matrices) -> None:
+    """Raise if poles and zeros cancel, since cancelling them may be all that the plant needs."""
+    zeros, poles = (np.roots(c) for c in to_polynomials(system))
+    gaps = np.abs(poles[:, None] - zeros).min(axis=1, initial=np.inf)
+    if shared := int(np.sum(gaps <= _COMMON * np.abs(poles))):
+        raise ValueError(
+            f"the plant has {shared} pole(s) in common with its zeros, and with them its poles "
+            "crowd too near z = 1 for a polynomial. Cancel them, as control.minreal does"
+        ) from None
+
+
+def _require_faithful(a: Array, offsets: Array, integrators: int) -> None:
     """Refuse coefficients that rounding has parted from the poles at ``1 + offsets``."""
+    offsets = np.where(np.abs(offsets).argsort().argsort() < integrators, 0, offsets)
     sizes = np.abs(offsets)
     moving = sizes[sizes > max(1e-7 * sizes.max(), 1e-14)]  # the others are integrators
     if not len(moving):

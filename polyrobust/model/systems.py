@@ -81,8 +81,9 @@ def read(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float 
     data: Transfer | Matrices
     if hasattr(system, "A"):
         within_limit(len(system.A), MAX_STATES, f"the number of states of {name}")
-        A, B, C, D = (np.array(getattr(system, letter), dtype=float) for letter in "ABCD")
-        finite_array(np.concatenate([A, B, C, D], axis=None), name)
+        given = [np.asarray(getattr(system, letter)) for letter in "ABCD"]
+        finite_array(np.concatenate(given, axis=None), name)
+        A, B, C, D = (np.array(M.real, dtype=float) for M in given)
         data, static = (A, B, C, D), not len(A)
     else:
         if from_scipy and hasattr(system, "gain"):

@@ -22,6 +22,7 @@ from polyrobust.checks import Array
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.model.spec import pole_bounds
 from statespace_bridge.design import objectives
+from statespace_bridge.design.rates import pole_rates, slowest_rate
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition, Cost, Solution
@@ -152,7 +153,7 @@ def _feasible(
     """A certified solution in the first region that has one, or else the closest."""
     poles = np.linalg.eigvals(system.A).ravel().astype(complex)
     s = np.log(poles[np.abs(poles) > 1e-9]) if system.dt else poles
-    rates = np.abs(s)[np.abs(s) > 1e-7 * np.abs(s).max(initial=0) + 1e-12 * bool(system.dt)]
+    rates, slowest = pole_rates(system), slowest_rate(system)
     radius = (
         pole_bounds(target, system.dt)[0].level
         if system.dt and isinstance(target, PoleSpec)
@@ -174,9 +175,8 @@ def _feasible(
         # Every rung holds the spec's disk, so if that alone has no solution, none has.
         if rung == 1 and radius and not solved(disk(0, radius)):
             break
-        low, high = real_span(region)
+        _, high = real_span(region)
         at_edge = objective == "effort" and high > bool(system.dt) - 1e-9
-        slowest = rates.min(initial=0.5 if system.dt else -low / 10)
         if at_edge and (found := solved(objectives.faster(region, slowest / 4, system.dt))):
             return found
         if found := solved(region):

@@ -12,17 +12,25 @@ from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.analysis.box import members_outside
-from polyrobust.checks import Array
 from polyrobust.design.exchange import Candidate, exchange
+from polyrobust.design.rates import default_speed_note
 from polyrobust.design.robust import objectives
 from polyrobust.design.robust.problem import Problem
 from polyrobust.design.robust.search import search
+from polyrobust.design.robust.starts import Hint
 from polyrobust.model.spec import as_spec, pole_bounds
 from statespace_bridge.analysis.box import StateBoxLoop
 from statespace_bridge.analysis.target import Target
+from statespace_bridge.design.rates import slowest_rate
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, first_members
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+    Systems,
+    as_system,
+    first_members,
+    joined,
+)
 
 PoleObjective = Literal["effort", "speed"]
 
@@ -53,25 +61,29 @@ def polynomial_design(
     bounds = pole_bounds(region, plant.dt)
     require_reachable(plant, region)
 
-    convex, last = plant.box is None or plant.box.mixture is not None, list[Array]()
+    convex, last = plant.box is None or plant.box.mixture is not None, list[Hint]()
+
+    first = first_members(plant)
+    rate = slowest_rate(joined(first))
 
     def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
         exact = Exact.stack([_columns(member) for member in members])
         on_gains = (np.arange(plant.states + 1) > 0)[:, None]
         feedback = Polynomials.of(Exact(exact.numerators * on_gains, exact.denominator))
         cost = objectives.effort(feedback) if objective == "effort" else None
-        problem = Problem(Polynomials.of(exact), bounds, {}, plant.dt, convex)
+        problem = Problem(Polynomials.of(exact), bounds, {}, plant.dt, rate, convex)
         for best in search(problem, cost, last[-1:], fresh=not last)[:1]:
-            last.append(best.x)
+            last.append(Hint.of(best))
             K, missed = best.x[None, 1:] / best.x[0], []
             if plant.box and not best.shortfall:
                 reached = Target(region, plant.dt, None, best.problem.thresholds(best.levels))
                 on_box = StateBoxLoop(plant, plant.box, K, reached)
                 missed = members_outside(on_box, surely=objective == "speed")
-            design = partial(judged, plant, K, region, "polynomial route")
+            radius = best.problem.bounds[0].level
+            notes = (default_speed_note(radius, plant.dt),) if radius < bounds[0].level else ()
+            design = partial(judged, plant, K, region, "polynomial route", notes=notes)
             yield Candidate(design, not best.shortfall, missed)
 
-    first = first_members(plant)
     chosen = np.unique(np.linspace(0, len(first) - 1, _FIRST_VERTICES).astype(int))
     closest = exchange([first[j] for j in chosen], propose)
     if closest and closest.verdict.holds:

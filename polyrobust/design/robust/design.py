@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
+from polyrobust.algebra.integrators import static_gain
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.box import members_outside
@@ -20,10 +21,12 @@ from polyrobust.analysis.polynomial_box import PolynomialBoxLoop, pole_scores
 from polyrobust.analysis.responses import horizon, through_loop
 from polyrobust.checks import Array
 from polyrobust.design.exchange import Candidate, exchange
+from polyrobust.design.rates import default_speed_note, plant_rate
 from polyrobust.design.result import Design, judged
 from polyrobust.design.robust import objectives, settings
 from polyrobust.design.robust.problem import Problem
 from polyrobust.design.robust.search import search
+from polyrobust.design.robust.starts import Hint
 from polyrobust.design.robust.step import Iterate
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
@@ -32,7 +35,6 @@ from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, Plants, as_family, first_members, nominal_plant
 from polyrobust.model.parametric import enclosable
 from polyrobust.model.plant import Plant
-from polyrobust.model.runner import static_gain
 from polyrobust.model.spec import (
     PoleSpec,
     SensitivityBound,
@@ -86,8 +88,8 @@ def robust_design(
     objective : {"effort", "speed", "rejection"}
         The gentlest controller that meets the spec, by the H2 norm from sensor noise to the
         input; or the smallest pole radius, which can take huge gains. Where the spec leaves
-        the radius open, "effort" keeps a quarter of the plant's own slowest rate, or of the
-        fastest decay it finds if that is less. So does "rejection", which leaves the least of
+        the radius open, "effort" keeps a quarter of the plant's own slowest rate if it can,
+        and the notes say so. So does "rejection", which leaves the least of
         a step d in ``a y = b u + d`` after `rejection_time`, as a share of the peak that d causes.
     rejection_time : float, optional
         In seconds, or in samples where dt is True.
@@ -116,7 +118,7 @@ def robust_design(
         order, integrator = _STRUCTURES[checks.choice(structure, "structure", _STRUCTURES)], True
     factors = Factors.of(integrator, fixed_p, fixed_q)
     free = factors.free_order(order)
-    pole_bounds(region, family.dt)
+    given_radius = pole_bounds(region, family.dt)[0].level
     settled = 0
     if rejection_time is not None:
         samples = REJECTION_TIME(rejection_time) / family.dt
@@ -127,17 +129,21 @@ def robust_design(
                 "objective='rejection' needs integrator=True, or a step never dies away"
             )
     notes = factors.require_possible(family, region)
-    task = _Task(region, factors, sensitivity_bounds, objective, settled)
+    rate = plant_rate((G.b, G.a) for G in first_members(family))
+    task = _Task(region, factors, sensitivity_bounds, objective, settled, rate)
 
-    nominal, last = nominal_plant(family), list[Array]()
+    nominal, last = nominal_plant(family), list[Hint]()
 
     def propose(members: list[Plant], convex: bool) -> Iterator[Candidate[Controller]]:
         for iterate in task.search(PlantFamily(members), free, convex, last[-1:]):
             p, q = np.split(iterate.x, [free[0] + 1])
             if controller := factors.controller(q, p, nominal):
-                last.append(iterate.x)
+                last.append(Hint.of(iterate))
+                own = notes
+                if (radius := iterate.problem.bounds[0].level) < given_radius:
+                    own += (default_speed_note(radius, family.dt),)
                 design = partial(
-                    judged, family, controller, region, "robust", notes, sensitivity_bounds
+                    judged, family, controller, region, "robust", own, sensitivity_bounds
                 )
                 missed = (
                     []
@@ -211,9 +217,10 @@ class _Task:
     sensitivity_bounds: SensitivityBounds
     objective: Objective
     settled: int
+    rate: float
 
     def search(
-        self, family: PlantFamily, free: tuple[int, int], convex: bool, last: list[Array]
+        self, family: PlantFamily, free: tuple[int, int], convex: bool, last: list[Hint]
     ) -> list[Iterate]:
         def linear(with_q: Array, with_p: Array) -> Polynomials:
             return Polynomials.of(self.factors.columns(with_q, with_p, free))
@@ -222,19 +229,21 @@ class _Task:
         tops = {"output": (0 * b, a), "complementary": (b, 0 * a), "input": (a, 0 * a)}
         bounded = {template: linear(*tops[template.kind]) for template in self.sensitivity_bounds}
         problem = Problem(
-            linear(b, a), pole_bounds(self.spec, family.dt), bounded, family.dt, convex
+            linear(b, a), pole_bounds(self.spec, family.dt), bounded, family.dt, self.rate, convex
         )
         cost = objectives.effort(linear(*tops["input"])) if self.objective == "effort" else None
         if self.objective == "rejection":
             cost = objectives.rejection(linear(0 * b, a[:, :1]), self.settled)
         if last:
             return search(problem, cost, last, fresh=False)
-        # Coefficients to spare make poles and zeros that cancel, and trap the search. A design of
-        # lower order has none, so it is one of the starts.
-        enough = max(b.shape[1], a.shape[1]) + len(self.factors.p) - 2
-        lower, hints = (min(free[0], enough - 1), min(free[1], enough)), []
-        if sum(free) - sum(lower) >= settings.SPARE_COEFFICIENTS:
+        # Coefficients to spare make poles and zeros that cancel, and trap the search. So the design
+        # of one order less is a start, which also means that a higher order is never worse.
+        placing = b.shape[1] + len(self.factors.q) - 3, a.shape[1] + len(self.factors.p) - 3
+        spare = min(free[0] - placing[0], free[1] - placing[1])
+        lower, hints = (max(free[0] - 1, 0), max(free[1] - 1, 0)), []
+        if spare > 0 and lower != free:
             for best in self.search(family, lower, convex, [])[:1]:
                 parts = zip(np.split(best.x, [lower[0] + 1]), free)
-                hints.append(np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts]))
-        return search(problem, cost, hints)
+                x = np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts])
+                hints.append(Hint.of(best)._replace(x=x))
+        return search(problem, cost, hints, fresh=spare <= settings.SPARE_ORDERS or not hints)

@@ -8,8 +8,8 @@ stands and is tightened until it reaches the spec.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,8 +20,6 @@ from polyrobust.checks import Array
 from polyrobust.design.robust import settings
 from polyrobust.model.spec import SensitivityBound
 
-_INTEGRATOR = 1e-9  # a pole this near to z = 1 has no rate of its own
-_RATE_WITHOUT_POLES = 0.5
 _FAR = 10  # a level that is further from its target, or not in force, counts as this far
 
 
@@ -75,6 +73,8 @@ class Problem:
     sensitivities : mapping
         For each bound on a sensitivity, its numerator.
     dt : float
+    plant_rate : float
+        The plant's own slowest rate, per sample.
     convex : bool
         Whether the members' whole hull must meet the bounds, and not just each member.
     """
@@ -83,6 +83,7 @@ class Problem:
     bounds: tuple[Bound, ...]
     sensitivities: Mapping[SensitivityBound, Polynomials]
     dt: float
+    plant_rate: float
     convex: bool = True
 
     @property
@@ -102,6 +103,15 @@ class Problem:
             np.full(len(self.sensitivities), -settings.SENSITIVITY_MARGIN),
         )
 
+    def keeping(self, kept: Collection[Bound | SensitivityBound]) -> Problem:
+        """The problem with its radius, and only these of its other bounds."""
+        bounds = self.bounds[0], *(bound for bound in self.bounds[1:] if bound in kept)
+        sensitivities = {bound: top for bound, top in self.sensitivities.items() if bound in kept}
+        return replace(self, bounds=bounds, sensitivities=sensitivities)
+
+    def with_decay(self, rate: float) -> Problem:
+        return replace(self, bounds=(Bound("radius", math.exp(-rate)), *self.bounds[1:]))
+
     def radius_only(self, log_radius: float) -> Levels:
         """Levels at which no other bound is in force."""
         return Levels(
@@ -114,12 +124,6 @@ class Problem:
     def open_loop_poles(self) -> Array:
         """The poles without feedback: those of the first unknown alone."""
         return self.characteristic[:, 0].roots()
-
-    @cached_property
-    def plant_rate(self) -> float:
-        """How far from z = 1 the plant's slowest pole lies, integrators aside."""
-        gaps = np.abs(self.open_loop_poles - 1)
-        return float(gaps[gaps > _INTEGRATOR].min(initial=_RATE_WITHOUT_POLES))
 
     def thresholds(self, levels: Levels) -> tuple[Bound, ...]:
         """The pole bounds halfway between `levels` and the spec that they leave a margin to.

@@ -15,52 +15,79 @@ from dataclasses import replace
 import numpy as np
 
 from polyrobust.algebra.bounds import Bound
-from polyrobust.checks import Array
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.robust.problem import Levels, Problem
-from polyrobust.design.robust.starts import first_iterate, starting_points, with_all_bounds
+from polyrobust.design.robust.starts import Hint, first_iterate, starting_points, with_all_bounds
 from polyrobust.design.robust.step import Iterate, centred_step, descent_step
+from polyrobust.model.spec import SensitivityBound
 
 Path = list[Iterate]
 
 
 @np.errstate(all="ignore")  # a step that overflows is refused like any other bad step
 def search(
-    problem: Problem, cost: Cost | None, hints: Sequence[Array] = (), *, fresh: bool = True
+    problem: Problem, cost: Cost | None, hints: Sequence[Hint] = (), *, fresh: bool = True
 ) -> list[Iterate]:
     """Iterates to offer for verification, the best first; or the closest, if none got there.
 
     With no cost, the objective is the radius. `hints` are further starting points. If they
     reach the spec and `fresh` is false, they are the only ones.
     """
+    if cost is None or problem.bounds[0].level < 1:
+        return _with_active_bounds(problem, cost, hints, fresh)
+    # Nothing bounds the radius, so the cheapest loop may be one on the edge of stability.
+    rate = problem.plant_rate / settings.DEFAULT_RATE_DIVISOR
+    for _ in range(settings.DEFAULT_RATE_TRIES):
+        found = _with_active_bounds(problem.with_decay(rate), cost, hints, fresh)
+        if not found or not found[0].shortfall or found[0].levels.log_radius >= 0:
+            break
+        rate = min(rate, -found[0].levels.log_radius) / settings.DEFAULT_RATE_DIVISOR
+        hints = [Hint.of(found[0])]
+    return found
 
-    def from_starts(points: Iterable[Array]) -> list[Iterate]:
+
+def _with_active_bounds(
+    problem: Problem, cost: Cost | None, hints: Sequence[Hint], fresh: bool
+) -> list[Iterate]:
+    """Impose a bound only once the best design without it breaks it.
+
+    A bound that is met anyway then changes nothing.
+    """
+    optional: list[Bound | SensitivityBound] = [*problem.bounds[1:], *problem.sensitivities]
+    active = [] if fresh else list(hints[0].active)
+    while True:
+        found = _from_all_starts(problem.keeping(active), cost, hints, fresh)
+        if not found or found[0].shortfall:
+            return found
+        best = found[0]
+        broken = [b for b in optional if b not in active and not _meets(best, problem.keeping([b]))]
+        if not broken:
+            return found
+        active, hints = active + broken, [*hints, Hint.of(best)]
+
+
+def _meets(iterate: Iterate, problem: Problem) -> bool:
+    levels = replace(problem.target, log_radius=iterate.levels.log_radius)
+    return Iterate(problem, iterate.x, levels).feasible
+
+
+def _from_all_starts(
+    problem: Problem, cost: Cost | None, hints: Sequence[Hint], fresh: bool
+) -> list[Iterate]:
+    def from_starts(points: Iterable[Hint]) -> list[Iterate]:
         return [reach_spec(start) for x in points if (start := first_iterate(problem, x))]
 
     reached = from_starts(hints)
     if fresh or all(iterate.shortfall for iterate in reached):
-        reached += from_starts(starting_points(problem))
+        reached += from_starts(map(Hint, starting_points(problem)))
     reached.sort(key=lambda iterate: iterate.shortfall)
     feasible = [iterate for iterate in reached if not iterate.shortfall]
     if not feasible:
         return reached[:1]
-    if cost and problem.bounds[0].level == 1:
-        feasible = [_with_default_radius(feasible)]
     winner, *others = _race(feasible, cost)
     fallbacks = dict.fromkeys(max(len(winner) - 2**k, 0) for k in range(settings.FALLBACKS))
     return [winner[i] for i in fallbacks] + [path[0] for path in others]
-
-
-def _with_default_radius(feasible: list[Iterate]) -> Iterate:
-    """Where nothing bounds the radius, the cheapest loop may be one on the edge of stability."""
-    rough = settings.HEATS[0][0]
-    ends = (minimise_radius(iterate, rough)[-1] for iterate in feasible)
-    fastest = min(ends, key=lambda iterate: iterate.levels.log_radius)
-    problem = fastest.problem
-    rate = min(-fastest.levels.log_radius, problem.plant_rate) / settings.DEFAULT_RATE_DIVISOR
-    bounds = Bound("radius", math.exp(-rate)), *problem.bounds[1:]
-    return replace(fastest, problem=replace(problem, bounds=bounds))
 
 
 def _race(starts: list[Iterate], cost: Cost | None) -> list[Path]:
@@ -88,6 +115,9 @@ def reach_spec(start: Iterate) -> Iterate:
     that are let onto the unit circle cancel against the controller, and are hard to bring back.
     """
     problem, wanted = start.problem, start.problem.target.log_radius
+    log_radius = min(start.levels.log_radius, wanted)
+    if (ready := replace(start, levels=replace(problem.target, log_radius=log_radius))).feasible:
+        return ready
     if len(problem.bounds) == 1 and not problem.sensitivities:
         return _stabilise(start, min(wanted, -problem.plant_rate / settings.DEFAULT_RATE_DIVISOR))
     here = _stabilise(start, min(wanted, -problem.plant_rate) / settings.STABILISING_SHARE)

@@ -28,6 +28,7 @@ MARGIN_SPENT = 0.7  # the share of each present margin that one descent step may
 
 # Starting points.
 MAX_START_GAP = 0.6  # the farthest from z = 1 that the first start puts its poles
+REFLECTION_DEPTHS = (1.5,)  # a gentle start moves poles to this multiple of the least decay
 MIN_START_RADIUS = 0.05
 START_MARGIN = 0.1  # a start's first radius lies this share of the poles' spacing beyond them
 START_DOUBLINGS = 16  # of that margin, until the circle holds the whole hull
@@ -45,6 +46,7 @@ TIGHTENING_ROUNDS = 3  # after each, a radius that is tighter than the spec's gi
 RADIUS_RELIEF = 4  # by this factor in decay rate
 STABILISING_SHARE = 20  # before other bounds enter, the decay rate need reach only 1 / this
 DEFAULT_RATE_DIVISOR = 4  # with no radius given, the loop keeps 1 / this of the plant's rate
+DEFAULT_RATE_TRIES = 3  # where that is out of reach, it keeps as much of the rate that it reached
 
 # "speed": shrinking the radius.
 FIRST_SHRINK = 0.5  # as a share of the decay rate
@@ -69,4 +71,4 @@ FALLBACKS = 10  # if the winner fails verification: its iterates 1, 3, 7, ... st
 ALL_VERTICES = 64  # up to this many are taken at once; of more, half as many that lie far apart
 BOX_CORNERS = 16  # the same for the corners of a box
 MISSES_PER_BOUND = 6  # members outside a bound that join the design in one round
-SPARE_COEFFICIENTS = 4  # with this many more than placement needs, a lower order is a start too
+SPARE_ORDERS = 2  # further above the order that places any poles, the order below is the only start

@@ -2,7 +2,8 @@
 
 The user gives no first controller. Any controller has its poles inside some circle, however
 large, so any controller can be a start. Better ones fit the closed loop to a repeated pole by
-least squares. The search is local, so it starts from several.
+least squares, or to the plant's own poles, moved no more than the spec asks.
+The search is local, so it starts from several.
 """
 
 from __future__ import annotations
@@ -10,15 +11,30 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE, measure
+from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound, measure
 from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.problem import Levels, Problem
 from polyrobust.design.robust.step import Iterate
+from polyrobust.model.spec import SensitivityBound
+
+
+class Hint(NamedTuple):
+    """A starting point, with the radius that it is known to have met and the bounds it needed."""
+
+    x: Array
+    log_radius: float = math.inf
+    active: tuple[Bound | SensitivityBound, ...] = ()
+
+    @classmethod
+    def of(cls, iterate: Iterate) -> Hint:
+        active = *iterate.problem.bounds[1:], *iterate.problem.sensitivities
+        return cls(iterate.x, iterate.levels.log_radius, active)
 
 
 def starting_points(problem: Problem) -> Iterator[Array]:
@@ -32,7 +48,32 @@ def starting_points(problem: Problem) -> Iterator[Array]:
         poles[2 * plant_order + 1 :] = 0  # those that dead time adds
         if (x := _fitted(problem, poles)) is not None:
             yield x
+    for depth in settings.REFLECTION_DEPTHS:
+        if (x := _fitted(problem, _least_moved(problem, depth))) is not None:
+            yield x
     yield np.eye(basis.about_zero.shape[1])[0]
+
+
+def _least_moved(problem: Problem, depth: float) -> Array:
+    """The poles of a gentle design: the plant's own, with those outside the spec moved inside.
+
+    An observer needs those a second time. Any further poles go to z = 0.
+    """
+    radius = min(
+        problem.bounds[0].level, math.exp(-problem.plant_rate / settings.DEFAULT_RATE_DIVISOR)
+    )
+    poles = problem.open_loop_poles[np.abs(problem.open_loop_poles).sum(axis=1).argmax()]
+    s = np.log(poles[np.abs(poles) > 1e-9])
+    decay = -depth * math.log(radius)
+    for bound in problem.bounds[1:]:
+        if bound.kind == "angle":
+            decay = np.maximum(decay, depth * np.abs(s.imag) / math.tan(bound.level))
+    outside = -s.real < decay
+    moved = np.exp(-np.maximum(decay, np.abs(s.real)) + 1j * s.imag)
+    wanted = np.concatenate([moved, moved[outside], np.zeros(len(poles))])[: len(poles)]
+    unpaired = np.abs(wanted[:, None] - wanted.conj()) < 1e-9
+    lonely = unpaired.sum(axis=1) < (np.abs(wanted[:, None] - wanted) < 1e-9).sum(axis=1)
+    return np.where(lonely, np.abs(wanted), wanted)
 
 
 def _fitted(problem: Problem, poles: Array) -> Array | None:
@@ -44,11 +85,13 @@ def _fitted(problem: Problem, poles: Array) -> Array | None:
     return qp.least_squares(rows, ones, rows[:0], ones[:0], qp.lawson_hanson)
 
 
-def first_iterate(problem: Problem, x: Array) -> Iterate | None:
-    """x with a radius that holds all its poles. No other bound is in force yet."""
-    start = Iterate(problem, x, problem.radius_only(math.inf))
+def first_iterate(problem: Problem, hint: Hint) -> Iterate | None:
+    """A start with a radius that holds all its poles. No other bound is in force yet."""
+    start = Iterate(problem, hint.x, problem.radius_only(hint.log_radius))
     if not start.well_posed:
         return None
+    if math.isfinite(hint.log_radius) and start.feasible:
+        return start
     widest = math.log(max(np.abs(start.poles).max(), settings.MIN_START_RADIUS))
     spacing = np.clip(np.abs(start.poles - math.exp(widest)).min(), max(abs(widest), 1e-4), 1)
     for margin in settings.START_MARGIN * spacing * 2.0 ** np.arange(settings.START_DOUBLINGS):
