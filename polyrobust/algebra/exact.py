@@ -100,6 +100,15 @@ class Exact:
             raise ValueError("the coefficients are too large: their products overflow") from None
 
 
+def from_roots(poles: Array) -> Exact:
+    """The polynomial in exact arithmetic: rounding it would scatter poles near z = 1."""
+    c = Exact.of([1])
+    for pole in poles[(poles != 0) & (poles.imag > -1e-9)]:
+        real, imaginary = Exact.of([1, -pole.real]), Exact.of([0, pole.imag])
+        c *= real * real + imaginary * imaginary if pole.imag >= 1e-9 else real
+    return c
+
+
 def mixed(weights: Array, matrices: Exact) -> Exact:
     """One combination of the matrices for each row of weights."""
     w = Exact.of(weights)

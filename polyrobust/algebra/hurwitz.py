@@ -43,10 +43,11 @@ def is_hurwitz(den: Intervals) -> bool:
     corners = kharitonov(den)
     if corners[:, 0].min() <= 0 <= corners[:, 0].max():
         raise ValueError("den[0] must not be zero, nor an interval that holds zero")
-    return all(_routh([Fraction(x) for x in row * np.sign(row[0])]) for row in corners)
+    return all(routh([Fraction(x) for x in row * np.sign(row[0])]) for row in corners)
 
 
-def _routh(c: list[Fraction]) -> bool:
+def routh(c: list[Fraction]) -> bool:
+    """Whether a polynomial with a positive leading coefficient has all its roots on the left."""
     upper, lower = c[::2], c[1::2]
     while lower:
         if lower[0] <= 0:

@@ -59,3 +59,15 @@ def with_exact_integrators(c: Exact, count: int) -> Array:
     for _ in range(count):
         product *= Exact.of([1, -1])
     return product.rounded()
+
+
+def integrating_modes(rates: Array, characteristic: Array, entries: float = 0.0) -> int:
+    """How many eigenvalues of A, or in discrete time of A - I, are zero to within rounding.
+
+    `rates` is that matrix, balanced. A trailing coefficient of its characteristic polynomial counts
+    as zero if rounding the matrix, or `entries` of that size if larger, could have made it.
+    """
+    singular = np.linalg.svd(rates, compute_uv=False)
+    rounding = _ROUNDINGS * len(rates) * _EPS * max(singular[0], entries)
+    noise = rounding * np.cumprod(np.append(1, singular[:-1]))
+    return int(np.argmax(np.append((np.abs(characteristic[1:]) > noise)[::-1], True)))

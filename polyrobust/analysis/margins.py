@@ -9,14 +9,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
 
 import numpy as np
 
 from polyrobust.algebra.bounds import UNIT_CIRCLE
+from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.hull import Sector
 from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.analysis import sensitivity
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial_box import PolynomialBoxLoop
@@ -30,6 +32,8 @@ from polyrobust.model.plant import Plant
 from polyrobust.model.spec import PoleSpec, SensitivityBound
 
 _UNIT = SensitivityBound("output", 1)
+_MEMBERS = 8  # unstable ones, that are tried for a range of gains which stabilises them all
+_POINTS = 1200  # frequencies
 _SEARCH_POINTS = 200  # frequencies, while a box is searched
 
 
@@ -44,7 +48,8 @@ class Margins:
     phase : float
         In degrees, the smaller of the lag and the lead that the loop can take.
     delay : float
-        In seconds, or in samples where dt is True.
+        In seconds, or in samples where dt is True. It is the sampled loop's, and can be wrong for
+        a fraction of a sample if the plant has a resonance near the Nyquist frequency.
     modulus : float
         The distance from the Nyquist curve to -1: one over the peak sensitivity.
     """
@@ -67,10 +72,8 @@ def margins(plants: Plants, controller: ControllerLike) -> Margins:
 
     They are found by search, over the real plants of a box or along the edges of a hull.
 
-    Raises
-    ------
-    ValueError
-        If some member is unstable, and so has no margins.
+    If some member is unstable, the phase, delay and modulus margins are negative. The gain margins
+    then give the nearest range of factors that makes every member stable, or are both 0.
 
     Examples
     --------
@@ -80,12 +83,74 @@ def margins(plants: Plants, controller: ControllerLike) -> Margins:
     """
     loop = Loop.of(plants, controller)
     if witness := judge(loop, PoleSpec(), ()).witness:
-        raise ValueError(f"the loop is unstable, so it has no margins: {witness}")
+        return _of_unstable(loop, witness.plant)
+    return _of_stable(loop)
+
+
+def _of_stable(loop: Loop) -> Margins:
     hulls = [loop] if loop.family.box is None else _weakest_members(loop, loop.family.box)
-    worst = np.min([_over_edges(hull, np.pi * hull.frequencies(1200)) for hull in hulls], axis=0)
+    worst = np.min([_over_edges(hull, np.pi * hull.frequencies(_POINTS)) for hull in hulls], axis=0)
     peak = max(sensitivity.peak(hull, _UNIT).value for hull in hulls)
     up, down, phase, delay = worst.tolist()
     return Margins(up, 1 / down, math.degrees(phase), delay * loop.dt, 1 / peak)
+
+
+def _of_unstable(loop: Loop, plant: Plant) -> Margins:
+    """Signed margins, from a plant that is unstable and any others that turn up."""
+    unstable, ranges = [plant], [(0.0, math.inf)]
+    lower = upper = 0.0
+    for _ in range(_MEMBERS):
+        own = _stable_gains(loop.on(PlantFamily(unstable[-1])))
+        ranges = [
+            (max(a, c), min(b, d)) for a, b in ranges for c, d in own if max(a, c) < min(b, d)
+        ]
+        if not ranges:
+            break
+        low, high = min(ranges, key=lambda ends: max(ends[0], 1 / ends[1]))
+        factor = _between(low, high)
+        scaled = replace(loop, q=loop.q * Exact.of([factor]))
+        if not (witness := judge(scaled, PoleSpec(), ()).witness):
+            found = _of_stable(scaled)
+            lower, upper = found.lower_gain * factor, found.gain * factor
+            break
+        unstable.append(witness.plant)
+    member = loop.on(PlantFamily(plant))
+    gain, omega = _loop_gain(member)
+    with np.errstate(all="ignore"):
+        unit = _crossings(lambda w: np.abs(gain(w)) - 1, omega, np.abs(gain(omega)) - 1)
+        lag = np.abs(np.angle(-gain(unit)))
+    phase, delay = (float(np.fmin.reduce(x, axis=None, initial=np.inf)) for x in (lag, lag / unit))
+    modulus = 1 / sensitivity.peak(member, _UNIT).value
+    return Margins(upper, lower, -math.degrees(phase), -delay * loop.dt, -modulus)
+
+
+def _loop_gain(member: Loop) -> tuple[Callable[[Array], Array], Array]:
+    """Of one plant: the function of frequency, and a row of frequencies that resolves it."""
+    top, bottom = member.sensitivity("complementary")[0], member.sensitivity("output")[0]
+    omega = np.pi * member.frequencies(_POINTS)[None]
+    return lambda w: top.each(np.exp(1j * w)) / bottom.each(np.exp(1j * w)), omega
+
+
+@np.errstate(all="ignore")
+def _stable_gains(member: Loop) -> list[tuple[float, float]]:
+    """The ranges of gain factors that make one plant's loop stable."""
+    gain, omega = _loop_gain(member)
+    real = gain(
+        np.hstack([_crossings(lambda w: gain(w).imag, omega, gain(omega).imag), omega[:, [0, -1]]])
+    )
+    factors = -1 / real.real[np.abs(real.imag) < -1e-4 * real.real]
+    ends = [0.0, *np.unique(factors[(factors > 1e-10) & (factors < 1e10)]).tolist(), math.inf]
+    return [
+        (low, high)
+        for low, high in pairwise(ends)
+        if is_schur_exact(replace(member, q=member.q * Exact.of([_between(low, high)])).exact[0])
+    ]
+
+
+def _between(low: float, high: float) -> float:
+    if math.isinf(high):
+        return 2 * low or 1.0
+    return math.sqrt(low * high) or high / 2
 
 
 def _weakest_members(loop: Loop, box: Box[Plant]) -> list[Loop]:

@@ -15,6 +15,9 @@ from polyrobust.checks import Array
 from polyrobust.model.controller import ControllerLike, as_controller
 from polyrobust.model.family import Plants
 
+_SETTLED = 2e-3  # of a response's peak
+_LONGEST = 400_000  # samples
+
 
 @dataclass(frozen=True, eq=False)
 class StepResponse:
@@ -26,10 +29,10 @@ class StepResponse:
 
 
 def horizon(poles: Array) -> int:
-    """Enough samples for the slowest stable pole to die away."""
+    """Enough samples for the slowest stable pole to die away, if it is alone."""
     slowest = np.abs(poles).max(initial=0)
     decay = -8 / np.log(max(slowest, 0.1)) if slowest < 1 else 50
-    return int(min(decay, 50_000)) + 2 * poles.shape[-1] + 10
+    return int(min(decay, _LONGEST // 8)) + 2 * poles.shape[-1] + 10
 
 
 def through_poles(c: Array, poles: Array, signal: Array) -> Array:
@@ -52,15 +55,39 @@ def through_loop(loop: Loop, numerators: Array, signal: Array) -> Array:
     )
 
 
+def settled_steps(loop: Loop, numerators: Array, tolerance: float = _SETTLED) -> Array:
+    """The step responses of ``numerators / (a p + b q)``, until all stay near their final values.
+
+    Clustered poles outlast `horizon`, so it is doubled until the last quarter is within `tolerance`
+    of each response's peak.
+    """
+    longest = min(_LONGEST, checks.MAX_SAMPLES // len(numerators))
+    count = min(horizon(loop.poles) + numerators.shape[1], longest)
+    if np.abs(loop.poles).max(initial=0) >= 1:
+        return through_loop(loop, numerators, np.ones(count))
+    final = np.array(list(map(math.fsum, numerators))) / loop.characteristic.about_one[:, -1]
+    while True:
+        y = through_loop(loop, numerators, np.ones(count))
+        error = np.abs(y[:, -(count // 4) :] - final[:, None]).max(axis=1)
+        if count == longest or np.all(error <= tolerance * np.abs(y).max(axis=1)):
+            return y
+        count = min(2 * count, longest)
+
+
 def step_response(
     plants: Plants, controller: ControllerLike, samples: int | None = None
 ) -> StepResponse:
     """The response of each vertex to a unit step in the reference, until it has settled."""
     loop = Loop.at_vertices(plants, controller)
     limit = checks.MAX_SAMPLES // len(loop.family)
-    count = min(horizon(loop.poles), limit) if samples is None else samples
-    count = checks.whole(count, "samples", 1, limit)
-    drive = np.cumsum(np.pad(as_controller(controller).t, (0, count))[:count])
+    t = as_controller(controller).t
+    if samples is None:
+        tops = (
+            np.array([np.convolve(c, t) for c in rows]) for rows in (loop.family.b, loop.family.a)
+        )
+        samples = max(settled_steps(loop, top).shape[1] for top in tops)
+    count = checks.whole(samples, "samples", 1, limit)
+    drive = np.cumsum(np.pad(t, (0, count))[:count])
     y, u = (through_loop(loop, top, drive) for top in (loop.family.b, loop.family.a))
     return StepResponse(np.arange(count) * float(loop.dt), y, u)
 

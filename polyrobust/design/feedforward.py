@@ -13,14 +13,17 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.responses import horizon, through_loop
+from polyrobust.analysis.responses import settled_steps, through_loop
 from polyrobust.checks import Array
 from polyrobust.design.result import Design
-from polyrobust.design.structure import reference_gain
+from polyrobust.design.structure import feedforward, internal_model, reference_gain
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, listable, nominal_plant
+from polyrobust.model.plant import Plant
 
+_SETTLED = 1e-6  # of the peak: far under the least overshoot that counts, even with large taps
+_ROUNDS = 30
 _PLANTS, _INSTANTS = 16, 200  # in the LP; the others join it only if they break a limit
 
 
@@ -63,7 +66,7 @@ def shape_feedforward(
     taps = (
         checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
     )
-    count = horizon(loop.poles) + taps
+    count = settled_steps(loop, loop.family.b, _SETTLED).shape[1] + taps
     checks.within_limit(count * len(loop.family), checks.MAX_SAMPLES, "samples times plants")
     final = np.array([math.fsum(b) for b in loop.family.b]) / loop.characteristic.about_one[:, -1]
     if not final.all():
@@ -79,25 +82,47 @@ def shape_feedforward(
     instants = np.unique(np.geomspace(1, count, _INSTANTS).astype(int)) - 1
     limited = np.zeros(steps.shape, dtype=bool)
     limited[np.ix_(plants, instants)] = True
-    for _ in range(30):
-        program = _program(lagged, plants, instants, limited, low, high)
-        result = linprog(**program)
+    gain = reference_gain(nominal, law.q, law.p)
+    tracking = _tracking(law, gain, taps)
+    for _ in range(_ROUNDS):
+        result = linprog(**_program(lagged, plants, instants, limited, low, high, tracking))
+        if not result.success and len(tracking) > 1:
+            tracking = tracking[:1]
+            continue
         if not result.success:
             break
         shares = result.x[:taps]
         y = lagged @ shares
         excess = np.maximum(y - high, low - y)
         if excess.max() <= 0:
-            gain = reference_gain(nominal, law.q, law.p)
             t = shares[::-1] * gain
             t[0] += gain - math.fsum(t)
             note = f"t shaped for the step response: overshoot at most {max(y.max() - 1, 0):.1%}"
+            if len(feedforward(nominal, law.q, law.p)) > len(tracking):
+                note += ", but it no longer tracks a ramp or a sinusoid"
             shaped = Controller(law.q, law.p, law.dt, t=t)
             return replace(design, controller=shaped, notes=(*design.notes, note))
         worst = excess.argmax(axis=0), np.arange(count)
         limited[worst] |= excess[worst] > 0
     reason = f"no t of degree {taps - 1} keeps every step response within the limits"
     raise DesignError("not-found", reason, "Raise degree, overshoot or settling_time.", design)
+
+
+def _tracking(law: Controller, gain: float, taps: int) -> Array:
+    """Equations on the shares, as rows that end with their right side.
+
+    The first keeps the static gain. The others keep what p's own internal model tracks. A ramp that
+    needs the plant's integrator too is given up, since it would force an overshoot.
+    """
+    static = np.ones((1, taps + 1))
+    modes = internal_model(Plant([1], [1]), law.p)
+    if len(modes) < 2 or len(modes) > taps or not gain:
+        return static
+    model = np.poly(modes).real
+    columns = [*np.eye(taps)[::-1], law.q / gain]
+    remainders = [np.polynomial.polynomial.polydiv(c, model)[1] for c in columns]
+    rows = np.array([np.pad(r, (0, len(modes) - len(r))) for r in remainders]).T
+    return np.vstack([static, rows[1:] if 1 in modes else rows])
 
 
 def _envelope(
@@ -118,7 +143,13 @@ def _envelope(
 
 
 def _program(
-    lagged: Array, plants: Array, instants: Array, limited: Array, low: Array, high: Array
+    lagged: Array,
+    plants: Array,
+    instants: Array,
+    limited: Array,
+    low: Array,
+    high: Array,
+    tracking: Array,
 ) -> dict:
     """Unknowns: the shares, their sizes, each error's size, and the worst IAE.
 
@@ -148,7 +179,7 @@ def _program(
         "c": cost,
         "A_ub": sparse.bmat([blocks for blocks, _ in inequalities]),
         "b_ub": np.concatenate([bound for _, bound in inequalities]),
-        "A_eq": (np.arange(size) < taps)[None],
-        "b_eq": [1],
+        "A_eq": np.pad(tracking[:, :-1], ((0, 0), (0, size - taps))),
+        "b_eq": tracking[:, -1],
         "bounds": (None, None),
     }

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from polyrobust.algebra.exact import Exact, transfer
-from polyrobust.algebra.integrators import with_exact_integrators
+from polyrobust.algebra.integrators import integrating_modes, with_exact_integrators
 from polyrobust.checks import MAX_DELAY, MAX_STATES, Array, finite_array, number, within_limit
 from polyrobust.model.systems import Matrices, Transfer
 
@@ -19,6 +19,7 @@ SamplingMethod = Literal["zoh", "tustin"]
 
 WHOLE = 1e-12  # a delay this near to a whole number of samples, relatively, is that number
 _COMMON = 1e-3  # a continuous pole this near to a zero, relatively, is named as a common factor
+_POOR_SCALING = 100
 _TRUSTED_ERROR = 1e-3  # how far rounding may move a's value near z = 1, relatively
 
 
@@ -81,7 +82,10 @@ def from_discrete(system: Transfer | Matrices) -> tuple[Array, Array]:
     if isinstance(system, Transfer) or not len(system[0]):
         return to_polynomials(system)
     b, a = _exact_polynomials(system)
-    zeros, poles = (int(np.argmax(c.about_one().numerators[::-1] != 0)) for c in (b, a))
+    zeros = int(np.argmax(b.about_one().numerators[::-1] != 0))
+    poles = integrating_modes(
+        _balanced(system[0] - np.eye(len(system[0]))), a.about_one().rounded(), 1
+    )
     den = with_exact_integrators(a, poles)
     _require_faithful(den, np.linalg.eigvals(system[0] - np.eye(len(system[0]))), poles)
     return with_exact_integrators(b, zeros), den
@@ -111,7 +115,13 @@ def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array,
     paths, a = transfer(advance, np.hstack([new, old]), C)
     b = paths[0, 0] + paths[0, 1].padded(0, 1) + (a * Exact.of(D[0])).padded(0, int(fraction > 0))
     # A zero at s = 0 goes to z = 1 if it cancels a pole, and so does the first that does not.
-    zeros, poles = (len(c) - len(np.trim_zeros(c, "b")) for c in to_polynomials(system))
+    continuous = to_polynomials(system)
+    zeros, poles = (len(c) - len(np.trim_zeros(c, "b")) for c in continuous)
+    if not isinstance(system, Transfer):
+        # Balancing would magnify entries that are mere rounding, so it is kept for poor units.
+        given, balanced = system[0], _balanced(system[0])
+        poorly_scaled = np.abs(given).max() > _POOR_SCALING * np.abs(balanced).max()
+        poles = integrating_modes(balanced if poorly_scaled else given, continuous[1])
     zeros = min(zeros, poles + 1, len(A))
     den = with_exact_integrators(a, poles)
     try:
@@ -120,6 +130,13 @@ def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array,
         _name_common_factors(system)
         raise
     return with_exact_integrators(b.padded(0, whole), zeros), den
+
+
+def _balanced(A: Array) -> Array:
+    from scipy.linalg import matrix_balance
+
+    with np.errstate(all="ignore"):
+        return matrix_balance(A, permute=False)[0]
 
 
 def _name_common_factors(system: Transfer | Matrices) -> None:

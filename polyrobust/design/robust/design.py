@@ -18,7 +18,7 @@ from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.box import members_outside
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial_box import PolynomialBoxLoop, pole_scores
-from polyrobust.analysis.responses import horizon, through_loop
+from polyrobust.analysis.responses import settled_steps
 from polyrobust.checks import Array
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.rates import default_speed_note, plant_rate
@@ -201,8 +201,8 @@ def _missed(
 
 def _with_rejection(design: Design[Controller], settled: int) -> Design[Controller]:
     loop = Loop.at_vertices(design.plants, design.controller)
-    step = np.ones(settled + horizon(loop.poles))
-    y = np.abs(through_loop(loop, np.tile(design.controller.p, (len(loop.poles), 1)), step))
+    tops = np.tile(np.pad(design.controller.p, (0, settled)), (len(loop.poles), 1))
+    y = np.abs(settled_steps(loop, tops))
     left = (y[:, settled:].max(axis=1) / y.max(axis=1)).max()
     note = f"from sample {settled}, each vertex has at most {left:.1%} of a disturbance's peak"
     return replace(design, notes=(*design.notes, note))

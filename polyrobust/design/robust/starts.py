@@ -33,8 +33,10 @@ class Hint(NamedTuple):
 
     @classmethod
     def of(cls, iterate: Iterate) -> Hint:
-        active = *iterate.problem.bounds[1:], *iterate.problem.sensitivities
-        return cls(iterate.x, iterate.levels.log_radius, active)
+        problem = iterate.problem
+        return cls(
+            iterate.x, iterate.levels.log_radius, (*problem.bounds[1:], *problem.sensitivities)
+        )
 
 
 def starting_points(problem: Problem) -> Iterator[Array]:

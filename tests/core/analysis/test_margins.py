@@ -33,3 +33,14 @@ def test_uncertainty_margin_in_closed_form():
     )
     assert pr.uncertainty_margin(plants, OPEN, pr.PoleSpec(radius=0.4)) == 0
     assert pr.uncertainty_margin(plants[0], OPEN) == np.inf
+
+
+def test_an_unstable_loop_has_signed_margins():
+    plants = [pr.Plant.from_control(([k], [5, 10.25, 6.25, 1]), dt=0.01) for k in (50, 30)]
+    gm, pm, *_ = control.stability_margins(plants[0].to_control(), method="frd")
+    found = pr.margins(plants, pr.Controller([1], [1], dt=0.01))
+    assert (found.gain, found.phase, found.lower_gain) == pytest.approx((gm, pm, 0), rel=2e-3)
+    assert max(found.phase, found.delay, found.modulus) < 0
+    weak = pr.margins(pr.Plant([0, 1], [1, -1.5]), pr.Controller([0.25], [1]))
+    assert (weak.lower_gain, weak.gain) == pytest.approx((2, 10))
+    assert pr.margins(pr.Plant([0, 1], [1, -1.5]), pr.Controller([-1], [1])).gain == 0

@@ -1,5 +1,8 @@
+from itertools import product
+
 import numpy as np
 import pytest
+from scipy import signal
 
 import polyrobust as pr
 
@@ -14,3 +17,38 @@ def test_feedforward_cuts_the_worst_error_within_its_overshoot():
     assert pr.iae(1 - after, 0.1).max() < 0.7 * pr.iae(1 - before, 0.1).max()
     with pytest.raises(pr.DesignError):
         pr.shape_feedforward(plain, settling_time=0.1)
+
+
+def late_error(plant, law, w):
+    loop = np.polynomial.polynomial.polyadd(
+        np.convolve(plant.a, law.p), np.convolve(plant.b, law.q)
+    )
+    return np.abs(w - signal.lfilter(np.convolve(plant.b, law.t), loop, w))[-200:].max()
+
+
+@pytest.mark.parametrize(
+    ("den", "options", "signals"),
+    [
+        ([1, 1, 0], {"integrator": True}, ["ramp"]),
+        ([1, 1], {"fixed_p": [1, -2, 1]}, ["ramp", "step"]),
+        ([1, 1], {"fixed_p": [1, -2 * np.cos(0.2), 1]}, ["sine"]),
+        ([1, 1], {"fixed_p": [1, -2 * np.cos(0.2), 1], "integrator": True}, ["sine", "step"]),
+    ],
+)
+def test_every_member_tracks_what_the_loop_has_a_model_of(den, options, signals):
+    plants = [pr.Plant.from_control(([k], den), dt=0.1) for k in (0.8, 1.2)]
+    design, k = pr.robust_design(plants, pr.PoleSpec(radius=0.95), 3, **options), np.arange(1200)
+    designs = (
+        [design, pr.shape_feedforward(design, overshoot=None)] if "fixed_p" in options else [design]
+    )
+    for name, plant, found in product(signals, plants, designs):
+        w = {"ramp": 0.01 * k, "step": k**0, "sine": np.sin(0.2 * k)}[name]
+        assert late_error(plant, found.controller, w) < 1e-5
+
+
+def test_clustered_poles_are_followed_until_they_settle():
+    plant = pr.Plant.from_control(([1], [1, 0, 0, 1]), dt=0.05)
+    design = pr.place(plant, 0.94 + 0.01 * np.exp(2j * np.pi * np.arange(6) / 6), integrator=True)
+    assert pr.step_response(plant, design.controller).y[0, -1] == pytest.approx(1, abs=3e-3)
+    shaped = pr.shape_feedforward(design, overshoot=0, degree=2)
+    assert pr.step_response(plant, shaped.controller, 3000).y.max() < 1.0002
