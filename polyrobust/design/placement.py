@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.algebra import sylvester
-from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.exact import Exact, from_roots
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.loop import closed_loop_poles
 from polyrobust.checks import Array
@@ -21,13 +21,15 @@ from polyrobust.model.family import Plants, as_family
 from polyrobust.model.spec import PoleSpec
 
 
-def stable_poles(poles: ArrayLike) -> Array:
+def stable_poles(poles: ArrayLike, *, continuous: bool = False) -> Array:
     """Check that `poles` are the roots of a real, stable polynomial."""
     z = np.atleast_1d(checks.finite_array(poles, "poles", kinds="biufc"))
     if z.ndim != 1:
         raise ValueError(f"poles must be a flat list, but has shape {z.shape}")
     checks.within_limit(len(z), checks.MAX_DEGREE, "the number of poles")
-    if np.abs(z).max() >= 1:
+    if continuous and z.real.max() >= 0:
+        raise ValueError("poles must lie left of the imaginary axis: they are in s, not in z")
+    if not continuous and np.abs(z).max() >= 1:
         raise ValueError("poles must lie inside the unit circle: they are in z, not in s")
     twins = np.abs(z[:, None] - z) < 1e-9, np.abs(z[:, None] - z.conj()) < 1e-9
     if np.any(twins[0].sum(axis=1) != twins[1].sum(axis=1)):
@@ -100,7 +102,7 @@ def _place(
     deg_p = max(deg_b - 1, 0)
     lowest = deg_p, max(deg_a + deg_p - deg_b, int(np.count_nonzero(poles)) - deg_b, 0)
     free = lowest if order is None else factors.free_order(order)
-    solution = sylvester.solve(b, a, _from_roots(poles), free)
+    solution = sylvester.solve(b, a, from_roots(poles), free)
     controller = solution and factors.controller(*solution, family[0])
     if not controller:
         enough = lowest[0] + len(factors.p) - 1, lowest[1] + len(factors.q) - 1
@@ -119,14 +121,5 @@ def _place(
     misses = [np.abs(reached - pole).min() / abs(pole - 1) for pole in poles]
     if max(misses, default=0) > 0.01:
         note = f"rounding moved poles by up to {max(misses):.0%} of their distance from z = 1"
-        return replace(design, notes=(*notes, note))
+        return replace(design, notes=(*design.notes, note))
     return design
-
-
-def _from_roots(poles: Array) -> Exact:
-    """The polynomial in exact arithmetic: rounding it would scatter poles near z = 1."""
-    c = Exact.of([1])
-    for pole in poles[(poles != 0) & (poles.imag > -1e-9)]:
-        real, imaginary = Exact.of([1, -pole.real]), Exact.of([0, pole.imag])
-        c *= real * real + imaginary * imaginary if pole.imag >= 1e-9 else real
-    return c

@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from polyrobust.algebra.polynomials import roots
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verdict import FromBridge, Verdict
 from polyrobust.analysis.verification import judge
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily
+from polyrobust.model.runner import instability_note
 from polyrobust.model.spec import PoleSpec, SensitivityBounds
 
 Law = TypeVar("Law")
@@ -61,4 +63,5 @@ def judged(
 ) -> Design[Controller]:
     """A design with its verdict, whatever that is."""
     verdict = judge(Loop.of(family, controller), spec, sensitivity_bounds)
+    notes = tuple(dict.fromkeys((*notes, *instability_note(roots(controller.p)))))
     return Design(controller, verdict, family, spec, method, notes, sensitivity_bounds)

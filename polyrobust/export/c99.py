@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 import re
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from polyrobust import checks
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verdict import Verdict
 from polyrobust.analysis.verification import judge
@@ -19,7 +22,7 @@ from polyrobust.export.files import PathLike
 from polyrobust.export.storage import polynomial_design
 from polyrobust.model import text
 from polyrobust.model.controller import Controller
-from polyrobust.model.runner import Increments, incremental_form, input_limits, tracking_gains
+from polyrobust.model.runner import Chain, input_limits
 
 CType = Literal["double", "float"]
 
@@ -42,8 +45,8 @@ def export_c(
 ) -> str:
     """Return the controller as one C99 file, and write it to `path` if that is given.
 
-    The code is `Controller.start` in C. It works in increments, so the integrator and the unit
-    static gain survive rounding. The rounded coefficients are verified again.
+    The code is `Controller.start` in C. Integrators and the unit static gain survive its rounding.
+    The rounded coefficients are verified again, and so is the stability of the anti-windup.
 
     Parameters
     ----------
@@ -61,17 +64,28 @@ def export_c(
     ValueError
         If the rounded controller misses the design's spec. Nothing is written then.
     """
-    law = polynomial_design(design, "export_c").controller
-    p, q, t = (
-        Increments(float(rounded(part.level, ctype)), rounded(part.slopes, ctype))
-        for part in incremental_form(law.p, law.q, law.t)
-    )
-    loop = Loop(design.plants, q.polynomial(), p.polynomial(), Loop.of(design.plants, law).dt)
+    design = polynomial_design(design, "export_c")
+    law = design.controller
+    chain = Chain.of(law.p, law.q, law.t, anti_windup)
+    held: Any = {part: rounded(getattr(chain, part), ctype) for part in "pqtg"}
+    chain = replace(chain, **held)
+    q, p = chain.polynomial(chain.q), chain.polynomial(chain.p)
+    loop = replace(Loop.of(design.plants, law), q=q, p=p)
     verdict = judge(loop, design.spec, design.sensitivity_bounds)
-    tracking = tracking_gains(law.p, law.q) if anti_windup else np.zeros(1)
     (low,), (high,) = input_limits(limits)
-    values = {"p": p, "q": q, "t": t, "tracking": tracking, "low": low, "high": high}
+    if verdict and anti_windup and limits is not None:
+        require_stable_at_limits(p + chain.polynomial(chain.g), ctype)
+    values = {"chain": chain, "low": low, "high": high}
     return render("polyrobust", design, verdict, path, name, ctype, values)
+
+
+def require_stable_at_limits(saturated: Exact, ctype: str) -> None:
+    """`saturated` is the rounded controller's denominator while its input is at a limit."""
+    if not is_schur_exact(saturated):
+        advice = " Try ctype='double'." if ctype == "float" else ""
+        raise SpecLost(
+            f"as {ctype}, the anti-windup is unstable while the input is limited.{advice}"
+        )
 
 
 def rounded(values: Any, ctype: str) -> Array:
@@ -106,6 +120,12 @@ def render(
             return "{" + ", ".join(map(literal, value)) + "}"
         return repr(float(rounded(value, ctype))) + ("f" if ctype == "float" else "")
 
+    def limited(signal: str, low: float, high: float, indent: int = 4) -> str:
+        ends = [(sign, literal(end)) for sign, end in zip("<>", (low, high)) if math.isfinite(end)]
+        return "\n".join(
+            f"{'':{indent}}if ({signal} {sign} {end}) {signal} = {end};" for sign, end in ends
+        )
+
     loaders = [jinja2.PackageLoader(owner, "export") for owner in (package, "polyrobust")]
     environment = jinja2.Environment(
         loader=jinja2.ChoiceLoader(loaders),
@@ -118,9 +138,9 @@ def render(
     environment.filters["comment"] = lambda v: re.sub(
         r"[^\w ,.:;()=+<>&-]", " ", str(v), flags=re.A
     )
-    environment.tests["finite"] = math.isfinite
     source = environment.get_template("controller.c.j2").render(
         mark=MARK,
+        limited=limited,
         design=design,
         verdict=str(verdict).splitlines(),
         period=text.period(design.controller.dt),

@@ -3,6 +3,7 @@
 import codecs
 import os
 import shutil
+import tempfile
 import uuid
 import warnings
 from collections.abc import Mapping
@@ -73,10 +74,15 @@ def write(path: PathLike, content: str | bytes) -> None:
 
 
 def make_folder(path: PathLike) -> Path:
+    """A folder that exists, and that can be written to."""
     folder = Path(path)
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, not a folder")
-    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise type(error)(f"cannot write to the folder {folder}: {error.strerror}") from None
     return folder
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from polyrobust import checks
@@ -12,10 +12,10 @@ from polyrobust.design.result import Design, judged
 from polyrobust.export import files
 from polyrobust.export.boxes import Record, decode_box, decode_model, encode_box, encode_model
 from polyrobust.export.files import PathLike
-from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, family_of_box, listable
+from polyrobust.model.controller import Controller, as_controller
+from polyrobust.model.family import PlantFamily, as_family, family_of_box, listable
 from polyrobust.model.plant import Plant
-from polyrobust.model.spec import PoleSpec, SensitivityBound, stated_bounds
+from polyrobust.model.spec import PoleSpec, SensitivityBound, as_spec, stated_bounds
 
 FORMAT, VERSIONS = "polyrobust-design", (1, 2)
 
@@ -25,7 +25,8 @@ def save(design: Design[Controller], path: PathLike) -> None:
 
     A file holds no code. A box keeps its formula, or if its model is opaque, its samples.
     """
-    write(design, encode(polynomial_design(design, "save")), path)
+    design = polynomial_design(design, "save")
+    write(design, encode(design), path)
 
 
 def load(path: PathLike) -> Design[Controller]:
@@ -34,11 +35,20 @@ def load(path: PathLike) -> Design[Controller]:
 
 
 def polynomial_design(design: Any, function: str) -> Design[Controller]:
+    """The design, with its plants and spec in their usual types, since a user may have built it."""
     if not isinstance(design, Design):
-        raise TypeError(f"design must be a Design, not {type(design).__name__}")
-    if not isinstance(design.controller, Controller):
-        raise TypeError(f"design is a state feedback: use statespace_bridge.{function}")
-    return design
+        raise TypeError(
+            f"design must be a Design, not {type(design).__name__}. To make one of your own "
+            'controller: Design(controller, verify(plants, controller, spec), plants, spec, "mine")'
+        )
+    if hasattr(design.controller, "K"):
+        raise TypeError(f"design is in state space: use statespace_bridge.{function}")
+    law, plants, spec = (
+        as_controller(design.controller),
+        as_family(design.plants),
+        as_spec(design.spec),
+    )
+    return replace(design, controller=law, plants=plants, spec=spec)
 
 
 def write(design: Design[Any], body: Record, path: PathLike) -> None:

@@ -110,7 +110,8 @@ class Controller:
     ) -> Runner:
         """Start the controller from rest. Call ``step(w, y)`` on the result once per sample.
 
-        Signals and `limits` are deviations from the working point.
+        Signals and `limits` are deviations from the working point. A signal that is not finite
+        changes no state: the last output is held, and the result's ``fault`` is true.
 
         Examples
         --------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import polyrobust as pr
@@ -9,8 +10,8 @@ from polyrobust.export.c99 import CType, render, rounded
 from polyrobust.export.files import PathLike
 from polyrobust.model.runner import Limits, input_limits
 from statespace_bridge.analysis.verification import judge
-from statespace_bridge.model.feedback import StateFeedback, split_gains
-from statespace_bridge.model.system import as_system
+from statespace_bridge.model.feedback import StateFeedback, loop_for, split_gains
+from statespace_bridge.regions.specs import as_target
 
 
 def export_c(
@@ -40,10 +41,18 @@ def export_c(
     if not law.dt:
         raise ValueError("design is continuous, and C needs samples: use emulation_design")
     on_x, on_v, on_w, outputs = split_gains(law)
-    system = as_system(design.plants)
+    system, _ = loop_for(design.plants, law)
     if len(outputs):
         system = system.without_integrator().with_integrator(rounded(outputs, ctype))
-    verdict = judge(system, rounded(law.K, ctype), design.spec)
+    verdict = judge(system, rounded(law.K, ctype), as_target(design.spec, system.dt))
     values = {"on_x": on_x, "on_v": on_v, "on_w": on_w, "outputs": outputs, "hold": anti_windup}
     values["limits"] = list(zip(*input_limits(limits, len(on_x))))
-    return render("statespace_bridge", design, verdict, path, name, ctype, values)
+    return render(
+        "statespace_bridge",
+        replace(design, spec=as_target(design.spec, system.dt)),
+        verdict,
+        path,
+        name,
+        ctype,
+        values,
+    )

@@ -14,14 +14,13 @@ from polyrobust.model.family import family_of_box, listed
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.verification import judge
-from statespace_bridge.model.feedback import StateFeedback, gain_for
+from statespace_bridge.model.feedback import StateFeedback, gain_for, loop_for
 from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.parametric import PlantModel, Realised
 from statespace_bridge.model.realisation import Layout
 from statespace_bridge.model.system import (
     PolytopicSystem,
     SystemModel,
-    as_system,
     hull_of,
     listable,
     matrix_stacks,
@@ -37,7 +36,9 @@ def save(design: Design[Any], path: PathLike) -> None:
     law = getattr(design, "controller", None)
     if not isinstance(law, StateFeedback):
         return storage.save(design, path)
-    system, by_region = as_system(design.plants), isinstance(design.spec, Region)
+    system, _ = loop_for(design.plants, law)
+    design = replace(design, spec=as_target(design.spec, system.dt))
+    by_region = isinstance(design.spec, Region)
     model = _encode_model(model_of(system))
     body = {
         "kind": "state-feedback",

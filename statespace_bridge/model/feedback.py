@@ -137,23 +137,40 @@ def split_gains(law: StateFeedback) -> Gains:
 
 
 class Runner:
-    """A running state feedback. Signals are vectors, or have one row per run."""
+    """A running state feedback. Signals are vectors, or have one row per run.
+
+    Attributes
+    ----------
+    fault : bool, or one per run
+        Whether the last step met a number that is not finite, and so held the output.
+    """
 
     def __init__(self, law: StateFeedback, limits: tuple[Array, Array], anti_windup: bool) -> None:
         self._on_x, self._on_v, self._on_w, self._outputs = split_gains(law)
         self._low, self._high = limits
         self._anti_windup = anti_windup
         self._v = np.zeros(len(self._outputs))
+        self._u = np.clip(np.zeros(len(self._on_x)), *limits)
+        self.fault: Any = False
 
+    @np.errstate(all="ignore")
     def step(self, w: ArrayLike, x: ArrayLike) -> Array:
         """Advance by one sample: the inputs for the references `w` and the plant's state `x`."""
         reference, state = np.zeros(self._on_w.shape[1]) + np.asarray(w), np.atleast_1d(x)
         demand = reference @ self._on_w.T - state @ self._on_x.T - self._v @ self._on_v.T
         u = np.minimum(np.maximum(demand, self._low), self._high)
+        v = self._v
         if len(self._outputs):
             error = state @ self._outputs.T - reference
             winding = self._anti_windup & ((u - demand) @ self._on_v * error > 0)
-            self._v = self._v + np.where(winding, 0, error)
+            v = v + np.where(winding, 0, error)
+        self.fault = ~np.isfinite(demand.sum(axis=-1) + v.sum(axis=-1))
+        if self.fault.any():
+            v, u = (
+                np.where(self.fault[..., None], old, new)
+                for old, new in ((self._v, v), (self._u, u))
+            )
+        self._v, self._u = v, u.copy()
         return u
 
 

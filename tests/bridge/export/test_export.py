@@ -3,6 +3,7 @@ import json
 import shutil
 import subprocess
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -138,3 +139,53 @@ def test_a_failed_write_leaves_the_old_file(position_design, tmp_path, monkeypat
     with pytest.raises(OSError, match="disk full"):
         pr.save(position_design, tmp_path / "d.json")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@needs_cc
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("kind", ["position_design", "state_design"])
+def test_a_signal_that_is_not_finite_holds_the_output(kind, bad, tmp_path, request):
+    design = request.getfixturevalue(kind)
+    c_step = compiled(design, tmp_path, "double", limits=(-0.1, 0.1))
+    hit, clean = (design.controller.start(limits=(-0.1, 0.1)) for _ in range(2))
+    size, last = 1 if kind == "position_design" else 3, 0
+    for k in range(12):
+        w, x = bad if k == 8 else 1e-4, np.full(size, bad if k in (0, 5) else 1e-5 * k)
+        measured = x[0] if size == 1 else x
+        last = last if k in (0, 5, 8) else np.ravel(clean.step(w, measured))[0]
+        assert np.r_[hit.step(w, measured), c_step(w, x)] == pytest.approx([last, last])
+        assert hit.fault == (k in (0, 5, 8))
+
+
+@needs_cc
+def test_a_resonant_controller_recovers_from_saturation_in_float(tmp_path):
+    dt, turn = 5e-5, 100 * np.pi * 5e-5
+    p = reduce(np.convolve, ([1, -2 * np.cos(h * turn), 1] for h in (1, 3, 5)))
+    plant = pr.Plant.from_control(([1], [0.01, 1]), dt=dt)
+    poles = np.exp([-0.03, *(-0.005 + sign * 1j * h * turn for h in (1, 3, 5) for sign in (1, -1))])
+    step, y, outputs = (
+        compiled(pr.place(plant, poles, fixed_p=p), tmp_path, "float", limits=(-1.5, 1.5)),
+        0.0,
+        [],
+    )
+    for k in range(24_000):
+        load = (3 if 4000 < k < 8000 else 1) * np.sin(turn * k) + 0.2 * np.sin(5 * turn * k)
+        y = -plant.a[1] * y + plant.b[1] * (step(0, [y]) + load)
+        outputs.append(y)
+    assert np.abs(outputs[-2000:]).max() < 1e-3 < 0.1 < np.abs(outputs[4000:8000]).max()
+
+
+def test_a_controller_of_ones_own_is_saved_and_exported(tmp_path):
+    plant, law = pr.Plant.from_control(([1], [1, 1]), dt=0.04), pr.PID(2, 5).sample(0.04)
+    with pytest.raises(TypeError, match=r"Design\(controller, verify"):
+        pr.export_c(law)
+    design = pr.Design(law, pr.verify(plant, law), plant, None, "mine")
+    pr.save(design, tmp_path / "d.json")
+    assert pr.export_c(pr.load(tmp_path / "d.json")) == pr.export_c(design)
+
+
+def test_an_unstable_controller_is_noted():
+    plant = pr.Plant.from_control(([100], np.polymul([1, 1], [1, 0.4, 100])), dt=0.1)
+    design = pr.place(plant, np.exp(-0.12 * np.linspace(1, 2, 6)), integrator=True)
+    assert np.abs(np.roots(design.controller.p)).max() > 1
+    assert "may not recover from saturation" in design.notes[0]
