@@ -6,6 +6,7 @@ from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate
 from statespace_bridge.analysis.verification import lmi_analysis, uncertainty_margin, verify
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
+from statespace_bridge.design.placement import place
 from statespace_bridge.design.polynomial import polynomial_design
 from statespace_bridge.export.c99 import export_c
 from statespace_bridge.export.storage import load, save
@@ -41,6 +42,7 @@ __all__ = [
     "maglev",
     "monte_carlo",
     "noise_gain",
+    "place",
     "plots",
     "polynomial_design",
     "reference_gain",

@@ -13,7 +13,7 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.algebra.exact import Exact
-from polyrobust.analysis.verdict import Verdict, Witness, pole_reason
+from polyrobust.analysis.verdict import Verdict, Witness
 from polyrobust.checks import Array
 from statespace_bridge.analysis import bernstein
 from statespace_bridge.analysis.search import Members
@@ -42,36 +42,27 @@ def judge_hull(
     members, angle = Members(closed), target.damping_angle
     for measured in (np.abs if system.dt else np.real, angle, target.excess):
         members.climb(measured)
-    proof: str | None = None
-    if (
-        prove
-        and target.excess(members.poles[members.confirmed_worst(exact, target.excess)]).max() < 0
-    ):
-        proof = (
-            f"a rechecked LMI certificate in {certified}"
-            if certified
-            else _prove(system, K, exact, target, members)
-        )
-    worst = members.confirmed_worst(exact, target.excess)
-    poles, weights, witness = members.poles[worst], members.weights[worst], None
-    # With no proof, a pole within rounding of the boundary is taken to be on it.
-    nudges = 1e-13 * np.abs(poles).max() * np.array([1, -1, 1j, -1j])
-    if target.excess(poles).max() >= 0:
-        witness = Witness(system.member(weights), *target.violation(poles), weights)
-    elif not proof and (near := target.excess(poles[:, None] + nudges).max(axis=1)).max() >= 0:
-        pole = complex(poles[near.argmax()])
-        witness = Witness(
-            system.member(weights), pole, pole_reason(pole, "on the boundary"), weights
-        )
+    proof, witness = None, None
+    worst = members.confirmed_outside(exact, target)
+    if worst is None and prove:
+        if certified:
+            proof = f"a rechecked LMI certificate in {certified}"
+        elif not (proof := _prove(system, K, exact, target, members)):
+            worst = members.confirmed_outside(exact, target)
+    poles = members.poles if worst is not None else members.trusted_poles(target)
+    poles = poles if poles.size else members.poles
+    if worst is not None:
+        weights = members.weights[worst]
+        witness = Witness(system.member(weights), *target.violation(members.poles[worst]), weights)
     evidence = proof or f"no proof found, and no witness among {len(members.poles)} members"
     return Verdict(
         holds=witness is None,
         basis="proved" if witness or proof else "sampled",
-        radius=float(np.abs(members.poles).max()),
-        damping=math.cos(angle(members.poles).max()),
+        radius=float(np.abs(poles).max()),
+        damping=math.cos(angle(poles).max()),
         witness=witness,
         evidence="a witness" if witness else evidence,
-        abscissa=None if system.dt else float(members.poles.real.max()),
+        abscissa=None if system.dt else float(poles.real.max()),
     )
 
 

@@ -10,20 +10,23 @@ from collections.abc import Callable
 from itertools import combinations, islice
 
 import numpy as np
-from scipy.linalg import matrix_balance
+from scipy.linalg import eig, matrix_balance
+from scipy.sparse.csgraph import connected_components
 
 from polyrobust.algebra.exact import Exact, characteristic, mixed
 from polyrobust.algebra.polynomials import confirmed_roots
 from polyrobust.checks import Array
+from statespace_bridge.analysis.target import Target
 
 Measure = Callable[[Array], Array]  # of each pole; larger is worse
 
 _SAMPLE_WORK = 60_000  # members times states squared
 _SAMPLES = (120, 1200)  # the least and the most members to start from
 _STEPS = 0.6 ** np.arange(2, 18)  # of the pattern search, as shares of the way to a vertex
-_WELL_CONDITIONED = 1e6  # eigenvectors better than this leave no doubt about the eigenvalues
-_MAX_EXACT_STATES = 30
+_ROUNDING = 1e-14  # of a well-conditioned pole, relative to the largest
+_MAX_EXACT_STATES = 40  # that are coupled with each other
 _FALSE_ALARMS = 20
+_COMPASS = np.array([1, -1, 1j, -1j])
 
 
 class Members:
@@ -33,6 +36,7 @@ class Members:
         self.matrices = matrices
         count, n, _ = matrices.shape
         self.weights, self.poles = np.zeros((0, count)), np.zeros((0, n), dtype=complex)
+        self._in_doubt: list[int] = []
         self._random = np.random.default_rng(0)
         vertices = np.eye(count)
         self.add(vertices)
@@ -53,28 +57,34 @@ class Members:
             np.vstack([self.poles, poles]),
         )
 
-    def confirmed_worst(self, exact: Exact, excess: Measure) -> int:
-        """The worst member. If it seems to be outside, that is not the rounding of its poles.
+    def confirmed_outside(self, exact: Exact, target: Target) -> int | None:
+        """A member that surely has a pole outside the target, or on its boundary.
 
-        Clustered eigenvalues scatter, so they are found again from the exact polynomial. Members
-        still in doubt after many such false alarms are forgotten.
+        Clustered eigenvalues scatter, so where rounding could decide, they are found again from the
+        exact polynomial. A member that stays in doubt is no witness, and is set aside.
         """
         for _ in range(_FALSE_ALARMS):
-            scores = excess(self.poles).max(axis=1)
-            worst, n = int(scores.argmax()), self.poles.shape[1]
-            if scores[worst] < 0 or n > _MAX_EXACT_STATES:
+            scores = target.excess(_blurred(self.poles, _ROUNDING)).max(axis=(1, 2))
+            scores[self._in_doubt] = -np.inf
+            worst = int(scores.argmax())
+            if scores[worst] < 0:
+                return None
+            A = matrix_balance(np.tensordot(self.weights[worst], self.matrices, 1))[0]
+            if _surely_outside(*_with_errors(A), target):
                 return worst
-            balanced = matrix_balance(np.tensordot(self.weights[worst], self.matrices, 1))[0]
-            if np.linalg.cond(np.linalg.eig(balanced)[1]) < _WELL_CONDITIONED:
-                return worst
-            self.poles[worst] = confirmed_roots(
-                characteristic(mixed(self.weights[[worst]], exact))[0]
-            )
-            if excess(self.poles[worst]).max() >= 0:
-                return worst
-        kept = excess(self.poles).max(axis=1) < 0
-        self.weights, self.poles = self.weights[kept], self.poles[kept]
-        return int(excess(self.poles).max(axis=1).argmax())
+            if (c := _exact_polynomial(mixed(self.weights[[worst]], exact)[0])) is not None:
+                self.poles[worst] = np.concatenate([confirmed_roots(factor) for factor in c])
+                error = _ROUNDING * np.abs(self.poles[worst]).max()
+                if _surely_outside(self.poles[worst], error, target) or any(
+                    map(target.fails_exactly, c)
+                ):
+                    return worst
+            self._in_doubt.append(worst)
+        return None
+
+    def trusted_poles(self, target: Target) -> Array:
+        """All poles, but for those which seem to be outside and were not confirmed."""
+        return self.poles[target.excess(self.poles) < 0]
 
     def climb(self, measure: Measure) -> int:
         """Move from the worst member toward and away from vertices; return the worst index."""
@@ -87,3 +97,31 @@ class Members:
             self.add(tried / tried.sum(axis=1, keepdims=True))
             scores = np.append(scores, measure(self.poles[len(scores) :]).max(axis=1))
         return int(scores.argmax())
+
+
+def _blurred(poles: Array, share: float) -> Array:
+    """Each pole, moved by a share of its row's largest in four directions, along a new axis."""
+    return poles[..., None] + share * np.abs(poles).max(axis=-1)[..., None, None] * _COMPASS
+
+
+def _with_errors(A: Array) -> tuple[Array, Array]:
+    """The eigenvalues, and how far rounding may have moved each."""
+    poles, left, right = eig(A, left=True)
+    alignment = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-300)
+    return poles, np.minimum(len(A) * _ROUNDING * np.abs(A).max() / alignment, 1e100)
+
+
+def _surely_outside(poles: Array, errors: Array | float, target: Target) -> bool:
+    """Whether some pole is outside however it is moved, and is not moved so far as to span it."""
+    errors = np.broadcast_to(errors, poles.shape)
+    outside = (target.excess(poles[:, None] + errors[:, None] * _COMPASS) >= 0).all(axis=1)
+    return bool(np.any(outside & (errors <= 1e-6 * np.abs(poles).max())))
+
+
+def _exact_polynomial(A: Exact) -> list[Exact] | None:
+    """Its factors, one for each set of coupled states. None if that would take too long."""
+    count, labels = connected_components(A.numerators != 0, connection="strong")
+    if np.bincount(labels).max() > _MAX_EXACT_STATES:
+        return None
+    blocks = (np.flatnonzero(labels == label) for label in range(count))
+    return [characteristic(A[np.ix_(block, block)][None])[0] for block in blocks]

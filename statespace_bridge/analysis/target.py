@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
 from polyrobust.algebra.bounds import Bound, Polygon, damping_angle, measure
 from polyrobust.algebra.cells import Contour
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.hurwitz import routh
+from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.analysis.hull import violation
 from polyrobust.analysis.verdict import pole_reason
 from polyrobust.checks import Array
-from polyrobust.model.spec import PoleSpec, pole_bounds
+from polyrobust.model.spec import PoleSpec, least_decay_rate, pole_bounds
 from statespace_bridge.regions.region import Region, inscribed_polygon, real_span, region_excess
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import continuous_region, with_stability
@@ -49,7 +53,19 @@ class Target:
             if measure(bound.kind, poles).max() >= bound.level:
                 return violation(bound, poles, self.dt)
         pole = complex(poles[self.excess(poles).argmax()])
-        return pole, pole_reason(pole, f"outside {self.region}")
+        outside = self.excess(poles).max() >= 0
+        return pole, pole_reason(pole, f"outside {self.region}" if outside else "on the boundary")
+
+    def fails_exactly(self, c: Exact) -> bool:
+        """Whether a polynomial breaks the bound on the decay rate. This settles a tie."""
+        spec = self.spec if isinstance(self.spec, PoleSpec) else PoleSpec()
+        if self.dt:
+            return not is_schur_exact(c, pole_bounds(spec, self.dt)[0].level)
+        shifted, decay = [Fraction(n) for n in c.numerators], Fraction(least_decay_rate(spec))
+        for end in range(len(shifted), 1, -1):
+            for i in range(1, end):
+                shifted[i] -= decay * shifted[i - 1]
+        return not routh(shifted)
 
     def damping_angle(self, poles: Array) -> Array:
         return measure("angle", poles) if self.dt else damping_angle(poles)

@@ -21,12 +21,14 @@ from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.checks import Array
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.model.spec import pole_bounds
+from statespace_bridge.analysis.target import Target
 from statespace_bridge.design import objectives
 from statespace_bridge.design.rates import pole_rates, slowest_rate
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition, Cost, Solution
 from statespace_bridge.model.feedback import StateFeedback
+from statespace_bridge.model.response import h2_norm
 from statespace_bridge.model.system import (
     PolytopicSystem,
     Systems,
@@ -37,6 +39,8 @@ from statespace_bridge.model.system import (
 from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates
+
+_ROUNDED_UP = 1e-6  # covers the rounding in a norm
 
 LmiObjective = Literal["effort", "speed", "h2", "hinf"]
 
@@ -93,6 +97,8 @@ def lmi_design(
     cost = objectives.cost_of(plant, objective, Q, R, disturbance)
     require_reachable(plant, target)
     method, first = f"LMI ({condition})", first_members(plant)
+    if cost and objective == "h2" and (lq := _lq_design(plant, target, cost, method)):
+        return lq
     found: Solution | None = None
 
     def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
@@ -141,6 +147,23 @@ def lmi_design(
         advice += ", or try polynomial_design"
     reason = f"the {condition} condition has no solution in {found.problem.region}"
     raise DesignError("not-found", reason, f"{advice}.", closest)
+
+
+def _lq_design(
+    system: PolytopicSystem, target: PoleSpec | Region, cost: Cost, method: str
+) -> Design[StateFeedback] | None:
+    """For one system, no gain costs less than the LQ regulator, if that meets the spec."""
+    if len(system) > 1 or (K := objectives.regulator(system, cost)) is None:
+        return None
+    closed = system.A[0] - system.B[0] @ K
+    poles = np.linalg.eigvals(closed)
+    region = next((r for r in candidates(target, system.dt) if r.contains(poles).all()), None)
+    if Target.of(target, system.dt).excess(poles).max() >= 0:
+        return None
+    bound = h2_norm(closed, cost.Bd, cost.C - cost.D @ K, system.dt) * (1 + _ROUNDED_UP)
+    notes = ("the LQ regulator meets the spec",)
+    design = judged(system, K, target, method, notes=notes, region=region, bound=bound)
+    return design if design.verdict.holds else None
 
 
 def _feasible(

@@ -142,15 +142,23 @@ def _root(weight: Any, name: str, size: int) -> Array:
     return (vectors * np.sqrt(np.abs(values))).T[values > 1e-14] * scale
 
 
+def regulator(system: PolytopicSystem, cost: Cost) -> Array | None:
+    """The LQ regulator of the system's centre, or None if the weights give none."""
+    ((A, B),) = system.center.vertices
+    Q, R = cost.C.T @ cost.C, cost.D.T @ cost.D
+    try:
+        if not system.dt:
+            return np.linalg.solve(R, B.T @ linalg.solve_continuous_are(A, B, Q, R))
+        P = linalg.solve_discrete_are(A, B, Q, R)
+        return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    except ValueError:  # LinAlgError is one too
+        return None
+
+
 def regulator_speed(system: PolytopicSystem, cost: Cost) -> float:
     """The fastest pole that the weights ask of the continuous centre; 0 if they do not say."""
-    ((A, B),) = system.center.vertices
-    R = cost.D.T @ cost.D
-    try:
-        P = linalg.solve_continuous_are(A, B, cost.C.T @ cost.C, R)
-        return float(np.abs(np.linalg.eigvals(A - B @ np.linalg.solve(R, B.T @ P))).max())
-    except ValueError:  # LinAlgError is one too
-        return 0.0
+    ((A, B),), K = system.center.vertices, regulator(system, cost)
+    return 0.0 if K is None else float(np.abs(np.linalg.eigvals(A - B @ K)).max())
 
 
 def bound_holds(solution: Solution, cost: Cost) -> bool:

@@ -18,6 +18,8 @@ from statespace_bridge.regions import approximations as inner
 from statespace_bridge.regions.region import EmptyRegion, Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import cone, disk, half_plane
 
+_OUTLINE_POINTS, _SURELY_INSIDE = 4000, 0.99  # a corner between those points adds far less
+
 
 def as_target(spec: Any, dt: float) -> PoleSpec | Region:
     """Check a spec or region against a system's kind of time. None means stability."""
@@ -44,15 +46,11 @@ def with_stability(region: Region, dt: float) -> Region:
 
 
 def _within_unit_disk(region: Region) -> bool:
-    """By its parts if one is such a disk, and otherwise by its outline."""
+    """Whether it surely is: by how it was made, by one of its parts, or with room to spare."""
     disks = [p for p in region.parts if p.R22.shape == (1, 1) and p.R22.item() > 0]
-    if any(np.abs(part.crossings()).max() <= 1 for part in disks):
+    if region.discrete or any(np.abs(part.crossings()).max() <= 1 for part in disks):
         return True
-    circle = np.exp(1j * np.linspace(1e-6, np.pi, 2000))
-    return (
-        -1 <= real_span(region)[0] < real_span(region)[1] <= 1 + 1e-12
-        and not region.contains(circle).any()
-    )
+    return bool(np.abs(region.boundary(_OUTLINE_POINTS)).max() < _SURELY_INSIDE)
 
 
 def continuous_region(spec: PoleSpec) -> Region:

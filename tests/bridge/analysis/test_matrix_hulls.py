@@ -69,3 +69,17 @@ def test_a_realisation_is_the_plant_and_its_gain_a_polynomial_law(b, a):
     assert np.polynomial.polynomial.polysub(
         c, np.poly(system.A[0] - system.B[0] @ K)
     ) == pytest.approx(0, abs=1e-9)
+
+
+def test_rounding_makes_no_witness():
+    plant = pr.Plant([0] * 45 + [1], np.poly([1 - 2.0**-10] * 4), dt=1)  # exact in floats
+    assert ssb.verify(plant, np.zeros((1, 48)), pr.PoleSpec(radius=1 - 2.0**-10.01, damping=0.9999))
+    assert ssb.verify(*open_loop([[[1 - 2.0**-50]]]))
+    assert ssb.verify(*open_loop([[[-1e-15, 1], [0, -5]]], dt=0))
+
+
+def test_no_region_slips_outside_the_unit_circle():
+    for angle in (0.3, 0.7854, 2.0):
+        corner, pole = (size * np.exp(1j * angle) for size in (1.0002, 1.0001))
+        rotation = [[pole.real, pole.imag], [-pole.imag, pole.real]]
+        assert not ssb.verify(*open_loop([rotation]), ssb.regions.polygon([0.9, corner, -0.9]))
