@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +19,7 @@ from statespace_bridge.study import rows
 from statespace_bridge.study.definition.study import Study, as_study
 from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.report import tables
+from statespace_bridge.study.report.folder import design_name, earlier_results
 from statespace_bridge.study.rows import MEASURES, Row
 
 COLUMNS = ("name", "measures", "status", "radius", "damping", *MEASURES)
@@ -40,7 +40,10 @@ def compare(study: Study | PathLike) -> Comparison:
             rows.judged(study, name, "given", Proposal(law)) for name, law in study.controllers
         ]
         scenario = rows.scenario_for(study, found)
-        return Comparison(study, tuple(rows.simulated(study, found, scenario)), scenario)
+        done = rows.simulated(study, found, scenario)
+        while longer := rows.longer_scenario(study, done, scenario):
+            scenario, done = longer, rows.simulated(study, found, longer)
+        return Comparison(study, tuple(done), scenario)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,15 +136,24 @@ class Comparison:
         return figures.of_comparison(self.study, self.rows)
 
     def write(self, folder: PathLike) -> Path:
-        """Write JSON, CSV, figures, each design that holds, and the page, which it returns."""
+        """Write JSON, CSV, figures, each design that holds, and the page, which it returns.
+
+        Designs and figures that an earlier run wrote there are removed. No other file is.
+        """
+        target = files.make_folder(folder)
         outputs: dict[str, str | bytes] = {
-            "results.json": self.to_json(),
-            "results.csv": self.to_csv(),
+            f"{name}.png": png for name, (_, png) in self._figures.items()
         }
-        outputs |= {f"{name}.png": image for name, (_, image) in self._figures.items()}
-        files.write_all(folder, outputs | {"report.html": self.to_html()})
-        for i, row in enumerate(self.rows, start=1):
-            if row.design and row.status == "holds" and row.method != "given":
-                slug = re.sub(r"[^a-z0-9]+", "-", row.name.lower()).strip("-")[:40]
-                save(row.design, Path(folder) / f"design-{i}-{slug}.json")
-        return Path(folder) / "report.html"
+        outputs |= {"report.html": self.to_html(), "results.csv": tables.for_excel(self.to_csv())}
+        designs = {
+            design_name(i, row.name): row.design
+            for i, row in enumerate(self.rows, start=1)
+            if row.design and row.status == "holds" and row.method != "given"
+        }
+        for path in earlier_results(target):
+            if path.name not in outputs and path.name not in designs:
+                path.unlink()
+        files.write_all(target, outputs | {"results.json": self.to_json()})
+        for name, design in designs.items():
+            save(design, target / name)
+        return target / "report.html"

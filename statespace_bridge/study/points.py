@@ -98,7 +98,11 @@ class Points:
         from statespace_bridge.study.report import figures, page
 
         files.write_all(
-            folder, {f"{self.kind}.json": self.to_json(), f"{self.kind}.csv": self.to_csv()}
+            folder,
+            {
+                f"{self.kind}.json": self.to_json(),
+                f"{self.kind}.csv": tables.for_excel(self.to_csv()),
+            },
         )
         figure = figures.of_points(self.records, self.kind)
         html = page.render(*self._summary, {self.kind: figure})

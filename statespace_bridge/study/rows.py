@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 import polyrobust as pr
+from polyrobust.algebra.polynomials import roots
 from polyrobust.analysis.responses import horizon
 from polyrobust.analysis.verdict import grounds
+from polyrobust.model.runner import instability_note
 from statespace_bridge.analysis.norms import noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.analysis.verification import verify
@@ -23,6 +25,7 @@ from statespace_bridge.study.definition.study import Study, scenario_of, simulat
 from statespace_bridge.study.methods import Proposal, propose
 
 MEASURES = ("iae", "tv0", "tv1", "noise_gain")
+_SETTLED = 0.02  # of its whole travel, the most that a response may move in its last fifth
 _LONGEST = 5000  # samples, where the scenario gives no duration
 
 
@@ -117,6 +120,7 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
             verdict = pr.verify(plants, law, study.spec, sensitivity_bounds=bounds)
             noise = pr.noise_gain(plants, law) if verdict.radius < 1 else math.inf
             integrates = law.has_integrator
+            notes = tuple(dict.fromkeys((*notes, *instability_note(roots(law.p)))))
     except ValueError as error:
         return Row(name, method, "does not apply", f"Not applicable: {error}.")
     if study.integrator and not integrates:
@@ -152,6 +156,18 @@ def scenario_for(study: Study, rows: list[Row]) -> Scenario:
     return scenario_of(
         study, min(horizon(np.array(radii or [1.0]).max(keepdims=True)) + 10, _LONGEST)
     )
+
+
+def longer_scenario(study: Study, rows: list[Row], scenario: Scenario) -> Scenario | None:
+    """Twice as long, if the duration is ours to choose and a loop that holds has not settled."""
+    samples = round(scenario.duration / study.plant.dt)
+    if study.scenario.given("duration", "noise", "quantum") or samples >= _LONGEST:
+        return None
+    for run in (row.simulation for row in rows if row.status == "holds"):
+        travel = 0 if run is None else np.ptp(run.y[..., -(samples // 5) :], axis=-1).max()
+        if run and travel > _SETTLED * np.ptp(run.y, axis=-1).max():
+            return scenario_of(study, min(2 * samples, _LONGEST))
+    return None
 
 
 def simulated(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import signal
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, as_completed
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
+from contextlib import contextmanager, suppress
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +14,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from statespace_bridge.lmi.threads import single_threaded
 
+_POOLS = 2  # that may break before the tasks that are left run one by one
 _WORTH_PROCESSES = 8.0  # seconds of work left, against the few that starting them takes
 
 
@@ -35,57 +36,91 @@ def run(
 ) -> bool:
     """Hand each task's index and its result, or its exception, to `finished`.
 
-    With no executor the tasks run here, until their pace shows that processes would pay.
-    Returns False if Ctrl-C cut the work short.
+    With no executor the tasks run here, until their pace shows that processes would pay. If a
+    worker process dies, new ones take over. Returns False if Ctrl-C cut the work short.
     """
-    import loky
-
-    pending: dict[Future[Any], int] = {}
-    pool = None
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with ExitStack() as stack:
-        bar = stack.enter_context(
-            Progress(*columns, console=Console(stderr=True), disable=not progress)
-        )
+    left = dict(enumerate(tasks))
+    with Progress(*columns, console=Console(stderr=True), disable=not progress) as bar:
         line, started = bar.add_task("", total=len(tasks)), perf_counter()
 
-        def collect(future: Future[Any]) -> None:
-            finished(pending[future], future.exception() or future.result())
-            del pending[future]
+        def collect(i: int, result: Any) -> None:
+            finished(i, result)
+            del left[i]
             bar.advance(line)
 
         try:
-            for i, task in enumerate(tasks):
-                left = (perf_counter() - started) / max(i, 1) * (len(tasks) - i)
-                cores = min(loky.cpu_count(), len(tasks) - i) if executor is None else 1
-                if cores > 1 and left > _WORTH_PROCESSES:
-                    pool = executor = loky.ProcessPoolExecutor(cores, initializer=_leave_ctrl_c)
-                    stack.callback(pool.shutdown, kill_workers=True)
-                future = _submit(executor, task)
-                pending[future] = i
-                if future.done():
-                    collect(future)
-            for future in as_completed(list(pending)):
-                collect(future)
+            if executor is not None:
+                _on(executor, left, collect)
+            for i, task in enumerate(tasks) if executor is None else ():
+                time_left = (perf_counter() - started) / max(i, 1) * len(left)
+                if _cores(len(left)) > 1 and time_left > _WORTH_PROCESSES:
+                    break
+                collect(i, _outcome(task))
+            for _ in range(_POOLS):
+                if left:
+                    with _processes(_cores(len(left))) as pool:
+                        _on(pool, left, collect)
+            for i, task in list(
+                left.items()
+            ):  # one of these kills its process, so each has its own
+                with _processes(1) as pool:
+                    _on(pool, {i: task}, collect)
+                if i in left:
+                    collect(i, BrokenExecutor("its process died, also when it ran alone"))
         except KeyboardInterrupt:
-            for future in list(pending):
-                if future.done() and not future.cancelled() and future.exception() is None:
-                    collect(future)
-                elif pool is None:  # our own pool is killed instead
-                    future.cancel()
             return False
     return True
 
 
-def _submit(executor: Executor | None, task: Callable[[], Any]) -> Future[Any]:
-    future: Future[Any] = Future()
+def _outcome(task: Callable[[], Any]) -> Any:
     try:
-        if executor:
-            return executor.submit(_attempt, task)
-        future.set_result(_attempt(task))
-    except Exception as error:  # one task, or a pool that has died, must not take the others along
-        future.set_exception(error)
-    return future
+        return _attempt(task)
+    except Exception as error:  # one task must not take the others along
+        return error
+
+
+def _cores(tasks: int) -> int:
+    import loky
+
+    return max(min(loky.cpu_count(), tasks), 1)
+
+
+@contextmanager
+def _processes(count: int) -> Iterator[Executor]:
+    import loky
+
+    pool = loky.ProcessPoolExecutor(count, initializer=_leave_ctrl_c)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _on(
+    executor: Executor, tasks: Mapping[int, Callable[[], Any]], collect: Callable[[int, Any], None]
+) -> None:
+    """Run tasks on an executor. Those that a dead worker takes along are left uncollected."""
+    pending: dict[Future[Any], int] = {}
+
+    def take(future: Future[Any]) -> None:
+        i = pending.pop(future)
+        if not future.cancelled() and not isinstance(future.exception(), BrokenExecutor):
+            collect(i, future.exception() or future.result())
+
+    try:
+        with suppress(BrokenExecutor):
+            for i, task in list(tasks.items()):
+                pending[executor.submit(_attempt, task)] = i
+        for future in as_completed(list(pending)):
+            take(future)
+    except KeyboardInterrupt:
+        for future in list(pending):
+            if future.done() and not future.cancelled() and future.exception() is None:
+                take(future)
+            elif not type(executor).__module__.startswith("loky"):  # our own pool is killed instead
+                future.cancel()
+        raise
 
 
 @contextmanager

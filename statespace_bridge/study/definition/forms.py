@@ -20,6 +20,7 @@ from polyrobust.model.family import PlantFamily, continuous_hull, family_of_box,
 from polyrobust.model.formula import Tape
 from polyrobust.model.parametric import TransferModel
 from polyrobust.model.plant import Plant
+from polyrobust.model.systems import Transfer
 from statespace_bridge.maglev.rig import DT, POSITIONS, Maglev
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.study.definition import matfile
@@ -49,16 +50,8 @@ def read_plant(section: PlantSection, folder: Path) -> StudyPlant:
     models, dt = section.vertices or [Model(**typed)], section.dt
     if section.file:
         with under("plant.file"):
-            models, stored = matfile.read(folder / section.file.replace("\\", "/"))
-            if stored and models[0].den is not None and not section.continuous:
-                raise ValueError(
-                    "num and den are in s, but the file has a period. If they are in z, pad them "
-                    "to one length and save them as b and a; if in s, add continuous = true"
-                )
-            if stored is not None and stored > 0:
-                dt = checks.common_period([dt or True, stored], "the study and the file")
-            if stored == 0 and _kind(models[0]) == "matrices":
-                section = section.model_copy(update={"continuous": True})
+            section, models = _from_file(section, folder / section.file.replace("\\", "/"))
+            dt = section.dt
     kinds = set()
     for j, model in enumerate(models):
         with under(f"plant.vertices[{j}]" if section.vertices else "plant"):
@@ -88,6 +81,27 @@ def read_plant(section: PlantSection, folder: Path) -> StudyPlant:
         if section.parameters is not None or _has_text(list(typed.values())):
             return _with_formulas(section, models[0], kind, dt)
         return (_state_space if kind == "matrices" else _transfer)(section, models, dt or True)
+
+
+def _from_file(section: PlantSection, path: Path) -> tuple[PlantSection, list[Model]]:
+    """The file's models, and the section with what the file says about time."""
+    models, stored = matfile.read(path)
+    dt, continuous = section.dt, section.continuous
+    if stored is not None and stored > 0:
+        dt = checks.common_period([dt or True, stored], "the study and the file")
+    if stored == 0:
+        if continuous is False:
+            raise ValueError("the file has Ts = 0, but the study says continuous = false")
+        continuous = True
+    if models[0].den is not None and stored and continuous is None:
+        raise ValueError(
+            "num and den are in s, but the file has a period. If they are in z, add continuous = "
+            "false, or save them as b and a; if in s, add continuous = true"
+        )
+    if models[0].den is not None and continuous is False:
+        fractions = (Transfer.of(model.num, model.den) for model in models)
+        models = [Model(b=G.num.tolist(), a=G.den.tolist()) for G in fractions]
+    return section.model_copy(update={"dt": dt, "continuous": continuous}), models
 
 
 def _refuse(section: PlantSection, keys: tuple[str, ...], kind: str) -> None:

@@ -1,74 +1,187 @@
-"""Plants from a MATLAB .mat file."""
+"""Plants from a MATLAB .mat file.
+
+MATLAB users call both matrices and polynomials ``a`` and ``b``, in either case. So a file's form is
+told from all its variables and their shapes. Where two readings remain, the file is refused.
+"""
 
 from __future__ import annotations
 
 import io
 import math
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from polyrobust import checks
+from polyrobust.checks import Array
 from polyrobust.export import files
 from statespace_bridge.study.definition.schema import Model
 
-_FORMS = (("A", "B", "C", "D"), ("num", "den"), ("b", "a"))
-_PERIODS = ("Ts", "dt")
+_PAIRS = (("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den"), ("NUM", "DEN"))
+_PERIODS = ("Ts", "ts", "TS", "dt")
+_DELAYS = ("InputDelay", "OutputDelay", "IODelay", "ioDelay")
+_NAMES = [*chain(*_PAIRS), *"CDEcde", *_PERIODS, *_DELAYS]
 _MAX_ENTRIES = 20_000_000
+
+Variables = dict[str, Any]
 
 
 def read(path: Path) -> tuple[list[Model], float | None]:
-    """The vertices, and the period if the file has one.
+    """The vertices, and the period if the file has one: 0 is continuous, and -1 unspecified.
 
-    Vertices are the cells of a cell array, the pages of a 3-D array of matrices, or the rows of
-    an array of polynomials. A variable given once is shared by all.
+    Vertices are the cells of a cell array, the pages of a 3-D array, or the rows of an array of
+    polynomials. A variable given once is shared by all.
     """
-    from scipy.io import loadmat, whosmat
-
-    data, wanted = (
-        files.read_bytes(path),
-        [name for form in _FORMS for name in form] + list(_PERIODS),
-    )
-    try:
-        listing = whosmat(io.BytesIO(data))
-        entries = sum(math.prod(shape) for name, shape, _ in listing if name in wanted)
-        found = loadmat(io.BytesIO(data), variable_names=wanted) if entries <= _MAX_ENTRIES else {}
-    except NotImplementedError:
-        raise ValueError(f"{path} is in MATLAB's 7.3 format: save it with -v7") from None
-    except Exception as error:  # SciPy's reader raises many kinds on a damaged file
-        raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
-    checks.within_limit(entries, _MAX_ENTRIES, f"the number of entries in {path}")
-    forms = [form for form in _FORMS if all(name in found for name in form[:2])]
-    if len(forms) != 1:
-        names = ", ".join(name for name, _, _ in listing) or "nothing"
+    found, names = _load(path)
+    pairs = [pair for pair in _PAIRS if all(name in found for name in pair)]
+    if len(pairs) != 1:
         raise ValueError(
             f"{path} must hold one of A and B, num and den, or b and a, as numeric arrays "
-            f"(ssdata and tfdata give them), but holds {names}"
+            f"(ssdata and tfdata give them), but holds {', '.join(names) or 'nothing'}"
         )
-    # One denominator written as a column shows that the numerator's column is one polynomial too.
-    bottom = found[forms[0][1]]
-    if len(forms[0]) == 2 and bottom.dtype != object and bottom.shape[1] == 1 < len(bottom):
-        found |= {name: found[name].T for name in forms[0] if found[name].shape[1] == 1}
-    columns = {name: _vertices(found[name], name) for name in forms[0] if name in found}
+    for name in (name for name in _DELAYS if name in found):
+        if checks.finite_array(found[name], name).any():
+            raise ValueError(f"{name} is not read from the file: remove it, and give plant.delay")
+    period, (first, second) = _period(found), pairs[0]
+    if len(first) > 1:
+        columns = _polynomials(found, {"num": first, "den": second})
+    elif _holds_matrices(found, first, second):
+        columns = _matrices(found, first, second)
+    else:  # with a period of 0 they are in s, as butter(..., 's') gives them
+        top, bottom = ("num", "den") if period == 0 else ("b", "a")
+        columns = _polynomials(found, {top: second, bottom: first})
     count = max(map(len, columns.values()))
     checks.within_limit(count, checks.MAX_VERTICES, f"the number of vertices in {path}")
     if any(len(column) not in (1, count) for column in columns.values()):
         raise ValueError(f"{path}: {', '.join(columns)} hold different numbers of vertices")
-    models = [
-        Model(**{name.lower(): column[j % len(column)] for name, column in columns.items()})
-        for j in range(count)
-    ]
-    periods = [checks.finite_array(found[name], name).flat[0] for name in _PERIODS if name in found]
-    return models, float(periods[0]) if periods else None
+    vertices = (
+        {key: column[j % len(column)] for key, column in columns.items()} for j in range(count)
+    )
+    return list(map(_model, vertices)), period
 
 
-def _vertices(value: Any, name: str) -> list[Any]:
-    value = value.toarray() if hasattr(value, "toarray") else value
-    if value.dtype == object:
-        cells = [cell if name.isupper() else np.reshape(cell, (1, -1)) for cell in value.ravel()]
-        return [vertex for cell in cells for vertex in _vertices(cell, name)]
-    array = checks.finite_array(value, name)
-    if name.isupper():
-        return np.moveaxis(np.atleast_3d(array), 2, 0).tolist()
-    return array.tolist()
+def _load(path: Path) -> tuple[Variables, list[str]]:
+    """The variables that may describe a plant, and the names of all."""
+    from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat, whosmat
+
+    data, found, names = io.BytesIO(files.read_bytes(path)), {}, []
+    try:
+        version = matfile_version(data)[0]
+        if version == 2:
+            raise NotImplementedError
+        # One variable at a time, because SciPy cannot even list a file that holds an object.
+        parts = [part for _, part in varmats_from_mat(data)] if version else [data]
+        for part in parts:
+            with suppress(TypeError):
+                for name, shape, _ in whosmat(part):
+                    names.append(name)
+                    if name in _NAMES and math.prod(shape) <= _MAX_ENTRIES:
+                        found[name] = loadmat(part, variable_names=[name])[name]
+    except NotImplementedError:
+        raise ValueError(f"{path} is in MATLAB's 7.3 format: save it with -v7") from None
+    except Exception as error:  # SciPy's reader raises many kinds on a damaged file
+        raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
+    for name in set(names).intersection(_NAMES).difference(found):
+        raise ValueError(f"{name} in {path} has more entries than the limit of {_MAX_ENTRIES:,}")
+    return {name: _dense(value) for name, value in found.items()}, names
+
+
+def _dense(value: Any) -> Array:
+    return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
+
+
+def _period(found: Variables) -> float | None:
+    for name in (name for name in _PERIODS if name in found):
+        checks.finite_array(found[name], name)
+    # The shortest decimal, so that a single-precision 0.1 is 0.1.
+    periods = {float(str(x)) for name in _PERIODS if name in found for x in found[name].real.flat}
+    if len(periods) > 1:
+        raise ValueError(f"the file has several periods, {sorted(periods)}: keep one, as Ts")
+    return periods.pop() if periods else None
+
+
+def _pages(value: Array, name: str) -> list[Array]:
+    """The matrices in a cell array, a 3-D array, or one matrix."""
+    if value.size == 0:
+        raise ValueError(f"{name} is empty")
+    if value.dtype != object:
+        array = checks.finite_array(value, name)
+        array = array.reshape(*np.atleast_2d(array).shape[:2], -1, order="F")
+        return list(np.moveaxis(array, 2, 0))
+    return [page for cell in value.ravel() for page in _pages(_dense(cell), name)]
+
+
+def _others(found: Variables, first: str) -> dict[str, str]:
+    """The names of c, d and e: in the case of `first` if there is a choice, and if not empty."""
+    cases = (str.upper, str.lower) if first.isupper() else (str.lower, str.upper)
+    present = ((key, case(key)) for key in "cde" for case in cases[::-1])
+    return {key: name for key, name in present if name in found and found[name].size}
+
+
+def _holds_matrices(found: Variables, first: str, second: str) -> bool:
+    a, b, others = (
+        _pages(found[first], first)[0],
+        _pages(found[second], second)[0],
+        _others(found, first),
+    )
+    if len(a) != a.shape[1]:
+        if others:
+            raise ValueError(
+                f"{first} and {second} look like polynomials, which leaves no place for "
+                f"{' and '.join(others.values())}: save the plant's variables alone"
+            )
+        return False
+    if first.isupper() or others:
+        return True
+    monic_rows = len(a) > 1 and np.all(a[:, 0] == 1) and b.shape[1] > 1
+    if monic_rows or len(b) != len(a) or b.shape[1] > len(a):
+        return False
+    raise ValueError(
+        "a and b could be matrices, or rows of polynomials: name matrices A and B, or save c with "
+        "them; and save polynomials in a cell array"
+    )
+
+
+def _matrices(found: Variables, first: str, second: str) -> dict[str, list[Array]]:
+    names = {"a": first, "b": second} | _others(found, first)
+    return {key: _pages(found[name], name) for key, name in names.items()}
+
+
+def _polynomials(found: Variables, names: dict[str, str]) -> dict[str, list[Array]]:
+    top, bottom = (found[name] for name in names.values())
+    if top.dtype == object and top.ndim == 2 and min(top.shape) > 1:
+        raise ValueError(f"{' and '.join(names.values())} are a matrix of transfer functions")
+
+    def is_column(value: Array) -> bool:
+        return value.dtype != object and value.ndim == 2 and value.shape[1] == 1 < len(value)
+
+    if is_column(top) and not is_column(bottom) and len(top) != len(bottom):
+        raise ValueError(
+            f"{next(iter(names.values()))} is a column, so it could be one polynomial or a gain "
+            "for each vertex: save a polynomial as a row, and gains in a cell array"
+        )
+
+    def rows(value: Array, name: str) -> list[Array]:
+        pages = _pages(value, name)
+        # A denominator in a column shows that the numerator's column is one polynomial too.
+        if value.dtype == object or len(pages) > 1 or (is_column(value) and is_column(bottom)):
+            if any(min(page.shape) > 1 for page in pages):
+                raise ValueError(f"each cell or page of {name} must be one polynomial")
+            return [page.ravel() for page in pages]
+        return list(pages[0])
+
+    return {key: rows(found[name], name) for key, name in names.items()}
+
+
+def _model(vertex: dict[str, Array]) -> Model:
+    if (E := vertex.pop("e", None)) is not None:
+        if E.shape != vertex["a"].shape or len(vertex["b"]) != len(E) or np.linalg.cond(E) > 1e12:
+            raise ValueError("E must be invertible, and of the size of A: reduce the model first")
+        vertex |= {key: np.linalg.solve(E, vertex[key]) for key in "ab"}
+    values: dict[str, Any] = {key: array.tolist() for key, array in vertex.items()}
+    if values.get("d") == [[0]]:  # MATLAB takes a scalar zero for any shape
+        values["d"] = 0
+    return Model(**values)

@@ -16,6 +16,13 @@ from statespace_bridge.study.definition import schema
 Parsed = TypeVar("Parsed", bound=schema.Section)
 
 _COMMA = "write a decimal point, not a decimal comma"
+_HABITS = (  # from MATLAB and from spreadsheets, in a line that is not TOML
+    (r"%", "start a comment with #, not with a percent sign"),
+    (r";\s*$", "leave out the semicolon at the end"),
+    (r";", "write a matrix as a list of rows, [[0, 1], [-2, -3]], with no semicolon"),
+    (r"\[[^\]]*[\d.]\s+[-+]?[\d.]", "put commas between the numbers"),
+    (r"=\s*[-+]?\d+,\d", _COMMA),
+)
 _CHOICES = {
     "method",
     "objective",
@@ -65,7 +72,8 @@ def parse(text: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         found = re.search(r"line (\d+)", str(error))
         line = int(found[1]) if found else len(lines)
-        cause = _COMMA if re.search(r"\d,\d", lines[line - 1]) else f"not valid TOML: {error}"
+        causes = (cause for pattern, cause in _HABITS if re.search(pattern, lines[line - 1]))
+        cause = next(causes, f"not valid TOML: {error}")
         raise ValueError(f"{where(line)}: {cause}") from None
     for row in re.finditer(r"\[[^\[\]]*\]", bare):
         tight = re.search(r"(?<![\d.])-?\d+,\d+(?![\d.])", row[0])

@@ -97,6 +97,11 @@ def to_csv(records: Sequence[Record]) -> str:
     return buffer.getvalue()
 
 
+def for_excel(csv_text: str) -> bytes:
+    """Excel reads accents only after a byte-order mark. Plain ASCII needs none."""
+    return csv_text.encode("ascii" if csv_text.isascii() else "utf-8-sig")
+
+
 def to_json(kind: str, content: Record) -> str:
     document = {"format": f"polyrobust-{kind}", "version": 1, **content}
     return (

@@ -128,3 +128,33 @@ def test_exit_codes_json_and_init(tmp_path, monkeypatch):
     assert "maglev" in missing.stderr
     assert (run("init", "mine").exit_code, run("init", "mine").exit_code) == (0, 2)
     assert len(ssb.Study.load("mine.toml").methods) == 4
+
+
+def test_a_rerun_removes_its_own_stale_files_and_no_others(tmp_path):
+    def rerun(gain):
+        plant = {"dt": 0.1, "b": [0, [0.09, gain]], "a": [1, -0.9]}
+        methods = [{"method": "place", "poles": [0.5], "name": "S\u00fcd"}]
+        data = {"plant": plant, "spec": {"radius": 0.9, "integrator": True}, "methods": methods}
+        ssb.compare(ssb.Study.from_dict(data)).write(tmp_path)
+        return {path.name for path in tmp_path.iterdir()}
+
+    assert {"design-1-s-d.json", "responses.png"} <= rerun(0.11)
+    assert (
+        "S\u00fcd" in (tmp_path / "results.csv").read_bytes().removeprefix(b"\xef\xbb\xbf").decode()
+    )
+    assert (tmp_path / "results.csv").read_bytes().startswith(b"\xef\xbb\xbf")
+    for name in ("design-2-mine.json", "cost.png"):
+        (tmp_path / name).write_bytes((tmp_path / "design-1-s-d.json").read_bytes())
+    left = rerun(0.9)
+    assert {"design-2-mine.json", "cost.png"} <= left
+    assert not {"design-1-s-d.json", "responses.png"} & left
+
+
+def test_a_folder_that_cannot_be_written_is_refused_before_the_work(tmp_path, monkeypatch):
+    def denied(**_):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", denied)
+    monkeypatch.setattr("statespace_bridge.study.comparison.compare", pytest.fail)
+    result = run("compare", "tanks", "--out", tmp_path)
+    assert (result.exit_code, "cannot write to the folder" in result.stderr) == (2, True)

@@ -1,5 +1,7 @@
 import json
+import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -74,3 +76,15 @@ def test_monte_carlo_is_seeded_and_covers_the_box():
 def test_a_wrong_key_is_refused_before_any_work():
     with pytest.raises(ValueError, match="did you mean radius"):
         ssb.sweep(STUDY, "lmi", {"radios": [0.9]})
+
+
+def test_a_worker_that_dies_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_WORTH_PROCESSES", -1)
+    monkeypatch.setattr(workers, "_cores", lambda tasks: 2)
+    mark = repr(str(tmp_path / "died"))
+    die_once = f"import os; os.path.exists({mark}) or (os.mkdir({mark}), os._exit(1))"
+    tasks = [partial(exec, die_once), partial(abs, -1), partial(os._exit, 1), partial(abs, -3)]
+    results = {}
+    assert workers.run(tasks, results.__setitem__, None, False)
+    assert "died" in str(results.pop(2))
+    assert results == {0: None, 1: 1, 3: 3}

@@ -140,3 +140,72 @@ def test_continuous_interval_matrices_are_designed_for_as_a_box():
         assert (
             np.abs(np.linalg.eigvals(step[:2, :2] - step[:2, 2:] @ design.controller.K)).max() < 0.9
         )
+
+
+A, B, C = [[1.2, 0.1], [0.3, 0.2]], [[0.5], [0.1]], [[1.0, 0]]
+
+
+def from_mat(folder, variables, **keys):
+    savemat(folder / "p.mat", variables)
+    return ssb.Study.from_dict({"plant": {"file": "p.mat", **keys}}, folder=folder).plant
+
+
+@pytest.mark.parametrize(
+    ("variables", "keys", "twin"),
+    [
+        ({"a": A, "b": B, "c": C, "d": 0.0, "Ts": np.float32(0.1)}, {}, {"A": A, "B": B, "C": C}),
+        (
+            {"a": A, "b": B, "c": C, "d": 2.0, "Ts": 0},
+            {"dt": 0.1},
+            {"A": A, "B": B, "C": C, "D": 2, "continuous": True},
+        ),
+        (
+            {"A": np.multiply(A, 2), "B": np.multiply(B, 2), "c": C, "E": 2 * np.eye(2), "Ts": 0.1},
+            {},
+            {"A": A, "B": B, "C": C},
+        ),
+        ({"A": [1, -0.9], "B": [0, 0.1], "Ts": 0.1}, {}, {"a": [1, -0.9], "b": [0, 0.1]}),
+        ({"b": [0, 2.0], "a": [1, 0.5], "Ts": 0}, {"dt": 0.1}, {"num": [2], "den": [1, 0.5]}),
+        (
+            {"num": 2.0, "den": [1, -0.5], "Ts": 0.1},
+            {"continuous": False},
+            {"b": [0, 2], "a": [1, -0.5]},
+        ),
+        ({"num": 1.0, "den": np.full((1, 2, 2), 3.0)}, {"dt": 0.1}, {"num": [1], "den": [3, 3]}),
+    ],
+)
+def test_a_mat_file_reads_as_its_typed_twin(tmp_path, variables, keys, twin):
+    read = from_mat(tmp_path, variables, **keys).family[0]
+    typed = ssb.Study.from_dict({"plant": {"dt": 0.1, **twin}}).plant.family[0]
+    assert [*read.b, *read.a, read.dt] == pytest.approx([*typed.b, *typed.a, 0.1], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("variables", "doubt"),
+    [
+        ({"a": A, "b": B}, "could be matrices, or rows of polynomials"),
+        ({"a": [1, 0.5], "b": [0, 1], "c": [1, 0.2]}, "no place for c"),
+        ({"num": [[1.0], [2.0]], "den": [1, 3, 5]}, "num is a column"),
+        ({"A": A, "B": B, "E": np.ones((2, 2))}, "E must be invertible"),
+        ({"A": A, "B": B, "Ts": 0.1, "dt": 0.2}, "several periods"),
+        ({"A": A, "B": B, "InputDelay": 2}, "InputDelay is not read"),
+        ({"A": np.empty((0, 0), object), "B": B}, "A is empty"),
+    ],
+)
+def test_a_doubtful_mat_file_is_refused(tmp_path, variables, doubt):
+    with pytest.raises(ValueError, match=doubt):
+        from_mat(tmp_path, variables, dt=0.1)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("A = [0,1; -2,-3]", "semicolon"),
+        ("den = [1,2];", "semicolon"),
+        ("den = [1,2] % x", "percent"),
+        ("den = [1 2]", "commas"),
+    ],
+)
+def test_matlab_habits_are_named(tmp_path, line, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(tmp_path, f"[plant]\n{line}\n")
