@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.model.spec import PoleSpec, pole_bounds
+from polyrobust.model.spec import PoleSpec, exempt_rate, pole_bounds
 
 GREEN = "#dcefdc"
 
@@ -72,6 +72,10 @@ def true_region(ax: Any, spec: PoleSpec, dt: float, color: str = GREEN) -> None:
     rim = [np.exp(edge[inner < outer] + 1j * angle[inner < outer]) for edge in (outer, inner)]
     upper = np.concatenate([rim[0], rim[1][::-1]])
     halves = [np.column_stack([upper.real, sign * upper.imag]) for sign in (1, -1)]
+    if spec.ignore_faster_than:
+        around = np.linspace(0, 2 * np.pi, 400)
+        exempt = np.exp(-exempt_rate(spec) * dt)
+        halves.append(exempt * np.column_stack([np.cos(around), np.sin(around)]))
     ax.add_collection(PolyCollection(halves, color=color, linewidth=0.5, zorder=0))
 
 

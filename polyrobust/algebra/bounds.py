@@ -44,6 +44,13 @@ class Bound:
     kind: Kind
     level: float
 
+    def measure(self, z: Array) -> Array:
+        return measure(self.kind, z)
+
+    def at(self, level: float) -> Bound:
+        """The bound on the same measure at another level."""
+        return Bound(self.kind, level)
+
     @property
     def length(self) -> float:
         """The length in s of the upper half of the boundary."""
@@ -105,6 +112,7 @@ class Bound:
 
 
 UNIT_CIRCLE = Bound("radius", 1.0)
+ANY_ANGLE = Bound("angle", 2 * math.pi)  # never broken: it only names a measure
 
 
 @dataclass(frozen=True, eq=False)

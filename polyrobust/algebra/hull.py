@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyrobust.algebra.bounds import Bound, Kind, measure
+from polyrobust.algebra.bounds import Bound, Kind
 from polyrobust.algebra.polynomials import EPS, Polynomials
 from polyrobust.checks import Array
 
@@ -53,8 +53,8 @@ class Member:
         np.add.at(weights, [self.start, self.end], [1 - self.share, self.share])
         return weights
 
-    def worst(self, kind: Kind) -> float:
-        return float(measure(kind, self.roots).max(initial=0))
+    def worst(self, bound: Bound) -> float:
+        return float(bound.measure(self.roots).max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,8 @@ def zero_exclusion(family: Polynomials, bound: Bound, arcs: int = PROOF_ARCS) ->
         if clear.all():
             return roots_enclosed(cleared) == (family.degree if bound.encloses else 0)
         if len(suspects):
-            suspect = _worst_of(family, bound.kind, np.unique(suspects, axis=0))
-            if suspect.worst(bound.kind) >= bound.level:
+            suspect = _worst_of(family, bound, np.unique(suspects, axis=0))
+            if suspect.worst(bound) >= bound.level:
                 return suspect
         some = t[~clear][:: max(len(t) // 50, 1)]
         if len(t) > _MANY_ARCS and _lost_in_rounding(family, bound.boundary(some)):
@@ -164,7 +164,7 @@ def roots_enclosed(cleared: list[tuple[Array, Array]]) -> int:
     return abs(round(half_turns[-1]) - round(half_turns[0]))
 
 
-def _worst_of(family: Polynomials, kind: Kind, candidates: Array) -> Member:
+def _worst_of(family: Polynomials, bound: Bound, candidates: Array) -> Member:
     """The worst of the members given as rows (start, end, share)."""
     start, end = candidates[:, :2].T.astype(int)
     share = candidates[:, 2:]
@@ -172,36 +172,36 @@ def _worst_of(family: Polynomials, kind: Kind, candidates: Array) -> Member:
         (1 - share) * family.about_zero[start] + share * family.about_zero[end],
         (1 - share) * family.about_one[start] + share * family.about_one[end],
     ).roots()
-    i = int(measure(kind, roots).max(axis=1, initial=0).argmax())
+    i = int(bound.measure(roots).max(axis=1, initial=0).argmax())
     return Member(int(start[i]), int(end[i]), float(share[i, 0]), roots[i])
 
 
-def worst_on_edge(family: Polynomials, kind: Kind, member: Member) -> Member:
+def worst_on_edge(family: Polynomials, bound: Bound, member: Member) -> Member:
     """Move a member along its edge to where it is worst."""
     for reach in float(_ZOOM) ** -np.arange(_ZOOMS):
         shares = np.unique(np.clip(member.share + reach * np.linspace(-1, 1, 2 * _ZOOM + 1), 0, 1))
         edge = np.broadcast_to([member.start, member.end], (len(shares), 2))
-        member = _worst_of(family, kind, np.column_stack([edge, shares]))
+        member = _worst_of(family, bound, np.column_stack([edge, shares]))
     return member
 
 
-def worst_member(family: Polynomials, kind: Kind) -> Member:
-    """The member with the largest radius, angle or frequency.
+def worst_member(family: Polynomials, bound: Bound) -> Member:
+    """The member that is worst by a bound's measure, whatever the bound's level.
 
     It starts from the worst vertex, and tests a boundary just beyond it for anything worse.
     """
     vertices = np.arange(len(family))
-    worst = _worst_of(family, kind, np.column_stack([vertices, vertices, 0 * vertices]))
+    worst = _worst_of(family, bound, np.column_stack([vertices, vertices, 0 * vertices]))
     if len(family) == 1 or not family.degree:
         return worst
     for _ in range(_SEARCH_ROUNDS):
-        level = _just_beyond(kind, worst.worst(kind))
-        if level >= _WORST_POSSIBLE[kind]:
+        level = _just_beyond(bound.kind, worst.worst(bound))
+        if level >= _WORST_POSSIBLE[bound.kind]:
             break
-        found = zero_exclusion(family, Bound(kind, level), _SEARCH_ARCS)
+        found = zero_exclusion(family, bound.at(level), _SEARCH_ARCS)
         if isinstance(found, bool):
             break
-        worst = worst_on_edge(family, kind, found)
+        worst = worst_on_edge(family, bound, found)
     return worst
 
 

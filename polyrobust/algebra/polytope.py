@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.hull import worst_member
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.reflection import from_reflection, is_schur, reflection_coefficients
@@ -84,7 +85,7 @@ class Polytope:
     @cached_property
     def radius(self) -> float:
         """The largest root radius of any member. The vertices make it at least 1."""
-        return worst_member(Polynomials.of(self.vertices), "radius").worst("radius")
+        return worst_member(Polynomials.of(self.vertices), UNIT_CIRCLE).worst(UNIT_CIRCLE)
 
     @property
     def is_stable(self) -> bool:

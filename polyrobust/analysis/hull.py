@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from polyrobust.algebra import hull
-from polyrobust.algebra.bounds import Bound, Kind, measure
+from polyrobust.algebra.bounds import ANY_ANGLE, UNIT_CIRCLE, Bound, measure
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.polynomials import confirmed_roots
 from polyrobust.algebra.reflection import is_schur_exact
@@ -38,15 +38,18 @@ def judge_hull(
     if singular := _ill_posed(c.about_zero[:, 0]):
         found = witness(singular, complex(math.inf), _ILL_POSED)
         return Verdict(False, "proved", math.inf, -1.0, found, "a witness")
-    kinds: set[Kind] = {"angle", *(bound.kind for bound in bounds)}
-    worst = {kind: _confirmed(loop, hull.worst_member(c, kind)) for kind in kinds}
-    radius, damping = worst["radius"].worst("radius"), math.cos(worst["angle"].worst("angle"))
+    slowest, least_damped = (
+        _confirmed(loop, hull.worst_member(c, measured)) for measured in (UNIT_CIRCLE, ANY_ANGLE)
+    )
+    radius, damping = slowest.worst(UNIT_CIRCLE), math.cos(least_damped.worst(ANY_ANGLE))
     proved = True
     for bound in bounds:
-        outcome = _decide(loop, bound, worst[bound.kind])
+        known = {UNIT_CIRCLE.at(bound.level): slowest, ANY_ANGLE.at(bound.level): least_damped}
+        worst = known.get(bound) or _confirmed(loop, hull.worst_member(c, bound))
+        outcome = _decide(loop, bound, worst)
         if isinstance(outcome, hull.Member):
             found = witness(outcome, *violation(bound, outcome.roots, loop.dt))
-            radius = max(radius, outcome.worst("radius"))
+            radius = max(radius, outcome.worst(UNIT_CIRCLE))
             return Verdict(False, "proved", radius, damping, found, "a witness")
         proved &= outcome
     for sensitivity_bound in sensitivity_bounds:
@@ -74,13 +77,13 @@ def _confirmed(loop: Loop, member: hull.Member) -> hull.Member:
 
 def _decide(loop: Loop, bound: Bound, worst: hull.Member) -> hull.Member | bool:
     """Zero exclusion, with its witness confirmed and any tie at a vertex settled exactly."""
-    c, excess = loop.characteristic, worst.worst(bound.kind) - bound.level
+    c, excess = loop.characteristic, worst.worst(bound) - bound.level
     if excess >= 1e-12 or (excess >= 0 and (bound.kind != "radius" or 0 < worst.share < 1)):
         return worst
     outcome = c.degree == 0 or hull.zero_exclusion(c, bound)
     if isinstance(outcome, hull.Member):
-        for member in (hull.worst_on_edge(c, bound.kind, outcome), outcome):
-            if (member := _confirmed(loop, member)).worst(bound.kind) >= bound.level:
+        for member in (hull.worst_on_edge(c, bound, outcome), outcome):
+            if (member := _confirmed(loop, member)).worst(bound) >= bound.level:
                 return member
     if outcome is True or bound.kind != "radius":
         return outcome is True
@@ -101,8 +104,9 @@ def _ill_posed(lead: Array) -> hull.Member | None:
 
 def violation(bound: Bound, poles: Array, dt: float) -> tuple[complex, str]:
     """The pole that is worst by one bound, and what is wrong with it."""
-    values = measure(bound.kind, poles)
-    pole, value = complex(poles[values.argmax()]), float(values.max())
+    values = bound.measure(poles)
+    pole = complex(poles[values.argmax()])
+    value = float(measure(bound.kind, np.array(pole)))
     if bound.kind == "radius":
         complaint = f"of radius {text.radius(value)}, not under {bound.level:.10g}"
     elif bound.kind == "angle":

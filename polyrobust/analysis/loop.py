@@ -16,6 +16,7 @@ from polyrobust.model.controller import ControllerLike, as_controller
 from polyrobust.model.family import PlantFamily, Plants, as_family, listable
 from polyrobust.model.parametric import Coefficients
 from polyrobust.model.plant import Plant, stack
+from polyrobust.model.spec import NUMERATORS
 from polyrobust.model.systems import LinearSystem
 
 _RESONANCES = 3
@@ -68,10 +69,9 @@ class Loop:
 
     def sensitivity(self, kind: str) -> tuple[Polynomials, Polynomials]:
         """Numerators and denominators, padded to one length."""
-        top = Exact.of(self.family.b if kind == "complementary" else self.family.a)
-        both = Polynomials.of(
-            Exact.stack([top * (self.p if kind == "output" else self.q), self.exact])
-        )
+        of_plant, of_controller = tuple(NUMERATORS[kind])
+        top = Exact.of(getattr(self.family, of_plant)) * getattr(self, of_controller)
+        both = Polynomials.of(Exact.stack([top, self.exact]))
         return both[0], both[1]
 
     @cached_property

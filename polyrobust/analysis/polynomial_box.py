@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound, measure
+from polyrobust.algebra.bounds import ANY_ANGLE, UNIT_CIRCLE, Bound
 from polyrobust.algebra.cells import Question
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.analysis import sensitivity
@@ -24,8 +23,6 @@ from polyrobust.model.parametric import StateModel, TransferModel, coefficients_
 from polyrobust.model.plant import Plant
 from polyrobust.model.sampling import WHOLE
 from polyrobust.model.spec import SensitivityBounds, band_knots, least_limit
-
-_ANY_ANGLE = Bound("angle", 2 * math.pi)  # never broken: it only steers the search
 
 
 @dataclass(frozen=True)
@@ -84,12 +81,13 @@ class PolynomialBoxLoop:
 
 def with_damping(bounds: tuple[Bound, ...]) -> tuple[Bound, ...]:
     """A verdict reports the least damping, even where the spec does not bound it."""
-    return bounds if any(bound.kind == "angle" for bound in bounds) else (*bounds, _ANY_ANGLE)
+    plain = any(bound == Bound("angle", bound.level) for bound in bounds)
+    return bounds if plain else (*bounds, ANY_ANGLE)
 
 
 def pole_scores(poles: Array, bounds: tuple[Bound, ...]) -> Array:
     """For each row of poles and each bound, the share by which the worst pole is over it."""
-    worst = [measure(bound.kind, poles).max(axis=1, initial=0) / bound.level for bound in bounds]
+    worst = [bound.measure(poles).max(axis=1, initial=0) / bound.level for bound in bounds]
     return np.column_stack(worst) - 1
 
 

@@ -97,10 +97,23 @@ def noise_gain(plants: Plants, controller: ControllerLike) -> float:
     loop = Loop.at_vertices(plants, controller)
     if np.abs(loop.poles).max(initial=0) >= 1:
         return math.inf
+    return float(vertex_noise_gains(loop).max())
+
+
+def load_iae(loop: Loop) -> Array:
+    """Each vertex's IAE after a unit step at the plant's input."""
+    stable = np.abs(loop.poles).max(axis=1, initial=0) < 1
+    if not stable.all():
+        return np.where(stable, 0, np.inf)
+    y = settled_steps(loop, loop.sensitivity("disturbance")[0].about_zero, _SETTLED / 10)
+    return np.abs(y).sum(axis=1) * loop.dt
+
+
+def vertex_noise_gains(loop: Loop) -> Array:
     top, bottom = loop.sensitivity("input")
     t = loop.frequencies(3000)
     z = np.exp(1j * np.pi * t)
-    return math.sqrt(np.trapezoid(np.abs(top(z) / bottom(z)) ** 2, t, axis=0).max())
+    return np.sqrt(np.trapezoid(np.abs(top(z) / bottom(z)) ** 2, t, axis=0))
 
 
 def iae(error: ArrayLike, dt: float) -> Any:

@@ -4,6 +4,9 @@ A stable generator polynomial has a polytope of stable polynomials around it. Th
 linear in the controller, so putting every vertex's loop inside that polytope is a quadratic
 program. Where the user names no generator, we search for one that leaves the family a margin,
 and for a warp of the z-plane that spreads out the poles near z = 1.
+
+The polytope bounds the radius alone. If that design misses the spec's other bounds, their
+half-planes ``Re(C / E) > 0`` join the program: C then has as many roots inside as the generator E.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
+from polyrobust.algebra.bounds import Bound
 from polyrobust.algebra.polytope import Faces, warp_matrix
 from polyrobust.algebra.reflection import reflection_coefficients
 from polyrobust.algebra.sylvester import Order
@@ -48,6 +52,8 @@ _MAX_REFLECTION = 0.98
 _NELDER_MEAD = {"maxfev": 300, "fatol": 1e-4, "xatol": 1e-2}
 
 _KEPT_MARGIN = 1e-6  # the share of the largest margin that the paper's QP must keep
+_HALF_PLANES_PER_ROUND = 2  # for each vertex
+_BOUNDARY_POINTS = 300
 _FACE_ROUNDS = 60  # of adding broken faces to one quadratic program
 
 
@@ -74,7 +80,7 @@ def simplex_design(
     order : int or (int, int)
         The degrees of the final p and q, integrator included.
     spec : PoleSpec, optional
-        Its radius scales z. Its other bounds are only checked.
+        Its radius scales z, and its other bounds add half-planes where they are needed.
     poles : array_like, optional
         The roots of the generator, in z; any left out are at 0. By default they are searched
         for, to give the family a margin with a gentle controller.
@@ -132,16 +138,21 @@ class _Fit:
     directions: Array
     warp: float
     polytope: Faces
+    half_planes: Array
 
     @classmethod
-    def of(cls, columns: Array, radius: float, simplex: bool, warp: float, r: Array) -> _Fit:
+    def of(
+        cls, columns: Array, bounds: tuple[Bound, ...], simplex: bool, warp: float, r: Array
+    ) -> _Fit:
         """`columns` holds each vertex's Sylvester matrix, and r the generator's reflections."""
-        G = warp_matrix(columns.shape[1] - 1, warp, radius) @ columns
+        G = warp_matrix(columns.shape[1] - 1, warp, bounds[0].level) @ columns
         scale = 1 / np.maximum(np.abs(G).max(axis=(0, 1)), 1e-300)
         lead = G[:, 0].mean(axis=0) * scale
         origin = scale * lead / (lead @ lead)
         directions = scale[:, None] * np.linalg.svd(lead[None])[2][1:].T
-        return cls(G @ origin, G @ directions, origin, directions, warp, Faces(r, simplex))
+        polytope = Faces(r, simplex)
+        half_planes = _half_planes(polytope.generator, warp, bounds)
+        return cls(G @ origin, G @ directions, origin, directions, warp, polytope, half_planes)
 
     def solve(self, cost: Array, target: Array, floor: float | None) -> tuple[Array, float] | None:
         """The x that minimises ``|cost C - target|``, and how far inside it puts the family.
@@ -161,6 +172,9 @@ class _Fit:
             y, wanted = solution[:-1], solution[-1] - 1e-4 if floor is None else floor / 2
             c = self.offset + self.slope @ y
             faces = self.polytope.near(c)
+            if len(self.half_planes):
+                tightest = np.argsort(c @ self.half_planes.T)[:, :_HALF_PLANES_PER_ROUND]
+                faces = np.concatenate([faces, self.half_planes[tightest]], axis=1)
             margin = float((faces @ c[..., None]).min())
             if margin > wanted:
                 return self.origin + self.directions @ y, margin
@@ -196,19 +210,22 @@ def _design(
     simplex: bool,
 ) -> Design[Controller]:
     alpha = ALPHA(alpha)
-    free, radius = factors.free_order(order), pole_bounds(spec, family.dt)[0].level
+    free, bounds = factors.free_order(order), pole_bounds(spec, family.dt)
+    radius = bounds[0].level
     warps = _WARPS if warp is None else (WARP(warp),)
     shape, nominal = "simplex" if simplex else "polytope", nominal_plant(family)
     roots = None if poles is None else stable_poles(poles)
     notes = factors.require_possible(family, spec)
     fitted = False
 
-    def propose(members: list[Plant]) -> Iterator[Candidate[Controller]]:
+    def propose(
+        members: list[Plant], imposed: tuple[Bound, ...]
+    ) -> Iterator[Candidate[Controller]]:
         """Controllers whose loops fit in a polytope, and then the one that came closest."""
         nonlocal fitted
         working, fitted, misfits = PlantFamily(members), False, []
         columns = factors.columns(working.b, working.a, free).rounded().swapaxes(1, 2)
-        fit, degree = partial(_Fit.of, columns, radius, simplex), columns.shape[1] - 1
+        fit, degree = partial(_Fit.of, columns, imposed, simplex), columns.shape[1] - 1
         if roots is None:
             fits = _search(fit, partial(_gain, free), degree, warps)
         else:
@@ -232,9 +249,13 @@ def _design(
             yield Candidate(max(misfits, key=lambda misfit: misfit[0])[1], meets_members=False)
 
     has_model = family.box and family.box.model
-    closest = exchange(first_members(family) if has_model else list(family), propose)
-    if closest and fitted and closest.verdict.holds:
-        return closest
+    members = first_members(family) if has_model else list(family)
+    for imposed in dict.fromkeys([bounds[:1], bounds]):
+        closest = exchange(members, partial(propose, imposed=imposed))
+        if closest and fitted and closest.verdict.holds:
+            return closest
+        if not fitted:
+            break
     if closest and fitted:
         reason = f"the family fits in the {shape}, but {closest.verdict.witness}"
     else:
@@ -242,6 +263,21 @@ def _design(
         reason = f"the closed loops of order {order} do not fit in {which}"
     advice = "Try robust_design, which uses the whole region, or a higher order."
     raise DesignError("not-found", reason, advice, closest)
+
+
+def _half_planes(generator: Array, warp: float, bounds: tuple[Bound, ...]) -> Array:
+    """Rows f with ``f @ C = Re(C / E)`` along the boundaries other than the radius, all in w."""
+    radius, rows = bounds[0].level, [np.zeros((0, len(generator)))]
+    for bound in bounds[1:]:
+        w = np.roots(generator) + 0j
+        poles = radius * (w + warp) / (1 + warp * w)
+        if bound.measure(poles).max() >= bound.level:
+            return -np.eye(1, len(generator))  # which no monic polynomial meets
+        z = bound.boundary(bound.grid(poles, _BOUNDARY_POINTS)) / radius
+        top, bottom = (np.vander(c, len(generator)) for c in (z - warp, 1 - warp * z))
+        powers = top * bottom[:, ::-1]
+        rows.append((powers / (powers @ generator)[:, None]).real)
+    return np.vstack(rows)
 
 
 def _gain(free: tuple[int, int], fit: _Fit) -> float:

@@ -53,7 +53,13 @@ def polynomial_design(design: Any, function: str) -> Design[Controller]:
 
 def write(design: Design[Any], body: Record, path: PathLike) -> None:
     """Under the lowest version that can hold the design, for the sake of older releases."""
-    version = 2 if "model" in (body.get("box") or ()) else 1
+    is_new = (
+        "model" in (body.get("box") or ()),
+        "ignore_faster_than" in (body.get("spec") or ()),
+        any(bound["kind"] == "disturbance" for bound in body.get("sensitivity_bounds", ())),
+        "bound" in body and body["kind"] != "state-feedback",
+    )
+    version = 2 if any(is_new) else 1
     record = {"format": FORMAT, "version": version, "method": design.method, "notes": design.notes}
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda v: v.tolist())}"
@@ -95,7 +101,7 @@ def encode(design: Design[Controller]) -> Record:
         "sensitivity_bounds": [asdict(bound) for bound in design.sensitivity_bounds],
         "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in vertices],
         "box": box,
-    }
+    } | ({} if design.bound is None else {"bound": design.bound})
 
 
 def decode(record: Record) -> Design[Controller]:
@@ -105,7 +111,7 @@ def decode(record: Record) -> Design[Controller]:
         family = family_of_box(box, None if box.model else vertices)
     else:
         family = PlantFamily(vertices)
-    return judged(
+    design = judged(
         family,
         Controller(**record["controller"]),
         PoleSpec(**record["spec"]),
@@ -113,3 +119,8 @@ def decode(record: Record) -> Design[Controller]:
         tuple(map(str, record["notes"])),
         tuple(SensitivityBound(**bound) for bound in record["sensitivity_bounds"]),
     )
+    return replace(design, bound=decode_bound(record))
+
+
+def decode_bound(record: Record) -> float | None:
+    return None if record.get("bound") is None else checks.number(record["bound"], "bound")

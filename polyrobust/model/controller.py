@@ -90,11 +90,18 @@ class Controller:
         return control.ss(A, B, C, D, self.dt, inputs=["w", "y"], outputs="u")
 
     def to_pid(self) -> PID:
-        """The gains of a PI or PID controller: the inverse of `PID.sample`."""
-        if not np.array_equal(self.p, [1, -1]) or len(self.q) > 3:
-            raise ValueError("this is no PID: that needs p = (1, -1) and q of degree 2 or less")
+        """The gains of a PI or a PID, and its filter if it has one: the inverse of `PID.sample`."""
+        pole = self.p[2] if len(self.p) == 3 else 0.0
+        if not self.has_integrator or max(self.order) > 2 or not 0 <= pole < 1:
+            raise ValueError(
+                "this is no PID: that needs q of degree 2 or less, and p = (1, -1), perhaps times "
+                "a filter's (1, -pole) with the pole in [0, 1)"
+            )
         q0, q1, q2 = np.pad(self.q, (0, 3 - len(self.q)))
-        return PID(kp=-q1 - 2 * q2, ki=(q0 + q1 + q2) / self.dt, kd=q2 * self.dt)
+        integral = (q0 + q1 + q2) / (1 - pole)
+        kp = -(q1 + 2 * q2 + pole * integral) / (1 - pole)
+        lag = self.dt / (1 - pole)
+        return PID(kp, integral / self.dt, (q2 - pole * kp) * lag, pole * lag)
 
     def difference_equation(self, digits: int = 17) -> str:
         """The law solved for ``u[k]``. The default digits reproduce every coefficient."""
@@ -141,28 +148,39 @@ def as_controller(controller: Any) -> Controller:
 
 @dataclass(frozen=True)
 class PID:
-    """The continuous law ``u = (kp + ki / s + kd s) (w - y)``."""
+    """The continuous law ``u = (kp + ki / s + kd s / (tf s + 1)) (w - y)``."""
 
     kp: float
     ki: float = 0.0
     kd: float = 0.0
+    tf: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("kp", "ki", "kd"):
             object.__setattr__(self, name, checks.number(getattr(self, name), name))
+        object.__setattr__(self, "tf", checks.number(self.tf, "tf", 0, ends="[)"))
+
+    def __repr__(self) -> str:
+        lag = f", tf={self.tf!r}" if self.tf else ""
+        return f"PID(kp={self.kp!r}, ki={self.ki!r}, kd={self.kd!r}{lag})"
 
     def sample(self, dt: float) -> Controller:
         """The digital PID, by backward differences: ``s = (1 - z^-1) / dt``."""
-        rate = self.kd / checks.period(dt)
-        if not self.ki:
-            return Controller(stack([np.array([self.kp + rate, -rate])])[0], [1], dt)
-        q = np.array([self.kp + self.ki * dt + rate, -self.kp - 2 * rate, rate])
-        return Controller(stack([q])[0], [1, -1], dt)
+        lag = checks.period(dt) + self.tf
+        rate, pole = self.kd / lag, (1 + self.tf / lag) - 1  # so that 1 + pole is exact
+        kp, step = self.kp, self.ki * dt
+        if self.ki:
+            q = [kp + step + rate, -kp - pole * (kp + step) - 2 * rate, pole * kp + rate]
+            p = [1, -1 - pole, pole]
+        else:
+            q, p = [kp + rate, -pole * kp - rate], [1, -pole]
+        return Controller(stack([np.array(q)])[0], stack([np.array(p)])[0], dt)
 
     def to_control(self) -> Any:
         """The continuous ``TransferFunction`` from ``e`` to ``u``."""
         import control
 
-        num, den = [self.kd, self.kp, self.ki], [1, 0]
+        num = [self.kd + self.kp * self.tf, self.kp + self.ki * self.tf, self.ki]
+        den = [self.tf, 1, 0]
         kept = slice(None if self.ki else -1)
         return control.tf(num[kept], den[kept], 0, inputs="e", outputs="u")

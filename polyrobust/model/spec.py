@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
-from polyrobust.algebra.bounds import Bound, measure
+from polyrobust.algebra.bounds import Bound
+from polyrobust.algebra.dominant import on_dominant_poles
 from polyrobust.checks import Array
+from polyrobust.model.weights import Weight, reciprocal_magnitude
 
 TIME_CONSTANTS_TO_SETTLE = 4  # to within 2%
 
@@ -36,6 +38,9 @@ class PoleSpec:
         In seconds: ``Re s < -4 / settling_time``.
     overshoot : float in (0, 1), optional
         A fraction, not a percentage: the damping at which a second-order step overshoots so.
+    ignore_faster_than : float, optional
+        In seconds. A pole that settles within this time, ``Re s < -4 / ignore_faster_than``, is
+        exempt from the other bounds, which then apply to the dominant poles only.
 
     Examples
     --------
@@ -48,12 +53,17 @@ class PoleSpec:
     max_frequency: float | None = None
     settling_time: float | None = None
     overshoot: float | None = None
+    ignore_faster_than: float | None = None
 
     def __post_init__(self) -> None:
         ranges = {"radius": (1, "(]"), "damping": (1, "[)"), "overshoot": (1, "()")}
         for name, value in stated_bounds(self).items():
             high, ends = ranges.get(name, (math.inf, "()"))
             object.__setattr__(self, name, checks.number(value, name, 0, high, ends))
+        if (self.ignore_faster_than or 0) >= (self.settling_time or math.inf):
+            raise ValueError(
+                "ignore_faster_than must be under settling_time, or no pole is bounded"
+            )
         if self.max_frequency and self.max_frequency <= least_decay_rate(self):
             raise ValueError(
                 "the region is empty: settling_time needs poles faster than "
@@ -63,7 +73,7 @@ class PoleSpec:
     def contains(self, z: ArrayLike, dt: float = True) -> Array:
         """Whether each discrete pole `z` lies in the region. Bounds in seconds need `dt`."""
         poles = np.asarray(z, dtype=complex)
-        inside = [measure(b.kind, poles) < b.level for b in pole_bounds(self, checks.period(dt))]
+        inside = [b.measure(poles) < b.level for b in pole_bounds(self, checks.period(dt))]
         return np.logical_and.reduce(inside)
 
     def __repr__(self) -> str:
@@ -80,9 +90,11 @@ def as_spec(spec: Any) -> PoleSpec:
     return spec or PoleSpec()
 
 
-Sensitivity = Literal["output", "input", "complementary"]
+Sensitivity = Literal["output", "input", "complementary", "disturbance"]
 SENSITIVITIES = get_args(Sensitivity)
 MAX_SENSITIVITY = checks.Range("max_sensitivity", 1)
+# Which of the plant's polynomials, and which of the controller's, make each numerator.
+NUMERATORS = {"output": "ap", "input": "aq", "complementary": "bq", "disturbance": "bp"}
 
 
 @dataclass(frozen=True, init=False)
@@ -91,8 +103,8 @@ class SensitivityBound:
 
     Parameters
     ----------
-    kind : {"output", "input", "complementary"}
-        With ``c = a p + b q``, these are ``a p / c``, ``a q / c`` and ``b q / c``.
+    kind : {"output", "input", "complementary", "disturbance"}
+        With ``c = a p + b q``, these are ``a p / c``, ``a q / c``, ``b q / c`` and ``b p / c``.
     limit : float or sequence of float
         A ratio, not dB. A sequence gives one limit per entry of `band`, joined by lines.
     band : sequence of float, optional
@@ -126,6 +138,23 @@ class SensitivityBound:
         object.__setattr__(self, "band", None if band is None else tuple(edges.tolist()))
 
     @classmethod
+    def from_weight(cls, kind: Sensitivity, weight: Weight) -> SensitivityBound:
+        """The bound ``|weight sensitivity| < 1``, with a limit 0.1% under ``1 / |weight|``.
+
+        `weight` is a system, or a formula in s. A formula in z is for plants with no period.
+
+        Examples
+        --------
+        Stay stable under a relative model error of 20%, which rises to 200% above 5 rad/s:
+
+        >>> bound = SensitivityBound.from_weight("complementary", "(0.4*s + 0.2) / (0.2*s + 1)")
+        >>> round(bound.limit[0], 2), round(bound.limit[-1], 2)
+        (5.0, 0.5)
+        """
+        band, limit = reciprocal_magnitude(weight)
+        return cls(kind, limit.tolist(), band.tolist())
+
+    @classmethod
     def delay_margin(cls, delay: float, dt: float) -> SensitivityBound:
         """A bound that guarantees stability under up to `delay` seconds of extra dead time.
 
@@ -142,12 +171,14 @@ SensitivityBounds = tuple[SensitivityBound, ...]
 
 
 def as_sensitivity_bounds(
-    max_sensitivity: float | None, bounds: Iterable[SensitivityBound]
+    max_sensitivity: float | None,
+    bounds: Iterable[SensitivityBound],
+    name: str = "sensitivity_bounds",
 ) -> tuple[SensitivityBound, ...]:
     """The peak bound and the frequency-dependent ones as one tuple."""
     given = tuple(bounds) if isinstance(bounds, Iterable) else (bounds,)
     if not all(isinstance(bound, SensitivityBound) for bound in given):
-        raise TypeError("sensitivity_bounds must be a list of SensitivityBound")
+        raise TypeError(f"{name} must be a list of SensitivityBound")
     if max_sensitivity is None:
         return given
     return SensitivityBound("output", MAX_SENSITIVITY(max_sensitivity)), *given
@@ -164,6 +195,12 @@ def least_decay_rate(spec: PoleSpec) -> float:
     return TIME_CONSTANTS_TO_SETTLE / spec.settling_time if spec.settling_time else 0.0
 
 
+def exempt_rate(spec: PoleSpec) -> float:
+    """In 1/s, from `ignore_faster_than`. Infinite if no pole is exempt."""
+    time = spec.ignore_faster_than
+    return TIME_CONSTANTS_TO_SETTLE / time if time else math.inf
+
+
 def widest_angle(spec: PoleSpec) -> float:
     """The damping angle in radians, from `damping` and `overshoot` together."""
     by_overshoot = math.atan2(math.pi, -math.log(spec.overshoot or 1))
@@ -172,7 +209,7 @@ def widest_angle(spec: PoleSpec) -> float:
 
 def pole_bounds(spec: PoleSpec, dt: float) -> tuple[Bound, ...]:
     """The region in z. The bound on the radius is always there, and first."""
-    for name in ("settling_time", "max_frequency"):
+    for name in ("settling_time", "max_frequency", "ignore_faster_than"):
         if dt is True and getattr(spec, name):
             raise ValueError(f"{name} is in seconds, but the plant has no period (dt=True)")
     radius = min(spec.radius or 1.0, math.exp(-least_decay_rate(spec) * dt))
@@ -188,7 +225,13 @@ def pole_bounds(spec: PoleSpec, dt: float) -> tuple[Bound, ...]:
                 f"{-math.log(radius) / dt:g} rad/s, but max_frequency is {spec.max_frequency:g}"
             )
         bounds.append(Bound("frequency", spec.max_frequency * dt))
-    return tuple(bounds)
+    if not spec.ignore_faster_than:
+        return tuple(bounds)
+    return tuple(filter(None, (on_dominant_poles(b, exempt_rate(spec) * dt) for b in bounds)))
+
+
+def scaled(bound: SensitivityBound, factor: float) -> SensitivityBound:
+    return SensitivityBound(bound.kind, [factor * limit for limit in bound.limit], bound.band)
 
 
 def band_knots(bound: SensitivityBound, dt: float) -> Array:

@@ -11,7 +11,7 @@ from collections import deque
 
 import numpy as np
 
-from polyrobust.algebra.bounds import Bound, measure
+from polyrobust.algebra.bounds import Bound
 from polyrobust.algebra.exact import Exact, characteristic, mixed
 from polyrobust.algebra.hull import zero_exclusion
 from polyrobust.algebra.polynomials import Polynomials
@@ -43,7 +43,7 @@ def enclose(matrices: Exact, bounds: tuple[Bound, ...]) -> Array | bool:
         if not all(zero_exclusion(family, bound, _ARCS) is True for bound in bounds):
             middle, halves = bisected(corners, corners)
             poles = np.linalg.eigvals(np.tensordot(middle, floats, 1))
-            if any(measure(bound.kind, poles).max() >= bound.level for bound in bounds):
+            if any(bound.measure(poles).max() >= bound.level for bound in bounds):
                 return middle
             pieces.extend(halves)
         if not pieces:

@@ -17,7 +17,7 @@ from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.analysis.hull import violation
 from polyrobust.analysis.verdict import pole_reason
 from polyrobust.checks import Array
-from polyrobust.model.spec import PoleSpec, least_decay_rate, pole_bounds
+from polyrobust.model.spec import PoleSpec, exempt_rate, least_decay_rate, pole_bounds
 from statespace_bridge.regions.region import Region, inscribed_polygon, real_span, region_excess
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import continuous_region, with_stability
@@ -45,12 +45,14 @@ class Target:
     def excess(self, poles: Array) -> Array:
         """Negative inside."""
         if self.region:
-            return region_excess(self.region, poles)
-        return np.max([measure(b.kind, poles) / b.level for b in self.bounds], axis=0) - 1
+            rate = exempt_rate(self.spec) if isinstance(self.spec, PoleSpec) else math.inf
+            too_slow = poles.real / rate + 1 if math.isfinite(rate) else math.inf
+            return np.minimum(region_excess(self.region, poles), too_slow)
+        return np.max([b.measure(poles) / b.level for b in self.bounds], axis=0) - 1
 
     def violation(self, poles: Array) -> tuple[complex, str]:
         for bound in self.bounds:
-            if measure(bound.kind, poles).max() >= bound.level:
+            if bound.measure(poles).max() >= bound.level:
                 return violation(bound, poles, self.dt)
         pole = complex(poles[self.excess(poles).argmax()])
         outside = self.excess(poles).max() >= 0

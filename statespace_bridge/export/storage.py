@@ -84,7 +84,7 @@ def _decode(record: Record) -> Design[StateFeedback]:
         str(record["method"]),
         tuple(map(str, record["notes"])),
         region=record["region"] and _region(record["region"]),
-        bound=None if record["bound"] is None else checks.number(record["bound"], "bound"),
+        bound=storage.decode_bound(record),
     )
 
 

@@ -77,6 +77,10 @@ class Problem:
         The plant's own slowest rate, per sample.
     convex : bool
         Whether the members' whole hull must meet the bounds, and not just each member.
+    performance : bool
+        Whether the objective is one of performance, for which the search goes closer to the limits.
+    filtered : bool
+        Whether ``-x[1] / x[0]`` is the pole of a PID's filter, and must lie in [0, 1).
     """
 
     characteristic: Polynomials
@@ -85,6 +89,22 @@ class Problem:
     dt: float
     plant_rate: float
     convex: bool = True
+    performance: bool = False
+    filtered: bool = False
+
+    @property
+    def margin(self) -> float:
+        """How far inside each limit on a sensitivity the search aims, as a share."""
+        return settings.CLOSE_MARGIN if self.performance else settings.SENSITIVITY_MARGIN
+
+    @property
+    def slack(self) -> float:
+        return settings.SLACK_SHARE * self.margin
+
+    def structure_rows(self, x: Array) -> Array:
+        """Rows r with ``r @ x >= 0`` where x has the structure that was asked for."""
+        rows = np.array([[0, -1], [settings.MAX_FILTER_POLE, 1]]) * np.sign(x[0])
+        return np.pad(rows, ((0, 0), (0, len(x) - 2))) if self.filtered else np.zeros((0, len(x)))
 
     @property
     def points(self) -> int:
@@ -100,7 +120,7 @@ class Problem:
         return Levels(
             -decay - margin - settings.MIN_RADIUS_MARGIN,
             np.array([bound.level * (1 - settings.POLE_MARGIN) for bound in others]),
-            np.full(len(self.sensitivities), -settings.SENSITIVITY_MARGIN),
+            np.full(len(self.sensitivities), -self.margin),
         )
 
     def keeping(self, kept: Collection[Bound | SensitivityBound]) -> Problem:
@@ -138,4 +158,4 @@ class Problem:
     def boundaries(self, levels: Levels) -> list[Bound]:
         """The pole bounds that are in force, at these levels."""
         values = [math.exp(levels.log_radius), *levels.pole_limits]
-        return [Bound(b.kind, float(v)) for b, v in zip(self.bounds, values) if math.isfinite(v)]
+        return [b.at(float(v)) for b, v in zip(self.bounds, values) if math.isfinite(v)]

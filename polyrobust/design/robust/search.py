@@ -27,7 +27,11 @@ Path = list[Iterate]
 
 @np.errstate(all="ignore")  # a step that overflows is refused like any other bad step
 def search(
-    problem: Problem, cost: Cost | None, hints: Sequence[Hint] = (), *, fresh: bool = True
+    problem: Problem,
+    cost: Cost | None,
+    hints: Sequence[Hint] = (),
+    *,
+    fresh: bool = True,
 ) -> list[Iterate]:
     """Iterates to offer for verification, the best first; or the closest, if none got there.
 
@@ -38,6 +42,8 @@ def search(
         return _with_active_bounds(problem, cost, hints, fresh)
     # Nothing bounds the radius, so the cheapest loop may be one on the edge of stability.
     rate = problem.plant_rate / settings.DEFAULT_RATE_DIVISOR
+    if problem.performance:
+        rate = problem.plant_rate / settings.PERFORMANCE_RATE_DIVISOR
     for _ in range(settings.DEFAULT_RATE_TRIES):
         found = _with_active_bounds(problem.with_decay(rate), cost, hints, fresh)
         if not found or not found[0].shortfall or found[0].levels.log_radius >= 0:
@@ -56,6 +62,8 @@ def _with_active_bounds(
     """
     optional: list[Bound | SensitivityBound] = [*problem.bounds[1:], *problem.sensitivities]
     active = [] if fresh else list(hints[0].active)
+    if problem.performance:  # it always presses against the sensitivities
+        active = list(dict.fromkeys([*active, *problem.sensitivities]))
     while True:
         found = _from_all_starts(problem.keeping(active), cost, hints, fresh)
         if not found or found[0].shortfall:
@@ -187,7 +195,7 @@ def minimise_cost(start: Iterate, cost: Cost, tolerance: float) -> Path:
     for _ in range(settings.DESCENT_STEPS):
         if stalled >= settings.STALLED_STEPS or damping > most_damping or model.value <= negligible:
             break
-        moved = descent_step(path[-1], model.slope, model.residual, damping)
+        moved = descent_step(path[-1], model.slope, model.residual, model.metric, damping)
         if moved and (there := cost(moved)).value < model.value:
             stalled = stalled + 1 if there.value > (1 - tolerance) * model.value else 0
             path.append(moved)

@@ -11,7 +11,9 @@ POLE_MARGIN = 2e-3  # as a share of the decay rate, the damping angle or the fre
 MAX_RADIUS_MARGIN = 2e-4  # in log radius: the most that this margin may cost
 MIN_RADIUS_MARGIN = 1e-9  # and the least, which keeps the poles off the unit circle
 SENSITIVITY_MARGIN = 1e-2  # as a share of each limit
-SENSITIVITY_SLACK = 4e-3  # of that margin, what a step may use up between the grid's points
+SLACK_SHARE = 0.4  # of that margin, what a step may use up between the grid's points
+CLOSE_MARGIN = 1.8e-3  # takes its place where the objective is performance, and each 0.1% counts
+FINAL_MARGIN = 3e-3  # the same for the noise gain, and for the bound that "hinf" reports
 
 # The points on a boundary at which the half-planes are imposed.
 BASE_POINTS = 70
@@ -62,6 +64,14 @@ STALLED_STEPS = 3  # in a row that gain less than the tolerance end the descent
 DAMPING_RANGE = (1e-6, 1e5)  # the descent gives up above this range
 DAMPING_CUT, DAMPING_GROWTH = 4, 8  # after a step that lowered the cost, and one that did not
 NEGLIGIBLE_COST = 1e-12  # as a share of the first
+
+# Performance. The worst case is a p-norm, and each stage has its p and a weight on excess noise.
+STAGES = ((12, 30), (60, 300), (300, 3000))
+PERFORMANCE_RATE_DIVISOR = 100  # in place of DEFAULT_RATE_DIVISOR: these costs dislike slow poles
+COST_TOLERANCE = 5e-3  # a plant of the box that costs this share more joins the design
+BOUND_WIDENINGS = (1, 3, 10, 30)  # of FINAL_MARGIN, until the bound of "hinf" is proved
+MAX_FILTER_POLE = 0.9999
+MAX_SEARCHED_ORDER = 12  # where no order is given
 
 # The starts race in heats. Each heat has a tolerance, and takes this many of the best so far.
 HEATS = ((3e-2, None), (3e-3, 2), (4e-4, 1))

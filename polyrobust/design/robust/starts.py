@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound, measure
+from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound
 from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.robust import settings
@@ -89,7 +89,10 @@ def _fitted(problem: Problem, poles: Array) -> Array | None:
 
 def first_iterate(problem: Problem, hint: Hint) -> Iterate | None:
     """A start with a radius that holds all its poles. No other bound is in force yet."""
-    start = Iterate(problem, hint.x, problem.radius_only(hint.log_radius))
+    x = hint.x.copy()
+    if problem.filtered and x[0]:
+        x[1] = -x[0] * np.clip(-x[1] / x[0], 0, settings.MAX_FILTER_POLE)
+    start = Iterate(problem, x, problem.radius_only(hint.log_radius))
     if not start.well_posed:
         return None
     if math.isfinite(hint.log_radius) and start.feasible:
@@ -109,7 +112,7 @@ def with_all_bounds(here: Iterate) -> Iterate | None:
     for margin in settings.ENTRY_MARGIN * 2.0 ** np.arange(settings.ENTRY_DOUBLINGS):
         pole_limits = [
             min(
-                measure(bound.kind, here.poles).max() * (1 + margin) + 1e-3 * bound.level,
+                bound.measure(here.poles).max() * (1 + margin) + 1e-3 * bound.level,
                 settings.ENTRY_CEILINGS[bound.kind],
             )
             for bound in here.problem.bounds[1:]

@@ -25,7 +25,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE, measure
+from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.hull import Sector, peak_ratio
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import Array
@@ -93,7 +93,8 @@ class Iterate:
         """For each sensitivity bound, frequencies and the worst member's ratio to the limit."""
         found = []
         for bound, numerator in self.problem.sensitivities.items():
-            t, limit = limits_on(bound, subdivide(self.frequencies, 2), self.problem.dt)
+            parts = 4 if self.problem.performance else 2
+            t, limit = limits_on(bound, subdivide(self.frequencies, parts), self.problem.dt)
             z = UNIT_CIRCLE.boundary(t)
             top, bottom = numerator.mix(self.x)(z), self.loop(z)
             if self.problem.convex:
@@ -114,10 +115,10 @@ class Iterate:
     def feasible(self) -> bool:
         """Whether the whole hull meets the levels, as far as the fine grid shows."""
         bounds = self.problem.boundaries(self.levels)
-        allowed = self.levels.log_peaks + settings.SENSITIVITY_SLACK
+        allowed = self.levels.log_peaks + self.problem.slack
         return bool(
             self.well_posed
-            and all(measure(bound.kind, self.poles).max() < bound.level for bound in bounds)
+            and all(bound.measure(self.poles).max() < bound.level for bound in bounds)
             and all(width.max() < np.pi for _, width in self._sector_widths)
             and (np.isinf(allowed).all() or np.all(self.log_peaks < allowed))
         )
@@ -128,18 +129,25 @@ def centred_step(here: Iterate, levels: Levels) -> Iterate | None:
 
     def program(values: Array, poles: Array, peaks: Array) -> Array | None:
         depth = np.repeat([1, settings.SENSITIVITY_DEPTH], [len(poles), len(peaks)])
-        rows = np.vstack([poles, peaks])
+        own = here.problem.structure_rows(here.x)
+        rows, depth = np.vstack([poles, peaks, own]), np.pad(depth, (0, len(own)))
         return qp.least_squares(values, np.zeros(len(values)), rows, depth, qp.lawson_hanson)
 
     return _step(here, levels, program)
 
 
-def descent_step(here: Iterate, slope: Array, residual: Array, damping: float) -> Iterate | None:
+def descent_step(
+    here: Iterate, slope: Array, residual: Array, metric: Array, damping: float
+) -> Iterate | None:
     """A Levenberg-Marquardt step d on ``|slope d + residual|`` that keeps part of every margin."""
 
     def program(values: Array, poles: Array, peaks: Array) -> Array | None:
-        A = np.vstack([slope, values * math.sqrt(2 * damping / len(values))])
-        b, rows = np.pad(-residual, (0, len(values))), np.vstack([poles, peaks])
+        changes = np.vstack([values * math.sqrt(2 / len(values)), metric.reshape(-1, len(here.x))])
+        A, b = (
+            np.vstack([slope, math.sqrt(damping) * changes]),
+            np.pad(-residual, (0, len(changes))),
+        )
+        rows = np.vstack([poles, peaks, here.problem.structure_rows(here.x)])
         margin = rows @ here.x
         spendable = np.where(margin > 0, settings.MARGIN_SPENT, 1) * margin
         step = qp.least_squares(A, b, rows, -spendable, qp.lawson_hanson)
@@ -205,7 +213,7 @@ def _sensitivity_half_planes(
         # The axes are frequency, member, and then phase or unknown.
         c, n = problem.characteristic(z), top(z)
         c_now, n_now = (c @ here.x)[..., None], (n @ here.x)[..., None]
-        values = c_now - n_now / (w * old * (1 + settings.SENSITIVITY_SLACK))
+        values = c_now - n_now / (w * old * (1 + problem.slack))
         u = _directions(values.swapaxes(1, 2), problem.convex).swapaxes(1, 2) * np.abs(c_now)
         of_c, of_n = 1 / u, -1 / (u * w * new)
         # The real part of ``of_c c + of_n n``, as one real product.

@@ -17,7 +17,7 @@ from polyrobust.algebra.sylvester import degrees
 from polyrobust.design.pid import GAIN_MARGIN, PHASE_MARGIN
 from polyrobust.design.placement import stable_poles
 from polyrobust.design.reflection import ALPHA, WARP
-from polyrobust.design.robust.design import REJECTION_TIME, Objective
+from polyrobust.design.robust.aim import MAX_NOISE_GAIN, REJECTION_TIME, Objective
 from polyrobust.model.spec import MAX_SENSITIVITY, pole_bounds
 from statespace_bridge import regions
 from statespace_bridge.design.lmi import LmiObjective
@@ -34,7 +34,16 @@ from statespace_bridge.study.definition.schema import Method, Poles
 # The library's own checks, by the key that each is for.
 _CHECKS: dict[str, Callable[[Any], object]] = {
     **{
-        r.name: r for r in (ALPHA, WARP, MAX_SENSITIVITY, GAIN_MARGIN, PHASE_MARGIN, REJECTION_TIME)
+        r.name: r
+        for r in (
+            ALPHA,
+            WARP,
+            MAX_SENSITIVITY,
+            GAIN_MARGIN,
+            PHASE_MARGIN,
+            REJECTION_TIME,
+            MAX_NOISE_GAIN,
+        )
     },
     "order": partial(degrees, limit=checks.MAX_ORDER),
     "refinement": checked_refinement,
@@ -49,7 +58,7 @@ _OBJECTIVES = {
 }
 _KEYWORDS = (
     *("order", "structure", "objective", "rejection_time", "max_sensitivity", "alpha", "warp"),
-    *("gain_margin", "phase_margin", "kd", "condition"),
+    *("gain_margin", "phase_margin", "kd", "condition", "max_noise_gain"),
 )
 
 
@@ -75,6 +84,8 @@ class Arguments:
             checks.choice(method.objective, "objective", get_args(_OBJECTIVES[method.method]))
         options = method.given(*_KEYWORDS)
         options |= {name.upper(): weight for name, weight in method.given("q", "r").items()}
+        if method.goals is not None:
+            options["goals"] = [goal.bound() for goal in method.goals]
         if method.poles is not None:
             options["poles"] = stable_poles(_with_conjugates(method.poles))
         arguments = cls(method, spec, dt, options)

@@ -32,7 +32,7 @@ _CHOICES = {
     "sampling",
     "kind",
 }
-_TEXT = _CHOICES | {"name", "description", "file", "published", "structure", "model"}
+_TEXT = _CHOICES | {"name", "description", "file", "published", "structure", "model", "weight"}
 _FORMULAS = re.compile(r"plant\.(num|den|a|b|c|d)\b")
 _KEYS = sorted(
     {

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 
 from polyrobust.design.robust.design import Structure
 from polyrobust.model.sampling import SamplingMethod
+from polyrobust.model.spec import SensitivityBound
 from statespace_bridge.lmi.problem import Condition
 
 VERSION = 1
@@ -64,12 +65,22 @@ class Poles(Section):
     max_frequency: float | None = None
     settling_time: float | None = None
     overshoot: float | None = None
+    ignore_faster_than: float | None = None
 
 
 class SensitivitySection(Section):
     kind: str
-    limit: Numbers
+    limit: Numbers = None
     band: Numbers = None
+    weight: str | None = None
+
+    def bound(self) -> SensitivityBound:
+        kind: Any = self.kind
+        if set(self.given("limit", "band", "weight")) == {"weight"} and self.weight:
+            return SensitivityBound.from_weight(kind, self.weight)
+        if self.limit is None or self.weight is not None:
+            raise ValueError("a sensitivity needs a limit, perhaps with a band; or else a weight")
+        return SensitivityBound(kind, self.limit, self.band)
 
 
 class SpecSection(Poles):
@@ -100,7 +111,7 @@ _SHAPES = {"shape", "frequency_shape", "xe", "refinement", "ellipse", "krokavec_
 OPTIONS = {
     "robust": _TARGET
     | _POLYNOMIAL
-    | {"structure", "objective", "max_sensitivity", "rejection_time"},
+    | {"structure", "objective", "max_sensitivity", "rejection_time", "goals", "max_noise_gain"},
     "simplex": _REFLECTION,
     "polytope": _REFLECTION,
     "place": _POLYNOMIAL | {"poles", "vertex"},
@@ -125,6 +136,8 @@ class Method(Poles):
     objective: str | None = None
     rejection_time: float | None = None
     max_sensitivity: float | None = None
+    max_noise_gain: float | None = None
+    goals: list[SensitivitySection] | None = None
     feedforward: Feedforward | None = None
     poles: Numbers = None
     warp: float | None = None
@@ -173,6 +186,7 @@ class Given(Section):
     kp: float | None = None
     ki: float | None = None
     kd: float | None = None
+    tf: float | None = None
     published: Text | None = None
 
 

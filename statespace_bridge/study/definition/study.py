@@ -118,7 +118,7 @@ class Study:
         with under("spec"):
             spec = PoleSpec(**settings.spec.given(*Poles.model_fields))
             pole_bounds(spec, plant.dt)
-            bounds = [SensitivityBound(**dict(bound)) for bound in settings.spec.sensitivity]
+            bounds = [section.bound() for section in settings.spec.sensitivity]
             if settings.spec.delay_margin is not None:
                 bounds.append(SensitivityBound.delay_margin(settings.spec.delay_margin, plant.dt))
             sensitivity_bounds = as_sensitivity_bounds(settings.spec.max_sensitivity, bounds)
@@ -204,7 +204,7 @@ def _controllers(given: Given, plant: StudyPlant, default: str) -> list[tuple[st
         return chosen
     if keys in ({"q", "p"}, {"q", "p", "t"}):
         return [(name, Controller(given.q, given.p, plant.dt, t=given.t))]
-    if "kp" in keys and keys <= {"kp", "ki", "kd"}:
+    if "kp" in keys and keys <= {"kp", "ki", "kd", "tf"}:
         return [(name, PID(**given.given(*keys)).sample(plant.dt))]
     if keys != {"k"}:
         raise ValueError("give q and p; or K; or kp, ki and kd; or published")

@@ -1,0 +1,111 @@
+"""The least IAE of a PI and a PID at peaks of 1.4, against references and the AMIGO rules.
+
+With the path of a JSON list of processes, each with num, den and delay, it tunes those as well.
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+import control
+import numpy as np
+
+import polyrobust as pr
+
+s = control.tf("s")
+PEAK = 1.4
+# Plants of Astrom, Panagopoulos and Hagglund (1998): delay, dt, and the least IAE that SLSQP found.
+REFERENCE = [
+    (1 / (s + 1) ** 3, 0, 0.1, 3.233, 0.9107),
+    (1 / ((s + 1) * (0.2 * s + 1) * (0.04 * s + 1) * (0.008 * s + 1)), 0, 0.01, 0.4030, 0.03963),
+    (1 / (s + 1) ** 3, 15, 0.5, 38.08, 30.45),
+    (1 / (s * (s + 1) ** 2), 0, 0.1, 90.61, 7.536),
+    ((1 - 2 * s) / (s + 1) ** 3, 0, 0.1, 11.14, 7.993),
+    (9 / ((s + 1) * (s**2 + 2 * s + 9)), 0, 0.05, 1.401, 0.8454),
+]
+
+
+def load_iae(plant: pr.Plant, controller: pr.Controller) -> float:
+    loop = pr.closed_loop(plant, controller)[0, 1]
+    slowest = np.abs(loop.poles()).max()
+    if slowest >= 1:
+        return np.inf
+    samples = int(min(-14 / np.log(slowest), 1e5))
+    y = control.step_response(loop, np.arange(samples) * plant.dt).outputs
+    return float(pr.iae(np.asarray(y), plant.dt))
+
+
+def tuned(plant: pr.Plant, structure: str) -> tuple[pr.Design, float]:
+    start = time.perf_counter()
+    design = pr.robust_design(
+        plant,
+        structure=structure,
+        max_sensitivity=PEAK,
+        sensitivity_bounds=[pr.SensitivityBound("complementary", PEAK)],
+        objective="iae",
+    )
+    return design, time.perf_counter() - start
+
+
+def step_model(num: list, den: list, delay: float) -> tuple:
+    """The gain, apparent dead time and lag of the step response. An integrator has no lag."""
+    lags = np.abs(np.roots(den))
+    t = np.linspace(0, 12 * (1 / lags[lags > 0]).sum() or 1, 20_001)
+    y = control.step_response(control.tf(num, den), t).outputs
+    slope = np.gradient(y, t)
+    i = slope.argmax()
+    dead = max(t[i] - y[i] / slope[i], 0)
+    if den[-1] == 0:
+        return slope[i], dead + delay, None
+    gain = num[-1] / den[-1]
+    return gain, dead + delay, t[np.argmax(y >= 0.632 * gain)] - dead
+
+
+def amigo(K: float, L: float, T: float | None) -> list[pr.PID]:
+    """The PI and the PID of Astrom and Hagglund, "Advanced PID Control" (2006)."""
+    if T is None:
+        laws = (0.35 / (K * L), 13.4 * L, 0), (0.45 / (K * L), 8 * L, 0.5 * L)
+    else:
+        gain = (0.15 + (0.35 - L * T / (L + T) ** 2) * T / L) / K
+        pi = gain, 0.35 * L + 13 * L * T**2 / (T**2 + 12 * L * T + 7 * L**2), 0
+        times = (0.4 * L + 0.8 * T) / (L + 0.1 * T) * L, 0.5 * L * T / (0.3 * L + T)
+        laws = pi, ((0.2 + 0.45 * T / L) / K, *times)
+    return [pr.PID(k, k / ti, k * td) for k, ti, td in laws]
+
+
+def batch(path: str) -> None:
+    results = {"PI": [], "PID": []}
+    for process in json.loads(Path(path).read_text()):
+        num, den, delay = (process[key] for key in ("num", "den", "delay"))
+        model = step_model(num, den, delay)
+        plant = pr.Plant.from_control((num, den), dt=model[1] / 10, delay=delay)
+        for structure, rule in zip(results, amigo(*model)):
+            design, seconds = tuned(plant, structure)
+            theirs = rule.sample(plant.dt)
+            ratio = load_iae(plant, design.controller) / load_iae(plant, theirs)
+            peaks = [pr.SensitivityBound(kind, PEAK) for kind in ("output", "complementary")]
+            robust = pr.verify(plant, theirs, sensitivity_bounds=peaks).holds
+            results[structure].append((seconds, ratio, robust, design.verdict.proved))
+            print(process.get("group"), process.get("params"), structure, results[structure][-1])
+    for structure, rows in results.items():
+        seconds, ratio, robust, proved = np.transpose(rows)
+        print(
+            f"{structure}: {proved.sum():.0f} of {len(rows)} proved; median {np.median(seconds):.2f}"
+            f" s, most {seconds.max():.2f} s. IAE/AMIGO: median {np.median(ratio):.2f}, "
+            f"largest {ratio.max():.2f}. AMIGO keeps both peaks on {robust.sum():.0f}, and there "
+            f"the largest is {ratio[robust > 0].max(initial=0):.2f}"
+        )
+
+
+if __name__ == "__main__":
+    for system, delay, dt, *least in REFERENCE:
+        plant = pr.Plant.from_control(system, dt=dt, delay=delay)
+        for structure, best in zip(("PI", "PID"), least):
+            design, seconds = tuned(plant, structure)
+            iae = load_iae(plant, design.controller)
+            print(
+                f"{structure} {iae:.4g} {iae / best - 1:+.1%} {seconds:.2f} s", design.verdict.basis
+            )
+    for path in sys.argv[1:]:
+        batch(path)

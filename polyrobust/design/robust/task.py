@@ -1,0 +1,90 @@
+"""From a family and a controller's order to the problem that the search solves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.design.robust import settings
+from polyrobust.design.robust.aim import Aim
+from polyrobust.design.robust.problem import Problem
+from polyrobust.design.robust.search import search
+from polyrobust.design.robust.starts import Hint
+from polyrobust.design.robust.step import Iterate
+from polyrobust.design.structure import Factors
+from polyrobust.model.family import PlantFamily
+from polyrobust.model.spec import NUMERATORS, PoleSpec, SensitivityBounds, pole_bounds
+
+
+@dataclass(frozen=True)
+class Task:
+    """All of a design but its plants and its order. `rate` is the plant's own."""
+
+    spec: PoleSpec
+    factors: Factors
+    sensitivity_bounds: SensitivityBounds
+    aim: Aim
+    filtered: bool
+    rate: float
+
+    def search(
+        self, family: PlantFamily, free: tuple[int, int], convex: bool, last: list[Hint]
+    ) -> list[Iterate]:
+        """Iterates for these members, the best first. `last` is from a search on fewer."""
+
+        def numerator(parts: str) -> Polynomials:
+            """Such as "bp": one of the plant's polynomials, or 1, times the controller's."""
+            plant, zero = (
+                {"a": family.a, "b": family.b, "1": family.a[:, :1]}[parts[0]],
+                0 * family.b[:, :1],
+            )
+            with_q, with_p = (plant, zero) if parts[1] == "q" else (zero, plant)
+            return Polynomials.of(self.factors.columns(with_q, with_p, free).padded(degree + 1))
+
+        characteristic = Polynomials.of(self.factors.columns(family.b, family.a, free))
+        degree = characteristic.degree
+        bounded = {bound: numerator(NUMERATORS[bound.kind]) for bound in self.sensitivity_bounds}
+        bounds = pole_bounds(self.spec, family.dt)
+        problem = Problem(
+            characteristic,
+            bounds,
+            bounded,
+            family.dt,
+            self.rate,
+            convex,
+            self.aim.is_performance,
+            self.filtered,
+        )
+        hints, fresh = (last, False) if last else self._from_lower_order(family, free, convex)
+        for cost in self.aim.costs(numerator, len(family)):
+            found = search(problem, cost, hints, fresh=fresh)
+            if not found or found[0].shortfall:
+                break
+            hints, fresh = [Hint.of(found[0])], False
+        return found
+
+    def _from_lower_order(
+        self, family: PlantFamily, free: tuple[int, int], convex: bool
+    ) -> tuple[list[Hint], bool]:
+        """A start from a simpler controller, if that helps, and whether others are worth trying.
+
+        Coefficients to spare make poles and zeros that cancel, and trap the search. So the design
+        of one order less is a start, which also means that a higher order is never worse.
+        """
+        placing = (
+            family.b.shape[1] + len(self.factors.q) - 3,
+            family.a.shape[1] + len(self.factors.p) - 3,
+        )
+        spare = min(free[0] - placing[0], free[1] - placing[1])
+        lower = max(free[0] - 1, 0), max(free[1] - 1, 0)
+        if self.filtered:
+            lower, spare = (0, free[1]), 1
+        hints = []
+        if spare > 0 and lower != free:
+            for best in replace(self, filtered=False).search(family, lower, convex, [])[:1]:
+                parts = zip(np.split(best.x, [lower[0] + 1]), free)
+                x = np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts])
+                hints.append(Hint.of(best)._replace(x=x))
+        return hints, spare <= settings.SPARE_ORDERS or not hints
