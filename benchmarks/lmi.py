@@ -1,6 +1,6 @@
 """One LMI solve beside CVXPY, and how time and memory grow. Needs the ``bench`` extra.
 
-Run with ``peers``, ``growth`` or ``maglev`` to do one part alone.
+Run with ``peers``, ``whole``, ``growth`` or ``maglev`` to do one part alone.
 """
 
 import multiprocessing
@@ -13,9 +13,11 @@ from functools import partial
 import numpy as np
 from timing import best_time
 
+import polyrobust as pr
 import statespace_bridge as ssb
 from statespace_bridge.lmi.problem import Condition, Problem
 from statespace_bridge.lmi.scaling import Coordinates
+from statespace_bridge.model.response import h2_norm
 
 REGION = ssb.regions.damping(60, xe=0.7) & ssb.regions.disk(0, 0.99)
 # At their defaults, and then with CVXOPT allowed to stop as early as we let it.
@@ -86,6 +88,37 @@ def peers() -> None:
         beside_peers(*case)
 
 
+def typed_in(system: ssb.PolytopicSystem, radius: float) -> np.ndarray:
+    """What a user would write in place of `lmi_design`: one feasibility problem, in a disk."""
+    import cvxpy as cp
+
+    _, n, m = system.B.shape
+    P, S = cp.Variable((n, n), symmetric=True), cp.Variable((m, n))
+    products = [A @ P + B @ S for A, B in system.vertices]
+    blocks = [
+        cp.bmat([[radius * P, Y], [Y.T, radius * P]]) >> 1e-6 * np.eye(2 * n) for Y in products
+    ]
+    cp.Problem(cp.Minimize(0), [*blocks, P >> np.eye(n)]).solve("CVXOPT")
+    return -S.value @ np.linalg.inv(P.value)
+
+
+def effort(system: ssb.PolytopicSystem, K: np.ndarray) -> float:
+    """The H2 norm from a disturbance in each state to the inputs, at the worst vertex."""
+    return max(h2_norm(A - B @ K, np.eye(len(A)), K, system.dt) for A, B in system.vertices)
+
+
+def whole() -> None:
+    warnings.simplefilter("ignore")
+    for n, rounds in ((4, 20), (10, 5), (20, 2)):
+        system = random_system(n, 4)
+        ours, design = best_time(partial(ssb.lmi_design, system, pr.PoleSpec(radius=0.95)), rounds)
+        theirs, K = best_time(partial(typed_in, system, 0.95), rounds)
+        print(
+            f"{n} states: {ours:.3f} s against {theirs:.3f} s, a ratio of {ours / theirs:.2f};",
+            f"effort {effort(system, design.controller.K):.4g} against {effort(system, K):.4g}",
+        )
+
+
 def measured(n: int, vertices: int, condition: Condition) -> str:
     system = random_system(n, vertices)
     time, _ = best_time(lambda: ours(system, condition), 3 if n < 20 else 1)
@@ -109,6 +142,6 @@ def maglev() -> None:
 
 
 if __name__ == "__main__":
-    for part in (maglev, growth, peers):
+    for part in (maglev, whole, growth, peers):
         if sys.argv[1:] in ([], [part.__name__]):
             part()

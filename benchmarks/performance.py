@@ -91,8 +91,9 @@ def batch(path: str) -> None:
     for structure, rows in results.items():
         seconds, ratio, robust, proved = np.transpose(rows)
         print(
-            f"{structure}: {proved.sum():.0f} of {len(rows)} proved; median {np.median(seconds):.2f}"
-            f" s, most {seconds.max():.2f} s. IAE/AMIGO: median {np.median(ratio):.2f}, "
+            f"{structure}: {proved.sum():.0f} of {len(rows)} proved; "
+            f"median {np.median(seconds):.2f} s, most {seconds.max():.2f} s. "
+            f"IAE over AMIGO's: median {np.median(ratio):.2f}, "
             f"largest {ratio.max():.2f}. AMIGO keeps both peaks on {robust.sum():.0f}, and there "
             f"the largest is {ratio[robust > 0].max(initial=0):.2f}"
         )

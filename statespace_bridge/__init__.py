@@ -1,17 +1,19 @@
 """State-space pole-region design by LMIs, and studies that compare it with polynomial design."""
 
 from statespace_bridge import maglev, plots, regions
-from statespace_bridge.analysis.norms import noise_gain
+from statespace_bridge.analysis.norms import closed_loop, noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate
 from statespace_bridge.analysis.verification import lmi_analysis, uncertainty_margin, verify
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
+from statespace_bridge.design.output.design import output_design
 from statespace_bridge.design.placement import place
 from statespace_bridge.design.polynomial import polynomial_design
 from statespace_bridge.export.c99 import export_c
 from statespace_bridge.export.storage import load, save
-from statespace_bridge.model.feedback import StateFeedback, closed_loop, reference_gain
+from statespace_bridge.model.feedback import StateFeedback, reference_gain
 from statespace_bridge.model.nonlinear import NonlinearPlant
+from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.study.comparison import Comparison, compare
 from statespace_bridge.study.definition.study import Study, init_study
@@ -23,6 +25,7 @@ from statespace_bridge.study.workers import dask_executor
 __all__ = [
     "Comparison",
     "NonlinearPlant",
+    "OutputFeedback",
     "Points",
     "PolytopicSystem",
     "Row",
@@ -42,6 +45,7 @@ __all__ = [
     "maglev",
     "monte_carlo",
     "noise_gain",
+    "output_design",
     "place",
     "plots",
     "polynomial_design",

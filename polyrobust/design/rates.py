@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -37,7 +36,8 @@ def bounded_rate(rate: float) -> float:
     return float(np.clip(rate, _SLOWEST, _FASTEST))
 
 
-def default_speed_note(radius: float, dt: float) -> str:
-    time = TIME_CONSTANTS_TO_SETTLE / -math.log(radius) * dt
+def default_speed_note(rate: float, dt: float) -> str:
+    """`rate` is per sample, or per second in continuous time."""
+    time = TIME_CONSTANTS_TO_SETTLE / rate * (dt or 1)
     unit = "samples" if dt is True else "s"
     return f"the spec sets no speed, so it is taken from the plant: settling time {time:.3g} {unit}"

@@ -105,6 +105,7 @@ def render(
     name: str,
     ctype: str,
     values: dict[str, Any],
+    template: str = "controller.c.j2",
 ) -> str:
     """Fill in a package's template, unless the rounded controller failed its `verdict`."""
     import jinja2
@@ -138,7 +139,7 @@ def render(
     environment.filters["comment"] = lambda v: re.sub(
         r"[^\w ,.:;()=+<>&-]", " ", str(v), flags=re.A
     )
-    source = environment.get_template("controller.c.j2").render(
+    source = environment.get_template(template).render(
         mark=MARK,
         limited=limited,
         design=design,

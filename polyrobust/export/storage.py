@@ -41,7 +41,7 @@ def polynomial_design(design: Any, function: str) -> Design[Controller]:
             f"design must be a Design, not {type(design).__name__}. To make one of your own "
             'controller: Design(controller, verify(plants, controller, spec), plants, spec, "mine")'
         )
-    if hasattr(design.controller, "K"):
+    if type(design.controller).__module__.startswith("statespace_bridge"):
         raise TypeError(f"design is in state space: use statespace_bridge.{function}")
     law, plants, spec = (
         as_controller(design.controller),
@@ -79,8 +79,9 @@ def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]
     if record.get("version") not in VERSIONS:
         found = record.get("version")
         raise ValueError(f"{path} has format version {found!r}, but this release reads 1 and 2")
-    if record.get("kind") == "state-feedback" and "state-feedback" not in decoders:
-        raise ValueError(f"{path} holds a state feedback: use statespace_bridge.load")
+    if record.get("kind") in ("state-feedback", "output-feedback") and len(decoders) == 1:
+        kind = {"state-feedback": "a state", "output-feedback": "an output"}[record["kind"]]
+        raise ValueError(f"{path} holds {kind} feedback: use statespace_bridge.load")
     try:
         return decoders[checks.choice(record["kind"], "kind", decoders)](record)
     except KeyError as error:

@@ -24,6 +24,9 @@ _HALVINGS = 45  # for each parameter; a value that is still in doubt then is zer
 _CELLS = 32  # followed in each round
 
 
+NO_PARAMETERS = {"no parameter": (0.0, 0.0)}  # a box needs a side, and this is no identifier
+
+
 def require_defined(formulas: Formulas, ranges: Ranges, apart_from: Collection[str] = ()) -> None:
     """Steps that depend on the names `apart_from`, such as s, are not checked."""
     skipped = set[int]()
@@ -44,7 +47,7 @@ def require_defined(formulas: Formulas, ranges: Ranges, apart_from: Collection[s
 
 def require(formulas: Formulas, step: int, ranges: Ranges, need: Need, role: str) -> None:
     """Raise an error that names a step's formula, if it is not as needed somewhere in the box."""
-    alone = formulas.step(step)
+    alone, ranges = formulas.step(step), ranges or NO_PARAMETERS
     names = [name for name in ranges if name in alone.parameters] or list(ranges)[:1]
     point = _offending_point(alone, names, np.array([ranges[name] for name in names]), need)
     if point is not None:

@@ -121,6 +121,8 @@ def traced(
             for ours, theirs in pairs
         )
 
+    if not ranges:
+        return None
     box: Box[Any] = Box(ranges, lambda parameters: None)
     some = box.points[:: len(box.points) // _CHECKED_POINTS + 1]
     points = np.vstack([box.limits.T, some, box.drawn(np.random.default_rng(0), _CHECKED_POINTS)])

@@ -39,8 +39,9 @@ from statespace_bridge.analysis.gershgorin import stays_inside
 from statespace_bridge.analysis.hull import judge_hull
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.model.matrices import with_integrals
-from statespace_bridge.model.parametric import Realised, has_formulas
+from statespace_bridge.model.parametric import Closed, Realised, has_formulas
 from statespace_bridge.model.system import PolytopicSystem, dynamics_at, model_of
+from statespace_bridge.model.transfer_matrix import TransferMatrix
 from statespace_bridge.regions.region import Region
 
 _MAX_BY_DETERMINANT = 12  # states
@@ -50,13 +51,17 @@ _NEVER = 1e3  # taken off a score that only steers the search
 
 @dataclass(frozen=True)
 class StateBoxLoop:
-    """The `BoxLoop` of a system that has a box. `certified` is as for `judge_hull`."""
+    """The `BoxLoop` of a system that has a box. `certified` is as for `judge_hull`.
+
+    Without `with_hull`, the hull of the corners has no meaning, and is not judged.
+    """
 
     system: PolytopicSystem
     box: Box[PolytopicSystem]
     K: Array
     target: Target
     certified: Region | None = None
+    with_hull: bool = True
 
     @property
     def degree(self) -> int:
@@ -83,7 +88,9 @@ class StateBoxLoop:
     def judge_member(self, member: PolytopicSystem) -> Verdict:
         return judge_hull(member, self.K, self.target, prove=False)
 
-    def judge_hull(self) -> Verdict:
+    def judge_hull(self) -> Verdict | None:
+        if not self.with_hull:
+            return None
         return judge_hull(self.system, self.K, self.target, self.certified)
 
     def within(self, radius: float) -> StateBoxLoop | None:
@@ -134,7 +141,11 @@ class StateBoxLoop:
         return prove_pieces(self.box, [piece], any_fails, share)
 
     def _dynamics(
-        self, plant: StateModel, integrated: Array | None, low: Array, high: Array
+        self,
+        plant: StateModel | TransferMatrix | Closed,
+        integrated: Array | None,
+        low: Array,
+        high: Array,
     ) -> tuple[Taylor, Taylor]:
         """A and B on some cells, with any integrators."""
         A, B, *_ = plant.enclose_matrices(self.box.cells(low, high))

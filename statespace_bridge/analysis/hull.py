@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.exact import Exact, characteristic
 from polyrobust.analysis.verdict import Verdict, Witness
 from polyrobust.checks import Array
 from statespace_bridge.analysis import bernstein
@@ -70,6 +70,8 @@ def _prove(
     system: PolytopicSystem, K: Array, exact: Exact, target: Target, members: Members
 ) -> str | None:
     """The proof that succeeded, if any. A suspect that turns up joins `members`."""
+    if len(system) == 1 and not system.dt and target.bounds_decay_alone:
+        return None if target.fails_exactly(characteristic(exact)[0]) else "Routh's test, exactly"
     if target.bounds:
         outcome = bernstein.enclose(exact, target.bounds)
         if outcome is True:

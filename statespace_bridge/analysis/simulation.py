@@ -22,6 +22,7 @@ from polyrobust.model.systems import require_siso
 from statespace_bridge.model.feedback import Runner as StateRunner
 from statespace_bridge.model.feedback import StateFeedback, split_gains
 from statespace_bridge.model.nonlinear import NonlinearPlant, in_range, stepper
+from statespace_bridge.model.output import OutputFeedback, OutputRunner
 from statespace_bridge.model.realisation import Layout
 from statespace_bridge.model.system import Systems, as_system, listable, matrix_stacks
 
@@ -119,14 +120,16 @@ class Simulation:
 
 
 def simulate(
-    plant: NonlinearPlant | Systems, controller: ControllerLike | StateFeedback, scenario: Scenario
+    plant: NonlinearPlant | Systems,
+    controller: ControllerLike | StateFeedback | OutputFeedback,
+    scenario: Scenario,
 ) -> Simulation:
     """Run a digital controller on a nonlinear plant, or on each vertex of a linear family.
 
     Parameters
     ----------
     plant : NonlinearPlant, PolytopicSystem, PlantFamily, or discrete systems
-    controller : Controller or StateFeedback
+    controller : Controller, StateFeedback or OutputFeedback
     scenario : Scenario
 
     Examples
@@ -142,7 +145,10 @@ def simulate_side_by_side(
     plant: Any, controllers: list[Any], scenario: Scenario
 ) -> list[Simulation]:
     """Give each controller an equal stretch of the plant's runs, and the same noise."""
-    laws = [c if isinstance(c, StateFeedback) else as_controller(c) for c in controllers]
+    laws = [
+        c if isinstance(c, StateFeedback | OutputFeedback) else as_controller(c)
+        for c in controllers
+    ]
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a Scenario, not {scenario!r:.60}")
     model = _Model.of(plant, laws[0].dt)
@@ -269,6 +275,8 @@ def _controller(
             raise ValueError("the controller needs W or an integrator for each output")
         feedback, spread = StateRunner(law, (low, high), anti_windup), np.linalg.pinv(model.C[runs])
         return lambda x, y, error: feedback.step(w, x + _times(spread, error))
+    if isinstance(law, OutputFeedback):
+        return _on_outputs(law, model.D[runs], (low, high), w, anti_windup)
     require_siso(inputs, outputs, "the plant")
     low, high, direct = low[:, 0], high[:, 0], model.D[runs, 0, 0]
     loop = 1 + law.q[0] * direct
@@ -282,6 +290,34 @@ def _controller(
             u = runner.demand(w[0], seen) / loop
             seen = seen + direct * np.clip(u, low, high)
         return runner.step(w[0], seen)[:, None]
+
+    return control
+
+
+def _on_outputs(
+    law: OutputFeedback, direct: Array, limits: tuple[Array, Array], w: Array, anti_windup: bool
+) -> Callable[[Array, Array, Array], Array]:
+    """With feedthrough, the measurement depends on this very input, so both are solved for."""
+    if law.D.shape[::-1] != direct.shape[1:]:
+        raise ValueError(
+            "the controller must measure every output and drive every input: of a generalised "
+            "plant, simulate the part from u to y"
+        )
+    runner, loop, unit = OutputRunner(law, limits, anti_windup), law.D @ direct, np.eye(len(law.D))
+
+    def control(x: Array, y: Array, error: Array) -> Array:
+        if not direct.any():
+            return runner.step(w, y)
+        demand, free = runner.demand(w, y), np.ones(loop.shape[:2], dtype=bool)
+        u = 0 * demand
+        for _ in range(2 * len(unit) + 1):  # inputs at a limit stay there, and the rest follow
+            u = _times(np.linalg.pinv(unit + free[..., None] * loop), np.where(free, demand, u))
+            wanted = demand - _times(loop, u)
+            limited = np.clip(wanted, *limits)
+            if not (np.abs(limited - u) > 1e-9 * np.abs(demand).max()).any():
+                return runner.step(w, y + _times(direct, u))
+            u, free = limited, limited == wanted
+        raise ValueError("the loop is ill-posed: its direct feedthrough leaves no one input")
 
     return control
 

@@ -17,7 +17,13 @@ from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.analysis.hull import violation
 from polyrobust.analysis.verdict import pole_reason
 from polyrobust.checks import Array
-from polyrobust.model.spec import PoleSpec, exempt_rate, least_decay_rate, pole_bounds
+from polyrobust.model.spec import (
+    PoleSpec,
+    exempt_rate,
+    least_decay_rate,
+    pole_bounds,
+    stated_bounds,
+)
 from statespace_bridge.regions.region import Region, inscribed_polygon, real_span, region_excess
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import continuous_region, with_stability
@@ -41,6 +47,12 @@ class Target:
         if not dt:
             return cls(spec, dt, continuous_region(spec))
         return cls(spec, dt, None, pole_bounds(spec, dt))
+
+    @property
+    def bounds_decay_alone(self) -> bool:
+        return isinstance(self.spec, PoleSpec) and set(stated_bounds(self.spec)) <= {
+            "settling_time"
+        }
 
     def excess(self, poles: Array) -> Array:
         """Negative inside."""

@@ -1,6 +1,8 @@
-"""The check that judges every state feedback, from the system and the gain alone."""
+"""The check that judges every state-space controller, from the system and the controller alone."""
 
 from __future__ import annotations
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,13 +11,17 @@ from polyrobust.analysis.box import judge_box
 from polyrobust.analysis.growth import UncertaintyMargin, box_margin, hull_margin, stretched
 from polyrobust.checks import Array
 from polyrobust.model.box import Box
+from polyrobust.model.parametric import StateModel
 from polyrobust.model.reading import grown_box
+from polyrobust.model.spec import SensitivityBound, as_sensitivity_bounds
 from statespace_bridge.analysis.box import StateBoxLoop
 from statespace_bridge.analysis.hull import judge_hull
+from statespace_bridge.analysis.output import judge_output
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition
 from statespace_bridge.model.feedback import Gain, loop_for
+from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.parametric import Realised
 from statespace_bridge.model.system import (
     PolytopicSystem,
@@ -30,8 +36,15 @@ from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import as_target, candidates
 
 
-def verify(system: Systems, K: Gain, spec: PoleSpec | Region | None = None) -> Verdict:
-    """Judge ``u = -K x`` on every member of a box, or of a hull of matrices.
+def verify(
+    system: Systems,
+    K: Gain | OutputFeedback,
+    spec: PoleSpec | Region | None = None,
+    *,
+    max_sensitivity: float | None = None,
+    sensitivity_bounds: Iterable[SensitivityBound] = (),
+) -> Verdict:
+    """Judge ``u = -K x``, or an output feedback, on every member of a box or a hull of matrices.
 
     A search looks for a witness. If it finds none, a box is proved by zero exclusion. A hull is
     proved by a Bernstein enclosure in the true region, or by a rechecked LMI certificate in a
@@ -41,9 +54,11 @@ def verify(system: Systems, K: Gain, spec: PoleSpec | Region | None = None) -> V
     Parameters
     ----------
     system : PolytopicSystem, or whatever makes one
-    K : array_like or StateFeedback
+    K : array_like, StateFeedback or OutputFeedback
     spec : PoleSpec or Region, optional
         Stability is always required.
+    max_sensitivity, sensitivity_bounds
+        For an output feedback: as in `polyrobust.verify`, on the largest singular value.
 
     Examples
     --------
@@ -54,6 +69,14 @@ def verify(system: Systems, K: Gain, spec: PoleSpec | Region | None = None) -> V
     >>> verdict.holds, round(verdict.radius, 6)
     (False, 1.5)
     """
+    bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
+    if isinstance(K, OutputFeedback):
+        plant = as_system(system).without_integrator()
+        return judge_output(plant, K, as_target(spec, plant.dt), bounds)
+    if bounds:
+        raise ValueError(
+            "sensitivity bounds are for an output feedback, not for a gain on the state"
+        )
     plant, gain = loop_for(system, K)
     return judge(plant, gain, as_target(spec, plant.dt))
 
@@ -95,10 +118,10 @@ def uncertainty_margin(
     def on_box(factor: float) -> StateBoxLoop:
         assert model is not None and box is not None
         own = model.plant
-        grown_box(
-            own.plants if isinstance(own, Realised) else Box(box.ranges, own, mixture=box.mixture),
-            factor,
-        )
+        if isinstance(own, Realised):
+            grown_box(own.plants, factor)
+        elif isinstance(own, StateModel):
+            grown_box(Box(box.ranges, own, mixture=box.mixture), factor)
         grown = box.grown(factor)
         return StateBoxLoop(system_of_box(grown), grown, gain, target)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Literal, get_args
@@ -80,7 +81,11 @@ def polynomial_design(
                 on_box = StateBoxLoop(plant, plant.box, K, reached)
                 missed = members_outside(on_box, surely=objective == "speed")
             radius = best.problem.bounds[0].level
-            notes = (default_speed_note(radius, plant.dt),) if radius < bounds[0].level else ()
+            notes = (
+                (default_speed_note(-math.log(radius), plant.dt),)
+                if radius < bounds[0].level
+                else ()
+            )
             design = partial(judged, plant, K, region, "polynomial route", notes=notes)
             yield Candidate(design, not best.shortfall, missed)
 

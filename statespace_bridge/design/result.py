@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,14 @@ from statespace_bridge.analysis.target import Target
 from statespace_bridge.analysis.verification import judge
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback, feedback_for
-from statespace_bridge.model.system import PolytopicSystem, first_members, first_points, joined
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+    first_members,
+    first_points,
+    hull_of,
+    joined,
+    matrix_stacks,
+)
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import stable_region
 
@@ -31,9 +39,19 @@ def judged(
     return Design(feedback_for(system, K), verdict, system, spec, method, **extras)
 
 
-def require_reachable(system: PolytopicSystem, spec: PoleSpec | Region) -> None:
-    """Raise if a member has a mode outside the spec that no input reaches (the Hautus test)."""
-    members, box = joined(first_members(system)), system.box
+def require_reachable(
+    system: PolytopicSystem,
+    spec: PoleSpec | Region,
+    pair: Callable[..., tuple[Array, Array]] = lambda A, B, *outputs: (A, B),
+    complaint: str = "that no input can reach",
+    remedy: str = "an actuator",
+) -> None:
+    """Raise if a member has a mode outside the spec that no input reaches (the Hautus test).
+
+    `pair` takes a member's matrices, and gives the A and B to test: for an observer, their duals.
+    """
+    vertices = zip(*matrix_stacks(joined(first_members(system))))
+    members, box = hull_of((pair(*vertex) for vertex in vertices), system.dt), system.box
     names = [f"vertex {j}" if len(system) > 1 else "the system" for j in range(len(members))]
     if box and box.model and not box.mixture:
         names = [f"the plant with {text.assignments(box.named(p))}" for p in first_points(box)]
@@ -48,7 +66,7 @@ def require_reachable(system: PolytopicSystem, spec: PoleSpec | Region) -> None:
             if sigma[-1] <= 1e-11 * max(sigma[0], 1):
                 raise DesignError(
                     "impossible",
-                    f"{name} has a mode at {text.pole(pole)} that no input can reach, and it "
+                    f"{name} has a mode at {text.pole(pole)} {complaint}, and it "
                     f"lies outside the spec ({spec})",
-                    "Add or move an actuator, or widen the spec to include that mode.",
+                    f"Add or move {remedy}, or widen the spec to include that mode.",
                 )

@@ -5,12 +5,17 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 import polyrobust as pr
-from polyrobust.export.c99 import CType, render, rounded
+from polyrobust.algebra.exact import Exact, characteristic
+from polyrobust.export.c99 import CType, render, require_stable_at_limits, rounded
 from polyrobust.export.files import PathLike
 from polyrobust.model.runner import Limits, input_limits
-from statespace_bridge.analysis.verification import judge
+from statespace_bridge.analysis.verification import judge, verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for, split_gains
+from statespace_bridge.model.output import OutputFeedback, tracking_gain
+from statespace_bridge.model.system import as_system
 from statespace_bridge.regions.specs import as_target
 
 
@@ -26,10 +31,12 @@ def export_c(
     """`polyrobust.export_c` for a design of either kind.
 
     A state feedback's C is `StateFeedback.start`: ``name_step(&state, w, x, u)`` on arrays. Its
-    integrators are plain sums, which rounding cannot move off z = 1. `limits` is one pair, or a
-    pair per input.
+    integrators are plain sums, which rounding cannot move off z = 1. An output feedback's is
+    ``name_step(&state, w, y, u)``. `limits` is one pair, or a pair per input.
     """
     law = getattr(design, "controller", None)
+    if isinstance(law, OutputFeedback):
+        return _export_output(design, path, name, ctype, limits, anti_windup)
     if not isinstance(law, StateFeedback):
         options: dict[str, Any] = {
             "name": name,
@@ -56,3 +63,29 @@ def export_c(
         ctype,
         values,
     )
+
+
+def _export_output(
+    design: pr.Design[OutputFeedback],
+    path: PathLike | None,
+    name: str,
+    ctype: CType,
+    limits: Limits | None,
+    anti_windup: bool,
+) -> str:
+    """The C holds ``A - I``, in which an integrator is a zero, and a slow pole keeps its digits."""
+    law, system = design.controller, as_system(design.plants)
+    if not law.dt:
+        raise ValueError("design is continuous, and C needs samples: design on the sampled plant")
+    unit, ends = np.eye(law.order), input_limits(limits, len(law.D))
+    change, B, C, D = (rounded(M, ctype) for M in (law.A - unit, law.B, law.C, law.D))
+    held, spec = OutputFeedback(unit + change, B, C, D, law.dt), as_target(design.spec, system.dt)
+    verdict = verify(system, held, spec, sensitivity_bounds=design.sensitivity_bounds)
+    tracks = bool(anti_windup and law.order and np.isfinite(ends).any())
+    L = rounded(tracking_gain(law), ctype) if tracks else np.zeros(C.T.shape)
+    if verdict and tracks:
+        saturated = Exact.of(unit) + Exact.of(change) - Exact.of(L) @ Exact.of(C)
+        require_stable_at_limits(characteristic(saturated[None])[0], ctype)
+    values = {"change": change, "law": held, "L": L, "tracks": tracks, "limits": list(zip(*ends))}
+    design = replace(design, spec=spec)
+    return render("statespace_bridge", design, verdict, path, name, ctype, values, "output.c.j2")

@@ -16,7 +16,7 @@ from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, nominal_system
 
 
-def _names(signal: str, count: int) -> list[str]:
+def signal_names(signal: str, count: int) -> list[str]:
     return [signal] if count == 1 else [f"{signal}[{i}]" for i in range(count)]
 
 
@@ -79,8 +79,8 @@ class StateFeedback:
             -on_v,
             np.hstack([on_w, -on_x]),
             self.dt,
-            inputs=_names("w", references) + [f"x[{i}]" for i in range(on_x.shape[1])],
-            outputs=_names("u", len(on_x)),
+            inputs=signal_names("w", references) + [f"x[{i}]" for i in range(on_x.shape[1])],
+            outputs=signal_names("u", len(on_x)),
         )
 
     def difference_equation(self, digits: int = 17) -> str:
@@ -221,26 +221,3 @@ def feedback_for(system: PolytopicSystem, K: Array) -> StateFeedback:
     except ValueError:
         W = None
     return StateFeedback(K, system.dt, W=W, integrated=system.integrated)
-
-
-def closed_loop(system: Systems, controller: Gain) -> list[Any]:
-    """The loop around each vertex, as a ``StateSpace`` from ``w`` to ``y`` and ``u``."""
-    import control
-
-    plant, K = loop_for(system, controller)
-    law = controller if isinstance(controller, StateFeedback) else feedback_for(plant, K)
-    on_w = split_gains(law).on_w
-    r, references = 0 if plant.integrated is None else len(plant.integrated), on_w.shape[1]
-    into_integrators = np.pad(-np.eye(r, references), ((plant.states - r, 0), (0, 0)))
-    return [
-        control.ss(
-            G.A - G.B @ K,
-            G.B @ on_w + into_integrators,
-            np.vstack([G.C - G.D @ K, -K]),
-            np.vstack([G.D @ on_w, on_w]),
-            plant.dt,
-            inputs=_names("w", references),
-            outputs=_names("y", G.noutputs) + _names("u", plant.inputs),
-        )
-        for G in plant.to_control()
-    ]

@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from polyrobust import Plant, checks
+from polyrobust.algebra import enclosures
+from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 from polyrobust.model import domain, parser, systems
 from polyrobust.model.box import Box, Parameters
 from polyrobust.model.domain import Ranges
+from polyrobust.model.family import family_of_box
 from polyrobust.model.formula import Formulas, Tape
-from polyrobust.model.parametric import StateModel, coefficients_at, enclosable
+from polyrobust.model.parametric import Cells, StateModel, coefficients_at, enclosable
 from polyrobust.model.reading import require_used, traced
 from statespace_bridge.model.matrices import Vertex, checked_vertex
 from statespace_bridge.model.realisation import Layout
+from statespace_bridge.model.transfer_matrix import TransferMatrix, transfer_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +37,53 @@ class Realised:
         return tuple(stack[0] for stack in self.layout.realise(plant.b[None], plant.a[None]))
 
 
-PlantModel = StateModel | Realised
+@dataclass(frozen=True, eq=False)
+class Closed:
+    """A plant under an output feedback, as a system whose one input does nothing."""
+
+    plant: PlantModel
+    law: Vertex  # the controller's A, B, C and D
+
+    @property
+    def dt(self) -> float:
+        return self.plant.dt
+
+    def matrices(self, parameters: Parameters) -> Vertex:
+        A = closed_matrix(self.plant.matrices(parameters), self.law)
+        return A, np.zeros((len(A), 1))
+
+    def enclose_matrices(self, cells: Cells) -> tuple[Taylor, ...]:
+        assert not isinstance(self.plant, Realised)
+        vertex = self.plant.enclose_matrices(cells)
+        A = closed_matrix(vertex, self.law, vertex[0].constant, enclosures.inverse)
+        return A, A.constant(np.zeros((A.shape[-1], 1)))
+
+
+def closed_matrix(
+    plant: Any, law: Vertex, constant: Any = np.asarray, inverse: Any = np.linalg.inv
+) -> Any:
+    """The loop's A, with the controller's states last. The plant may be a stack, or enclosed."""
+    (A, B, C, D), (Ac, Bc, Cc, Dc) = plant, law
+    n, (m, p), (outputs, inputs) = A.shape[-1], Dc.shape, D.shape[-2:]
+    of_plant, of_law = np.split(np.eye(n + len(Ac)), [n])
+    drives, measures = np.eye(inputs)[:, -m:], np.eye(outputs)[-p:]
+    sensed, direct = C @ constant(of_plant), constant(-Dc @ measures)
+    u = direct @ sensed + Cc @ of_law
+    u = constant(drives) @ inverse(-(direct @ D @ constant(drives)) + np.eye(m)) @ u
+    into_law = constant(-of_law.T @ Bc @ measures) @ (sensed + D @ u)
+    return (
+        constant(of_plant.T) @ (A @ constant(of_plant) + B @ u) + into_law + of_law.T @ Ac @ of_law
+    )
+
+
+PlantModel = StateModel | Realised | TransferMatrix | Closed
 
 
 def has_formulas(plant: PlantModel) -> bool:
+    if isinstance(plant, Closed):
+        return not isinstance(plant.plant, Realised) and has_formulas(plant.plant)
+    if isinstance(plant, TransferMatrix):
+        return plant.has_formulas
     return enclosable(plant.plants.model if isinstance(plant, Realised) else plant) is not None
 
 
@@ -46,14 +93,25 @@ def matrices_at(plant: PlantModel, box: Box[Any], points: Array) -> Vertex | Non
     if isinstance(plant, Realised):
         found = coefficients_at(plant.plants, points)
         return plant.layout.realise(found.b, found.a)
+    if isinstance(plant, Closed):
+        open_loop = matrices_at(plant.plant, box, points)
+        if open_loop is None:
+            return None
+        A = closed_matrix(open_loop, plant.law)
+        return A, np.zeros((*A.shape[:-1], 1))
     if not has_formulas(plant):
         return None
     stacks = tuple(M.centre for M in plant.enclose_matrices(box.cells(points, points)))
     return stacks if all(np.isfinite(stack).all() for stack in stacks) else None
 
 
-def state_model(model: Any, ranges: Ranges, dt: float | None, discrete: bool) -> StateModel:
+def state_model(model: Any, ranges: Ranges, dt: float | None, discrete: bool) -> PlantModel:
     """The model of `PolytopicSystem.from_parameters`."""
+    if found := transfer_matrix(model, ranges, dt):
+        if found.shape != (1, 1) or not ranges:
+            return found
+        plants: Box[Plant] = Box(dict(ranges), found.entries[0, 0])
+        return Realised(plants, Layout.of(family_of_box(plants)), found.dt)
     entries: Formulas | _Opaque
     if callable(model):
         centre = model(**{name: (low + high) / 2 for name, (low, high) in ranges.items()})

@@ -29,6 +29,7 @@ from statespace_bridge.model.matrices import (
 )
 from statespace_bridge.model.parametric import PlantModel, Realised, matrices_at, state_model
 from statespace_bridge.model.realisation import Layout
+from statespace_bridge.model.transfer_matrix import realised
 
 Vertices = Plants | Iterable[Sequence[ArrayLike]]  # tuples from (A, B) to (A, B, C, D)
 Entry = float | Expression
@@ -89,6 +90,7 @@ class PolytopicSystem:
         ----------
         model : tuple or callable
             ``(A, B)`` to ``(A, B, C, D)``, whose entries are numbers, text or SymPy expressions.
+            Or the rows of a matrix of transfer functions: formulas in s, each with any dead time.
             Or a function that takes the parameters as keywords, and returns such matrices or a
             system. It is traced if it can be, as in `polyrobust.PlantFamily.from_parameters`.
         parameters : mapping of name to (low, high), or to a number
@@ -102,6 +104,9 @@ class PolytopicSystem:
         >>> PolytopicSystem.from_parameters(([["-1/T"]], [["1/T"]]), {"T": (1, 2)}, dt=0.1)
         PolytopicSystem of 2 vertices, A 1 x 1, B 1 x 1, dt = 0.1 s, from the box T in [1, 2]
         """
+        if isinstance(parameters, Mapping) and not parameters:
+            fixed = state_model(model, {}, dt, discrete)
+            return hull_of([fixed.matrices({})], fixed.dt)
         ranges = checked_ranges(parameters)
         return system_of_box(Box(ranges, SystemModel(state_model(model, ranges, dt, discrete))))
 
@@ -194,7 +199,7 @@ class PolytopicSystem:
         step = checks.number(dt, "dt", 0)
         checks.choice(method, "method", get_args(SamplingMethod))
         plant = self.without_integrator()
-        box, model = _as_box(plant)
+        box, model = as_box(plant)
         if box is None:
             result = _changed(plant, partial(sampling.sampled, dt=step, method=method), None, step)
         else:
@@ -375,7 +380,7 @@ def _changed(
 
 
 def _transfer_functions(plant: PolytopicSystem, output: Array | None) -> PlantFamily:
-    own, (box, model) = model_of(plant), _as_box(plant)
+    own, (box, model) = model_of(plant), as_box(plant)
     if output is not None:
         model = replace(model, output=output)
     if own and isinstance(own.plant, Realised):
@@ -396,10 +401,10 @@ def _transfer_functions(plant: PolytopicSystem, output: Array | None) -> PlantFa
     return family_of_box(Box(plant.box.ranges, None, stored), transfer(plant))
 
 
-def _as_box(plant: PolytopicSystem) -> tuple[Box[Any] | None, StateModel]:
+def as_box(plant: PolytopicSystem) -> tuple[Box[Any] | None, StateModel]:
     """A plant without integrators as a box and its matrices. One vertex, or no model, has none."""
     if model := model_of(plant):
-        if isinstance(model.plant, Realised):
+        if not isinstance(model.plant, StateModel):
             return plant.box, StateModel(
                 partial(_realised, model.plant), plant.dt, output=model.output
             )
@@ -409,7 +414,7 @@ def _as_box(plant: PolytopicSystem) -> tuple[Box[Any] | None, StateModel]:
     return box if len(plant) > 1 and not plant.box else None, StateModel(mixture, plant.dt)
 
 
-def _realised(plant: Realised, parameters: Parameters) -> list[Array]:
+def _realised(plant: PlantModel, parameters: Parameters) -> list[Array]:
     return list(plant.matrices(parameters))
 
 
@@ -427,7 +432,7 @@ def _read(vertices: Any, dt: float | None) -> PolytopicSystem:
     given = listed(vertices, "vertices")
     if not any(isinstance(v, Plant) or systems.is_system(v) for v in given):
         return hull_of(given, True if wanted is None else wanted)
-    read = [(v, v.dt) if isinstance(v, Plant) else systems.read(v, "vertices") for v in given]
+    read = [_read_one(vertex, alone=len(given) == 1) for vertex in given]
     fractions = [not isinstance(data, tuple) for data, _ in read]
     own = checks.common_period([dt or 0.0 for _, dt in read], "the vertices")
     if any(fractions) and not all(fractions):
@@ -442,6 +447,14 @@ def _read(vertices: Any, dt: float | None) -> PolytopicSystem:
     )
 
 
+def _read_one(system: Any, alone: bool) -> tuple[Any, float | None]:
+    if isinstance(system, Plant):
+        return system, system.dt
+    if hasattr(system, "num_array") and not system.issiso():
+        return realised(system, minimal=alone), systems.read(system[0, 0], "vertices")[1]
+    return systems.read(system, "vertices")
+
+
 def _realisation(family: PlantFamily) -> PolytopicSystem:
     layout, box = Layout.of(family), family.box
     converted: Any = box
@@ -450,11 +463,11 @@ def _realisation(family: PlantFamily) -> PolytopicSystem:
             replace(converted, model=SystemModel(Realised(box, layout, family.dt)))
         )
 
-    def realised(plants: PlantFamily, box: Any = None) -> PolytopicSystem:
+    def in_state_space(plants: PlantFamily, box: Any = None) -> PolytopicSystem:
         return hull_of(zip(*layout.realise(plants.b, plants.a)), family.dt, box=box)
 
     if box:
         converted = replace(
-            converted, stored=tuple((at, realised(PlantFamily(G))) for at, G in box.stored)
+            converted, stored=tuple((at, in_state_space(PlantFamily(G))) for at, G in box.stored)
         )
-    return realised(family, converted)
+    return in_state_space(family, converted)

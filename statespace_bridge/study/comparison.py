@@ -31,7 +31,8 @@ def compare(study: Study | PathLike) -> Comparison:
     Parameters
     ----------
     study : Study, path, or the name of a bundled study
-        Those are ``maglev``, ``pid``, ``tanks``, ``transmission``, ``two-input`` and ``unstable``.
+        Those are ``maglev``, ``pid``, ``tanks``, ``transmission``, ``two-input``,
+        ``unstable`` and ``wood-berry``.
     """
     study = as_study(study)
     with single_threaded():

@@ -4,17 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import polyrobust as pr
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.integrators import with_exact_integrators
+from polyrobust.design.structure import feedforward
 from polyrobust.model.family import PlantFamily, first_members
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
+from statespace_bridge.design.observer import observer_design
+from statespace_bridge.design.output.design import output_design
 from statespace_bridge.design.polynomial import polynomial_design
+from statespace_bridge.model.output import polynomials
 from statespace_bridge.model.realisation import output_feedback
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions import Region
 from statespace_bridge.study.definition.arguments import Arguments
+from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.schema import Feedforward
 from statespace_bridge.study.definition.study import Law, Study
 
@@ -63,22 +71,43 @@ def _usual_order(study: Study, integrator: bool) -> int:
 
 
 def _robust(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
-    def design(**order: int) -> Proposal:
-        options: dict[str, Any] = (
-            arguments.options | order | {"sensitivity_bounds": study.sensitivity_bounds}
-        )
-        found = pr.robust_design(
-            study.plant.family, arguments.spec, integrator=integrator, **options
-        )
-        return _polynomial(found, study, arguments, *(f"order {n}" for n in order.values()))
-
-    if {"order", "structure"} & set(arguments.options):
-        return design()
+    options: dict[str, Any] = arguments.options | {"sensitivity_bounds": study.sensitivity_bounds}
+    design = partial(pr.robust_design, study.plant.family, arguments.spec, integrator=integrator)
+    if {"order", "structure"} & set(options):
+        return _polynomial(design(**options), study, arguments)
     usual = _usual_order(study, integrator)
     try:
-        return design(order=usual)
+        return _polynomial(design(usual, **options), study, arguments, f"order {usual}")
     except pr.DesignError:
-        return design(order=usual + 2)
+        return _polynomial(design(usual + 2, **options), study, arguments, f"order {usual + 2}")
+
+
+def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
+    plant = study.plant
+    if arguments.method.method == "observer":
+        _require_few_states(plant)
+        design = observer_design(plant.system, arguments.spec, study.spec, integrator)
+    else:
+        options: dict[str, Any] = arguments.options | {
+            "sensitivity_bounds": study.sensitivity_bounds
+        }
+        design = output_design(plant.system, arguments.spec, integrator=integrator, **options)
+    law, notes = design.controller, (*_aimed_at(design, study), *design.notes)
+    if plant.signals != (1, 1):
+        return Proposal(law, notes)
+    # The reference then enters as it does in the polynomial rows, so that responses compare.
+    q, p = (c.rounded() for c in polynomials(law))
+    p = with_exact_integrators(Exact.of(p), int(integrator))
+    return Proposal(pr.Controller(q, p, plant.dt, t=feedforward(plant.nominal, q, p)), notes)
+
+
+def _require_few_states(plant: StudyPlant) -> None:
+    states = plant.system.states
+    if (plant.is_realised or plant.transfer_matrix) and states > _MAX_REALISED_STATES:
+        raise ValueError(
+            f"the plant and its dead time take {states} states, "
+            f"and a study allows {_MAX_REALISED_STATES}"
+        )
 
 
 def _reflection(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
@@ -116,11 +145,7 @@ def _state_feedback(study: Study, arguments: Arguments, integrator: bool) -> Pro
     system: Any = plant.unsampled if name == "emulation" else plant.system
     if not isinstance(system, PolytopicSystem):
         raise ValueError("it needs a plant given by continuous matrices")
-    if plant.is_realised and system.states > _MAX_REALISED_STATES:
-        raise ValueError(
-            f"the plant and its dead time take {system.states} states, "
-            f"and a study allows {_MAX_REALISED_STATES}"
-        )
+    _require_few_states(plant)
     system = system.with_integrator() if integrator else system
     if name == "emulation":
         design = emulation_design(system, arguments.spec, dt=plant.dt, **arguments.options)
@@ -148,4 +173,6 @@ _METHODS: dict[str, Callable[[Study, Arguments, bool], Proposal]] = {
     "lmi": _state_feedback,
     "polynomial": _state_feedback,
     "emulation": _state_feedback,
+    "output": _output,
+    "observer": _output,
 }

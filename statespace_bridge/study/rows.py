@@ -18,6 +18,7 @@ from statespace_bridge.analysis.norms import noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for
+from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.system import nominal_system
 from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.schema import Method
@@ -115,6 +116,11 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
             if bounds:
                 notes += ("the sensitivity bounds are for output feedback, and were not checked",)
             integrates, bounds = law.integrated is not None, ()
+        elif isinstance(law, OutputFeedback):
+            plants = plant.system
+            verdict = verify(plants, law, study.spec, sensitivity_bounds=bounds)
+            noise = noise_gain(plants, law)
+            integrates = bool(np.isclose(np.linalg.eigvals(law.A), 1, 0, 1e-9).any())
         else:
             plants = plant.family
             verdict = pr.verify(plants, law, study.spec, sensitivity_bounds=bounds)
@@ -126,7 +132,8 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
     if study.integrator and not integrates:
         notes += ("it has no integral action",)
     design = pr.Design(law, verdict, plants, study.spec, method, notes, bounds, proposal.region)
-    measures = "all states" if by_state else "position" if plant.rig else "output"
+    outputs = "outputs" if isinstance(law, OutputFeedback) else "output"
+    measures = "all states" if by_state else "position" if plant.rig else outputs
     covers, status = plant.covers, "holds" if verdict.holds else "fails"
     return Row(
         name,

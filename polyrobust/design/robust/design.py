@@ -188,7 +188,7 @@ def _design(
                 last.append(Hint.of(iterate))
                 own, radius = notes, iterate.problem.bounds[0].level
                 if radius < given_radius and not task.aim.is_performance:
-                    own += (default_speed_note(radius, family.dt),)
+                    own += (default_speed_note(-math.log(radius), family.dt),)
                 design = partial(
                     judged, family, controller, task.spec, "robust", own, task.sensitivity_bounds
                 )

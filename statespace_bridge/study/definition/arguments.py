@@ -21,6 +21,7 @@ from polyrobust.design.robust.aim import MAX_NOISE_GAIN, REJECTION_TIME, Objecti
 from polyrobust.model.spec import MAX_SENSITIVITY, pole_bounds
 from statespace_bridge import regions
 from statespace_bridge.design.lmi import LmiObjective
+from statespace_bridge.design.output.problem import OutputObjective
 from statespace_bridge.design.polynomial import PoleObjective
 from statespace_bridge.regions import Region
 from statespace_bridge.regions.approximations import (
@@ -55,10 +56,11 @@ _OBJECTIVES = {
     "lmi": LmiObjective,
     "emulation": LmiObjective,
     "polynomial": PoleObjective,
+    "output": OutputObjective,
 }
 _KEYWORDS = (
     *("order", "structure", "objective", "rejection_time", "max_sensitivity", "alpha", "warp"),
-    *("gain_margin", "phase_margin", "kd", "condition", "max_noise_gain"),
+    *("gain_margin", "phase_margin", "kd", "condition", "max_noise_gain", "pattern"),
 )
 
 

@@ -41,17 +41,28 @@ def read_plant(section: PlantSection, folder: Path) -> StudyPlant:
         forms = "num and den, b and a, A and B, vertices, file or model"
         found = f"; it has {' and '.join(sources)}" if sources else ""
         raise ValueError(f"plant: give exactly one of {forms}{found}")
+    if section.file:
+        with under("plant.file"):
+            section, from_file = _from_file(section, folder / section.file.replace("\\", "/"))
+    if isinstance(section.model, list):
+        _refuse(
+            section,
+            ("sampling", "kharitonov", "nominal", "positions", "delay"),
+            "a matrix of formulas",
+        )
+        with under("plant"):
+            given = section.parameters or {}
+            return StudyPlant(
+                PolytopicSystem.from_parameters(section.model, given, dt=section.dt),
+                transfer_matrix=True,
+            )
     if section.model and section.model.strip().lower() == "maglev":
         return _rig(section)
     if section.model:
         _refuse(section, ("continuous", "sampling", "kharitonov", "nominal", "positions"), "model")
         with under("plant"):
             return _formula(section.model, section, section.dt)
-    models, dt = section.vertices or [Model(**typed)], section.dt
-    if section.file:
-        with under("plant.file"):
-            section, models = _from_file(section, folder / section.file.replace("\\", "/"))
-            dt = section.dt
+    models, dt = from_file if section.file else section.vertices or [Model(**typed)], section.dt
     kinds = set()
     for j, model in enumerate(models):
         with under(f"plant.vertices[{j}]" if section.vertices else "plant"):
@@ -93,6 +104,11 @@ def _from_file(section: PlantSection, path: Path) -> tuple[PlantSection, list[Mo
         if continuous is False:
             raise ValueError("the file has Ts = 0, but the study says continuous = false")
         continuous = True
+    if isinstance(models, matfile.TransferRows):
+        if stored and continuous is None:
+            continuous = False
+        rows = models.formulas(continuous is not False)
+        return section.model_copy(update={"dt": dt, "model": rows}), []
     if models[0].den is not None and stored and continuous is None:
         raise ValueError(
             "num and den are in s, but the file has a period. If they are in z, add continuous = "

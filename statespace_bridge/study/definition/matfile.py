@@ -11,7 +11,7 @@ import math
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,11 +29,46 @@ _MAX_ENTRIES = 20_000_000
 Variables = dict[str, Any]
 
 
-def read(path: Path) -> tuple[list[Model], float | None]:
+class TransferRows(NamedTuple):
+    """Cell arrays of descending polynomials, and each entry's delay: in samples, if discrete."""
+
+    num: Array
+    den: Array
+    delay: Array
+
+    @classmethod
+    def of(cls, found: Variables, top: str, bottom: str) -> TransferRows:
+        num, den = found[top], found[bottom]
+        if den.dtype != object or den.shape != num.shape:
+            raise ValueError(f"{top} and {bottom} must be cell arrays of one size")
+        delay = np.zeros(num.shape)
+        for name in (name for name in _DELAYS if name in found):
+            shape = {"InputDelay": (1, -1), "OutputDelay": (-1, 1)}.get(name, found[name].shape)
+            own = checks.finite_array(found[name], name).reshape(shape)
+            if own.ndim != 2 or any(n not in (1, size) for n, size in zip(own.shape, num.shape)):
+                raise ValueError(f"{name} does not fit {top}, which has the shape {num.shape}")
+            delay += own
+        return cls(num, den, delay)
+
+    def formulas(self, continuous: bool) -> list[list[str]]:
+        def polynomial(cell: Any, name: str) -> str:
+            c = checks.coefficients(_dense(cell).ravel(), name).tolist()[::-1]
+            return " + ".join(f"({x!r})*{'s' if continuous else 'z'}^{k}" for k, x in enumerate(c))
+
+        def entry(num: Any, den: Any, delay: float) -> str:
+            lag = f"exp(-({delay!r})*s)" if continuous else f"z^-({delay:g})"
+            text = f"({polynomial(num, 'num')}) / ({polynomial(den, 'den')}) * {lag}"
+            return text if np.any(_dense(num)) else "0"
+
+        return [list(map(entry, *rows)) for rows in zip(self.num, self.den, self.delay.tolist())]
+
+
+def read(path: Path) -> tuple[list[Model] | TransferRows, float | None]:
     """The vertices, and the period if the file has one: 0 is continuous, and -1 unspecified.
 
     Vertices are the cells of a cell array, the pages of a 3-D array, or the rows of an array of
-    polynomials. A variable given once is shared by all.
+    polynomials. A variable given once is shared by all. A cell array with several rows and columns
+    is one matrix of transfer functions, as tfdata gives it.
     """
     found, names = _load(path)
     pairs = [pair for pair in _PAIRS if all(name in found for name in pair)]
@@ -42,6 +77,9 @@ def read(path: Path) -> tuple[list[Model], float | None]:
             f"{path} must hold one of A and B, num and den, or b and a, as numeric arrays "
             f"(ssdata and tfdata give them), but holds {', '.join(names) or 'nothing'}"
         )
+    top = found[pairs[0][0]]
+    if len(pairs[0][0]) > 1 and top.dtype == object and top.ndim == 2 and min(top.shape) > 1:
+        return TransferRows.of(found, *pairs[0]), _period(found)
     for name in (name for name in _DELAYS if name in found):
         if checks.finite_array(found[name], name).any():
             raise ValueError(f"{name} is not read from the file: remove it, and give plant.delay")
@@ -153,7 +191,7 @@ def _matrices(found: Variables, first: str, second: str) -> dict[str, list[Array
 def _polynomials(found: Variables, names: dict[str, str]) -> dict[str, list[Array]]:
     top, bottom = (found[name] for name in names.values())
     if top.dtype == object and top.ndim == 2 and min(top.shape) > 1:
-        raise ValueError(f"{' and '.join(names.values())} are a matrix of transfer functions")
+        raise ValueError("save a matrix of transfer functions as num and den")
 
     def is_column(value: Array) -> bool:
         return value.dtype != object and value.ndim == 2 and value.shape[1] == 1 < len(value)

@@ -16,7 +16,7 @@ from polyrobust.model.family import nominal_plant
 from polyrobust.model.sampling import to_polynomials
 from polyrobust.model.systems import require_siso
 from statespace_bridge.maglev.rig import POSITIONS, Maglev
-from statespace_bridge.model.system import PolytopicSystem, listable
+from statespace_bridge.model.system import PolytopicSystem, listable, nominal_system
 
 Fraction = tuple[Array, Array]
 
@@ -38,6 +38,7 @@ class StudyPlant:
     rig: Maglev | None = None
     positions: tuple[float, ...] = POSITIONS
     nominal_delay: float | None = None
+    transfer_matrix: bool = False
 
     @property
     def dt(self) -> float:
@@ -47,6 +48,12 @@ class StudyPlant:
     def is_realised(self) -> bool:
         """Whether `system`'s states are past outputs and inputs, which need no more sensors."""
         return isinstance(self.given, PlantFamily)
+
+    @property
+    def signals(self) -> tuple[int, int]:
+        """The numbers of outputs and inputs. Matrices with no C count as one of each."""
+        direct = None if isinstance(self.given, PlantFamily) else nominal_system(self.given).D
+        return (1, 1) if direct is None else (direct.shape[1], direct.shape[2])
 
     @cached_property
     def family(self) -> PlantFamily:
@@ -103,6 +110,8 @@ class StudyPlant:
         )
         radius = text.radius(max(np.abs(row).max(initial=0) for row in poles))
         time = "discrete as given" if self.unsampled is None else "continuous, and sampled"
+        if self.transfer_matrix:
+            time = "a matrix of transfer functions"
         period = "no period" if self.dt is True else text.period(self.dt)
         return f"The plant is {time}, with {period}. Its largest open-loop pole radius is {radius}."
 

@@ -54,7 +54,7 @@ class PlantSection(Model):
     sampling: SamplingMethod | None = None
     kharitonov: bool | None = None
     nominal: Model | None = None
-    model: str | None = None
+    model: str | list[list[str | float]] | None = None
     positions: list[float] | None = None
     parameters: dict[str, Numbers] | None = None
 
@@ -120,6 +120,8 @@ OPTIONS = {
     "d-partition": {"gain_margin", "phase_margin", "kd"},
     "lmi": _TARGET | _SHAPES | {"condition", "objective", "q", "r"},
     "polynomial": _TARGET | {"objective"},
+    "output": _TARGET | {"order", "structure", "pattern", "objective", "max_sensitivity", "goals"},
+    "observer": _TARGET,
     "emulation": _TARGET | {"condition", "objective"},
 }
 
@@ -133,6 +135,7 @@ class Method(Poles):
     integrator: bool | None = None
     order: Numbers = None
     structure: Structure | None = None
+    pattern: Numbers = None
     objective: str | None = None
     rejection_time: float | None = None
     max_sensitivity: float | None = None
@@ -183,9 +186,9 @@ class Given(Section):
     p: Numbers = None
     t: Numbers = None
     k: Numbers = None
-    kp: float | None = None
-    ki: float | None = None
-    kd: float | None = None
+    kp: Numbers = None
+    ki: Numbers = None
+    kd: Numbers = None
     tf: float | None = None
     published: Text | None = None
 

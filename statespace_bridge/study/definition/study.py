@@ -26,6 +26,7 @@ from statespace_bridge import maglev
 from statespace_bridge.analysis.simulation import Scenario, channel_signals
 from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for
 from statespace_bridge.model.matrices import matrix
+from statespace_bridge.model.output import OutputFeedback, PIDGains
 from statespace_bridge.model.system import PolytopicSystem, nominal_system
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
@@ -42,7 +43,7 @@ from statespace_bridge.study.definition.schema import (
     printable,
 )
 
-Law = Controller | StateFeedback
+Law = Controller | StateFeedback | OutputFeedback
 
 _HERE = Path(__file__).parent
 _MAX_STEPS = 200_000
@@ -126,7 +127,8 @@ class Study:
                 band_knots(bound, plant.dt)
         methods = settings.methods
         if methods is None:
-            methods = [Method(method=name) for name in _DEFAULT_METHODS]
+            names = ("output",) if plant.transfer_matrix else _DEFAULT_METHODS
+            methods = [Method(method=name) for name in names]
         controllers: list[tuple[str, Law]] = []
         for i, given in enumerate(settings.controllers):
             with under(f"controllers[{i}]"):
@@ -147,11 +149,7 @@ class Study:
         )
         with under("scenario"):
             scenario, _ = scenario_of(study, 1), simulated_plant(study)
-            outputs = inputs = 1
-            if isinstance(plant.given, PolytopicSystem):
-                feedthrough = nominal_system(plant.given).D
-                outputs, inputs = (1, 1) if feedthrough is None else feedthrough.shape[1:]
-            channel_signals(scenario, outputs, inputs)
+            channel_signals(scenario, *plant.signals)
         for i, method in enumerate(study.methods):
             with under(f"methods[{i}]"):
                 Arguments.of(method, spec, plant.dt)
@@ -205,6 +203,14 @@ def _controllers(given: Given, plant: StudyPlant, default: str) -> list[tuple[st
     if keys in ({"q", "p"}, {"q", "p", "t"}):
         return [(name, Controller(given.q, given.p, plant.dt, t=given.t))]
     if "kp" in keys and keys <= {"kp", "ki", "kd", "tf"}:
+        if plant.signals != (1, 1):
+            outputs, inputs = plant.signals
+            kp, ki, kd = (
+                matrix(getattr(given, k) or np.zeros((inputs, outputs)), k, inputs, outputs)
+                for k in ("kp", "ki", "kd")
+            )
+            lag = checks.number(given.tf or 0, "tf", 0, ends="[)")
+            return [(name, PIDGains(kp, ki, kd, lag).sample(plant.dt))]
         return [(name, PID(**given.given(*keys)).sample(plant.dt))]
     if keys != {"k"}:
         raise ValueError("give q and p; or K; or kp, ki and kd; or published")

@@ -1,0 +1,199 @@
+"""Figures of one closed loop, each with its derivative in the controller's gain F.
+
+A derivative is a function, because a line search asks for many values and few slopes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from polyrobust import SensitivityBound
+from polyrobust.checks import Array
+from statespace_bridge.model.interconnection import Interconnection, channel_of
+
+NEGLIGIBLE = 1e-30
+_BANDS = 24  # of frequency; the peak in each is a figure of its own
+_POINTS_PER_BAND = 3
+_REFINEMENTS = 2  # of each peak, by a parabola
+_BEYOND = 30  # the bands reach this factor beyond the plant's rates
+_TIME_CONSTANTS = 10  # of the slowest pole, for which a step is followed
+_STEPS = (64, 6000)  # the fewest and the most; a longer response is sampled more slowly
+_FINEST_STEP = 0.1  # for a continuous loop, as a share of its fastest time constant
+
+
+class Figures(NamedTuple):
+    """Some values, and a function that gives a matrix like F for each."""
+
+    values: Array
+    slopes: Callable[[], Array]
+
+
+def band_edges(slowest: float, fastest: float, dt: float) -> Array:
+    """Frequencies that part the bands, for a plant with these rates."""
+    top = math.pi if dt else fastest * _BEYOND
+    return np.geomspace(min(slowest, top) / _BEYOND, top, _BANDS + 1)[:-1]
+
+
+def limit_at(bound: SensitivityBound | None, omega: Array, dt: float) -> Array:
+    """Infinite outside the bound's band. No bound is a limit of 1."""
+    if bound is None or bound.band is None:
+        return np.full(np.shape(omega), bound.limit[0] if bound else 1.0)
+    return np.interp(omega, np.multiply(bound.band, dt or 1), bound.limit, np.inf, np.inf)
+
+
+def _grid(loop: Interconnection, bound: SensitivityBound | None, edges: Array) -> Array:
+    poles = loop.poles[loop.poles.imag >= -1e-3 * np.abs(loop.poles - bool(loop.dt))]
+    s = np.log(poles[np.abs(poles) > 0.1]) if loop.dt else poles
+    top = math.pi if loop.dt else _BEYOND**3 * max(edges[-1], np.abs(loop.poles).max())
+    even = np.geomspace(edges[0], edges[-1] ** 2 / edges[-2], _POINTS_PER_BAND * _BANDS + 1)
+    around = s.imag[:, None] + s.real[:, None] * np.array([-1, -0.3, 0.3, 1, 3])
+    knots = np.multiply(bound.band, loop.dt or 1) if bound and bound.band else np.zeros(0)
+    knots = np.r_[knots[:: len(knots) // (3 * len(even)) + 1], knots[-1:]]
+    omega = np.unique(np.minimum(np.abs(np.r_[0, even, around.ravel(), knots, top]), top))
+    return omega[np.r_[True, np.diff(omega) > 1e-9 * omega[1:]]]
+
+
+def _singular_values(matrices: Array) -> Array:
+    """The largest two of each, or the only one."""
+    if min(matrices.shape[1:]) == 1:
+        return np.linalg.norm(matrices, axis=(1, 2))[:, None]
+    tall = matrices if matrices.shape[1] >= matrices.shape[2] else matrices.swapaxes(1, 2)
+    squares = np.linalg.eigvalsh(tall.conj().swapaxes(1, 2) @ tall)
+    return np.sqrt(np.abs(squares[:, :-3:-1]))
+
+
+def peak_frequencies(
+    loop: Interconnection, bound: SensitivityBound | None, edges: Array
+) -> tuple[Array, Array]:
+    """In each band, where each of the two largest singular values peaks, and its ratio there.
+
+    With no bound, it is the generalised plant's channel. Both results have a row for each value.
+    """
+    channel = channel_of(bound)
+
+    def ratios(omega: Array) -> Array:
+        gains = _singular_values(loop.response(*channel, omega))
+        return gains / limit_at(bound, omega, loop.dt)[:, None]
+
+    omega = _grid(loop, bound, edges)
+    values = ratios(omega)
+    for _ in range(_REFINEMENTS):
+        y = values[:, 0]
+        i = 1 + np.flatnonzero((y[1:-1] > y[:-2]) & (y[1:-1] >= y[2:]) & (y[1:-1] > y.max() / 2))
+        if not len(i):
+            break
+        left, right = omega[i] - omega[i - 1], omega[i + 1] - omega[i]
+        rise, fall = (y[i] - y[i - 1]) / left, (y[i] - y[i + 1]) / right
+        summit = omega[i] + (rise * right - fall * left) / (rise + fall) / 2
+        reach = np.abs(summit - omega[i]) / 2 + np.minimum(left, right) / 50
+        new = np.clip(np.r_[summit, summit - reach, summit + reach], 0, omega[-1])
+        omega, order = np.unique(np.r_[omega, new], return_index=True)
+        values = np.vstack([values, ratios(new)])[order]
+    inside = np.searchsorted(edges[1:] * (1 - 1e-9), omega) == np.arange(len(edges))[:, None]
+    best = np.where(inside, values.T[:, None], -1).argmax(axis=2)
+    return omega[best], np.take_along_axis(values.T, best, axis=1)
+
+
+def log_peaks(loop: Interconnection, bound: SensitivityBound | None, edges: Array) -> Figures:
+    """The logarithms of those ratios."""
+    omega, ratios = peak_frequencies(loop, bound, edges)
+    output, source = channel_of(bound)
+
+    def slopes() -> Array:
+        at, rank = omega.ravel(), np.repeat(np.arange(len(omega)), len(edges))
+        U, sigma, Vh = np.linalg.svd(loop.response(output, source, at), full_matrices=False)
+        rows = np.arange(len(at))
+        left = U[rows, :, rank].conj()[:, None] @ loop.response(output, "added", at)
+        right = loop.response("seen", source, at) @ Vh[rows, rank].conj()[..., None]
+        scale = (ratios.ravel() > NEGLIGIBLE) / (sigma[rows, rank] + 1e-300)
+        return (right @ left).real.swapaxes(1, 2) * scale[:, None, None]
+
+    return Figures(np.log(np.maximum(ratios.ravel(), NEGLIGIBLE)), slopes)
+
+
+def log_h2(loop: Interconnection, output: str, source: str) -> Figures:
+    """In continuous time, the channel's feedthrough must be zero."""
+    A, B, C, D = loop.channel(output, source)
+    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    B, C = B / scale[:, None], C * scale
+
+    def gramian(A: Array, B: Array) -> Array:
+        if loop.dt:
+            return linalg.solve_discrete_lyapunov(A, B @ B.T, method="bilinear")
+        return linalg.solve_continuous_lyapunov(A, -B @ B.T)
+
+    P = gramian(A, B)
+    square = max(np.trace(C @ P @ C.T) + bool(loop.dt) * np.sum(D**2), NEGLIGIBLE**2)
+
+    def slopes() -> Array:
+        seen, direct = P @ (loop["seen", "x"] * scale).T, loop["seen", source].T
+        states = (A @ seen if loop.dt else seen) + B @ direct
+        outputs = C @ seen + bool(loop.dt) * D @ direct
+        into = loop["x", "added"] / scale[:, None]
+        return (into.T @ gramian(A.T, C.T) @ states + loop[output, "added"].T @ outputs)[
+            None
+        ] / square
+
+    return Figures(np.array([math.log(square) / 2]), slopes)
+
+
+def _impulses(loop: Interconnection, output: str, source: str, count: int) -> Array:
+    """The impulse response, with time along the first axis. The powers of A come by squaring."""
+    A, states, C, D = loop.channel(output, source)
+    while states.shape[1] < count * D.shape[1]:
+        states, A = np.hstack([states, A @ states]), A @ A
+    later = (C @ states).reshape(len(C), -1, D.shape[1]).swapaxes(0, 1)
+    return np.concatenate([D[None], later[: count - 1]])
+
+
+def log_iae(loop: Interconnection) -> Figures:
+    """The IAE of all outputs, summed over a unit step at each input of the plant."""
+    period, s = (
+        loop.dt or 1,
+        np.log(loop.poles + 1e-3 * (loop.poles == 0)) if loop.dt else loop.poles,
+    )
+    duration = _TIME_CONSTANTS / max(-s.real.max(), 1e-300)
+    step = max(duration / _STEPS[1], 1 if loop.dt else _FINEST_STEP / np.abs(s).max())
+    step = 2.0 ** math.ceil(math.log2(step))  # so that it seldom changes with the gain
+    if step > 1 or not loop.dt:
+        loop = (loop.unsampled() if loop.dt else loop).tustin(step)
+    count = max(int(duration / step) + len(s), _STEPS[0])
+    y = _impulses(loop, "y", "d", count).cumsum(axis=0)
+    total = max(float(np.abs(y).sum()), NEGLIGIBLE)
+
+    def slopes() -> Array:
+        signals = np.sign(y), _impulses(loop, "y", "added", count)
+        size = 2 ** math.ceil(math.log2(2 * count))
+        signs, paths = (np.fft.rfft(signal, size, axis=0) for signal in signals)
+        adjoint = np.fft.irfft(paths.conj().swapaxes(1, 2) @ signs, size, axis=0)[:count]
+        seen = _impulses(loop, "seen", "d", count).cumsum(axis=0)
+        return np.tensordot(adjoint, seen, ([0, 2], [0, 2]))[None] / total
+
+    return Figures(np.array([math.log(total * step * period)]), slopes)
+
+
+def pole_excess(loop: Interconnection, excess: Callable[[Array], Array], count: int) -> Figures:
+    """For each row of ``excess(poles)``, its largest values. A conjugate pair counts once."""
+    poles, left, right = linalg.eig(loop["x", "x"], left=True, check_finite=False)
+    values = excess(poles) - 1e3 * (poles.imag < 0)
+    worst = np.argsort(-values, axis=1)[:, :count]
+
+    def slopes() -> Array:
+        step = 1e-7 * (np.abs(poles - bool(loop.dt)) + 1e-6 * np.abs(poles).max() + 1e-30)
+        along, across = (
+            (excess(poles + unit * step) - excess(poles - unit * step)) / (2 * step)
+            for unit in (1, 1j)
+        )
+        overlap = np.sum(left.conj() * right, axis=0)
+        turn = (along - 1j * across) * (poles.imag >= 0) / overlap
+        into, seen = left.conj().T @ loop["x", "added"], (loop["seen", "x"] @ right).T
+        each = turn[..., None, None] * into[:, :, None] * seen[:, None, :]
+        chosen = each[np.arange(len(worst))[:, None], worst].real
+        return np.nan_to_num(chosen.reshape(-1, *chosen.shape[2:]), posinf=0, neginf=0)
+
+    return Figures(np.take_along_axis(values, worst, axis=1).ravel(), slopes)

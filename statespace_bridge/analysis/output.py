@@ -1,0 +1,291 @@
+"""The verdict on an output feedback, from the system and the controller alone.
+
+With one input and one output in discrete time, the law is a polynomial one, and the core judges it.
+Otherwise the closed loop is a system of its own, whose poles are judged like any other's. A bound
+on a singular value is proved for one plant, by the Hamiltonian test. On a family, it is searched.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from polyrobust import PoleSpec, SensitivityBound, Verdict, checks
+from polyrobust.analysis import verification as polynomial
+from polyrobust.analysis.box import judge_box
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.verdict import Witness
+from polyrobust.analysis.worst_case import Effort, worst_members
+from polyrobust.checks import Array
+from polyrobust.model.box import Box
+from polyrobust.model.parametric import StateModel
+from polyrobust.model.spec import SensitivityBounds
+from statespace_bridge.analysis import measures
+from statespace_bridge.analysis.box import StateBoxLoop
+from statespace_bridge.analysis.hull import judge_hull
+from statespace_bridge.analysis.target import Target
+from statespace_bridge.model.interconnection import Interconnection, channel_of
+from statespace_bridge.model.matrices import Vertex
+from statespace_bridge.model.output import OutputFeedback, polynomials
+from statespace_bridge.model.parametric import Closed, PlantModel, closed_matrix
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+    SystemModel,
+    Systems,
+    as_box,
+    as_system,
+    first_members,
+    first_points,
+    hull_of,
+    matrix_stacks,
+    model_of,
+    nominal_system,
+    system_of_box,
+)
+from statespace_bridge.regions.region import Region
+
+_SEEDS = 20  # points of a box, beside its corners, from which its worst plant is searched for
+_SEARCH = Effort(0, 1, ((1, 5), (1 / 6, 3)))
+_MAX_MIXED = 16  # vertices; of more, only they are searched
+_LEVEL_TESTS = 600  # Hamiltonians in one proof
+_LEVEL_ROOM = 1e-7  # a gain this near to a level may be one that touches it
+_BEYOND_POLES = 1e9  # times the fastest pole: an infinite frequency
+_ROUNDING = 1e-12  # the closed loop's matrix is rounded, so a pole this near the edge has no proof
+
+
+def require_fit(system: PolytopicSystem, law: OutputFeedback) -> None:
+    checks.common_period([system.dt, law.dt], "the system and the controller")
+    (outputs, inputs), (m, p) = signal_counts(system), law.D.shape
+    if p > outputs or m > inputs or (p < outputs) != (m < inputs):
+        raise ValueError(
+            f"the controller has {p} measurements and {m} inputs to drive, but the system has "
+            f"{outputs} outputs and {inputs} inputs"
+        )
+
+
+def signal_counts(system: PolytopicSystem) -> tuple[int, int]:
+    """The numbers of outputs and inputs."""
+    direct = nominal_system(system).D
+    if direct is None:
+        raise ValueError("output feedback needs outputs: build the system with C")
+    return direct.shape[1], direct.shape[2]
+
+
+def vertex_of(member: Systems) -> Vertex:
+    return tuple(stack[0] for stack in matrix_stacks(as_system(member)))
+
+
+def is_polynomial(system: PolytopicSystem, spec: PoleSpec | Region) -> bool:
+    return bool(system.dt) and isinstance(spec, PoleSpec) and signal_counts(system) == (1, 1)
+
+
+def judge_output(
+    system: PolytopicSystem, law: OutputFeedback, spec: PoleSpec | Region, bounds: SensitivityBounds
+) -> Verdict:
+    require_fit(system, law)
+    if is_polynomial(system, spec) and isinstance(spec, PoleSpec):
+        return polynomial.judge(
+            Loop(system.to_family(), *polynomials(law), system.dt), spec, bounds
+        )
+    verdict = _judge_poles(system, law, Target.of(spec, system.dt))
+    for bound in bounds:
+        if not verdict.holds:
+            break
+        verdict = _judge_bound(system, law, bound, verdict)
+    return verdict
+
+
+def _judge_poles(system: PolytopicSystem, law: OutputFeedback, target: Target) -> Verdict:
+    matrices, box = (law.A, law.B, law.C, law.D), searched_box(system, all_mixtures=True)
+    K = np.zeros((1, system.states + law.order))
+    checks.within_limit(K.size, checks.MAX_STATES, "the number of states of the closed loop")
+    try:
+        if box is None or (system.box is None and _is_affine(system, law)):
+            closed = closed_matrix(matrix_stacks(system), matrices)
+            verdict = judge_hull(hull_of(((A, K.T) for A in closed), system.dt), K, target)
+        else:
+            assert isinstance(box.model, SystemModel)
+            own = replace(box, model=SystemModel(Closed(_open_loop(box.model), matrices)))
+            whole = judge_box(StateBoxLoop(system_of_box(own), own, K, target, with_hull=False))
+            verdict = whole.box if whole.box is not None else whole
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "the loop is ill-posed: its direct feedthrough leaves no one input"
+        ) from None
+    if (witness := verdict.witness) is not None:
+        if box is not None and witness.parameters and not box.mixture:
+            member = box.member(np.array([witness.parameters[name] for name in box.ranges]))
+        else:
+            member = _mixed(system, box, witness)
+        return replace(verdict, witness=replace(witness, plant=member))
+    edge = 1 - verdict.radius if system.dt else -(verdict.abscissa or 0) / verdict.radius
+    if system.box and not system.box.model:
+        return _sampled(verdict, "the box has no model, so only its vertices' hull was judged")
+    return (
+        verdict if edge > _ROUNDING else _sampled(verdict, "a pole is within rounding of the edge")
+    )
+
+
+def _open_loop(model: SystemModel) -> PlantModel:
+    if model.output is None:
+        return model.plant
+    if isinstance(model.plant, StateModel):
+        return replace(model.plant, output=model.output)
+    return StateModel(
+        lambda at: list(model.plant.matrices(at)), model.plant.dt, output=model.output
+    )
+
+
+def _mixed(
+    system: PolytopicSystem, box: Box[PolytopicSystem] | None, witness: Witness
+) -> PolytopicSystem:
+    """The plant that a witness's weights mix. Those of a sampled hull mix continuous vertices."""
+    assert witness.weights is not None
+    if box is None or not model_of(system):
+        return system.member(witness.weights)
+    assert box.mixture is not None
+    return box.member(np.append(box.mixture.shares_of(witness.weights[None])[0], 1))
+
+
+def _is_affine(system: PolytopicSystem, law: OutputFeedback) -> bool:
+    """Whether the loops of the hull are the hull of the vertices' loops."""
+    _, B, C, D = (np.ptp(stack, axis=0).any() for stack in matrix_stacks(system))
+    return not law.D.any() or not (D or (B and C))
+
+
+def _sampled(verdict: Verdict, reason: str) -> Verdict:
+    evidence = f"the poles are proved by {verdict.evidence}" if verdict.proved else verdict.evidence
+    evidence = evidence if reason in evidence else f"{evidence}; {reason}"
+    return replace(verdict, basis="sampled", evidence=evidence)
+
+
+def searched_box(
+    system: PolytopicSystem, all_mixtures: bool = False
+) -> Box[PolytopicSystem] | None:
+    """The system's box, or its hull as a box of shares. None where only vertices can be tried."""
+    if model_of(system):
+        return system.box
+    box, model = as_box(system)
+    if box is None or not (all_mixtures or len(system) <= _MAX_MIXED):
+        return None
+    return replace(box, model=SystemModel(model))
+
+
+def worst_plants(
+    system: PolytopicSystem, law: OutputFeedback, figures: Callable[[Interconnection], Array]
+) -> list[tuple[float, Witness]]:
+    """For each figure of a loop, the largest that a search finds, and a blank witness to it."""
+
+    def scores(members: list[PolytopicSystem]) -> Array:
+        return np.array([figures(Interconnection.of(vertex_of(G), law)) for G in members])
+
+    box = searched_box(system)
+    if box is None:
+        members = first_members(system)
+        values, unit = scores(members), np.eye(len(members))
+        return [
+            (column[j], Witness(members[j], 0, "", unit[j] if len(unit) > 1 else None))
+            for column, j in zip(values.T, values.argmax(axis=0))
+        ]
+    seeds = np.vstack([first_points(box), box.points[:: len(box.points) // _SEEDS + 1]])
+    found = worst_members(
+        box, lambda points: scores(list(map(box.member, points))), _SEARCH, 0, seeds
+    )
+    worst = []
+    for column in found.scores.T:
+        at, member = box.at(found.points[column.argmax()])
+        weights = box.mixture.weights(at) if box.mixture else None
+        worst.append((column.max(), Witness(member, 0, "", weights, box.physical(at) or None)))
+    return worst
+
+
+def peak(loop: Interconnection, bound: SensitivityBound | None) -> tuple[float, float]:
+    """The largest ratio to the limit that a grid finds, and its frequency."""
+    s = np.log(loop.poles[np.abs(loop.poles) > 0.1]) if loop.dt else loop.poles
+    rates = np.abs(s) + 1e-300 if len(s) else np.ones(1)
+    edges = measures.band_edges(rates.min(), rates.max(), loop.dt)
+    omega, ratios = measures.peak_frequencies(loop, bound, edges)
+    return float(ratios[0].max()), float(omega[0, ratios[0].argmax()])
+
+
+def ratio_at(loop: Interconnection, bound: SensitivityBound | None, omega: float) -> float:
+    at = np.array([omega])
+    gain = np.linalg.norm(loop.response(*channel_of(bound), at)[0], 2)
+    return float(gain / measures.limit_at(bound, at, loop.dt)[0])
+
+
+def _judge_bound(
+    system: PolytopicSystem, law: OutputFeedback, bound: SensitivityBound, verdict: Verdict
+) -> Verdict:
+    ((ratio, witness),) = worst_plants(system, law, lambda loop: np.array(peak(loop, bound)[:1]))
+    loop = Interconnection.of(vertex_of(witness.plant), law)
+    omega = peak(loop, bound)[1]
+    if ratio < 1:
+        outcome = first_crossing(loop, bound)
+        if outcome is None and len(system) == 1:
+            return verdict
+        if outcome is None or np.isnan(outcome):
+            return _sampled(verdict, "the singular values were searched, and are not proved")
+        omega = outcome
+    where = f"{omega / (loop.dt or 1):.4g} {'rad/sample' if loop.dt is True else 'rad/s'}"
+    limit = float(measures.limit_at(bound, np.array(omega), loop.dt))
+    value = ratio_at(loop, bound, omega) * limit
+    reason = f"{bound.kind} sensitivity {value:.4g} at {where}, not under {limit:.4g}"
+    found = replace(witness, pole=np.exp(1j * omega) if loop.dt else 1j * omega, reason=reason)
+    return replace(verdict, holds=False, basis="proved", witness=found, evidence="a witness")
+
+
+def first_crossing(
+    loop: Interconnection, bound: SensitivityBound | None, level: float = 1
+) -> float | None:
+    """A frequency where the gain reaches `level` times the limit. None if there is provably none.
+
+    A singular value can pass a constant only at the frequency of an eigenvalue of that constant's
+    Hamiltonian, so one test between each two of those settles a band. A band whose limit varies is
+    halved until its least limit will do. NaN says that the budget ran out.
+    """
+    channel, dt = channel_of(bound), loop.dt
+    A, B, C, D = (loop.unsampled() if dt else loop).channel(*channel)
+    top = np.pi if dt else _BEYOND_POLES * np.abs(loop.poles).max()
+    knots = np.multiply(bound.band, dt or 1) if bound and bound.band else np.array([0, top])
+    pending = [(knots[0], min(knots[-1], top) if dt else knots[-1])]
+    for _ in range(_LEVEL_TESTS):
+        low, high = pending.pop()
+        ends = np.r_[low, knots[(knots > low) & (knots < high)], high]
+        least = level * measures.limit_at(bound, ends, dt).min()
+        crossings = np.abs(_hamiltonian_eigenvalues(A, B, C / least, D / least).imag)
+        cuts = np.unique(
+            np.clip(np.r_[low, high, 2 * np.arctan(crossings / 2) if dt else crossings], low, high)
+        )
+        omega = np.r_[cuts, (cuts[1:] + cuts[:-1]) / 2]
+        gains = np.linalg.norm(loop.response(*channel, omega), 2, axis=(1, 2))
+        ratios = gains / (level * measures.limit_at(bound, omega, dt))
+        if ratios.max() >= 1:
+            return float(omega[ratios.argmax()])
+        if gains.max() >= least * (1 - _LEVEL_ROOM):
+            middle = ends[len(ends) // 2] if len(ends) > 2 else (low + high) / 2
+            pending += [(low, middle), (middle, high)]
+        if not pending:
+            return None
+    return np.nan
+
+
+def _hamiltonian_eigenvalues(A: Array, B: Array, C: Array, D: Array) -> Array:
+    """For the level 1. As a pencil, it needs no inverse of ``I - D' D``."""
+    n, (p, m) = len(A), D.shape
+    size = np.sqrt((np.linalg.norm(C) or 1) / (np.linalg.norm(B) or 1))
+    pencil = np.block(
+        [
+            [linalg.block_diag(A, -A.T), linalg.block_diag(B * size, -C.T / size)],
+            [
+                linalg.block_diag(C / size, B.T * size),
+                np.block([[D, -np.eye(p)], [-np.eye(m), D.T]]),
+            ],
+        ]
+    )
+    balanced = linalg.matrix_balance(pencil, permute=False)[0]
+    values = linalg.eigvals(balanced, np.diag(np.arange(len(pencil)) < 2 * n) * 1.0)
+    return values[np.isfinite(values)]

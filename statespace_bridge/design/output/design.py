@@ -1,0 +1,358 @@
+"""Output feedback of a fixed structure, for any number of inputs and outputs."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import polyrobust as pr
+from polyrobust import Design, DesignError, PoleSpec, SensitivityBound, checks
+from polyrobust.checks import Array
+from polyrobust.design.exchange import Candidate, exchange
+from polyrobust.design.rates import default_speed_note
+from polyrobust.model.runner import instability_note
+from polyrobust.model.spec import SensitivityBounds, as_sensitivity_bounds
+from statespace_bridge.analysis.output import (
+    is_polynomial,
+    judge_output,
+    signal_counts,
+    vertex_of,
+    worst_plants,
+)
+from statespace_bridge.analysis.target import Target
+from statespace_bridge.design.output import settings
+from statespace_bridge.design.output.problem import OutputObjective, Problem
+from statespace_bridge.design.output.report import reported
+from statespace_bridge.design.output.search import Point, Search
+from statespace_bridge.design.output.starts import starting_points
+from statespace_bridge.design.output.structure import Structure
+from statespace_bridge.design.rates import pole_rates, slowest_rate
+from statespace_bridge.design.result import require_reachable
+from statespace_bridge.lmi.threads import single_threaded
+from statespace_bridge.model.interconnection import Interconnection
+from statespace_bridge.model.matrices import matrix, with_integrals
+from statespace_bridge.model.output import OutputFeedback, PIDGains, from_polynomials
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+    Systems,
+    as_system,
+    first_members,
+    joined,
+    matrix_stacks,
+    nominal_system,
+)
+from statespace_bridge.regions.region import Region, real_span
+from statespace_bridge.regions.specs import as_target
+
+PidStructure = Literal["PI", "PID"]
+
+
+def output_design(
+    system: Systems,
+    spec: PoleSpec | Region | None = None,
+    order: int | None = None,
+    *,
+    structure: PidStructure | None = None,
+    pattern: ArrayLike | None = None,
+    integrator: bool = False,
+    max_sensitivity: float | None = None,
+    sensitivity_bounds: Iterable[SensitivityBound] = (),
+    objective: OutputObjective = "effort",
+    goals: Iterable[SensitivityBound] = (),
+    nmeas: int | None = None,
+    ncon: int | None = None,
+) -> Design[OutputFeedback]:
+    """One controller on the measured outputs that puts every member's poles in the region.
+
+    The search is local, from several starts of its own, and gives the same answer on every run.
+    For a discrete plant with one input and one output, it is that of `polyrobust.robust_design`.
+
+    Parameters
+    ----------
+    system : PolytopicSystem, or whatever makes one
+        Discrete or continuous, in any units. It needs C, and may have D.
+    spec : PoleSpec or Region, optional
+        No spec means stability.
+    order : int, optional
+        The number of the controller's states, apart from integrators. 0 is a static gain. By
+        default, the lowest that works.
+    structure : {"PI", "PID"}, optional
+        In place of `order`. A PID has a filter, whose time constant is tuned too.
+    pattern : array_like of bool, shape (inputs, outputs), optional
+        Which outputs may drive which inputs. The identity gives decentralised loops.
+    integrator : bool
+        Whether each measured output gets one.
+    max_sensitivity, sensitivity_bounds, goals
+        As in `polyrobust.robust_design`, on the largest singular value.
+    objective : {"effort", "speed", "iae", "hinf", "h2"}
+        As there. "iae" sums over all outputs, and over a step at each input. "h2" is the norm from
+        a disturbance at the inputs to the outputs and the inputs. On a generalised plant, "h2" and
+        "hinf" are the norm from w to z. Either is reported as ``design.bound``.
+    nmeas, ncon : int, optional
+        For a generalised plant, as in ``control.hinfsyn``: how many of the last outputs are
+        measured, and how many of the last inputs are driven. The controller acts on ``e = -y``.
+
+    Raises
+    ------
+    DesignError
+        If no controller passed verification.
+
+    Examples
+    --------
+    >>> system = PolytopicSystem([([[0, 1], [2, -1]], [0, 1], [1, 0])], dt=0)
+    >>> design = output_design(system, PoleSpec(settling_time=10), order=0)
+    >>> design.controller.D.round(2), design.verdict.proved
+    (array([[2.24]]), True)
+    """
+    plant = as_system(system)
+    integrator = integrator or plant.integrated is not None or structure is not None
+    plant = plant.without_integrator()
+    target = as_target(spec, plant.dt)
+    bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
+    aims = as_sensitivity_bounds(None, goals, "goals")
+    allowed = _pattern(plant, pattern, nmeas, ncon)
+    generalised = allowed.shape[::-1] != signal_counts(plant)
+    _check_objective(objective, aims, generalised, integrator)
+    if structure is not None:
+        checks.choice(structure, "structure", get_args(PidStructure))
+        if order is not None:
+            raise ValueError("give either order or structure")
+    orders = list(range(min(plant.states, settings.MAX_SEARCHED_ORDER) + 1))
+    if order is not None or structure is not None:
+        orders = [checks.whole(0 if order is None else order, "order", 0, checks.MAX_ORDER)]
+    states = plant.states + orders[0] + allowed.shape[1] * (integrator + (structure == "PID"))
+    checks.within_limit(states, checks.MAX_STATES, "the number of states of the closed loop")
+    _require_possible(plant, target, allowed, integrator)
+    if is_polynomial(plant, target) and objective != "h2" and isinstance(target, PoleSpec):
+        searched = None if len(orders) > 1 or structure else orders[0] + integrator
+        return _by_polynomials(
+            plant, target, searched, structure, integrator, bounds, objective, aims
+        )
+
+    direct = _feedthrough_allowed(plant, allowed, generalised) if objective == "h2" else allowed
+    if len(orders) > 1 and not integrator and not direct.any():
+        orders = orders[1:]
+    slowest, judged_by = slowest_rate(joined(first_members(plant))), Target.of(target, plant.dt)
+    fastest = max(pole_rates(nominal_system(plant)).max(initial=0), slowest, _decay(judged_by))
+    for tried in orders:
+        shape = Structure.of(allowed, direct, tried, integrator, structure == "PID", plant.dt)
+        top = min(fastest, 1.0) if plant.dt else fastest
+        problem = Problem(shape, judged_by, 0, bounds, aims, objective, generalised, slowest, top)
+        closest = _at_a_useful_speed(plant, problem)
+        if closest and closest.verdict.holds:
+            notes = (
+                (f"order {tried}, the lowest that was found to work",) if len(orders) > 1 else ()
+            )
+            return reported(replace(closest, notes=notes + closest.notes), problem)
+    what = (
+        f"no {structure}"
+        if structure
+        else f"none of order {' to '.join(map(str, sorted({orders[0], orders[-1]})))}"
+    )
+    found = f". In the closest, {closest.verdict.witness}" if closest else ""
+    advice = "Try a higher order, a fuller pattern, a wider spec, or a narrower family."
+    raise DesignError("not-found", f"{what} met the spec{found}", advice, closest)
+
+
+def _pattern(
+    plant: PolytopicSystem, pattern: ArrayLike | None, nmeas: int | None, ncon: int | None
+) -> Array:
+    outputs, inputs = signal_counts(plant)
+    if (nmeas is None) != (ncon is None):
+        raise ValueError("nmeas and ncon go together")
+    if nmeas is not None and (nmeas, ncon) != (outputs, inputs):
+        outputs = checks.whole(nmeas, "nmeas, which must leave an output z,", 1, outputs - 1)
+        inputs = checks.whole(ncon, "ncon, which must leave an input w,", 1, inputs - 1)
+    if pattern is None:
+        return np.ones((inputs, outputs), dtype=bool)
+    marks = np.asarray(pattern)
+    allowed = matrix(marks * 1 if marks.dtype == bool else pattern, "pattern", inputs, outputs) != 0
+    if not allowed.any():
+        raise ValueError("pattern allows no gain at all")
+    return allowed
+
+
+def _check_objective(
+    objective: str, goals: SensitivityBounds, generalised: bool, integrator: bool
+) -> None:
+    checks.choice(objective, "objective", get_args(OutputObjective))
+    if goals and objective != "hinf":
+        raise ValueError("goals are for objective='hinf'")
+    if objective == "hinf" and not (goals or generalised):
+        raise ValueError("objective='hinf' needs goals, or a generalised plant with nmeas and ncon")
+    if objective == "iae" and not integrator:
+        raise ValueError("objective='iae' needs integrator=True, or a step never dies away")
+
+
+def _feedthrough_allowed(plant: PolytopicSystem, pattern: Array, generalised: bool) -> Array:
+    """In continuous time, an H2 norm is finite only if its channel has no feedthrough."""
+    if plant.dt:
+        return pattern
+    (m, p), D = pattern.shape, np.abs(matrix_stacks(joined(first_members(plant)))[3]).max(axis=0)
+    if (D[:-p, :-m] if generalised else D).any():
+        raise ValueError(
+            "the H2 norm is infinite: the continuous plant has feedthrough from w to z"
+        )
+    return pattern & ~np.outer(D[:-p, -m:].any(axis=0), D[-p:, :-m].any(axis=1))
+
+
+def _require_possible(
+    plant: PolytopicSystem, spec: PoleSpec | Region, pattern: Array, integrator: bool
+) -> None:
+    """Raise if a mode outside the spec is out of reach or out of sight."""
+    (m, p), driven, used = pattern.shape, pattern.any(axis=1), pattern.any(axis=0)
+
+    def reached(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+        return A, B[:, -m:][:, driven]
+
+    def seen(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+        return A.T, C[-p:][used].T
+
+    def integrated(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+        A, _ = with_integrals(A, B, C[-p:][used], plant.dt)
+        return reached(A, np.vstack([B, D[-p:][used]]), C, D)
+
+    require_reachable(plant, spec, reached)
+    require_reachable(plant, spec, seen, "that no output shows", "a sensor")
+    if integrator:
+        complaint = (
+            "of an integrator, because the inputs cannot hold every output at a value of its own"
+        )
+        require_reachable(plant, spec, integrated, complaint)
+
+
+def _by_polynomials(
+    plant: PolytopicSystem,
+    spec: PoleSpec,
+    order: int | None,
+    structure: PidStructure | None,
+    integrator: bool,
+    bounds: SensitivityBounds,
+    objective: OutputObjective,
+    goals: SensitivityBounds,
+) -> Design[OutputFeedback]:
+    def converted(design: Any) -> Design[OutputFeedback]:
+        law = from_polynomials(design.controller)
+        if structure:
+            pid = design.controller.to_pid()
+            kp, ki, kd = np.reshape([pid.kp, pid.ki, pid.kd], (3, 1, 1))
+            law = PIDGains(kp, ki, kd, pid.tf).sample(plant.dt)
+        verdict = judge_output(plant, law, spec, design.sensitivity_bounds)
+        notes = (*design.notes, "one input and one output: found by robust_design")
+        return Design(
+            law,
+            verdict,
+            plant,
+            spec,
+            "output feedback",
+            notes,
+            design.sensitivity_bounds,
+            bound=design.bound,
+        )
+
+    assert objective != "h2"
+    try:
+        found = pr.robust_design(
+            plant.to_family(),
+            spec,
+            order,
+            structure="PIDF" if structure == "PID" else structure,
+            integrator=integrator,
+            sensitivity_bounds=bounds,
+            objective=objective,
+            goals=goals,
+        )
+    except DesignError as error:
+        raise DesignError(
+            error.kind, error.reason, error.advice, error.closest and converted(error.closest)
+        ) from None
+    if not (design := converted(found)).verdict.holds:
+        reason = f"in state space, the controller is rounded, and {design.verdict.witness}"
+        raise DesignError("not-found", reason, "Use robust_design, or a wider spec.", design)
+    return design
+
+
+def _decay(target: Target) -> float:
+    """The least rate that the spec asks for."""
+    if target.region is None:
+        return -math.log(target.bounds[0].level)
+    right = real_span(target.region)[1]
+    return (
+        max(-math.log(max(right, 1e-3)) if target.dt else -right, 0)
+        if isinstance(target.spec, PoleSpec)
+        else 0
+    )
+
+
+def _at_a_useful_speed(plant: PolytopicSystem, problem: Problem) -> Design[OutputFeedback] | None:
+    """Where the spec sets no speed, the gentlest loop would be one on the edge of stability."""
+    asked, least = _decay(problem.target), settings.LEAST_DECAY * problem.slowest
+    rates = [asked or least]
+    if not asked and problem.objective == "effort":
+        rates[:0] = [problem.slowest / settings.DEFAULT_RATE_DIVISOR**k for k in (1, 3)]
+    for rate in rates:
+        closest = _design(plant, replace(problem, decay=rate), last_try=rate == rates[-1])
+        if closest and closest.verdict.holds:
+            notes = (default_speed_note(rate, plant.dt),) if rate != rates[-1] else ()
+            return replace(closest, notes=notes + closest.notes)
+    return closest
+
+
+def _design(
+    plant: PolytopicSystem, problem: Problem, last_try: bool
+) -> Design[OutputFeedback] | None:
+    structure, last = problem.structure, list[Point]()
+    (m, p), order = structure.pattern.shape, len(structure.sources)
+
+    def judged(law: OutputFeedback) -> Design[OutputFeedback]:
+        spec, bounds = problem.target.spec, problem.sensitivity_bounds
+        notes = instability_note(np.linalg.eigvals(law.A)) if law.dt else ()
+        verdict = judge_output(plant, law, spec, bounds)
+        return Design(law, verdict, plant, spec, "output feedback", notes, bounds)
+
+    def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[OutputFeedback]]:
+        loops = [Interconnection.around(vertex_of(G), m, p, order, plant.dt) for G in members]
+        search, large = Search(problem, loops), plant.states * len(loops) >= settings.LARGE
+        points, meets = search.best(last[-1:], 1) if last else ([], False)
+        if not meets:
+            wanted = settings.STARTS // 3 if large else settings.STARTS
+            points, meets = search.best(starting_points(problem, loops[0]), wanted)
+        for point in points if meets or last_try else ():
+            last.append(point)
+            law = structure.controller(point.unknowns)
+            missed = _missed(plant, problem, law, point.value) if meets else []
+            yield Candidate(partial(judged, law), meets, missed)
+
+    members = first_members(plant)
+    with np.errstate(all="ignore"), warnings.catch_warnings(), single_threaded():
+        warnings.simplefilter("ignore")  # a step may overflow, and is refused like any bad step
+        return exchange(
+            members if len(members) <= settings.FIRST_PLANTS else [nominal_system(plant)], propose
+        )
+
+
+def _missed(
+    plant: PolytopicSystem, problem: Problem, law: OutputFeedback, cost: float
+) -> list[PolytopicSystem]:
+    """Plants of the family that use up too much of a margin, or cost more than the working set."""
+
+    def excess(loop: Interconnection) -> Array:
+        if not loop.stable:
+            return np.full(
+                len(problem.sensitivity_bounds) + 2,
+                settings.UNSTABLE + problem.poles(loop)[0].values.max(),
+            )
+        limits = [found.values.max() - 1.5 * problem.tolerance for found in problem.limits(loop)]
+        worst = max(found.values.max() for found in problem.cost(loop))
+        return np.array([*limits, worst - cost - settings.COST_TOLERANCE])
+
+    found = worst_plants(plant, law, excess) if len(plant) > 1 else []
+    distinct = {str(witness): as_system(witness.plant) for value, witness in found if value > 0}
+    return list(distinct.values())

@@ -1,0 +1,132 @@
+"""An output-feedback design on a few plants, as figures that must be small.
+
+Each figure is a logarithm or a relative excess, so that all are of one size in any units. A limit
+is met where its figures are negative.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from polyrobust.algebra.bounds import damping_angle
+from polyrobust.checks import Array
+from polyrobust.model.spec import PoleSpec, SensitivityBounds, exempt_rate, widest_angle
+from statespace_bridge.analysis import measures
+from statespace_bridge.analysis.measures import Figures
+from statespace_bridge.analysis.target import Target
+from statespace_bridge.design.output import settings
+from statespace_bridge.design.output.structure import Structure
+from statespace_bridge.model.interconnection import CHANNELS, Interconnection
+
+OutputObjective = Literal["effort", "speed", "iae", "hinf", "h2"]
+Measure = Callable[[Interconnection], list[Figures]]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything but the plants.
+
+    Attributes
+    ----------
+    structure : Structure
+    target : Target
+    decay : float
+        The least decay rate to aim for, per sample or per second.
+    sensitivity_bounds, goals : tuple of SensitivityBound
+    objective : str
+    generalised : bool
+        Whether the plant has a w and a z of its own, between which a norm is taken.
+    slowest, fastest : float
+        The plant's rates.
+    """
+
+    structure: Structure
+    target: Target
+    decay: float
+    sensitivity_bounds: SensitivityBounds
+    goals: SensitivityBounds
+    objective: OutputObjective
+    generalised: bool
+    slowest: float
+    fastest: float
+
+    @cached_property
+    def _edges(self) -> Array:
+        return measures.band_edges(self.slowest, self.fastest, self.target.dt)
+
+    def _growth(self, poles: Array) -> Array:
+        return np.log(np.abs(poles) + 1e-6) if self.target.dt else poles.real
+
+    def decay_excess(self, loop: Interconnection) -> list[Figures]:
+        """How much too slow the slowest poles are. Far from zero, it grows as a logarithm."""
+        unit, aim = max(self.decay, self.slowest / 10), self.decay * (1 + settings.MARGIN)
+
+        def excess(poles: Array) -> Array:
+            return np.arcsinh((self._growth(poles) + aim) / unit)[None]
+
+        return [measures.pole_excess(loop, excess, settings.WATCHED_POLES)]
+
+    @property
+    def tolerance(self) -> float:
+        """The excess that still leaves half of every margin."""
+        return settings.MARGIN / 2
+
+    def _pole_excess(self, poles: Array) -> Array:
+        """A row for each bound on the poles."""
+        target, spec = self.target, self.target.spec
+        unit = max(self.decay, self.slowest / 10)
+        rows = [np.arcsinh((self._growth(poles) + self.decay) / unit)]
+        if not isinstance(spec, PoleSpec):
+            rows.append(np.arcsinh(target.excess(poles)))
+        elif target.dt:
+            rows += [np.minimum(b.measure(poles) / b.level - 1, 1e3) for b in target.bounds[1:]]
+        else:
+            too_slow = poles.real / exempt_rate(spec) + 1 if spec.ignore_faster_than else math.inf
+            if widest_angle(spec) < math.pi / 2:
+                rows.append(np.minimum(damping_angle(poles) / widest_angle(spec) - 1, too_slow))
+            if spec.max_frequency:
+                rows.append(
+                    np.minimum(np.arcsinh(np.abs(poles) / spec.max_frequency - 1), too_slow)
+                )
+        # A least decay rate that is next to zero takes no margin of the plant's size.
+        return (
+            np.array(rows)
+            + settings.MARGIN
+            * np.where(np.arange(len(rows)), 1, 0.5 + self.decay / unit / 2)[:, None]
+        )
+
+    def poles(self, loop: Interconnection) -> list[Figures]:
+        return [measures.pole_excess(loop, self._pole_excess, settings.WATCHED_POLES)]
+
+    def peaks(self, loop: Interconnection) -> list[Figures]:
+        found = (measures.log_peaks(loop, bound, self._edges) for bound in self.sensitivity_bounds)
+        return [peaks._replace(values=peaks.values + settings.MARGIN) for peaks in found]
+
+    def limits(self, loop: Interconnection) -> list[Figures]:
+        return self.poles(loop) + self.peaks(loop)
+
+    def cost(self, loop: Interconnection) -> list[Figures]:
+        if self.objective == "speed":
+            return self.decay_excess(loop)
+        if self.objective == "iae":
+            return [measures.log_iae(loop)]
+        if self.objective == "hinf":
+            return [measures.log_peaks(loop, goal, self._edges) for goal in self.goals or [None]]
+        if self.objective == "h2":
+            return [measures.log_h2(loop, *CHANNELS["generalised" if self.generalised else "load"])]
+        bandwidth = settings.NOISE_BANDWIDTH * self.fastest
+        return [measures.log_h2(loop if loop.dt else loop.filtered("r", bandwidth), "u", "r")]
+
+    @property
+    def least_cost(self) -> float:
+        """Beyond this, nothing is worth gaining."""
+        if self.objective != "speed":
+            return math.log(measures.NEGLIGIBLE) / 2
+        fastest = -math.log(1e-3) if self.target.dt else settings.FASTEST * self.fastest
+        return -math.asinh(fastest / max(self.decay, self.slowest / 10))

@@ -1,0 +1,106 @@
+"""Where the output-feedback search starts. The user gives no first controller.
+
+The plant's gain at a frequency says how large each of the controller's gains is in a loop of that
+bandwidth, in whatever units. The first start is a gentle one. At full order, an LQG controller is
+the next. The rest are random, at bandwidths across the plant's own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy import linalg
+
+from polyrobust.checks import Array
+from statespace_bridge.design.output.problem import Problem
+from statespace_bridge.design.output.search import Point
+from statespace_bridge.model.interconnection import Interconnection
+from statespace_bridge.model.matrices import Vertex
+
+_GENTLE = 0.05  # of the natural size of each gain
+_RANDOM_SIZES = (0.03, 3)
+_OFF_AXIS = np.exp(0.4j * np.pi)  # the gain is read a little inside the right half-plane
+_EQUILIBRATIONS = 10
+
+
+def starting_points(problem: Problem, open_loop: Interconnection) -> Iterator[Point]:
+    structure, random = problem.structure, np.random.default_rng(0)
+    on_diagonal = np.subtract(*(structure.places - structure.pattern.shape).T) == 0
+    lags = (structure.roles == "A") & on_diagonal
+    A, B, C, D = open_loop.channel("y", "d")
+    n = len(A) - len(structure.sources)
+    plant = A[:n, :n], B[:n], C[:, :n], D
+
+    def start(rate: float, size: float, gentle: bool) -> Point:
+        gain = _gain(plant, rate, open_loop.dt)
+        inputs, outputs = _signal_sizes(np.abs(gain))
+        sizes = structure.sizes(inputs, outputs, rate)
+        unknowns = sizes * random.standard_normal(len(sizes)) * size
+        unknowns[structure.roles == "A"] *= _GENTLE / size
+        unknowns[lags] = -np.minimum(
+            rate * random.uniform(0.5, 3, lags.sum()), 1 if open_loop.dt else np.inf
+        )
+        unknowns[structure.roles == "filter"] = min(10 * rate, 0.5 if open_loop.dt else np.inf)
+        if gentle:  # integral action that decouples the plant, and no other
+            unknowns[np.isin(structure.roles, ["kp", "kd"])] = 0
+            scaled = (gain * inputs / outputs[:, None]).real
+            inverse = np.linalg.pinv(
+                scaled if structure.pattern.all() else scaled * structure.pattern.T
+            )
+            row, column = structure.places[structure.roles == "ki"].T
+            signs = inverse[row, structure.sources[column - len(outputs)]]
+            unknowns[structure.roles == "ki"] = size * signs * sizes[structure.roles == "ki"]
+        return Point(unknowns, sizes)
+
+    first = start(problem.slowest, _GENTLE, gentle=True)
+    yield first
+    if structure.pattern.all() and np.sum(lags) >= n:
+        with suppress(ValueError):  # no solution of a Riccati equation
+            yield first._replace(unknowns=_lqg(problem, plant, first.unknowns))
+    while True:
+        rate = np.exp(random.uniform(np.log(problem.slowest / 2), np.log(problem.fastest)))
+        size = np.exp(random.uniform(*np.log(_RANDOM_SIZES)))
+        integrating = (structure.roles == "ki").any() and random.random() < 0.5
+        yield start(rate, size, gentle=bool(integrating))
+
+
+def _gain(plant: Vertex, rate: float, dt: float) -> Array:
+    A, B, C, D = plant
+    point = np.exp(rate * _OFF_AXIS) if dt else rate * _OFF_AXIS
+    return C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D
+
+
+def _signal_sizes(gain: Array) -> tuple[Array, Array]:
+    """Sizes of the inputs and outputs in which every row and column of a gain has a norm near 1."""
+    inputs, outputs = np.ones(gain.shape[1]), np.ones(len(gain))
+    for _ in range(_EQUILIBRATIONS):
+        outputs = np.linalg.norm(gain * inputs, axis=1)
+        outputs[outputs == 0] = 1
+        reach = np.linalg.norm(gain / outputs[:, None], axis=0)
+        inputs = 1 / np.where(reach > 0, reach, 1)
+    return inputs, outputs
+
+
+def _lqg(problem: Problem, plant: Vertex, others: Array) -> Array:
+    """A regulator and an observer that both decay as the spec asks, in the last states."""
+    dt, structure, (A, B, C, D) = problem.target.dt, problem.structure, plant
+    rate = max(problem.decay, problem.slowest / 2)
+    inputs, outputs = _signal_sizes(np.abs(_gain(plant, rate, dt)))
+
+    def regulator(A: Array, B: Array, C: Array) -> Array:
+        unit, Q = np.eye(B.shape[1]), C.T @ C
+        if not dt:
+            return B.T @ linalg.solve_continuous_are(A + rate * np.eye(len(A)), B, Q, unit)
+        A, B = A * np.exp(rate), B * np.exp(rate)
+        P = linalg.solve_discrete_are(A, B, Q, unit)
+        return np.linalg.solve(unit + B.T @ P @ B, B.T @ P @ A)
+
+    scaled = B * inputs, C / outputs[:, None]
+    K = inputs[:, None] * regulator(A, *scaled)
+    L = regulator(A.T, scaled[1].T, scaled[0].T).T / outputs
+    F, (m, p), n = structure.gain(others), structure.pattern.shape, len(A)
+    F[-n:], F[:, -n:] = 0, 0
+    F[-n:, -n:], F[-n:, :p], F[:m, -n:] = A - B @ K - L @ (C - D @ K), L, K
+    return structure.unknowns(F)
