@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,12 @@ from polyrobust.checks import Array
 from polyrobust.model.spec import PoleSpec, exempt_rate, pole_bounds
 
 GREEN = "#dcefdc"
+
+_LETTER_WIDTH, _LINE_HEIGHT = 3.9, 8  # of a label, in points
+_LABEL_OFFSETS = sorted(
+    ((x, y) for x in (6, -6, 20, -20, 45, -45) for y in np.arange(-72, 73, 4.5)),
+    key=lambda offset: np.hypot(*offset),
+)
 
 
 def axes(ax: Any, **subplot: Any) -> Any:
@@ -115,3 +122,37 @@ def magnitude(ax: Any, omega: Array, gain: Array, dt: float, name: str, label: s
     unit = "rad/sample" if dt is True else "rad/s"
     ax.set(xscale="log", xlabel=f"frequency, {unit}", ylabel=f"{name}, dB")
     return ax
+
+
+def name_points(ax: Any, points: Sequence[tuple[float, float, str]]) -> None:
+    """Write each name at the nearest free place to its point. The limits must be final."""
+    from matplotlib.transforms import Bbox
+
+    ax.autoscale_view()
+    dots = ax.figure.dpi / 72
+    places = ax.transData.transform(np.reshape([point[:2] for point in points], (-1, 2))) / dots
+    frame = Bbox(ax.bbox.get_points() / dots)
+    taken = [Bbox([place - 4, place + 4]) for place in places]
+    for place, (x, y, name) in zip(places, points):
+        size = np.array([_LETTER_WIDTH * len(name), _LINE_HEIGHT])
+        for offset in _LABEL_OFFSETS:
+            corner = place + offset - size * [offset[0] < 0, 0.5]
+            label = Bbox([corner, corner + size])
+            inside = all(frame.contains(*end) for end in label.get_points())
+            if inside and not label.count_overlaps(taken):
+                break
+        else:
+            offset = _LABEL_OFFSETS[0]
+        taken.append(label)
+        side = int(offset[0] < 0)
+        line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5, "relpos": (side, 0.5)}
+        ax.annotate(
+            plain(name),
+            (x, y),
+            offset,
+            textcoords="offset points",
+            size=7,
+            ha=("left", "right")[side],
+            va="center",
+            arrowprops=line if abs(offset[1]) > _LINE_HEIGHT else None,
+        )

@@ -57,6 +57,9 @@ def _guarded() -> Iterator[None]:
     except (ValueError, OSError) as error:
         _say(f"error: {error}", err=True)
         raise typer.Exit(BAD_INPUT) from None
+    except KeyboardInterrupt:
+        _say("interrupted", err=True)
+        raise typer.Exit(INTERRUPTED) from None
 
 
 def _folder(study: str, out: Path | None, as_json: bool) -> Path | None:
@@ -85,7 +88,7 @@ def compare(study: StudyName, out: Out = None, as_json: Json = False) -> None:
     with _guarded():
         loaded, folder = Study.load(study), _folder(study, out, as_json)
         folder = folder and files.make_folder(folder)
-        result = comparison.compare(loaded)
+        result = comparison.compare(loaded, progress=False if as_json else None)
         page = folder and result.write(folder)
     _finish(result, page, as_json)
 

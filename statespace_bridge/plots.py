@@ -10,10 +10,12 @@ import numpy as np
 
 from polyrobust import PoleSpec, checks, drawing
 from polyrobust.plots import Signal
+from statespace_bridge.analysis.norms import worst_sensitivity
+from statespace_bridge.analysis.output import under_feedback
 from statespace_bridge.analysis.simulation import Simulation
-from statespace_bridge.model.feedback import Gain, loop_for
-from statespace_bridge.model.response import frequencies, gains
-from statespace_bridge.model.system import Systems, dynamics_at, listable
+from statespace_bridge.model.feedback import Gain
+from statespace_bridge.model.output import OutputFeedback
+from statespace_bridge.model.system import Systems, as_system, dynamics_at, listable
 from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.specs import as_target, continuous_region
 
@@ -47,7 +49,7 @@ def region(
 
 def poles(
     system: Systems,
-    K: Gain,
+    K: Gain | OutputFeedback,
     spec: PoleSpec | Region | None = None,
     *,
     approximation: Region | None = None,
@@ -55,8 +57,8 @@ def poles(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """`polyrobust.plots.poles` for a state feedback, with a convex `approximation` dashed."""
-    (plant, gain), ax = loop_for(system, K), drawing.axes(ax)
+    """`polyrobust.plots.poles` in state space, with a convex `approximation` dashed."""
+    (plant, gain), ax = under_feedback(system, K), drawing.axes(ax)
     target = as_target(spec, plant.dt)
     box, plant = plant.box, listable(plant)
     closed = plant.A - plant.B @ gain
@@ -118,20 +120,14 @@ def response(
 
 
 def sensitivity(
-    system: Systems, K: Gain, *, label: str | None = None, ax: Axes | None = None
+    system: Systems, K: Gain | OutputFeedback, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The sensitivity at the input, ``(I + K (zI - A)^-1 B)^-1``, at its worst vertex."""
-    family, gain = loop_for(system, K)
-    plant = listable(family)
-    closed = plant.A - plant.B @ gain
-    omega = frequencies(np.linalg.eigvals(closed).ravel(), plant.dt)
-    one = np.eye(plant.inputs)
-    worst = np.max(
-        [gains(A, B, -gain, one, omega, plant.dt) for A, B in zip(closed, plant.B)], axis=0
-    )
-    return drawing.magnitude(
-        drawing.axes(ax), omega / (plant.dt or 1), worst, plant.dt, "sensitivity", label
-    )
+    """The largest singular value of the sensitivity, at its worst vertex.
+
+    For a state feedback it is the one at the input, ``(I + K (zI - A)^-1 B)^-1``.
+    """
+    (omega, worst), dt = worst_sensitivity(system, K), as_system(system).dt
+    return drawing.magnitude(drawing.axes(ax), omega / (dt or 1), worst, dt, "sensitivity", label)
 
 
 def pareto(
@@ -163,16 +159,10 @@ def pareto(
             linewidth=0.8,
             label="Pareto front",
         )
-    named = np.full(2, np.inf)
-    for x, y, name in front:  # unless it would run into the last name
-        if np.any(np.abs(named - (x, y)) > (0.3, 0.07) * ax.dataLim.size):
-            named = np.array([x, y])
-            ax.annotate(
-                drawing.plain(name), (x, y), (7, 5), textcoords="offset points", size="x-small"
-            )
     ax.set(xlabel={"noise_gain": "noise gain"}.get(cost, cost.upper()), ylabel="IAE")
     ax.margins(0.15)
     ax.ticklabel_format(scilimits=(-2, 4))
     ax.grid(True, alpha=0.3)
     drawing.legend(ax)
+    drawing.name_points(ax, front)
     return ax

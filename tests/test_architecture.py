@@ -7,7 +7,7 @@ import polyrobust as pr
 import statespace_bridge as ssb
 
 ROOT = Path(__file__).parent.parent
-CORE = "errors checks algebra model analysis design export symbolic drawing plots"
+CORE = "errors checks clock algebra model analysis design export symbolic drawing plots"
 BRIDGE = "model regions lmi analysis plots export design maglev study cli"
 STUDY = "definition methods rows report workers points sweeps comparison"
 LAYERS = [

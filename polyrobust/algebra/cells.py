@@ -22,6 +22,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from polyrobust import clock
 from polyrobust.algebra.hull import roots_enclosed
 from polyrobust.algebra.polynomials import EPS, Polynomials
 from polyrobust.algebra.taylor import Monomials, Taylor
@@ -82,7 +83,7 @@ class Budget:
 
     @property
     def spent(self) -> bool:
-        return self.cells_used > self.cells or self.patches < 0
+        return self.cells_used > self.cells or self.patches < 0 or clock.proof_expired()
 
 
 @dataclass(frozen=True)

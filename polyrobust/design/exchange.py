@@ -14,6 +14,7 @@ from typing import Any, Generic
 
 import numpy as np
 
+from polyrobust import clock
 from polyrobust.analysis.verdict import Witness
 from polyrobust.design.result import Design, Law
 
@@ -52,22 +53,26 @@ def exchange(
     closest, unproved = None, list[Design[Law]]()
     for _ in range(_ROUNDS):
         missed: Sequence[Any] = ()
+        clock.report(f"designing for {len(working)} plant{'s' if len(working) > 1 else ''}")
         for candidate in propose(working):
             if missed := candidate.missed:
                 postponed.append(candidate)
                 break
+            clock.report("verifying on the whole family")
             closest = candidate.judged()
             verdict = closest.verdict
             if verdict.holds and candidate.meets_members:
                 unproved.append(closest)
                 if verdict.proved or verdict.basis == "proved":
                     return closest
-                if len(unproved) == _UNPROVED:
+                if len(unproved) == _UNPROVED or clock.expired():
                     return unproved[0]
             elif verdict.witness and candidate.meets_members and _is_new(verdict.witness, working):
                 missed = [verdict.witness.plant]
                 break
-        if not missed:
+            if clock.proof_expired():
+                break
+        if not missed or clock.expired():
             break
         working += missed
     # A candidate that missed the levels it had reached may still meet the spec.

@@ -18,17 +18,18 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyrobust import checks
+from polyrobust import checks, clock
 from polyrobust.algebra.bounds import Bound
 from polyrobust.algebra.polytope import Faces, warp_matrix
 from polyrobust.algebra.reflection import reflection_coefficients
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.verification import verify
 from polyrobust.checks import Array
+from polyrobust.clock import Progress
 from polyrobust.design import qp
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.placement import stable_poles
-from polyrobust.design.result import Design, judged
+from polyrobust.design.result import Design, judged, timed
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
@@ -54,9 +55,11 @@ _NELDER_MEAD = {"maxfev": 300, "fatol": 1e-4, "xatol": 1e-2}
 _KEPT_MARGIN = 1e-6  # the share of the largest margin that the paper's QP must keep
 _HALF_PLANES_PER_ROUND = 2  # for each vertex
 _BOUNDARY_POINTS = 300
+_ALL_VERTICES = 128  # up to this many are taken at once; of more, those that are needed
 _FACE_ROUNDS = 60  # of adding broken faces to one quadratic program
 
 
+@timed
 def simplex_design(
     plants: Plants,
     order: Order,
@@ -68,6 +71,8 @@ def simplex_design(
     integrator: bool = False,
     fixed_p: ArrayLike | None = None,
     fixed_q: ArrayLike | None = None,
+    time_limit: float | None = None,
+    progress: Progress = False,
 ) -> Design[Controller]:
     """Put every closed-loop polynomial C inside the target simplex S of a generator E.
 
@@ -91,6 +96,8 @@ def simplex_design(
         0 aims at the middle of the simplex, and 1 at the generator.
     integrator, fixed_p, fixed_q
         As in `place`.
+    time_limit, progress
+        As in `polyrobust.robust_design`.
 
     Examples
     --------
@@ -104,6 +111,7 @@ def simplex_design(
     return _design(as_family(plants), as_spec(spec), order, factors, poles, warp, alpha, True)
 
 
+@timed
 def polytope_design(
     plants: Plants,
     order: Order,
@@ -115,6 +123,8 @@ def polytope_design(
     integrator: bool = False,
     fixed_p: ArrayLike | None = None,
     fixed_q: ArrayLike | None = None,
+    time_limit: float | None = None,
+    progress: Progress = False,
 ) -> Design[Controller]:
     """`simplex_design` over the polytope V of all the reflection vectors, which is roomier.
 
@@ -165,7 +175,7 @@ class _Fit:
         A[-1, -1] = 1
         b = np.append(target - self.offset @ cost.T, float(floor is None))
         G, h = np.zeros((0, unknowns + 1)), np.zeros(0)
-        for _ in range(_FACE_ROUNDS):
+        for _ in range(0 if clock.proof_expired() else _FACE_ROUNDS):
             solution = qp.least_squares(A, b, G, h, qp.goldfarb_idnani)
             if solution is None:
                 break
@@ -249,7 +259,7 @@ def _design(
             yield Candidate(max(misfits, key=lambda misfit: misfit[0])[1], meets_members=False)
 
     has_model = family.box and family.box.model
-    members = first_members(family) if has_model else list(family)
+    members = first_members(family) if has_model else first_members(family, _ALL_VERTICES)
     for imposed in dict.fromkeys([bounds[:1], bounds]):
         closest = exchange(members, partial(propose, imposed=imposed))
         if closest and fitted and closest.verdict.holds:
@@ -311,11 +321,15 @@ def _search(
 
     first = np.eye(degree)[0]
     grid = [fit(a, r * first) for a in warps for r in _FIRST_REFLECTIONS]
+    clock.report(f"trying {len(grid)} generators")
     ranked = sorted(((candidate.deepest[1], i) for i, candidate in enumerate(grid)), reverse=True)
     good = [grid[i] for margin, i in ranked if margin > max(ranked[0][0], 0) * _GOOD_SHARE]
     yield from sorted(good, key=gain)[:_ATTEMPTS]
     for _, i in ranked[:_FREED]:
         start = grid[i]
+        if clock.expired():
+            return
+        clock.report("freeing the generator's reflection coefficients")
 
         def moved(v: Array, start: _Fit = start) -> _Fit:
             a = np.tanh(np.arctanh(start.warp) + v[0]) if len(warps) > 1 else start.warp

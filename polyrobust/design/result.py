@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import Any, Generic, ParamSpec, TypeVar
 
+from polyrobust import clock
 from polyrobust.algebra.polynomials import roots
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verdict import FromBridge, Verdict
@@ -15,6 +18,9 @@ from polyrobust.model.runner import instability_note
 from polyrobust.model.spec import PoleSpec, SensitivityBounds
 
 Law = TypeVar("Law")
+Arguments = ParamSpec("Arguments")
+
+_STOPPED = "the time limit ran out, so a longer search may do better"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,3 +71,18 @@ def judged(
     verdict = judge(Loop.of(family, controller), spec, sensitivity_bounds)
     notes = tuple(dict.fromkeys((*notes, *instability_note(roots(controller.p)))))
     return Design(controller, verdict, family, spec, method, notes, sensitivity_bounds)
+
+
+def timed(method: Callable[Arguments, Design[Law]]) -> Callable[Arguments, Design[Law]]:
+    """Run a design function under the `time_limit` and `progress` among its keywords."""
+
+    @wraps(method)
+    def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Design[Law]:
+        given: dict[str, Any] = dict(keywords)
+        with clock.watched(given.get("time_limit"), given.get("progress", False)):
+            design = method(*arguments, **keywords)
+            if not clock.expired() or _STOPPED in design.notes:
+                return design
+        return replace(design, notes=(*design.notes, _STOPPED))
+
+    return run

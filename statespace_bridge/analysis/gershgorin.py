@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polyrobust import clock
 from polyrobust.algebra.cells import Contour
 from polyrobust.algebra.polynomials import EPS
 from polyrobust.algebra.taylor import Monomials, Taylor
@@ -38,7 +39,7 @@ def stays_inside(
     outlines = list(map(_outline, contours))
     low, high = limits.T[:, None]
     varying = np.flatnonzero(low < high)
-    while (cells := cells - len(low)) >= 0:
+    while (cells := cells - len(low)) >= 0 and not clock.proof_expired():
         batches = np.array_split(np.arange(len(low)), len(low) // _CELLS_AT_ONCE + 1)
         models = (
             closed_loop(low[i], high[i]).extended(Monomials.for_box(len(varying))) for i in batches

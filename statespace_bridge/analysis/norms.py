@@ -1,4 +1,4 @@
-"""The closed loop of either kind of state-space controller, and its noise gain."""
+"""The closed loop of either kind of state-space controller: its noise gain and its sensitivity."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from polyrobust.checks import Array
 from statespace_bridge.analysis.measures import log_h2
 from statespace_bridge.analysis.output import require_fit
 from statespace_bridge.model.feedback import (
@@ -19,7 +20,7 @@ from statespace_bridge.model.feedback import (
 )
 from statespace_bridge.model.interconnection import CHANNELS, Interconnection
 from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.response import h2_norm
+from statespace_bridge.model.response import frequencies, gains, h2_norm
 from statespace_bridge.model.system import Systems, as_system, listable, matrix_stacks
 
 
@@ -82,3 +83,16 @@ def _around_vertices(system: Systems, law: OutputFeedback) -> list[Interconnecti
     plant = listable(as_system(system).without_integrator())
     require_fit(plant, law)
     return [Interconnection.of(vertex, law) for vertex in zip(*matrix_stacks(plant))]
+
+
+def worst_sensitivity(system: Systems, controller: Gain | OutputFeedback) -> tuple[Array, Array]:
+    """Frequencies per sample or per second, and the largest singular value at any vertex."""
+    if isinstance(controller, OutputFeedback):
+        dt = controller.dt
+        loops = [loop.channel(*CHANNELS["output"]) for loop in _around_vertices(system, controller)]
+    else:
+        family, K = loop_for(system, controller)
+        dt, one = family.dt, np.eye(family.inputs)
+        loops = [(A - B @ K, B, -K, one) for A, B in listable(family).vertices]
+    omega = frequencies(np.linalg.eigvals([loop[0] for loop in loops]).ravel(), dt)
+    return omega, np.max([gains(A, B, C, D, omega, dt) for A, B, C, D in loops], axis=0)

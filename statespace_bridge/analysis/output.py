@@ -27,6 +27,7 @@ from statespace_bridge.analysis import measures
 from statespace_bridge.analysis.box import StateBoxLoop
 from statespace_bridge.analysis.hull import judge_hull
 from statespace_bridge.analysis.target import Target
+from statespace_bridge.model.feedback import Gain, loop_for
 from statespace_bridge.model.interconnection import Interconnection, channel_of
 from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.output import OutputFeedback, polynomials
@@ -98,18 +99,30 @@ def judge_output(
     return verdict
 
 
-def _judge_poles(system: PolytopicSystem, law: OutputFeedback, target: Target) -> Verdict:
+def closed_system(system: PolytopicSystem, law: OutputFeedback) -> tuple[PolytopicSystem, Array]:
+    """The family of closed loops, as a system and the gain of zero that goes with it."""
+    require_fit(system, law)
     matrices, box = (law.A, law.B, law.C, law.D), searched_box(system, all_mixtures=True)
     K = np.zeros((1, system.states + law.order))
     checks.within_limit(K.size, checks.MAX_STATES, "the number of states of the closed loop")
+    if box is None or (system.box is None and _is_affine(system, law)):
+        return hull_of(
+            ((A, K.T) for A in closed_matrix(matrix_stacks(system), matrices)), system.dt
+        ), K
+    assert isinstance(box.model, SystemModel)
+    return system_of_box(
+        replace(box, model=SystemModel(Closed(_open_loop(box.model), matrices)))
+    ), K
+
+
+def _judge_poles(system: PolytopicSystem, law: OutputFeedback, target: Target) -> Verdict:
+    box = searched_box(system, all_mixtures=True)
     try:
-        if box is None or (system.box is None and _is_affine(system, law)):
-            closed = closed_matrix(matrix_stacks(system), matrices)
-            verdict = judge_hull(hull_of(((A, K.T) for A in closed), system.dt), K, target)
+        closed, K = closed_system(system, law)
+        if closed.box is None:
+            verdict = judge_hull(closed, K, target)
         else:
-            assert isinstance(box.model, SystemModel)
-            own = replace(box, model=SystemModel(Closed(_open_loop(box.model), matrices)))
-            whole = judge_box(StateBoxLoop(system_of_box(own), own, K, target, with_hull=False))
+            whole = judge_box(StateBoxLoop(closed, closed.box, K, target, with_hull=False))
             verdict = whole.box if whole.box is not None else whole
     except np.linalg.LinAlgError:
         raise ValueError(
@@ -289,3 +302,10 @@ def _hamiltonian_eigenvalues(A: Array, B: Array, C: Array, D: Array) -> Array:
     balanced = linalg.matrix_balance(pencil, permute=False)[0]
     values = linalg.eigvals(balanced, np.diag(np.arange(len(pencil)) < 2 * n) * 1.0)
     return values[np.isfinite(values)]
+
+
+def under_feedback(system: Systems, law: Gain | OutputFeedback) -> tuple[PolytopicSystem, Array]:
+    """A system and a K such that the loop is ``A - B K``, for either kind of controller."""
+    if isinstance(law, OutputFeedback):
+        return closed_system(as_system(system).without_integrator(), law)
+    return loop_for(system, law)

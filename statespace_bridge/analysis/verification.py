@@ -16,13 +16,13 @@ from polyrobust.model.reading import grown_box
 from polyrobust.model.spec import SensitivityBound, as_sensitivity_bounds
 from statespace_bridge.analysis.box import StateBoxLoop
 from statespace_bridge.analysis.hull import judge_hull
-from statespace_bridge.analysis.output import judge_output
+from statespace_bridge.analysis.output import judge_output, under_feedback
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition
 from statespace_bridge.model.feedback import Gain, loop_for
 from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.parametric import Realised
+from statespace_bridge.model.parametric import Closed, Realised
 from statespace_bridge.model.system import (
     PolytopicSystem,
     Systems,
@@ -101,7 +101,7 @@ def lmi_analysis(
 
 
 def uncertainty_margin(
-    system: Systems, K: Gain | None = None, spec: PoleSpec | Region | None = None
+    system: Systems, K: Gain | OutputFeedback | None = None, spec: PoleSpec | Region | None = None
 ) -> UncertaintyMargin:
     """`polyrobust.uncertainty_margin` for ``u = -K x``. With no K, A is the closed loop.
 
@@ -112,12 +112,12 @@ def uncertainty_margin(
     4.0
     """
     plant = as_system(system)
-    plant, gain = loop_for(plant, np.zeros((plant.inputs, plant.states)) if K is None else K)
+    plant, gain = under_feedback(plant, np.zeros((plant.inputs, plant.states)) if K is None else K)
     target, model, box = Target.of(as_target(spec, plant.dt), plant.dt), model_of(plant), plant.box
 
     def on_box(factor: float) -> StateBoxLoop:
         assert model is not None and box is not None
-        own = model.plant
+        own = model.plant.plant if isinstance(model.plant, Closed) else model.plant
         if isinstance(own, Realised):
             grown_box(own.plants, factor)
         elif isinstance(own, StateModel):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 
 from polyrobust import Design, DesignError, PoleSpec
+from polyrobust.clock import Progress
+from polyrobust.design.result import timed
 from polyrobust.model.spec import TIME_CONSTANTS_TO_SETTLE, pole_bounds, widest_angle
 from statespace_bridge.design.lmi import LmiObjective, lmi_design
 from statespace_bridge.design.result import judged
@@ -13,6 +15,7 @@ from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import Systems, as_system
 
 
+@timed
 def emulation_design(
     system: Systems,
     spec: PoleSpec,
@@ -20,6 +23,8 @@ def emulation_design(
     dt: float,
     condition: Condition = "slack",
     objective: LmiObjective = "effort",
+    time_limit: float | None = None,
+    progress: Progress = False,
 ) -> Design[StateFeedback]:
     """Design in continuous time, where the damping cone is exact, and then sample the gain.
 

@@ -17,9 +17,11 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyrobust import Design, DesignError, PoleSpec, checks
+from polyrobust import Design, DesignError, PoleSpec, checks, clock
 from polyrobust.checks import Array
+from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
+from polyrobust.design.result import timed
 from polyrobust.model.spec import pole_bounds
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.design import objectives
@@ -40,11 +42,13 @@ from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates
 
+_SLACK_STATES = 30  # above this, one solve of the slack condition takes most of a minute
 _ROUNDED_UP = 1e-6  # covers the rounding in a norm
 
 LmiObjective = Literal["effort", "speed", "h2", "hinf"]
 
 
+@timed
 def lmi_design(
     system: Systems,
     spec: PoleSpec | Region | None = None,
@@ -54,6 +58,8 @@ def lmi_design(
     Q: ArrayLike | None = None,
     R: ArrayLike | None = None,
     disturbance: ArrayLike | None = None,
+    time_limit: float | None = None,
+    progress: Progress = False,
 ) -> Design[StateFeedback]:
     """One gain ``u = -K x`` that puts every member's poles in the region.
 
@@ -77,6 +83,8 @@ def lmi_design(
     disturbance : array_like, optional
         The matrix through which d enters the state. With the default, the identity, the
         squared H2 bound is the LQ cost summed over unit initial states.
+    time_limit, progress
+        As in `polyrobust.robust_design`.
 
     Raises
     ------
@@ -106,11 +114,16 @@ def lmi_design(
         found = _feasible(joined(members), target, condition, objective, cost)
         if found is None or not found.certified:
             return
-        for solution in objectives.optimised(found, objective, cost):
+        optimised_by = found.problem.condition if plant.states > _SLACK_STATES else condition
+        for solution in objectives.optimised(found, objective, cost, optimised_by):
             if cost and not objectives.bound_holds(solution, cost):
                 continue
             used = solution.problem.region
             notes: tuple[str, ...] = () if used is target else (f"designed in {used}",)
+            if optimised_by != condition:
+                notes += (
+                    f"above {_SLACK_STATES} states, the common condition is used if it will do",
+                )
             missed, bound = [], solution.bound if cost else None
             if cost and plant.box:
                 missed = objectives.over_the_bound(plant.box, solution, cost)
@@ -186,7 +199,15 @@ def _feasible(
     attempts: list[Solution] = []
 
     def solved(region: Region | None) -> Solution | None:
-        found = certify(system, region, condition) if region else None
+        if region is None or (attempts and clock.expired()):
+            return None
+        # In disks, the slack condition holds wherever the common one does, which is far cheaper.
+        in_disks = all(part.R22.all() for part in region.parts)
+        if condition == "slack" and (in_disks or system.states > _SLACK_STATES):
+            found = certify(system, region, "common")
+            if found and found.certified:
+                return found
+        found = certify(system, region, condition)
         attempts.extend([found] if found else [])
         return found if found and found.certified else None
 

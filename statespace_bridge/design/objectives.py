@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from polyrobust import checks
+from polyrobust import checks, clock
 from polyrobust.analysis.worst_case import Effort, worst_members
 from polyrobust.checks import Array
 from polyrobust.model.box import Box
 from statespace_bridge.lmi.certificate import over_epsilons
-from statespace_bridge.lmi.problem import Cost, Problem, Solution
+from statespace_bridge.lmi.problem import Condition, Cost, Problem, Solution
 from statespace_bridge.lmi.scaling import origin_and_unit
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
 from statespace_bridge.model.matrices import matrix
@@ -34,16 +34,19 @@ _NORM_SEEDS = 60  # points of a box from which its worst norm is searched for
 
 def faster(region: Region, rate: float, dt: float) -> Region | None:
     """The part of a region, if any, that decays at `rate` per sample or per second."""
+    stable, quick = stable_region(dt), disk(0, math.exp(-rate)) if dt else half_plane(-rate)
     try:
-        return region & (disk(0, math.exp(-rate)) if dt else half_plane(-rate))
+        return quick if str(region) == str(stable) else region & quick
     except EmptyRegion:
         return None
 
 
-def optimised(found: Solution, objective: str, cost: Cost | None) -> list[Solution]:
-    """Certified solutions, the best first."""
+def optimised(
+    found: Solution, objective: str, cost: Cost | None, condition: Condition
+) -> list[Solution]:
+    """Certified solutions, the best first. `found` may be that of a cheaper, stricter condition."""
     if objective == "speed":
-        return _fastest(found)[::-1]
+        return _fastest(replace(found, problem=replace(found.problem, condition=condition)))[::-1]
     if cost is None:
         # Energy in inputs that are all equally strong, after a unit disturbance in each state.
         scaled = found.problem.coordinates
@@ -53,9 +56,11 @@ def optimised(found: Solution, objective: str, cost: Cost | None) -> list[Soluti
     here, margin = found, min(max(found.margin, 1e-4) / 10, 1e-3)
     system, K = found.problem.coordinates.system, found.K
 
-    def improve(gap: float) -> bool:
+    def improve(gap: float, using: Condition = condition) -> bool:
         nonlocal here, K
-        better = here.rescaled.cheapest(cost or effort, K, margin, gap)
+        if clock.expired():
+            return False
+        better = replace(here.rescaled, condition=using).cheapest(cost or effort, K, margin, gap)
         if better is None or np.linalg.eigvalsh(better.H + better.H.T)[0] <= 0:
             return False
         here = better
@@ -67,7 +72,7 @@ def optimised(found: Solution, objective: str, cost: Cost | None) -> list[Soluti
 
     # The optimum's Lyapunov matrix can be far from round, and rough solves find its shape. That
     # is close enough for effort. A reported bound, or a failed recheck, takes more.
-    improve(ROUGH)
+    improve(ROUGH, found.problem.condition)
     for _ in range(3):
         improve(CLOSE)
         if np.linalg.cond(here.H) < 100:
@@ -100,7 +105,7 @@ def _fastest(found: Solution) -> list[Solution]:
             low = trial
         else:
             high = trial
-        if high - low < 0.01 * high:
+        if high - low < 0.01 * high or clock.expired():
             break
         trial = math.sqrt(low * high) if low > 0 else high / 4
     return solutions

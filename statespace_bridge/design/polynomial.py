@@ -13,8 +13,10 @@ from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.analysis.box import members_outside
+from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.rates import default_speed_note
+from polyrobust.design.result import timed
 from polyrobust.design.robust import objectives
 from polyrobust.design.robust.problem import Problem
 from polyrobust.design.robust.search import search
@@ -38,8 +40,14 @@ PoleObjective = Literal["effort", "speed"]
 _FIRST_VERTICES = 32
 
 
+@timed
 def polynomial_design(
-    system: Systems, spec: PoleSpec | None = None, *, objective: PoleObjective = "effort"
+    system: Systems,
+    spec: PoleSpec | None = None,
+    *,
+    objective: PoleObjective = "effort",
+    time_limit: float | None = None,
+    progress: Progress = False,
 ) -> Design[StateFeedback]:
     """One gain ``u = -K x`` by the search of `polyrobust.robust_design`.
 
@@ -54,6 +62,8 @@ def polynomial_design(
     spec : PoleSpec, optional
     objective : {"effort", "speed"}
         The least energy of the input after a disturbance on it, or the smallest pole radius.
+    time_limit, progress
+        As in `polyrobust.robust_design`.
     """
     plant, region = as_system(system), as_spec(spec)
     checks.choice(objective, "objective", get_args(PoleObjective))

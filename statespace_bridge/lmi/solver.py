@@ -11,6 +11,7 @@ import cvxopt
 import numpy as np
 from cvxopt import solvers
 
+from polyrobust import clock
 from polyrobust.checks import Array, within_limit
 from statespace_bridge.lmi.affine import Affine, Values, Variable
 from statespace_bridge.lmi.blocks import System
@@ -53,12 +54,14 @@ def solve(program: Program, gap: float) -> dict[Variable, Array] | None:
     within_limit(system.size * shared, _MAX_NUMBERS, "the size of the LMIs' Newton matrix")
     largest = max(b.size * sum(v.size for v in b.variables) for b in system.blocks)
     small = largest < _SMALL_BLOCK and system.size < _FEW_UNKNOWNS
+    clock.report(f"solving LMIs in {system.size} unknowns")
     algebra = Entrywise(system) if small else Kronecker(system)
     equality = system.pack(program.equality)
     conelp = partial(_conelp, system, program, equality, gap, algebra)
     status, x = conelp(*_hooks(system, equality, algebra))
     if (
         x is None
+        and not clock.expired()
         and status == "unknown"
         and sum(b.size**2 for b in system.blocks) * system.size**2 < _RESCUE_WORK
     ):
@@ -129,6 +132,8 @@ def _hooks(
         view(y)[:] = alpha * image + beta * view(y)
 
     def kkt(scaling: dict[str, Any]) -> Callable[[Any, Any, Any], None]:
+        if clock.proof_expired():
+            raise ArithmeticError  # CVXOPT then stops, and gives its last point
         roots = system.stacks(np.concatenate(scaling["rti"], axis=None))
         weights = [root @ root.swapaxes(1, 2) for root in roots]
         try:

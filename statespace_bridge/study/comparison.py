@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +17,17 @@ from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.simulation import Scenario
 from statespace_bridge.export.storage import save
 from statespace_bridge.lmi.threads import single_threaded
-from statespace_bridge.study import rows
+from statespace_bridge.study import rows, workers
 from statespace_bridge.study.definition.study import Study, as_study
 from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.report import tables
-from statespace_bridge.study.report.folder import design_name, earlier_results
+from statespace_bridge.study.report.folder import Figures, design_name, earlier_results
 from statespace_bridge.study.rows import MEASURES, Row
 
 COLUMNS = ("name", "measures", "status", "radius", "damping", *MEASURES)
 
 
-def compare(study: Study | PathLike) -> Comparison:
+def compare(study: Study | PathLike, *, progress: bool | None = None) -> Comparison:
     """Design with every method of a study, and judge and simulate every controller.
 
     Parameters
@@ -33,18 +35,30 @@ def compare(study: Study | PathLike) -> Comparison:
     study : Study, path, or the name of a bundled study
         Those are ``maglev``, ``pid``, ``tanks``, ``transmission``, ``two-input``,
         ``unstable`` and ``wood-berry``.
+    progress : bool, optional
+        By default it is shown if stderr is a terminal. Ctrl-C ends the work, and keeps the rows
+        that are finished: ``complete`` is then false.
     """
     study = as_study(study)
-    with single_threaded():
-        found = [rows.designed(study, method) for method in study.methods]
-        found += [
-            rows.judged(study, name, "given", Proposal(law)) for name, law in study.controllers
-        ]
-        scenario = rows.scenario_for(study, found)
-        done = rows.simulated(study, found, scenario)
-        while longer := rows.longer_scenario(study, done, scenario):
-            scenario, done = longer, rows.simulated(study, found, longer)
-        return Comparison(study, tuple(done), scenario)
+    names = [method.label for method in study.methods] + [name for name, _ in study.controllers]
+    labels = [f"{name} ({i})" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
+    work = [partial(rows.designed, study, method) for method in study.methods]
+    work += [partial(rows.judged, study, n, "given", Proposal(law)) for n, law in study.controllers]
+    finished: dict[str, Row] = {}
+    shown = sys.stderr.isatty() if progress is None else progress
+    complete = workers.shared(dict(zip(labels, work)), finished.__setitem__, shown)
+    done = found = [finished[label] for label in labels if label in finished]
+    scenario = rows.scenario_for(study, found)
+    try:
+        with single_threaded():
+            done = rows.simulated(study, found, scenario)
+            while longer := rows.longer_scenario(study, done, scenario):
+                scenario, done = longer, rows.simulated(study, found, longer)
+    except KeyboardInterrupt:
+        complete = False
+    if not complete:
+        warnings.warn(f"interrupted after {len(done)} of {len(work)} rows", stacklevel=2)
+    return Comparison(study, tuple(done), scenario, complete)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +68,7 @@ class Comparison:
     study: Study
     rows: tuple[Row, ...]
     scenario: Scenario
+    complete: bool = True
 
     @property
     def holds(self) -> bool:
@@ -73,6 +88,8 @@ class Comparison:
     def _legend(self) -> list[str]:
         """How to read the table."""
         rig, lines = self.study.plant.rig, [str(self.study.plant)]
+        if not self.complete:
+            lines.insert(0, "Interrupted: these are the rows that were finished.")
         lines.append(f"Each controller is judged on {self.study.plant.covers}.")
         for row in self.rows:
             if row.design and row.design.verdict.holds and not row.design.verdict.proved:
@@ -112,6 +129,7 @@ class Comparison:
             "study": self.study.name,
             "spec": stated_bounds(self.study.spec),
             "holds": self.holds,
+            "complete": self.complete,
         }
         body = {
             "scenario": asdict(self.scenario),
@@ -121,17 +139,15 @@ class Comparison:
 
     def to_html(self) -> str:
         """One self-contained page."""
+        return self._page(self._figures)
+
+    def _page(self, figures: Figures) -> str:
         from statespace_bridge.study.report import page
 
-        met = sum(row.status == "holds" for row in self.rows)
-        introduction = self.study.description, f"{met} of {len(self.rows)} meet the spec."
-        records = [row.record() for row in self.rows]
-        return page.render(
-            self._title, records, COLUMNS, self._legend, self._figures, introduction, self.rows
-        )
+        return page.of_comparison(self._title, self.study, self.rows, self._legend, figures)
 
     @cached_property
-    def _figures(self) -> dict[str, tuple[str, bytes]]:
+    def _figures(self) -> Figures:
         from statespace_bridge.study.report import figures
 
         return figures.of_comparison(self.study, self.rows)
@@ -139,13 +155,23 @@ class Comparison:
     def write(self, folder: PathLike) -> Path:
         """Write JSON, CSV, figures, each design that holds, and the page, which it returns.
 
-        Designs and figures that an earlier run wrote there are removed. No other file is.
+        Designs and figures that an earlier run wrote there are removed. No other file is. After
+        Ctrl-C during the drawing, all but the figures is written before it takes effect.
         """
         target = files.make_folder(folder)
-        outputs: dict[str, str | bytes] = {
-            f"{name}.png": png for name, (_, png) in self._figures.items()
-        }
-        outputs |= {"report.html": self.to_html(), "results.csv": tables.for_excel(self.to_csv())}
+        try:
+            outputs: dict[str, str | bytes] = {
+                f"{name}.png": png for name, (_, png) in self._figures.shared.items()
+            }
+            outputs["report.html"] = self.to_html()
+        except KeyboardInterrupt:
+            self._write(target, {"report.html": self._page(Figures({}, {}))})
+            raise
+        self._write(target, outputs)
+        return target / "report.html"
+
+    def _write(self, target: Path, outputs: dict[str, str | bytes]) -> None:
+        outputs |= {"results.csv": tables.for_excel(self.to_csv()), "results.json": self.to_json()}
         designs = {
             design_name(i, row.name): row.design
             for i, row in enumerate(self.rows, start=1)
@@ -154,7 +180,6 @@ class Comparison:
         for path in earlier_results(target):
             if path.name not in outputs and path.name not in designs:
                 path.unlink()
-        files.write_all(target, outputs | {"results.json": self.to_json()})
+        files.write_all(target, outputs)
         for name, design in designs.items():
             save(design, target / name)
-        return target / "report.html"

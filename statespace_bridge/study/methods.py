@@ -112,7 +112,7 @@ def _require_few_states(plant: StudyPlant) -> None:
 
 def _reflection(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     method = pr.simplex_design if arguments.method.method == "simplex" else pr.polytope_design
-    options = {"order": _usual_order(study, integrator)} | arguments.options
+    options: dict[str, Any] = {"order": _usual_order(study, integrator)} | arguments.options
     found = method(study.plant.family, spec=arguments.spec, integrator=integrator, **options)
     return _polynomial(found, study, arguments)
 

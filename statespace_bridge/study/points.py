@@ -11,7 +11,7 @@ from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from statespace_bridge.study.report import tables
 from statespace_bridge.study.report.tables import Record
-from statespace_bridge.study.rows import MEASURES
+from statespace_bridge.study.rows import MEASURES, pareto_front
 
 _FRONTS = {"tv0": "0", "tv1": "1", "noise_gain": "n"}
 
@@ -105,7 +105,7 @@ class Points:
             },
         )
         figure = figures.of_points(self.records, self.kind)
-        html = page.render(*self._summary, {self.kind: figure})
+        html = page.of_points(*self._summary, figure)
         files.write_all(folder, {f"{self.kind}.png": figure[1], f"{self.kind}.html": html})
         return Path(folder) / f"{self.kind}.html"
 
@@ -121,8 +121,6 @@ def with_pareto_fronts(points: Points) -> Points:
             for i, r in enumerate(points.records)
             if r["status"] == "holds" and None not in (r["iae"], r[cost])
         ]
-        values = np.array([pair for _, pair in rows])
-        for i, pair in rows:
-            if not np.any((values <= pair).all(axis=1) & (values < pair).any(axis=1)):
-                fronts[i].append(cost)
+        for k in pareto_front([pair for _, pair in rows]):
+            fronts[rows[k][0]].append(cost)
     return replace(points, records=tuple(r | {"pareto": f} for r, f in zip(points.records, fronts)))

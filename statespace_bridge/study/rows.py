@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -193,3 +194,10 @@ def simulated(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:
                 noted = replace(designs[i], notes=(*designs[i].notes, f"not simulated: {error}"))
                 done[i] = replace(rows[i], design=noted)
     return done
+
+
+def pareto_front(pairs: Sequence[tuple[float, float]]) -> list[int]:
+    """Which pairs no other beats on both figures."""
+    values = np.array(pairs)
+    beaten = [np.any((values <= p).all(axis=1) & (values < p).any(axis=1)) for p in pairs]
+    return [i for i, lost in enumerate(beaten) if not lost]

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import signal
+import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from time import perf_counter
 from typing import Any
 
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from statespace_bridge.lmi.threads import single_threaded
 
 _POOLS = 2  # that may break before the tasks that are left run one by one
+_WORTH_A_HELPER = 1.0  # seconds that a comparison has run
 _WORTH_PROCESSES = 8.0  # seconds of work left, against the few that starting them takes
 
 
@@ -71,6 +74,70 @@ def run(
         except KeyboardInterrupt:
             return False
     return True
+
+
+def shared(
+    tasks: Mapping[str, Callable[[], Any]], finished: Callable[[str, Any], None], progress: bool
+) -> bool:
+    """Run a few named tasks of unknown length. Returns False if Ctrl-C cut the work short.
+
+    They run here, from the first. Once that has taken a while, a second process takes them from the
+    last. Whatever goes wrong there is done again here, so errors are raised as usual.
+    """
+    left, done, pools = deque(tasks), threading.Event(), ExitStack()
+    elsewhere: dict[str, Future[Any]] = {}
+    claiming = threading.Lock()
+
+    def help_out() -> None:
+        if done.wait(_WORTH_A_HELPER) or _cores(len(left) + 1) < 2:
+            return
+        with suppress(Exception):  # the pool was closed, or its process died
+            with claiming:
+                if done.is_set():
+                    return
+                pool = pools.enter_context(_processes(1))
+                running = pool.submit(_cores, 1)  # once that is back, the imports are done
+            while running.exception() is None:
+                with claiming:
+                    name = left.pop()
+                    running = elsewhere[name] = pool.submit(_attempt, tasks[name])
+
+    threading.Thread(target=help_out, daemon=True).start()
+    columns = (
+        SpinnerColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
+    with (
+        Progress(
+            *columns, console=Console(stderr=True), disable=not progress, transient=True
+        ) as bar,
+        pools,
+    ):
+        line = bar.add_task("", total=len(tasks))
+        try:
+            while True:
+                with claiming:
+                    if not left and not elsewhere:
+                        return True
+                    name, running = (left.popleft(), None) if left else elsewhere.popitem()
+                bar.update(
+                    line, description=name, completed=len(tasks) - len(left) - len(elsewhere) - 1
+                )
+                if running is None or running.exception() is not None:
+                    finished(name, _attempt(tasks[name]))
+                else:
+                    finished(name, running.result())
+        except KeyboardInterrupt:
+            for name, running in list(elsewhere.items()):
+                if running.done() and running.exception() is None:
+                    finished(name, running.result())
+            return False
+        finally:
+            with claiming:
+                done.set()
+                left.clear()
 
 
 def _outcome(task: Callable[[], Any]) -> Any:
@@ -141,5 +208,19 @@ def dask_executor(address: str | None = None, *, workers: int | None = None) -> 
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with Client(address, set_as_default=False, **({} if address else local)) as client:
+    with _deaf_to_ctrl_c(not address):
+        client = Client(address, set_as_default=False, **({} if address else local))
+    with client:
         yield client.get_executor(pure=False)
+
+
+@contextmanager
+def _deaf_to_ctrl_c(wanted: bool) -> Iterator[None]:
+    """Processes that start meanwhile inherit that, and so print no traceback of their own."""
+    wanted &= threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN) if wanted else None
+    try:
+        yield
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGINT, before)

@@ -11,15 +11,16 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyrobust import checks
+from polyrobust import checks, clock
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.box import members_outside
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial_box import PolynomialBoxLoop, pole_scores
 from polyrobust.analysis.responses import noise_gain
+from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.rates import default_speed_note, plant_rate
-from polyrobust.design.result import Design, judged
+from polyrobust.design.result import Design, judged, timed
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.aim import Aim, Objective
 from polyrobust.design.robust.starts import Hint
@@ -47,6 +48,7 @@ _STRUCTURES = {"PI": (1, 1), "PID": (1, 2), "PIDF": (2, 2)}
 _NO_FILTER = 1e-6  # a filter's pole under this is zero
 
 
+@timed
 def robust_design(
     plants: Plants,
     spec: PoleSpec | None = None,
@@ -62,6 +64,8 @@ def robust_design(
     rejection_time: float | None = None,
     goals: Iterable[SensitivityBound] = (),
     max_noise_gain: float | None = None,
+    time_limit: float | None = None,
+    progress: Progress = False,
 ) -> Design[Controller]:
     """One controller ``p u = t w - q y`` that puts every member's poles in the region.
 
@@ -97,6 +101,10 @@ def robust_design(
         For "hinf". Unlike `sensitivity_bounds`, they may be exceeded.
     max_noise_gain : float, optional
         A bound on `noise_gain`. It is met at the vertices, and is no part of the verdict.
+    time_limit : float, optional
+        In seconds. Then the search stops, and its best design is verified and returned.
+    progress : bool or callable
+        True prints a line on each stage to stderr. A function is given those lines instead.
 
     Raises
     ------
@@ -134,12 +142,15 @@ def robust_design(
             "this is the gentlest controller; for the best load response, use objective='iae'",
         )
     for count, tried in enumerate(orders):
+        clock.report(f"order {tried}")
         closest = _design(family, task, factors.free_order(tried), notes)
         if closest and closest.verdict.holds and task.aim.allows(closest):
             if order is None:
                 failed = f"; none was found of order {_listed(orders[:count])}" if count else ""
                 closest = replace(closest, notes=(f"order {tried}{failed}", *closest.notes))
             return task.aim.reported(closest)
+        if clock.expired():
+            break
     reason = f"none of order {_listed(orders)} met the spec"
     advice = "Try a higher order, a wider spec, or a narrower family."
     if closest and closest.verdict.holds:

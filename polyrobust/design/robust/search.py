@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from polyrobust import clock
 from polyrobust.algebra.bounds import Bound
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.objectives import Cost
@@ -84,7 +85,10 @@ def _from_all_starts(
     problem: Problem, cost: Cost | None, hints: Sequence[Hint], fresh: bool
 ) -> list[Iterate]:
     def from_starts(points: Iterable[Hint]) -> list[Iterate]:
-        return [reach_spec(start) for x in points if (start := first_iterate(problem, x))]
+        firsts = (
+            first_iterate(problem, x) for i, x in enumerate(points) if not (i and clock.expired())
+        )
+        return [reach_spec(start) for start in firsts if start]
 
     reached = from_starts(hints)
     if fresh or all(iterate.shortfall for iterate in reached):
@@ -93,6 +97,7 @@ def _from_all_starts(
     feasible = [iterate for iterate in reached if not iterate.shortfall]
     if not feasible:
         return reached[:1]
+    clock.report(f"{len(feasible)} of {len(reached)} starts met the bounds; optimising")
     winner, *others = _race(feasible, cost)
     fallbacks = dict.fromkeys(max(len(winner) - 2**k, 0) for k in range(settings.FALLBACKS))
     return [winner[i] for i in fallbacks] + [path[0] for path in others]
@@ -156,7 +161,7 @@ def tighten(here: Iterate, goal: Levels, min_step: float, steps: int) -> Iterate
     """
     step = settings.FIRST_STEP
     for _ in range(steps):
-        if not here.levels.shortfall(goal) or step < min_step:
+        if not here.levels.shortfall(goal) or step < min_step or clock.expired():
             break
         if moved := centred_step(here, here.levels.toward(goal, step)):
             here, step = moved, min(settings.STEP_GROWTH * step, 1.0)
@@ -175,7 +180,7 @@ def minimise_radius(start: Iterate, tolerance: float) -> Path:
     for _ in range(int(settings.SHRINK_BUDGET / math.sqrt(tolerance))):
         levels = path[-1].levels
         decay = -levels.log_radius
-        if step < tolerance * decay or decay > -math.log(settings.MIN_RADIUS):
+        if step < tolerance * decay or decay > -math.log(settings.MIN_RADIUS) or clock.expired():
             break
         if moved := centred_step(path[-1], replace(levels, log_radius=-decay - step)):
             path.append(moved)
@@ -194,6 +199,8 @@ def minimise_cost(start: Iterate, cost: Cost, tolerance: float) -> Path:
     damping, (least_damping, most_damping), stalled = 1.0, settings.DAMPING_RANGE, 0
     for _ in range(settings.DESCENT_STEPS):
         if stalled >= settings.STALLED_STEPS or damping > most_damping or model.value <= negligible:
+            break
+        if clock.expired():
             break
         moved = descent_step(path[-1], model.slope, model.residual, model.metric, damping)
         if moved and (there := cost(moved)).value < model.value:

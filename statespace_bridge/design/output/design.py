@@ -13,10 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import polyrobust as pr
-from polyrobust import Design, DesignError, PoleSpec, SensitivityBound, checks
+from polyrobust import Design, DesignError, PoleSpec, SensitivityBound, checks, clock
 from polyrobust.checks import Array
+from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.rates import default_speed_note
+from polyrobust.design.result import timed
 from polyrobust.model.runner import instability_note
 from polyrobust.model.spec import SensitivityBounds, as_sensitivity_bounds
 from statespace_bridge.analysis.output import (
@@ -54,6 +56,7 @@ from statespace_bridge.regions.specs import as_target
 PidStructure = Literal["PI", "PID"]
 
 
+@timed
 def output_design(
     system: Systems,
     spec: PoleSpec | Region | None = None,
@@ -68,6 +71,8 @@ def output_design(
     goals: Iterable[SensitivityBound] = (),
     nmeas: int | None = None,
     ncon: int | None = None,
+    time_limit: float | None = None,
+    progress: Progress = False,
 ) -> Design[OutputFeedback]:
     """One controller on the measured outputs that puts every member's poles in the region.
 
@@ -98,6 +103,8 @@ def output_design(
     nmeas, ncon : int, optional
         For a generalised plant, as in ``control.hinfsyn``: how many of the last outputs are
         measured, and how many of the last inputs are driven. The controller acts on ``e = -y``.
+    time_limit, progress
+        As in `polyrobust.robust_design`.
 
     Raises
     ------
@@ -151,6 +158,8 @@ def output_design(
                 (f"order {tried}, the lowest that was found to work",) if len(orders) > 1 else ()
             )
             return reported(replace(closest, notes=notes + closest.notes), problem)
+        if clock.expired():
+            break
     what = (
         f"no {structure}"
         if structure

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polyrobust import clock
 from polyrobust.checks import Array
 from statespace_bridge.analysis.measures import Figures
 from statespace_bridge.design.output import settings
@@ -48,10 +49,11 @@ class Search:
         for tried, start in enumerate(islice(starts, settings.MAX_STARTS), start=1):
             point = self._reach_spec(start)
             (reached if point.value < problem.tolerance else missed).append(point)
-            if len(reached) >= wanted or (reached and tried >= 2 * wanted):
+            if len(reached) >= wanted or (reached and tried >= 2 * wanted) or clock.expired():
                 break
         if not reached:
             return sorted(missed, key=lambda point: point.value)[:1], False
+        clock.report(f"{len(reached)} of {tried} starts met the spec; optimising")
         points, earlier = reached, list[Point]()
         for runners, budget in settings.HEATS:
             earlier = points[:1] + earlier
@@ -96,9 +98,10 @@ class Search:
         for _ in range(budget.runs):
             run = _Run(self, best, cost, limits, enough, norms)
             before = run.best.value
-            if not enough < before < np.inf:
+            if not enough < before < np.inf or clock.expired():
                 return run.best
-            run.minimise(step, budget.iterations)
+            with suppress(_Stop):
+                run.minimise(step, budget.iterations)
             best = run.best
             fruitless = fruitless + 1 if before - best.value < budget.gain else 0
             step = settings.STEP / settings.STEP_CUT**fruitless
@@ -155,7 +158,7 @@ class _Run:
 
     def _slopes(self, unknowns: Array) -> Array:
         self._values(unknowns)
-        if not self._figures:
+        if not self._figures or clock.expired():
             raise _Stop
         in_gain = np.concatenate([figures.slopes() for figures in self._figures])
         return np.tensordot(in_gain, self._search.problem.structure.basis, ([1, 2], [1, 2]))
@@ -185,13 +188,12 @@ class _Run:
             )
 
         last = np.eye(len(origin) + 1)[-1]
-        with suppress(_Stop):
-            minimize(
-                lambda v: (v[-1], last),
-                0 * last,
-                jac=True,
-                method="SLSQP",
-                bounds=list(zip(low, high)),
-                constraints={"type": "ineq", "fun": room, "jac": slopes},
-                options={"maxiter": iterations, "ftol": 1e-7},
-            )
+        minimize(
+            lambda v: (v[-1], last),
+            0 * last,
+            jac=True,
+            method="SLSQP",
+            bounds=list(zip(low, high)),
+            constraints={"type": "ineq", "fun": room, "jac": slopes},
+            options={"maxiter": iterations, "ftol": 1e-7},
+        )

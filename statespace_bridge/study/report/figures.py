@@ -5,23 +5,28 @@ from __future__ import annotations
 import io
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, get_args
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
-from polyrobust import Controller, drawing
+from polyrobust import Controller, Design, PoleSpec, drawing
 from polyrobust import plots as core
+from polyrobust.model.spec import pole_bounds
 from statespace_bridge import plots
 from statespace_bridge.study.definition.study import Study
-from statespace_bridge.study.report.tables import Record, heading
-from statespace_bridge.study.rows import MEASURES, Row
-
-Image = tuple[str, bytes]  # a caption and a PNG
+from statespace_bridge.study.report.folder import Figures, Image
+from statespace_bridge.study.report.robustness import radius_profiles
+from statespace_bridge.study.report.tables import Record, heading, headings
+from statespace_bridge.study.rows import MEASURES, Row, pareto_front
 
 _COLOURS = [*colormaps["tab10"](range(10)), *colormaps["tab20b"](range(0, 20, 2))]
+_WIDTH = 5.7  # inches: two figures stand side by side on a desk, and one fills a phone
+_PER_PANEL = 7  # curves that can be told apart
+_MAX_SIDES = 8  # of a box, that are drawn
 
 
 def _png(figure: Figure) -> bytes:
@@ -32,149 +37,161 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def _grid(lines: int, columns: int, size: tuple[float, float], **share: Any) -> tuple[Figure, Any]:
+def _column(lines: int, height: float, top: float = 0.3) -> tuple[Figure, Any]:
     """Axes within fixed margins, which draw twice as fast as a layout that is solved for."""
-    width, height = size[0], size[1] * lines
-    figure = Figure((width, height))
-    margins = {
-        "left": 0.9 / width,
-        "right": 0.99,
-        "top": 1 - 0.15 / height,
-        "bottom": 0.55 / height,
-    }
-    margins |= {"hspace": 0.2, "wspace": 0.05 if share else 0.2}
-    return figure, figure.subplots(lines, columns, squeeze=False, gridspec_kw=margins, **share)
+    total = height * lines
+    figure = Figure((_WIDTH, total))
+    margins = {"left": 0.16, "right": 0.98, "top": 1 - top / total, "bottom": 0.5 / total}
+    spacing = {"hspace": (0.5 + top) / (height - 0.5 - top)}
+    return figure, figure.subplots(lines, squeeze=False, gridspec_kw=margins | spacing)[:, 0]
 
 
 def _short(name: str) -> str:
     return name if len(name) <= 36 else f"{name[:35]}\u2026"
 
 
-def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
-    drawn = [row for row in rows if row.design and math.isfinite(row.design.verdict.radius)]
-    stable = [row for row in drawn if row.design and row.design.verdict.radius < 1]
-    images = {}
-    if drawn:
-        images["poles"] = (
-            "Closed-loop poles, each map beside a zoom near z = 1. The true region is green, and "
-            "darker where a method aimed at less of it. An LMI design's convex region is dashed. "
-            "Crosses are vertices; dots are other members.",
-            _png(_pole_maps(drawn)),
-        )
-    if simulated := [row for row in stable if row.simulation]:
-        caption = "Step and control responses of the stable loops, one curve per run."
-        images["responses"] = caption, _png(_responses(simulated, study.plant.dt is True))
-    if stable:
+def of_comparison(study: Study, rows: Sequence[Row]) -> Figures:
+    stable = [row for row in rows if row.design and row.design.verdict.radius < 1]
+    simulated, shared = [row for row in stable if row.simulation], {}
+    signals = {"responses": "The outputs", "inputs": "The inputs"} if simulated else {}
+    for (name, what), signal in zip(signals.items(), get_args(core.Signal)):
+        figure = _responses(simulated, signal, study.plant.dt is True)
+        shared[name] = f"{what} of the stable loops, one curve per run.", _png(figure)
+    priced = [row.record() for row in simulated]
+    if len(priced := [r for r in priced if r["iae"] and r["noise_gain"]]) > 1:
+        caption = "What a small error costs in noise. A cross misses the spec."
+        shared["cost"] = caption, _png(_costs(priced, study))
+    box = study.plant.given.box
+    if box and box.model and not box.mixture and box.varying.any() and stable:
         caption = (
-            "The worst sensitivity over the family; for a state feedback, at the plant's input."
+            "The worst pole radius found at each value of a parameter. A star is the worst plant."
         )
-        images["sensitivity"] = caption, _png(_sensitivities(stable))
-    records = [row.record() | {"sweep": _short(row.name)} for row in simulated]
-    if sum(None not in (r["iae"], r["noise_gain"]) for r in records) > 1:
-        figure = Figure((11, 4.5), layout="constrained")
-        ax = figure.subplots()
-        ax.set_prop_cycle(color=_COLOURS)
-        plots.pareto(records, ax=ax).set(
-            xscale="log" if all(r["noise_gain"] != 0 for r in records) else "linear",
-            yscale="linear",
-        )
-        ax.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
-        images["cost"] = (
-            "What a small error costs in noise gain. A cross misses the spec.",
-            _png(figure),
-        )
-    for row in drawn:
-        assert row.design is not None
-        design = row.design
-        if row.partition and "d-partition" not in images:
-            figure = Figure((6.5, 4.5), layout="constrained")
-            core.d_partition(row.partition, ax=figure.subplots())
-            images["d-partition"] = (
-                f"{row.name}: the gains that give every vertex both margins.",
-                _png(figure),
-            )
-        elif (
-            row.method == "robust"
-            and row.status == "holds"
-            and len(design.plants) > 1
-            and "value-sets" not in images
-        ):
-            figure = Figure((6.5, 4.5), layout="constrained")
-            ax = core.value_sets(
-                design.plants, design.controller, design.spec, ax=figure.subplots()
-            )
-            ax.set_title(drawing.plain(_short(row.name)))
-            caption = f"{row.name}: value sets along the spec's radius, clear of the origin (+)."
-            images["value-sets"] = caption, _png(figure)
-    return images
+        shared["parameters"] = caption, _png(_parameters(stable, study))
+    if stable:
+        caption = "The worst sensitivity; for a state feedback, at the plant's input."
+        shared["sensitivity"] = caption, _png(_sensitivities(stable))
+    return Figures(shared, {i: list(_of_row(row)) for i, row in enumerate(rows)})
 
 
-def _pole_maps(rows: list[Row]) -> Figure:
-    lines = math.ceil(len(rows) / 2)
-    height = 2.75 * lines + 0.55
-    figure = Figure((11.5, height))
-    margins = {"left": 0.06, "right": 0.99, "top": 1 - 0.7 / height, "bottom": 0.35 / height}
-    key = "green: the spec;  darker: what the method aimed at;  dashed: its convex region"
-    figure.suptitle(key, y=1 - 0.1 / height, fontsize="medium", color="darkgreen")
-    grid = figure.add_gridspec(lines, 4, hspace=0.35, wspace=0.3, **margins)
-    for i, row in enumerate(rows):
-        design = row.design
-        assert design is not None
-        for zoom in (False, True):
-            ax = figure.add_subplot(grid[i // 2, 2 * (i % 2) + zoom])
-            draw: Any = core.poles if isinstance(design.controller, Controller) else plots.poles
-            if design.region:
-                plots.region(design.region, ax=ax)
-            draw(design.plants, design.controller, design.spec, zoom=zoom, ax=ax)
-            if row.aim:
-                drawing.true_region(ax, row.aim, design.plants.dt, "#b5dcb5")
-            ax.set(xlabel="", ylabel="")
-            ax.tick_params(labelsize="small")
-            title = f"{row.status}, near z = 1" if zoom else drawing.plain(_short(row.name))
-            ax.set_title(title, fontsize="medium", y=1)
+def _of_row(row: Row) -> Iterator[Image]:
+    design = row.design
+    if design is None or not math.isfinite(design.verdict.radius):
+        return
+    caption = (
+        "Closed-loop poles, and a zoom near z = 1. The spec is green, and darker where the method "
+        "aimed at less of it. A convex region that it used is dashed. Crosses are vertices."
+    )
+    yield caption, _png(_pole_map(design, row.aim))
+    if row.partition:
+        figure, (ax,) = _column(1, 4)
+        core.d_partition(row.partition, ax=ax)
+        yield "The gains that give every vertex both margins.", _png(figure)
+    elif row.method == "robust" and row.status == "holds" and len(design.plants) > 1:
+        figure, (ax,) = _column(1, 4)
+        core.value_sets(design.plants, design.controller, design.spec, ax=ax)
+        yield "Value sets along the spec's radius, clear of the origin (+).", _png(figure)
+
+
+def _pole_map(design: Design[Any], aim: PoleSpec | None) -> Figure:
+    figure = Figure((_WIDTH, 2.7))
+    margins = {"left": 0.08, "right": 0.98, "top": 0.97, "bottom": 0.1, "wspace": 0.3}
+    draw: Any = core.poles if isinstance(design.controller, Controller) else plots.poles
+    for zoom, ax in zip((False, True), figure.subplots(1, 2, gridspec_kw=margins)):
+        if design.region:
+            plots.region(design.region, ax=ax)
+        draw(design.plants, design.controller, design.spec, zoom=zoom, ax=ax)
+        if aim:
+            drawing.true_region(ax, aim, design.plants.dt, "#b5dcb5")
+        ax.set(xlabel="", ylabel="")
+        ax.tick_params(labelsize="small")
     return figure
 
 
-def _groups(rows: list[Row]) -> list[list[Row]]:
-    """Designed and given controllers apart, and few enough in each to tell apart."""
-    if len(rows) <= 5:
-        return [rows]
-    kinds = [[row for row in rows if (row.method == "given") == given] for given in (False, True)]
-    parts = [
-        np.array_split(np.arange(len(kind)), math.ceil(len(kind) / 7)) if kind else []
-        for kind in kinds
-    ]
-    return [[kind[i] for i in part] for kind, split in zip(kinds, parts) for part in split]
+def _groups(rows: list[Row]) -> list[tuple[str, list[Row]]]:
+    """By their sensors, and few enough in each panel to tell apart."""
+    groups = []
+    for sensors in dict.fromkeys(row.measures for row in rows):
+        own = [row for row in rows if row.measures == sensors]
+        parts = np.array_split(np.arange(len(own)), math.ceil(len(own) / _PER_PANEL))
+        groups += [(f"measuring {sensors}", [own[i] for i in part]) for part in parts]
+    return groups
 
 
-def _responses(rows: list[Row], in_samples: bool) -> Figure:
+def _responses(rows: list[Row], signal: core.Signal, in_samples: bool) -> Figure:
     groups = _groups(rows)
-    figure, axes = _grid(len(groups), 2, (11.5, 3.5))
-    for group, (left, right) in zip(groups, axes):
-        for ax, signal in zip((left, right), get_args(core.Signal)):
-            ax.set_prop_cycle(color=_COLOURS)
-            for row in group:
-                assert row.simulation is not None
-                label = _short(row.name) if signal == "y" else None
-                plots.response(row.simulation, signal=signal, label=label, ax=ax)
-            ax.set(xlabel="sample" if in_samples else "time, s")
-        left.legend(fontsize="small", loc="lower right")
+    figure, axes = _column(len(groups), 3.4)
+    for (title, group), ax in zip(groups, axes):
+        for row in group:
+            assert row.simulation is not None
+            plots.response(row.simulation, signal=signal, label=_short(row.name), ax=ax)
+        ax.set_title(title, fontsize="medium", loc="right", y=1)
+        ax.set(xlabel="sample" if in_samples else "time, s")
+        ax.ticklabel_format(scilimits=(-2, 4))
+        ax.legend(fontsize="x-small", loc="lower right")
     return figure
 
 
 def _sensitivities(rows: list[Row]) -> Figure:
     groups = _groups(rows)
-    figure, (axes,) = _grid(1, len(groups), (11.5 if len(groups) > 1 else 7.5, 4), sharey=True)
-    for group, ax in zip(groups, axes):
+    figure, axes = _column(len(groups), 3.2)
+    for (title, group), ax in zip(groups, axes):
         for row in group:
             assert row.design is not None
             law = row.design.controller
             draw: Any = core.sensitivity if isinstance(law, Controller) else plots.sensitivity
             draw(row.design.plants, law, label=_short(row.name), ax=ax)
+        ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(ylabel="sensitivity, dB")
-        ax.label_outer()
         ax.minorticks_off()
-        ax.legend(fontsize="small", loc="lower right")
+        ax.legend(fontsize="x-small", loc="lower right")
+    return figure
+
+
+def _costs(records: list[Record], study: Study) -> Figure:
+    """Each set of sensors has its own front, because noise on other sensors is not counted."""
+    figure, (ax,) = _column(1, 6, top=0.1)
+    for sensors, colour in zip(dict.fromkeys(r["measures"] for r in records), _COLOURS):
+        own = [r for r in records if r["measures"] == sensors]
+        met, missed = (
+            [(r["noise_gain"], r["iae"]) for r in own if (r["status"] == "holds") == holds]
+            for holds in (True, False)
+        )
+        front = sorted(met[i] for i in pareto_front(met))
+        for points, style in ((met, "o"), (missed, "x"), (front, "-")):
+            label = f"Pareto front, measuring {sensors}" if style == "-" and points else None
+            ax.plot(*np.reshape(points, (-1, 2)).T, style, color=colour, markersize=4, label=label)
+    labels = headings(study.plant)
+    ax.set(xscale="log", yscale="log", xlabel=labels["noise_gain"], ylabel=labels["iae"])
+    ax.margins(0.2, 0.1)
+    for axis in (ax.xaxis, ax.yaxis):
+        decades = np.ptp(np.log10(axis.get_data_interval()))
+        subs = (1,) if decades > 3 else (1, 3) if decades > 1.2 else (1, 1.5, 2, 3, 5, 7)
+        axis.set_major_locator(LogLocator(subs=subs))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+    ax.grid(True, alpha=0.3)
+    drawing.legend(ax)
+    drawing.name_points(ax, [(r["noise_gain"], r["iae"], _short(r["name"])) for r in records])
+    return figure
+
+
+def _parameters(rows: list[Row], study: Study) -> Figure:
+    box = study.plant.given.box
+    assert box is not None
+    sides = np.flatnonzero(box.varying)[:_MAX_SIDES].tolist()
+    figure, axes = _column(len(sides), 3 if len(sides) < 4 else 2.2, top=0.1)
+    for row in rows[:_PER_PANEL]:
+        assert row.design is not None
+        for ax, (values, radii) in zip(axes, radius_profiles(row.design, box, sides)):
+            (line,) = ax.plot(values, radii, label=drawing.plain(_short(row.name)))
+            ax.plot(values[radii.argmax()], radii.max(), "*", color=line.get_color(), markersize=10)
+    limit = pole_bounds(study.spec, study.plant.dt)[0].level
+    for side, ax in zip(sides, axes):
+        ax.axhline(limit, color="darkgreen", linestyle="--", linewidth=0.9, label="the spec")
+        ax.set(xlabel=drawing.plain(list(box.ranges)[side]), ylabel="worst pole radius")
+        ax.locator_params(nbins=5)
+        ax.grid(True, alpha=0.3)
+    axes[0].legend(fontsize="x-small")
     return figure
 
 

@@ -7,10 +7,30 @@ import json
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from polyrobust.export import files
 
-_FIGURES = ("poles", "responses", "sensitivity", "cost", "d-partition", "value-sets", "parameters")
+# Earlier releases wrote some that are now folded into the page.
+_FIGURES = (
+    "poles",
+    "responses",
+    "inputs",
+    "sensitivity",
+    "cost",
+    "d-partition",
+    "value-sets",
+    "parameters",
+)
+
+Image = tuple[str, bytes]  # a caption and a PNG
+
+
+class Figures(NamedTuple):
+    """Those about all rows, which are files too; and those of each row, by its position."""
+
+    shared: dict[str, Image]
+    own: dict[int, list[Image]]
 
 
 def design_name(number: int, name: str) -> str:

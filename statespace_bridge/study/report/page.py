@@ -1,30 +1,25 @@
-"""The self-contained HTML page."""
+"""The self-contained HTML pages."""
 
 from __future__ import annotations
 
 import base64
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from operator import itemgetter
 from typing import Any
 
 import jinja2
 
 from polyrobust import Controller
-from statespace_bridge.study.report import tables
-from statespace_bridge.study.rows import Row
+from statespace_bridge.study.definition.study import Study
+from statespace_bridge.study.report import robustness, tables
+from statespace_bridge.study.report.folder import Figures, Image
+from statespace_bridge.study.rows import MEASURES, Row
 
-Images = Mapping[str, tuple[str, bytes]]
+_RANKED = (*MEASURES, "radius", "peak")  # of each, less is better
 
 
-def render(
-    title: str,
-    records: Sequence[tables.Record],
-    keys: Sequence[str],
-    notes: Sequence[str],
-    images: Images,
-    introduction: Sequence[str] = (),
-    rows: Sequence[Row] = (),
-) -> str:
-    """A table with its notes, the figures, and a section for each of `rows`."""
+def _render(template: str, **content: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("statespace_bridge.study", "report"),
         autoescape=True,
@@ -34,17 +29,59 @@ def render(
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     environment.globals.update(cell=tables.cell, heading=tables.heading, python=_python)
-    content = {"title": title, "records": records, "keys": keys, "notes": notes, "images": images}
-    return environment.get_template("page.html.j2").render(
-        content, introduction=introduction, rows=rows
+    return environment.get_template(template).render(content)
+
+
+def of_points(
+    title: str,
+    records: Sequence[tables.Record],
+    keys: Sequence[str],
+    notes: Sequence[str],
+    image: Image,
+) -> str:
+    return _render(
+        "points.html.j2", title=title, records=records, keys=keys, notes=notes, image=image
     )
+
+
+def of_comparison(
+    title: str, study: Study, rows: Sequence[Row], notes: Sequence[str], figures: Figures
+) -> str:
+    """The answer first, then the responses and the table, and each controller folded away."""
+    records = [row.record() | {"number": i} for i, row in enumerate(rows)]
+    for record, row in zip(records, rows):
+        if row.design and row.design.verdict.radius < 1:
+            record |= robustness.margins(row.design)
+    sensors = sorted(dict.fromkeys(row.measures for row in rows), key=lambda name: not name)
+    groups = {name: [r for r in records if r["measures"] == name] for name in sensors}
+    met = {
+        name: own
+        for name in sensors
+        if (own := [r for r in groups[name] if r["status"] == "holds"])
+    }
+    return _render(
+        "comparison.html.j2",
+        title=title,
+        description=study.description,
+        rows=rows,
+        records=records,
+        groups=groups,
+        met=met,
+        best={name: _best(own) for name, own in met.items() if len(own) > 1},
+        headings=tables.headings(study.plant),
+        notes=notes,
+        figures=figures,
+    )
+
+
+def _best(records: Sequence[tables.Record]) -> Mapping[str, tables.Record]:
+    known = {key: [r for r in records if r.get(key) is not None] for key in _RANKED}
+    return {key: min(own, key=itemgetter(key)) for key, own in known.items() if own}
 
 
 def _python(law: Any) -> str:
     """The call that builds the controller, to the last bit."""
-    if isinstance(law, Controller):
-        name, arrays = "pr.Controller", {"q": law.q, "p": law.p, "t": law.t}
-    else:
-        name, arrays = "ssb.StateFeedback", {"K": law.K, "W": law.W, "integrated": law.integrated}
-    lines = [f"    {key}={value.tolist()}," for key, value in arrays.items() if value is not None]
+    name = f"{'pr' if isinstance(law, Controller) else 'ssb'}.{type(law).__name__}"
+    arrays = {key: value for key, value in asdict(law).items() if hasattr(value, "tolist")}
+    lines = [f"    {key}={value.tolist()}," for key, value in arrays.items() if key != "dt"]
     return "\n".join([f"{name}(", *lines, f"    dt={law.dt},", ")"])

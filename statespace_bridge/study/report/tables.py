@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from polyrobust.model import text
+from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.schema import printable
 
 Record = dict[str, Any]
@@ -24,6 +25,24 @@ _HEADINGS = {"status": "verdict", "iae": "IAE", "tv0": "TV0", "tv1": "TV1", "noi
 
 def heading(key: str) -> str:
     return _HEADINGS.get(key, key)
+
+
+def headings(plant: StudyPlant) -> dict[str, str]:
+    """The report's columns, with units. Where the plant names none, y and u stand for its own."""
+    y, u = "m" if plant.rig else "y", "u"
+    return {
+        "name": "controller",
+        "status": "verdict",
+        "radius": "pole radius",
+        "damping": "damping",
+        "iae": f"IAE, {y}\u00b7{'samples' if plant.dt is True else 's'}",
+        "tv0": f"TV0, {y}",
+        "tv1": f"TV1, {u}",
+        "noise_gain": f"noise gain, {u}/{y}",
+        "peak": "peak sensitivity",
+        "gain_margin": "gain margin, dB",
+        "phase_margin": "phase margin, \u00b0",
+    }
 
 
 def cell(record: Record, key: str) -> str:
@@ -38,6 +57,8 @@ def cell(record: Record, key: str) -> str:
         return printable(str(value))
     if key in ("radius", "damping"):
         return text.radius(value) if key == "radius" else f"{value:.3f}"
+    if key in ("peak", "gain_margin", "phase_margin"):
+        return f"{value:.{1 + (key == 'peak')}f}"
     if value and not 0.01 <= abs(value) < 1e4:
         return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.2e}")
     return f"{value:.4g}"

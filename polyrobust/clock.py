@@ -1,0 +1,74 @@
+"""The time limit and the progress reports of the design that is running.
+
+A search asks `expired` between its steps, and then stops where it is. What it has reached is still
+verified, so the proof gets a little longer. Each thread has its own clock.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from time import monotonic
+from typing import NamedTuple
+
+from polyrobust import checks
+from polyrobust.errors import DesignError
+
+Progress = bool | Callable[[str], object]
+
+_PROOF_SHARE, _PROOF_SECONDS = 0.5, 2.0  # a proof may overrun the limit by that share, plus those
+
+
+class _Clock(NamedTuple):
+    deadline: float = math.inf
+    proof_deadline: float = math.inf
+    listener: Callable[[str], object] | None = None
+
+
+_UNWATCHED = _Clock()
+_running = ContextVar("clock", default=_UNWATCHED)
+
+
+def expired() -> bool:
+    return monotonic() > _running.get().deadline
+
+
+def proof_expired() -> bool:
+    return monotonic() > _running.get().proof_deadline
+
+
+def report(message: str) -> None:
+    if listener := _running.get().listener:
+        listener(message)
+
+
+@contextmanager
+def watched(time_limit: float | None, progress: Progress) -> Iterator[None]:
+    """Run a design under a clock. With neither setting, that of any design around it goes on."""
+    if not isinstance(progress, bool) and not callable(progress):
+        raise TypeError(
+            f"progress must be True, False or a function of a line, not {progress!r:.60}"
+        )
+    clock, start = _running.get(), monotonic()
+    if time_limit is not None:
+        end = start + checks.number(time_limit, "time_limit", 0)
+        clock = _Clock(end, end + _PROOF_SHARE * time_limit + _PROOF_SECONDS, clock.listener)
+
+    def show(message: str) -> None:
+        print(f"{monotonic() - start:5.1f} s  {message}", file=sys.stderr, flush=True)
+
+    if progress:
+        clock = clock._replace(listener=progress if callable(progress) else show)
+    token = _running.set(clock)
+    try:
+        yield
+    except DesignError as error:
+        if time_limit is None or error.kind == "impossible" or not expired():
+            raise
+        reason = f"the time limit of {time_limit:g} s ran out before a design met the spec"
+        raise DesignError("not-found", reason, "Allow more time.", error.closest) from None
+    finally:
+        _running.reset(token)

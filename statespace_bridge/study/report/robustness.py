@@ -1,0 +1,85 @@
+"""The figures that only the report shows: margins, and the pole radius across a box."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import polyrobust as pr
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.worst_case import QUICK, worst_members
+from polyrobust.checks import Array
+from polyrobust.model import sampling
+from polyrobust.model.box import Box, far_apart
+from polyrobust.model.parametric import coefficients_at
+from statespace_bridge.analysis.norms import worst_sensitivity
+from statespace_bridge.analysis.output import under_feedback
+from statespace_bridge.model.feedback import StateFeedback
+from statespace_bridge.model.system import as_system, dynamics_at, first_members
+
+_VALUES = 13  # along each side of a box
+_SEEDS = 40
+_OTHERS = 6  # points of the other sides, at each of those values
+
+
+def margins(design: pr.Design[Any]) -> dict[str, float]:
+    """Of a stable loop. With several inputs, those that its peak sensitivity guarantees."""
+    law = design.controller
+    if isinstance(law, pr.Controller):
+        found = pr.margins(design.plants, law)
+        return _named(1 / found.modulus, found.lower_gain, found.gain, found.phase)
+    peak = float(worst_sensitivity(design.plants, law)[1].max())
+    if not isinstance(law, StateFeedback) or len(law.K) > 1:
+        upper = peak / (peak - 1) if peak > 1 else math.inf
+        phase = math.degrees(2 * math.asin(min(0.5 / peak, 1)))
+        return _named(peak, peak / (peak + 1), upper, phase)
+    system, unit = as_system(design.plants), pr.Controller([1], [1])
+    loops = ((G.A[0], G.B[0], law.K, np.zeros((1, 1))) for G in first_members(system))
+    each = [pr.margins(pr.Plant(*sampling.from_discrete(L), system.dt), unit) for L in loops]
+    lower, upper = max(m.lower_gain for m in each), min(m.gain for m in each)
+    return _named(peak, lower, upper, min(m.phase for m in each))
+
+
+def _named(peak: float, lower: float, upper: float, phase: float) -> dict[str, float]:
+    """The gain margin is the nearer of the two, in dB."""
+    gain = 20 * math.log10(min(upper, 1 / lower if lower > 0 else math.inf))
+    return {"peak": peak, "gain_margin": gain, "phase_margin": phase}
+
+
+def _radii(design: pr.Design[Any]) -> Callable[[Array], Array]:
+    """The largest pole radius at points of the design's box."""
+    law = design.controller
+    if isinstance(law, pr.Controller):
+        loop = Loop.of(design.plants, law)
+        return lambda at: np.abs(loop.on(coefficients_at(loop.family.box, at)).poles).max(axis=1)
+    system, K = under_feedback(design.plants, law)
+
+    def radii(points: Array) -> Array:
+        assert system.box is not None
+        A, B = dynamics_at(system.box, points)
+        return np.abs(np.linalg.eigvals(A - B @ K)).max(axis=1)
+
+    return radii
+
+
+def radius_profiles(design: pr.Design[Any], box: Box[Any], sides: list[int]) -> list[Array]:
+    """For each side, a row of its values, the worst plant's among them, and of the worst radii."""
+    radii = _radii(design)
+    (worst, *_) = worst_members(
+        box, lambda at: radii(at)[:, None], QUICK, 0, box.points[:: len(box.points) // _SEEDS + 1]
+    ).worst
+    others = np.vstack([worst, box.points[far_apart(box.points, _OTHERS)]])
+    profiles = []
+    for side in sides:
+        low, high = box.limits[side]
+        values = np.union1d(np.linspace(low, high, _VALUES), worst[side])
+        points = np.repeat(others[None], len(values), axis=0)
+        points[..., side] = values[:, None]
+        distinct, back = np.unique(points.reshape(-1, len(worst)), axis=0, return_inverse=True)
+        profiles.append(
+            np.array([values, radii(distinct)[back].reshape(len(values), -1).max(axis=1)])
+        )
+    return profiles
