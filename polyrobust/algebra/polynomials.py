@@ -21,6 +21,8 @@ from polyrobust.checks import Array
 
 EPS = float(np.finfo(float).eps)
 _TAYLOR_TERMS = 6
+_HIGH_DEGREE = 70
+_FOLLOWING_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -97,15 +99,20 @@ class Polynomials:
             rests[chosen], steps[chosen] = (rest + rounding) @ np.abs(c).T + 1e-300, step
         return taylor, rests, steps
 
-    def roots(self) -> Array:
-        """The roots of each row: eigenvalues, refined where the plain coefficients lose them."""
+    def roots(self, near: Array | None = None) -> Array:
+        """The roots of each row, refined where the plain coefficients lose them.
+
+        They are eigenvalues. Those are slow at a high degree, so there they are followed from
+        `near`, or from the first row's.
+        """
         c, n = self.about_zero, self.degree
         if n == 0:
             return np.zeros((len(c), 0), dtype=complex)
-        companion = np.zeros((len(c), n, n))
-        companion[:, 0] = -c[:, 1:] / c[:, :1]
-        companion[:, range(1, n), range(n - 1)] = 1
-        z = np.linalg.eigvals(companion).astype(complex)
+        if n < _HIGH_DEGREE or (near is None and len(c) == 1):
+            z = _eigenvalues(c)
+        else:
+            starts = np.broadcast_to(_eigenvalues(c[:1]) if near is None else near, (len(c), n))
+            z = np.array(list(map(_followed, c, starts)))
         with np.errstate(all="ignore"):
             slope = np.abs(c[:, :1] * _differences(z, 1).prod(axis=-1))
             lost = EPS * _horner(np.abs(c), np.abs(z))[0] > 1e-7 * slope * np.abs(z - 1)
@@ -127,11 +134,44 @@ class Polynomials:
     def _expansions(self, z: Array) -> Iterator[tuple[Array, Array, Array]]:
         """For each expansion: the points it suits, their offsets from it, its coefficients."""
         length = self.degree + 1
-        error_zero = np.vander(np.abs(z), length) @ self._sizes[0]
-        near_one = np.vander(np.abs(z - 1), length) @ self._sizes[1] < error_zero
+        near_one = np.abs(z - 1) < (np.inf if length < _HIGH_DEGREE else 0.5)
+        error_zero = np.vander(np.abs(z[near_one]), length) @ self._sizes[0]
+        near_one[near_one] = (
+            np.vander(np.abs(z[near_one] - 1), length) @ self._sizes[1] < error_zero
+        )
         for chosen, centre, c in ((~near_one, 0, self.about_zero), (near_one, 1, self.about_one)):
             if chosen.any():
                 yield chosen, z[chosen] - centre, c.reshape(-1, length)
+
+
+def _eigenvalues(c: Array) -> Array:
+    n = c.shape[1] - 1
+    companion = np.zeros((len(c), n, n))
+    companion[:, 0] = -c[:, 1:] / c[:, :1]
+    companion[:, range(1, n), range(n - 1)] = 1
+    return np.linalg.eigvals(companion).astype(complex)
+
+
+@np.errstate(all="ignore")
+def _followed(c: Array, start: Array) -> Array:
+    """Aberth's iteration, until every value is lost in its own rounding; or else eigenvalues."""
+    core = np.trim_zeros(c, "b")
+    n = len(core) - 1
+    z = start[np.argsort(-np.abs(start))[:n]] * (1 + 1e-4j)  # a pair may have to turn real
+    moving, slopes = np.arange(n), np.append(0, np.polyder(core))
+    for _ in range(_FOLLOWING_STEPS if n else 0):
+        powers = np.vander(z[moving], n + 1)
+        value, gaps = powers @ core, z[moving, None] - z
+        gaps[np.arange(len(moving)), moving] = np.inf
+        unsettled = ~(np.abs(value) <= 8 * EPS * (np.abs(powers) @ np.abs(core)))
+        steps = 1 / (powers @ slopes / value - (1 / gaps).sum(axis=1))
+        z[moving[unsettled]] -= steps[unsettled]
+        if not len(moving := moving[unsettled & ~(np.abs(steps) <= 4 * EPS * np.abs(z[moving]))]):
+            z.imag[np.abs(z.imag) < 1e-10 * np.abs(z)] = 0
+            if np.isfinite(z).all() and abs(z.sum() + core[1] / core[0]) < 1e-8:
+                return np.pad(z, (0, len(c) - len(core)))
+            break
+    return _eigenvalues(c[None])[0]
 
 
 def roots(c: Array) -> Array:

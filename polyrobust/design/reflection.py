@@ -48,6 +48,7 @@ _ATTEMPTS = 12  # of those, how many go on to verification
 
 # Freeing every reflection coefficient.
 _FREED = 3  # how many of the best candidates start a search
+_COSTLY_DEGREE = 60  # above it nothing is freed, and a warp would lose the coefficients
 _FIRST_MOVE = 0.2
 _MAX_REFLECTION = 0.98
 _NELDER_MEAD = {"maxfev": 300, "fatol": 1e-4, "xatol": 1e-2}
@@ -319,13 +320,14 @@ def _search(
     """
     from scipy.optimize import minimize
 
-    first = np.eye(degree)[0]
+    first, costly = np.eye(degree)[0], degree > _COSTLY_DEGREE
+    warps = warps[:1] if costly else warps
     grid = [fit(a, r * first) for a in warps for r in _FIRST_REFLECTIONS]
     clock.report(f"trying {len(grid)} generators")
     ranked = sorted(((candidate.deepest[1], i) for i, candidate in enumerate(grid)), reverse=True)
     good = [grid[i] for margin, i in ranked if margin > max(ranked[0][0], 0) * _GOOD_SHARE]
     yield from sorted(good, key=gain)[:_ATTEMPTS]
-    for _, i in ranked[:_FREED]:
+    for _, i in ranked[: 0 if costly else _FREED]:
         start = grid[i]
         if clock.expired():
             return

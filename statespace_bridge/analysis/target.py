@@ -49,6 +49,13 @@ class Target:
         return cls(spec, dt, None, pole_bounds(spec, dt))
 
     @property
+    def decay(self) -> float:
+        """The least rate that a `PoleSpec` asks for, per sample or per second."""
+        if not isinstance(self.spec, PoleSpec):
+            return 0.0
+        return -math.log(self.bounds[0].level) if self.dt else least_decay_rate(self.spec)
+
+    @property
     def bounds_decay_alone(self) -> bool:
         return isinstance(self.spec, PoleSpec) and set(stated_bounds(self.spec)) <= {
             "settling_time"

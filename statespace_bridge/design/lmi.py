@@ -29,6 +29,7 @@ from statespace_bridge.design.rates import pole_rates, slowest_rate
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition, Cost, Solution
+from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.response import h2_norm
 from statespace_bridge.model.system import (
@@ -36,13 +37,15 @@ from statespace_bridge.model.system import (
     Systems,
     as_system,
     first_members,
+    hull_of,
     joined,
 )
 from statespace_bridge.regions.region import Region, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
-from statespace_bridge.regions.specs import as_target, candidates
+from statespace_bridge.regions.specs import as_target, candidates, stable_region
 
 _SLACK_STATES = 30  # above this, one solve of the slack condition takes most of a minute
+_SLIGHT_WEIGHT = 1e-3  # on the balanced states, so that no pole stays on the boundary
 _ROUNDED_UP = 1e-6  # covers the rounding in a norm
 
 LmiObjective = Literal["effort", "speed", "h2", "hinf"]
@@ -107,6 +110,9 @@ def lmi_design(
     method, first = f"LMI ({condition})", first_members(plant)
     if cost and objective == "h2" and (lq := _lq_design(plant, target, cost, method)):
         return lq
+    one_large = objective == "effort" and plant.states > _SLACK_STATES and len(plant) == 1
+    if one_large and (gentle := _riccati_design(plant, target, method)):
+        return gentle
     found: Solution | None = None
 
     def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
@@ -177,6 +183,23 @@ def _lq_design(
     notes = ("the LQ regulator meets the spec",)
     design = judged(system, K, target, method, notes=notes, region=region, bound=bound)
     return design if design.verdict.holds else None
+
+
+def _riccati_design(
+    system: PolytopicSystem, target: PoleSpec | Region, method: str
+) -> Design[StateFeedback] | None:
+    """For one large system: the least energy that gives the decay rate, if that meets the spec."""
+    rate = Target.of(target, system.dt).decay or slowest_rate(system) / 4
+    scaled = Coordinates.balanced(system, stable_region(system.dt))
+    ((A, B),), n = system.vertices, system.states
+    shifted = (A * math.exp(rate), B * math.exp(rate)) if system.dt else (A + rate * np.eye(n), B)
+    on_states, on_inputs = np.diag(_SLIGHT_WEIGHT / scaled.states), np.diag(1 / scaled.inputs)
+    cost = Cost("h2", np.eye(n), on_states, on_inputs)
+    if (K := objectives.regulator(hull_of([shifted], system.dt), cost)) is None:
+        return None
+    notes = (f"above {_SLACK_STATES} states, a Riccati equation gives the gain if it will do",)
+    design = judged(system, K, target, method, notes=notes)
+    return design if design.verdict.proved else None
 
 
 def _feasible(

@@ -29,6 +29,7 @@ from statespace_bridge.regions.region import EmptyRegion, Region, real_span
 from statespace_bridge.regions.shapes import disk, half_plane
 from statespace_bridge.regions.specs import stable_region
 
+_ROUND_ENOUGH = 1000  # the condition number of H under which new coordinates would gain little
 _NORM_SEEDS = 60  # points of a box from which its worst norm is searched for
 
 
@@ -75,7 +76,7 @@ def optimised(
     improve(ROUGH, found.problem.condition)
     for _ in range(3):
         improve(CLOSE)
-        if np.linalg.cond(here.H) < 100:
+        if np.linalg.cond(here.H) < _ROUND_ENOUGH:
             break
     for _ in range(3 if cost or here is found or not here.certified else 0):
         if improve(1e-4):

@@ -115,6 +115,8 @@ def _race(starts: list[Iterate], cost: Cost | None) -> list[Path]:
         return cost(path[-1]).value if cost else path[-1].levels.log_radius
 
     paths = [[start] for start in starts]
+    if starts[0].loop.degree > settings.COSTLY_DEGREE:
+        paths = sorted(paths, key=objective)[: settings.COSTLY_RUNNERS]
     for tolerance, runners in settings.HEATS:
         paths[:runners] = [extended(path, tolerance) for path in paths[:runners]]
         paths.sort(key=objective)

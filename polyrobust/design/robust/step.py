@@ -45,6 +45,7 @@ class Iterate:
     problem: Problem
     x: Array
     levels: Levels
+    earlier_poles: Array | None = None
 
     @cached_property
     def loop(self) -> Polynomials:
@@ -53,7 +54,7 @@ class Iterate:
 
     @cached_property
     def poles(self) -> Array:
-        return self.loop.roots().ravel()
+        return self.loop.roots(self.earlier_poles).ravel()
 
     @cached_property
     def frequencies(self) -> Array:
@@ -165,7 +166,9 @@ def _step(here: Iterate, levels: Levels, program: Program) -> Iterate | None:
         x = program(qp.real_rows(poles[0]), np.vstack(poles).real, np.vstack(peaks))
         if x is None:
             break
-        trial = Iterate(here.problem, x / np.abs(x).max(), levels)
+        trial = Iterate(
+            here.problem, x / np.abs(x).max(), levels, here.poles.reshape(len(here.loop), -1)
+        )
         if not trial.well_posed:
             break
         if trial.feasible:

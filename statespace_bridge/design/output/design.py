@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -50,7 +49,7 @@ from statespace_bridge.model.system import (
     matrix_stacks,
     nominal_system,
 )
-from statespace_bridge.regions.region import Region, real_span
+from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import as_target
 
 PidStructure = Literal["PI", "PID"]
@@ -147,7 +146,7 @@ def output_design(
     if len(orders) > 1 and not integrator and not direct.any():
         orders = orders[1:]
     slowest, judged_by = slowest_rate(joined(first_members(plant))), Target.of(target, plant.dt)
-    fastest = max(pole_rates(nominal_system(plant)).max(initial=0), slowest, _decay(judged_by))
+    fastest = max(pole_rates(nominal_system(plant)).max(initial=0), slowest, judged_by.decay)
     for tried in orders:
         shape = Structure.of(allowed, direct, tried, integrator, structure == "PID", plant.dt)
         top = min(fastest, 1.0) if plant.dt else fastest
@@ -288,21 +287,9 @@ def _by_polynomials(
     return design
 
 
-def _decay(target: Target) -> float:
-    """The least rate that the spec asks for."""
-    if target.region is None:
-        return -math.log(target.bounds[0].level)
-    right = real_span(target.region)[1]
-    return (
-        max(-math.log(max(right, 1e-3)) if target.dt else -right, 0)
-        if isinstance(target.spec, PoleSpec)
-        else 0
-    )
-
-
 def _at_a_useful_speed(plant: PolytopicSystem, problem: Problem) -> Design[OutputFeedback] | None:
     """Where the spec sets no speed, the gentlest loop would be one on the edge of stability."""
-    asked, least = _decay(problem.target), settings.LEAST_DECAY * problem.slowest
+    asked, least = problem.target.decay, settings.LEAST_DECAY * problem.slowest
     rates = [asked or least]
     if not asked and problem.objective == "effort":
         rates[:0] = [problem.slowest / settings.DEFAULT_RATE_DIVISOR**k for k in (1, 3)]

@@ -5,7 +5,7 @@ from oracles import schur_by_fractions
 import polyrobust as pr
 from polyrobust.algebra.exact import Exact, characteristic
 from polyrobust.algebra.hull import peak_ratio
-from polyrobust.algebra.polynomials import roots
+from polyrobust.algebra.polynomials import Polynomials, roots
 from polyrobust.algebra.polytope import warp_matrix
 from polyrobust.design import qp
 
@@ -134,3 +134,12 @@ def test_both_qp_methods_agree_on_tied_constraints_and_a_singular_hessian():
         x, y = (qp.least_squares(A, b, G, h, m) for m in (qp.goldfarb_idnani, qp.lawson_hanson))
         assert x == pytest.approx(y, abs=1e-6)
         assert (G @ x - h).min() > -1e-7
+
+
+def test_roots_that_are_followed_at_a_high_degree_are_numpys():
+    random = np.random.default_rng(0)
+    rows = np.zeros((6, 125))
+    rows[:, :3], rows[:, -4:-1] = [1, -1.9, 0.9], random.normal(0, 0.01, (6, 3))
+    for found, row in zip(Polynomials.of(rows).roots(), rows):
+        gaps = np.abs(found[:, None] - np.roots(row))
+        assert max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-10
