@@ -158,14 +158,18 @@ def _weakest_members(loop: Loop, box: Box[Plant]) -> list[Loop]:
     on_box = PolynomialBoxLoop(loop, box, (), ())
 
     def scores(points: Array) -> Array:
-        members = on_box.at(points)
-        shared = np.tile(members.frequencies(_SEARCH_POINTS), (len(points), 1))
-        omega = np.pi * np.sort(np.hstack([shared, members.resonances]))
-        top, bottom = members.sensitivity("complementary")[0], members.sensitivity("output")[0]
-        return np.column_stack([-_of_each(top, bottom, omega), sensitivity.ratios(members, _UNIT)])
+        return vertex_margins(on_box.at(points)) * [-1, -1, -1, -1, 1]
 
     found = worst_members(box, scores, QUICK._replace(starts=1), on_box.degree)
     return [loop.on(PlantFamily(box.member(point))) for point in found.worst]
+
+
+def vertex_margins(loop: Loop) -> Array:
+    """For each vertex of a stable loop: the four `crossing_margins`, and the peak sensitivity."""
+    shared = np.tile(loop.frequencies(_SEARCH_POINTS), (len(loop.poles), 1))
+    omega = np.pi * np.sort(np.hstack([shared, loop.resonances]))
+    top, bottom = loop.sensitivity("complementary")[0], loop.sensitivity("output")[0]
+    return np.column_stack([_of_each(top, bottom, omega), sensitivity.ratios(loop, _UNIT)])
 
 
 def crossing_margins(response: Callable[[Array], Array], omega: Array) -> Array:

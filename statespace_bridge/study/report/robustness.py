@@ -10,6 +10,7 @@ import numpy as np
 
 import polyrobust as pr
 from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.margins import vertex_margins
 from polyrobust.analysis.worst_case import QUICK, worst_members
 from polyrobust.checks import Array
 from polyrobust.model import sampling
@@ -18,7 +19,7 @@ from polyrobust.model.parametric import coefficients_at
 from statespace_bridge.analysis.norms import worst_sensitivity
 from statespace_bridge.analysis.output import under_feedback
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import as_system, dynamics_at, first_members
+from statespace_bridge.model.system import as_system, dynamics_at, listable
 
 _VALUES = 13  # along each side of a box
 _SEEDS = 40
@@ -26,27 +27,20 @@ _OTHERS = 6  # points of the other sides, at each of those values
 
 
 def margins(design: pr.Design[Any]) -> dict[str, float]:
-    """Of a stable loop. With several inputs, those that its peak sensitivity guarantees."""
-    law = design.controller
+    """The worst at a stable loop's vertices. With several inputs, what its peak guarantees."""
+    law, plants = design.controller, design.plants
+    if isinstance(law, StateFeedback) and len(law.K) == 1:  # the loop, broken at the input
+        loops = ((A, B, law.K, np.zeros((1, 1))) for A, B in listable(as_system(plants)).vertices)
+        plants = pr.PlantFamily([pr.Plant(*sampling.from_discrete(L), law.dt) for L in loops])
+        law = pr.Controller([1], [1])
     if isinstance(law, pr.Controller):
-        found = pr.margins(design.plants, law)
-        return _named(1 / found.modulus, found.lower_gain, found.gain, found.phase)
-    peak = float(worst_sensitivity(design.plants, law)[1].max())
-    if not isinstance(law, StateFeedback) or len(law.K) > 1:
-        upper = peak / (peak - 1) if peak > 1 else math.inf
-        phase = math.degrees(2 * math.asin(min(0.5 / peak, 1)))
-        return _named(peak, peak / (peak + 1), upper, phase)
-    system, unit = as_system(design.plants), pr.Controller([1], [1])
-    loops = ((G.A[0], G.B[0], law.K, np.zeros((1, 1))) for G in first_members(system))
-    each = [pr.margins(pr.Plant(*sampling.from_discrete(L), system.dt), unit) for L in loops]
-    lower, upper = max(m.lower_gain for m in each), min(m.gain for m in each)
-    return _named(peak, lower, upper, min(m.phase for m in each))
-
-
-def _named(peak: float, lower: float, upper: float, phase: float) -> dict[str, float]:
-    """The gain margin is the nearer of the two, in dB."""
-    gain = 20 * math.log10(min(upper, 1 / lower if lower > 0 else math.inf))
-    return {"peak": peak, "gain_margin": gain, "phase_margin": phase}
+        found = vertex_margins(Loop.at_vertices(plants, law))
+        peak, gain, phase = found[:, 4].max(), found[:, :2].min(), found[:, 2].min()
+    else:
+        peak = worst_sensitivity(plants, law)[1].max()
+        gain, phase = 1 + 1 / peak, 2 * math.asin(min(0.5 / peak, 1))
+    decibels = 20 * math.log10(gain)
+    return {"peak": float(peak), "gain_margin": decibels, "phase_margin": math.degrees(phase)}
 
 
 def _radii(design: pr.Design[Any]) -> Callable[[Array], Array]:

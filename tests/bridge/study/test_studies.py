@@ -33,9 +33,9 @@ def test_maglev():
         result[name].record() for name in ("polynomial route", "2021 angle-ellipse 60, 0.7")
     )
     assert theirs["iae"] == pytest.approx(0.1064e-3, rel=1e-3)
-    assert ours["iae"] < 0.75 * theirs["iae"]
-    assert ours["tv0"] <= theirs["tv0"]
-    assert ours["tv1"] <= theirs["tv1"]
+    assert all(ours[key] < 0.85 * theirs[key] for key in ("iae", "tv0", "tv1", "noise_gain"))
+    assert result["LMI and observer"].measures == "position"
+    assert result["LMI and observer"].design.verdict.proved
     assert max(map(len, str(result).splitlines())) <= 100
 
 
@@ -100,7 +100,9 @@ def test_the_command_from_study_to_c(tmp_path, monkeypatch):
     page = (out / "report.html").read_text()
     assert "<script" not in page
     assert "http" not in page.replace("base64", "").split("data:image")[0]
-    assert page.count("data:image/png") == len(list(out.glob("*.png"))) == 5
+    shared = {"responses", "inputs", "cost", "parameters", "sensitivity"}
+    assert {path.stem for path in out.glob("*.png")} == shared
+    assert page.count("data:image/png") == len(shared) + 3  # two pole maps and a D-partition
     assert next(csv.DictReader((out / "results.csv").read_text().splitlines()))["name"].startswith(
         "'="
     )

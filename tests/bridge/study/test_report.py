@@ -1,0 +1,107 @@
+import json
+import os
+import re
+import time
+from functools import partial
+
+import control
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import polyrobust as pr
+import statespace_bridge as ssb
+from statespace_bridge.cli import app
+from statespace_bridge.study import rows, workers
+from statespace_bridge.study.report import figures, robustness
+
+STUDY = """
+[plant]
+model = "k / (T*s + 1)"
+parameters = { k = [1, 2], T = [1, 3] }
+dt = 0.2
+[[controllers]]
+name = "slow"
+kp = 0.5
+ki = 0.3
+[[controllers]]
+name = "quick"
+kp = 2
+ki = 1.5
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    (tmp_path / "s.toml").write_text(f"methods = []\n{STUDY}")
+    return tmp_path / "s.toml"
+
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
+def test_the_page_leads_with_the_answer_and_folds_each_controller(path):
+    page = ssb.compare(path).to_html()
+    order = [page.index(part) for part in ("2 of 2 meet", "Responses", "All figures", "<details")]
+    assert order == sorted(order)
+    assert re.search(r"Least IAE.*?>quick<", page)
+    assert re.search(r"Least noise gain.*?>slow<", page)
+    assert "http" not in re.sub(r"base64,[^\"]*", "", page)
+
+
+def test_the_worst_radius_along_a_parameter_is_that_of_brute_force(path):
+    design = ssb.compare(path)["slow"].design
+    ((gains, radii),) = robustness.radius_profiles(design, design.plants.box, [0])
+    for k, radius in zip(gains[::4], radii[::4]):
+        plants = (control.tf(k, [T, 1]).sample(0.2) for T in np.linspace(1, 3, 9))
+        loops = [control.feedback(G * design.controller.to_control()) for G in plants]
+        assert radius == pytest.approx(max(np.abs(L.poles()).max() for L in loops), rel=1e-3)
+
+
+def test_a_state_feedbacks_margins_are_python_controls():
+    G = control.ss([[1, 0.1], [0, 0.9]], [[0], [0.1]], np.eye(2), 0, 0.1)
+    design = ssb.place(G, [0.7, 0.6])
+    loop = design.controller.K * G
+    gain, phase, *_ = control.stability_margins(loop, method="frd")
+    found = robustness.margins(design)
+    assert found["phase_margin"] == pytest.approx(phase, rel=1e-2)
+    assert found["gain_margin"] == pytest.approx(-20 * np.log10(abs(loop(-1))), rel=1e-3)
+    assert gain > 1
+
+
+def test_ctrl_c_keeps_and_writes_the_finished_rows(path, monkeypatch):
+    judged = rows.judged
+    monkeypatch.setattr(rows, "judged", lambda *a: interrupt() if a[1] == "quick" else judged(*a))
+    result = CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
+    written = json.loads((path.parent / "out/results.json").read_text())
+    assert result.exit_code == 130
+    assert ([row["name"] for row in written["rows"]], written["complete"]) == (["slow"], False)
+
+
+def test_ctrl_c_while_drawing_writes_all_but_the_figures(path, monkeypatch):
+    monkeypatch.setattr(figures, "of_comparison", interrupt)
+    result = CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
+    assert result.exit_code == 130
+    assert set(os.listdir(path.parent / "out")) == {"report.html", "results.csv", "results.json"}
+
+
+def test_a_second_process_takes_rows_from_the_end(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_WORTH_A_HELPER", 0)
+    monkeypatch.setattr(workers, "_cores", partial(min, 2))
+    flag, found = tmp_path / "flag", {}
+
+    def wait():
+        for _ in range(6000):
+            time.sleep(0.01 * (not flag.exists()))
+
+    tasks = {"first": wait, "middle": flag.touch, "last": os.getpid}
+    assert workers.shared(tasks, found.__setitem__, progress=False)
+    assert list(found) == ["first", "middle", "last"]
+    assert found["last"] != os.getpid()
+
+
+def test_every_default_method_designs_for_the_starter(tmp_path):
+    result = ssb.compare(ssb.init_study(tmp_path / "mine"))
+    assert [row.status for row in result.rows if row.method != "given"] == ["holds"] * 4
+    assert isinstance(result["simplex"].design.controller, pr.Controller)
