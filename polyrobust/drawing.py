@@ -154,5 +154,5 @@ def name_points(ax: Any, points: Sequence[tuple[float, float, str]]) -> None:
             size=7,
             ha=("left", "right")[side],
             va="center",
-            arrowprops=line if abs(offset[1]) > _LINE_HEIGHT else None,
+            arrowprops=line if np.hypot(*offset) > _LINE_HEIGHT else None,
         )
