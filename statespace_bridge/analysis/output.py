@@ -11,7 +11,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from polyrobust import PoleSpec, SensitivityBound, Verdict, checks
 from polyrobust.analysis import verification as polynomial
@@ -26,9 +25,10 @@ from polyrobust.model.spec import SensitivityBounds
 from statespace_bridge.analysis import measures
 from statespace_bridge.analysis.box import StateBoxLoop
 from statespace_bridge.analysis.hull import judge_hull
+from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.model.feedback import Gain, loop_for
-from statespace_bridge.model.interconnection import Interconnection, channel_of
+from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.output import OutputFeedback, polynomials
 from statespace_bridge.model.parametric import Closed, PlantModel, closed_matrix
@@ -51,9 +51,6 @@ from statespace_bridge.regions.region import Region
 _SEEDS = 20  # points of a box, beside its corners, from which its worst plant is searched for
 _SEARCH = Effort(0, 1, ((1, 5), (1 / 6, 3)))
 _MAX_MIXED = 16  # vertices; of more, only they are searched
-_LEVEL_TESTS = 600  # Hamiltonians in one proof
-_LEVEL_ROOM = 1e-7  # a gain this near to a level may be one that touches it
-_BEYOND_POLES = 1e9  # times the fastest pole: an infinite frequency
 _ROUNDING = 1e-12  # the closed loop's matrix is rounded, so a pole this near the edge has no proof
 
 
@@ -215,21 +212,6 @@ def worst_plants(
     return worst
 
 
-def peak(loop: Interconnection, bound: SensitivityBound | None) -> tuple[float, float]:
-    """The largest ratio to the limit that a grid finds, and its frequency."""
-    s = np.log(loop.poles[np.abs(loop.poles) > 0.1]) if loop.dt else loop.poles
-    rates = np.abs(s) + 1e-300 if len(s) else np.ones(1)
-    edges = measures.band_edges(rates.min(), rates.max(), loop.dt)
-    omega, ratios = measures.peak_frequencies(loop, bound, edges)
-    return float(ratios[0].max()), float(omega[0, ratios[0].argmax()])
-
-
-def ratio_at(loop: Interconnection, bound: SensitivityBound | None, omega: float) -> float:
-    at = np.array([omega])
-    gain = np.linalg.norm(loop.response(*channel_of(bound), at)[0], 2)
-    return float(gain / measures.limit_at(bound, at, loop.dt)[0])
-
-
 def _judge_bound(
     system: PolytopicSystem, law: OutputFeedback, bound: SensitivityBound, verdict: Verdict
 ) -> Verdict:
@@ -249,59 +231,6 @@ def _judge_bound(
     reason = f"{bound.kind} sensitivity {value:.4g} at {where}, not under {limit:.4g}"
     found = replace(witness, pole=np.exp(1j * omega) if loop.dt else 1j * omega, reason=reason)
     return replace(verdict, holds=False, basis="proved", witness=found, evidence="a witness")
-
-
-def first_crossing(
-    loop: Interconnection, bound: SensitivityBound | None, level: float = 1
-) -> float | None:
-    """A frequency where the gain reaches `level` times the limit. None if there is provably none.
-
-    A singular value can pass a constant only at the frequency of an eigenvalue of that constant's
-    Hamiltonian, so one test between each two of those settles a band. A band whose limit varies is
-    halved until its least limit will do. NaN says that the budget ran out.
-    """
-    channel, dt = channel_of(bound), loop.dt
-    A, B, C, D = (loop.unsampled() if dt else loop).channel(*channel)
-    top = np.pi if dt else _BEYOND_POLES * np.abs(loop.poles).max()
-    knots = np.multiply(bound.band, dt or 1) if bound and bound.band else np.array([0, top])
-    pending = [(knots[0], min(knots[-1], top) if dt else knots[-1])]
-    for _ in range(_LEVEL_TESTS):
-        low, high = pending.pop()
-        ends = np.r_[low, knots[(knots > low) & (knots < high)], high]
-        least = level * measures.limit_at(bound, ends, dt).min()
-        crossings = np.abs(_hamiltonian_eigenvalues(A, B, C / least, D / least).imag)
-        cuts = np.unique(
-            np.clip(np.r_[low, high, 2 * np.arctan(crossings / 2) if dt else crossings], low, high)
-        )
-        omega = np.r_[cuts, (cuts[1:] + cuts[:-1]) / 2]
-        gains = np.linalg.norm(loop.response(*channel, omega), 2, axis=(1, 2))
-        ratios = gains / (level * measures.limit_at(bound, omega, dt))
-        if ratios.max() >= 1:
-            return float(omega[ratios.argmax()])
-        if gains.max() >= least * (1 - _LEVEL_ROOM):
-            middle = ends[len(ends) // 2] if len(ends) > 2 else (low + high) / 2
-            pending += [(low, middle), (middle, high)]
-        if not pending:
-            return None
-    return np.nan
-
-
-def _hamiltonian_eigenvalues(A: Array, B: Array, C: Array, D: Array) -> Array:
-    """For the level 1. As a pencil, it needs no inverse of ``I - D' D``."""
-    n, (p, m) = len(A), D.shape
-    size = np.sqrt((np.linalg.norm(C) or 1) / (np.linalg.norm(B) or 1))
-    pencil = np.block(
-        [
-            [linalg.block_diag(A, -A.T), linalg.block_diag(B * size, -C.T / size)],
-            [
-                linalg.block_diag(C / size, B.T * size),
-                np.block([[D, -np.eye(p)], [-np.eye(m), D.T]]),
-            ],
-        ]
-    )
-    balanced = linalg.matrix_balance(pencil, permute=False)[0]
-    values = linalg.eigvals(balanced, np.diag(np.arange(len(pencil)) < 2 * n) * 1.0)
-    return values[np.isfinite(values)]
 
 
 def under_feedback(system: Systems, law: Gain | OutputFeedback) -> tuple[PolytopicSystem, Array]:

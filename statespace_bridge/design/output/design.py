@@ -6,12 +6,11 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-import polyrobust as pr
 from polyrobust import Design, DesignError, PoleSpec, SensitivityBound, checks, clock
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
@@ -19,7 +18,7 @@ from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.rates import default_speed_note
 from polyrobust.design.result import timed
 from polyrobust.model.runner import instability_note
-from polyrobust.model.spec import SensitivityBounds, as_sensitivity_bounds
+from polyrobust.model.spec import as_sensitivity_bounds
 from statespace_bridge.analysis.output import (
     is_polynomial,
     judge_output,
@@ -29,30 +28,32 @@ from statespace_bridge.analysis.output import (
 )
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.design.output import settings
+from statespace_bridge.design.output.arguments import (
+    check_objective,
+    checked_pattern,
+    feedthrough_allowed,
+    require_possible,
+)
 from statespace_bridge.design.output.problem import OutputObjective, Problem
 from statespace_bridge.design.output.report import reported
 from statespace_bridge.design.output.search import Point, Search
+from statespace_bridge.design.output.single_loop import by_polynomials
 from statespace_bridge.design.output.starts import starting_points
-from statespace_bridge.design.output.structure import Structure
+from statespace_bridge.design.output.structure import PidStructure, Structure
 from statespace_bridge.design.rates import pole_rates, slowest_rate
-from statespace_bridge.design.result import require_reachable
 from statespace_bridge.lmi.threads import single_threaded
 from statespace_bridge.model.interconnection import Interconnection
-from statespace_bridge.model.matrices import matrix, with_integrals
-from statespace_bridge.model.output import OutputFeedback, PIDGains, from_polynomials
+from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.system import (
     PolytopicSystem,
     Systems,
     as_system,
     first_members,
     joined,
-    matrix_stacks,
     nominal_system,
 )
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import as_target
-
-PidStructure = Literal["PI", "PID"]
 
 
 @timed
@@ -123,9 +124,9 @@ def output_design(
     target = as_target(spec, plant.dt)
     bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
     aims = as_sensitivity_bounds(None, goals, "goals")
-    allowed = _pattern(plant, pattern, nmeas, ncon)
+    allowed = checked_pattern(plant, pattern, nmeas, ncon)
     generalised = allowed.shape[::-1] != signal_counts(plant)
-    _check_objective(objective, aims, generalised, integrator)
+    check_objective(objective, aims, generalised, integrator)
     if structure is not None:
         checks.choice(structure, "structure", get_args(PidStructure))
         if order is not None:
@@ -135,14 +136,14 @@ def output_design(
         orders = [checks.whole(0 if order is None else order, "order", 0, checks.MAX_ORDER)]
     states = plant.states + orders[0] + allowed.shape[1] * (integrator + (structure == "PID"))
     checks.within_limit(states, checks.MAX_STATES, "the number of states of the closed loop")
-    _require_possible(plant, target, allowed, integrator)
+    require_possible(plant, target, allowed, integrator)
     if is_polynomial(plant, target) and objective != "h2" and isinstance(target, PoleSpec):
         searched = None if len(orders) > 1 or structure else orders[0] + integrator
-        return _by_polynomials(
+        return by_polynomials(
             plant, target, searched, structure, integrator, bounds, objective, aims
         )
 
-    direct = _feedthrough_allowed(plant, allowed, generalised) if objective == "h2" else allowed
+    direct = feedthrough_allowed(plant, allowed, generalised) if objective == "h2" else allowed
     if len(orders) > 1 and not integrator and not direct.any():
         orders = orders[1:]
     slowest, judged_by = slowest_rate(joined(first_members(plant))), Target.of(target, plant.dt)
@@ -167,124 +168,6 @@ def output_design(
     found = f". In the closest, {closest.verdict.witness}" if closest else ""
     advice = "Try a higher order, a fuller pattern, a wider spec, or a narrower family."
     raise DesignError("not-found", f"{what} met the spec{found}", advice, closest)
-
-
-def _pattern(
-    plant: PolytopicSystem, pattern: ArrayLike | None, nmeas: int | None, ncon: int | None
-) -> Array:
-    outputs, inputs = signal_counts(plant)
-    if (nmeas is None) != (ncon is None):
-        raise ValueError("nmeas and ncon go together")
-    if nmeas is not None and (nmeas, ncon) != (outputs, inputs):
-        outputs = checks.whole(nmeas, "nmeas, which must leave an output z,", 1, outputs - 1)
-        inputs = checks.whole(ncon, "ncon, which must leave an input w,", 1, inputs - 1)
-    if pattern is None:
-        return np.ones((inputs, outputs), dtype=bool)
-    marks = np.asarray(pattern)
-    allowed = matrix(marks * 1 if marks.dtype == bool else pattern, "pattern", inputs, outputs) != 0
-    if not allowed.any():
-        raise ValueError("pattern allows no gain at all")
-    return allowed
-
-
-def _check_objective(
-    objective: str, goals: SensitivityBounds, generalised: bool, integrator: bool
-) -> None:
-    checks.choice(objective, "objective", get_args(OutputObjective))
-    if goals and objective != "hinf":
-        raise ValueError("goals are for objective='hinf'")
-    if objective == "hinf" and not (goals or generalised):
-        raise ValueError("objective='hinf' needs goals, or a generalised plant with nmeas and ncon")
-    if objective == "iae" and not integrator:
-        raise ValueError("objective='iae' needs integrator=True, or a step never dies away")
-
-
-def _feedthrough_allowed(plant: PolytopicSystem, pattern: Array, generalised: bool) -> Array:
-    """In continuous time, an H2 norm is finite only if its channel has no feedthrough."""
-    if plant.dt:
-        return pattern
-    (m, p), D = pattern.shape, np.abs(matrix_stacks(joined(first_members(plant)))[3]).max(axis=0)
-    if (D[:-p, :-m] if generalised else D).any():
-        raise ValueError(
-            "the H2 norm is infinite: the continuous plant has feedthrough from w to z"
-        )
-    return pattern & ~np.outer(D[:-p, -m:].any(axis=0), D[-p:, :-m].any(axis=1))
-
-
-def _require_possible(
-    plant: PolytopicSystem, spec: PoleSpec | Region, pattern: Array, integrator: bool
-) -> None:
-    """Raise if a mode outside the spec is out of reach or out of sight."""
-    (m, p), driven, used = pattern.shape, pattern.any(axis=1), pattern.any(axis=0)
-
-    def reached(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
-        return A, B[:, -m:][:, driven]
-
-    def seen(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
-        return A.T, C[-p:][used].T
-
-    def integrated(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
-        A, _ = with_integrals(A, B, C[-p:][used], plant.dt)
-        return reached(A, np.vstack([B, D[-p:][used]]), C, D)
-
-    require_reachable(plant, spec, reached)
-    require_reachable(plant, spec, seen, "that no output shows", "a sensor")
-    if integrator:
-        complaint = (
-            "of an integrator, because the inputs cannot hold every output at a value of its own"
-        )
-        require_reachable(plant, spec, integrated, complaint)
-
-
-def _by_polynomials(
-    plant: PolytopicSystem,
-    spec: PoleSpec,
-    order: int | None,
-    structure: PidStructure | None,
-    integrator: bool,
-    bounds: SensitivityBounds,
-    objective: OutputObjective,
-    goals: SensitivityBounds,
-) -> Design[OutputFeedback]:
-    def converted(design: Any) -> Design[OutputFeedback]:
-        law = from_polynomials(design.controller)
-        if structure:
-            pid = design.controller.to_pid()
-            kp, ki, kd = np.reshape([pid.kp, pid.ki, pid.kd], (3, 1, 1))
-            law = PIDGains(kp, ki, kd, pid.tf).sample(plant.dt)
-        verdict = judge_output(plant, law, spec, design.sensitivity_bounds)
-        notes = (*design.notes, "one input and one output: found by robust_design")
-        return Design(
-            law,
-            verdict,
-            plant,
-            spec,
-            "output feedback",
-            notes,
-            design.sensitivity_bounds,
-            bound=design.bound,
-        )
-
-    assert objective != "h2"
-    try:
-        found = pr.robust_design(
-            plant.to_family(),
-            spec,
-            order,
-            structure="PIDF" if structure == "PID" else structure,
-            integrator=integrator,
-            sensitivity_bounds=bounds,
-            objective=objective,
-            goals=goals,
-        )
-    except DesignError as error:
-        raise DesignError(
-            error.kind, error.reason, error.advice, error.closest and converted(error.closest)
-        ) from None
-    if not (design := converted(found)).verdict.holds:
-        reason = f"in state space, the controller is rounded, and {design.verdict.witness}"
-        raise DesignError("not-found", reason, "Use robust_design, or a wider spec.", design)
-    return design
 
 
 def _at_a_useful_speed(plant: PolytopicSystem, problem: Problem) -> Design[OutputFeedback] | None:

@@ -10,14 +10,8 @@ import numpy as np
 from polyrobust import Design
 from polyrobust.checks import Array
 from polyrobust.model.spec import SensitivityBound, scaled
-from statespace_bridge.analysis.output import (
-    first_crossing,
-    judge_output,
-    peak,
-    ratio_at,
-    vertex_of,
-    worst_plants,
-)
+from statespace_bridge.analysis.output import judge_output, vertex_of, worst_plants
+from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
 from statespace_bridge.design.output.problem import Problem
 from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.output import OutputFeedback

@@ -8,11 +8,14 @@ drive the same inputs, so that a diagonal pattern gives separate loops.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from polyrobust.checks import Array
 from statespace_bridge.model.output import OutputFeedback
+
+PidStructure = Literal["PI", "PID"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,71 @@
+"""With one input and one output, a controller is a polynomial one, and the core designs it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import polyrobust as pr
+from polyrobust import Design, DesignError, PoleSpec
+from polyrobust.model.spec import SensitivityBounds
+from statespace_bridge.analysis.output import (
+    judge_output,
+)
+from statespace_bridge.design.output.problem import OutputObjective
+from statespace_bridge.design.output.structure import PidStructure
+from statespace_bridge.model.output import OutputFeedback, PIDGains, from_polynomials
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+)
+
+
+def by_polynomials(
+    plant: PolytopicSystem,
+    spec: PoleSpec,
+    order: int | None,
+    structure: PidStructure | None,
+    integrator: bool,
+    bounds: SensitivityBounds,
+    objective: OutputObjective,
+    goals: SensitivityBounds,
+) -> Design[OutputFeedback]:
+    def converted(design: Any) -> Design[OutputFeedback]:
+        law = from_polynomials(design.controller)
+        if structure:
+            pid = design.controller.to_pid()
+            kp, ki, kd = np.reshape([pid.kp, pid.ki, pid.kd], (3, 1, 1))
+            law = PIDGains(kp, ki, kd, pid.tf).sample(plant.dt)
+        verdict = judge_output(plant, law, spec, design.sensitivity_bounds)
+        notes = (*design.notes, "one input and one output: found by robust_design")
+        return Design(
+            law,
+            verdict,
+            plant,
+            spec,
+            "output feedback",
+            notes,
+            design.sensitivity_bounds,
+            bound=design.bound,
+        )
+
+    assert objective != "h2"
+    try:
+        found = pr.robust_design(
+            plant.to_family(),
+            spec,
+            order,
+            structure="PIDF" if structure == "PID" else structure,
+            integrator=integrator,
+            sensitivity_bounds=bounds,
+            objective=objective,
+            goals=goals,
+        )
+    except DesignError as error:
+        raise DesignError(
+            error.kind, error.reason, error.advice, error.closest and converted(error.closest)
+        ) from None
+    if not (design := converted(found)).verdict.holds:
+        reason = f"in state space, the controller is rounded, and {design.verdict.witness}"
+        raise DesignError("not-found", reason, "Use robust_design, or a wider spec.", design)
+    return design
