@@ -15,7 +15,13 @@ from polyrobust.export.files import PathLike
 from polyrobust.model.controller import Controller, as_controller
 from polyrobust.model.family import PlantFamily, as_family, family_of_box, listable
 from polyrobust.model.plant import Plant
-from polyrobust.model.spec import PoleSpec, SensitivityBound, as_spec, stated_bounds
+from polyrobust.model.spec import (
+    PoleSpec,
+    SensitivityBound,
+    SensitivityBounds,
+    as_spec,
+    stated_bounds,
+)
 
 FORMAT, VERSIONS = "polyrobust-design", (1, 2)
 
@@ -56,7 +62,10 @@ def write(design: Design[Any], body: Record, path: PathLike) -> None:
     is_new = (
         "model" in (body.get("box") or ()),
         "ignore_faster_than" in (body.get("spec") or ()),
-        any(bound["kind"] == "disturbance" for bound in body.get("sensitivity_bounds", ())),
+        any(
+            b["kind"] == "disturbance" or "per_sample" in b
+            for b in body.get("sensitivity_bounds", ())
+        ),
         "bound" in body and body["kind"] != "state-feedback",
     )
     version = 2 if any(is_new) else 1
@@ -99,10 +108,14 @@ def encode(design: Design[Controller]) -> Record:
         "kind": "polynomial",
         "controller": {"q": law.q, "p": law.p, "t": law.t, "dt": law.dt},
         "spec": stated_bounds(design.spec),
-        "sensitivity_bounds": [asdict(bound) for bound in design.sensitivity_bounds],
+        "sensitivity_bounds": encode_bounds(design.sensitivity_bounds),
         "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in vertices],
         "box": box,
     } | ({} if design.bound is None else {"bound": design.bound})
+
+
+def encode_bounds(bounds: SensitivityBounds) -> list[Record]:
+    return [{k: v for k, v in asdict(bound).items() if v is not False} for bound in bounds]
 
 
 def decode(record: Record) -> Design[Controller]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -109,6 +109,8 @@ class SensitivityBound:
         A ratio, not dB. A sequence gives one limit per entry of `band`, joined by lines.
     band : sequence of float, optional
         Rising frequencies in rad/s, or rad/sample where dt is True. By default, all.
+    per_sample : bool
+        Whether `band` is in rad/sample, whatever the plant's period.
 
     Examples
     --------
@@ -121,9 +123,15 @@ class SensitivityBound:
     kind: Sensitivity
     limit: tuple[float, ...]
     band: tuple[float, ...] | None
+    per_sample: bool = field(default=False, repr=False)
 
     def __init__(
-        self, kind: Sensitivity, limit: float | Sequence[float], band: Sequence[float] | None = None
+        self,
+        kind: Sensitivity,
+        limit: float | Sequence[float],
+        band: Sequence[float] | None = None,
+        *,
+        per_sample: bool = False,
     ) -> None:
         limits = np.atleast_1d(checks.finite_array(limit, "limit"))
         edges = np.array([0.0, 1.0]) if band is None else checks.finite_array(band, "band")
@@ -136,12 +144,13 @@ class SensitivityBound:
         object.__setattr__(self, "kind", checks.choice(kind, "kind", SENSITIVITIES))
         object.__setattr__(self, "limit", tuple(np.broadcast_to(limits, edges.shape).tolist()))
         object.__setattr__(self, "band", None if band is None else tuple(edges.tolist()))
+        object.__setattr__(self, "per_sample", bool(per_sample))
 
     @classmethod
     def from_weight(cls, kind: Sensitivity, weight: Weight) -> SensitivityBound:
         """The bound ``|weight sensitivity| < 1``, with a limit 0.1% under ``1 / |weight|``.
 
-        `weight` is a system, or a formula in s. A formula in z is for plants with no period.
+        `weight` is a system, or a formula in s or z.
 
         Examples
         --------
@@ -151,8 +160,8 @@ class SensitivityBound:
         >>> round(bound.limit[0], 2), round(bound.limit[-1], 2)
         (5.0, 0.5)
         """
-        band, limit = reciprocal_magnitude(weight)
-        return cls(kind, limit.tolist(), band.tolist())
+        band, limit, dt = reciprocal_magnitude(weight)
+        return cls(kind, limit.tolist(), band.tolist(), per_sample=dt is True)
 
     @classmethod
     def delay_margin(cls, delay: float, dt: float) -> SensitivityBound:
@@ -186,7 +195,7 @@ def as_sensitivity_bounds(
 
 def stated_bounds(spec: PoleSpec) -> dict[str, float]:
     """The bounds that the user gave, by name."""
-    values = {field.name: getattr(spec, field.name) for field in fields(spec)}
+    values = {own.name: getattr(spec, own.name) for own in fields(spec)}
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -231,12 +240,20 @@ def pole_bounds(spec: PoleSpec, dt: float) -> tuple[Bound, ...]:
 
 
 def scaled(bound: SensitivityBound, factor: float) -> SensitivityBound:
-    return SensitivityBound(bound.kind, [factor * limit for limit in bound.limit], bound.band)
+    limits = [factor * limit for limit in bound.limit]
+    return SensitivityBound(bound.kind, limits, bound.band, per_sample=bound.per_sample)
+
+
+def band_in_radians(bound: SensitivityBound, dt: float) -> Array:
+    """Per sample, or per second in continuous time. It is empty for a bound on all frequencies."""
+    if bound.per_sample and not dt:
+        raise ValueError("the bound's weight or band is discrete, but the system is continuous")
+    return np.multiply(bound.band or (), 1.0 if bound.per_sample else dt or 1.0)
 
 
 def band_knots(bound: SensitivityBound, dt: float) -> Array:
     """The band as fractions of the Nyquist frequency."""
-    knots = np.array([0.0, 1.0]) if bound.band is None else np.array(bound.band) * dt / math.pi
+    knots = np.array([0.0, 1.0]) if bound.band is None else band_in_radians(bound, dt) / math.pi
     if knots[0] >= 1:
         raise ValueError(f"band starts above the Nyquist frequency of {math.pi / dt:g} rad/s")
     return knots

@@ -25,8 +25,8 @@ _LIMITS = (1e-12, 1e12)  # at a pole or a zero of the weight
 
 
 @np.errstate(all="ignore")
-def reciprocal_magnitude(weight: Weight) -> tuple[Array, Array]:
-    """Rising frequencies, and the limit at each."""
+def reciprocal_magnitude(weight: Weight) -> tuple[Array, Array, float]:
+    """Rising frequencies, the limit at each, and the weight's period."""
     num, den, dt = _fraction(weight)
     if not num.any():
         raise ValueError("the weight is zero, so it bounds nothing")
@@ -53,19 +53,19 @@ def reciprocal_magnitude(weight: Weight) -> tuple[Array, Array]:
         raise ValueError("the weight has a pole or a zero on the frequency axis: damp it a little")
     # The checks can miss the top of a line's bulge, but not by a tenth of the gap.
     above = np.pad(ratio.max(axis=1) + _GAP / 10, 1, mode="edge")
-    return band, limit(band) / np.maximum(above[:-1], above[1:])
+    return band, limit(band) / np.maximum(above[:-1], above[1:]), dt
 
 
 def _fraction(weight: Any) -> tuple[Array, Array, float]:
     """Descending coefficients, and the period: 0 in continuous time."""
     if systems.is_system(weight):
         if hasattr(weight, "num_array") and weight.issiso():  # it may be improper
-            return weight.num_array[0, 0], weight.den_array[0, 0], float(weight.dt or 0)
+            return weight.num_array[0, 0], weight.den_array[0, 0], weight.dt or 0
         data, dt = systems.read_siso(weight, "weight")
         num, den = (
             (data.num, data.den) if isinstance(data, systems.Transfer) else to_polynomials(data)
         )
-        return num, den, float(dt or 0)
+        return num, den, dt or 0
     if not parser.is_expression(weight) and not isinstance(weight, int | float):
         raise TypeError(f"weight must be a system or a formula in s, not {weight!r:.60}")
     tape = Tape()
@@ -75,4 +75,4 @@ def _fraction(weight: Any) -> tuple[Array, Array, float]:
         raise ValueError("the weight has both s and z: it must be continuous or discrete")
     fraction = as_fraction(formula, "z" if "z" in variables else "s")[:2]
     top, bottom = Formulas.of(tape, list(fraction))({})
-    return top, bottom, float("z" in variables)
+    return top, bottom, "z" in variables

@@ -14,6 +14,7 @@ from scipy import linalg
 
 from polyrobust import SensitivityBound
 from polyrobust.checks import Array
+from polyrobust.model.spec import band_in_radians
 from statespace_bridge.model.interconnection import Interconnection, channel_of
 
 NEGLIGIBLE = 1e-30
@@ -43,7 +44,7 @@ def limit_at(bound: SensitivityBound | None, omega: Array, dt: float) -> Array:
     """Infinite outside the bound's band. No bound is a limit of 1."""
     if bound is None or bound.band is None:
         return np.full(np.shape(omega), bound.limit[0] if bound else 1.0)
-    return np.interp(omega, np.multiply(bound.band, dt or 1), bound.limit, np.inf, np.inf)
+    return np.interp(omega, band_in_radians(bound, dt), bound.limit, np.inf, np.inf)
 
 
 def _grid(loop: Interconnection, bound: SensitivityBound | None, edges: Array) -> Array:
@@ -52,7 +53,7 @@ def _grid(loop: Interconnection, bound: SensitivityBound | None, edges: Array) -
     top = math.pi if loop.dt else _BEYOND**3 * max(edges[-1], np.abs(loop.poles).max())
     even = np.geomspace(edges[0], edges[-1] ** 2 / edges[-2], _POINTS_PER_BAND * _BANDS + 1)
     around = s.imag[:, None] + s.real[:, None] * np.array([-1, -0.3, 0.3, 1, 3])
-    knots = np.multiply(bound.band, loop.dt or 1) if bound and bound.band else np.zeros(0)
+    knots = band_in_radians(bound, loop.dt) if bound and bound.band else np.zeros(0)
     knots = np.r_[knots[:: len(knots) // (3 * len(even)) + 1], knots[-1:]]
     omega = np.unique(np.minimum(np.abs(np.r_[0, even, around.ravel(), knots, top]), top))
     return omega[np.r_[True, np.diff(omega) > 1e-9 * omega[1:]]]

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from polyrobust import SensitivityBound
 from polyrobust.checks import Array
+from polyrobust.model.spec import band_in_radians
 from statespace_bridge.analysis import measures
 from statespace_bridge.model.interconnection import Interconnection, channel_of
 
@@ -42,7 +43,7 @@ def first_crossing(
     channel, dt = channel_of(bound), loop.dt
     A, B, C, D = (loop.unsampled() if dt else loop).channel(*channel)
     top = np.pi if dt else _BEYOND_POLES * np.abs(loop.poles).max()
-    knots = np.multiply(bound.band, dt or 1) if bound and bound.band else np.array([0, top])
+    knots = band_in_radians(bound, dt) if bound and bound.band else np.array([0, top])
     pending = [(knots[0], min(knots[-1], top) if dt else knots[-1])]
     for _ in range(_LEVEL_TESTS):
         low, high = pending.pop()

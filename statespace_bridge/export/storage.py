@@ -63,7 +63,7 @@ def save(design: Design[Any], path: PathLike) -> None:
         },
     }
     if not by_state:
-        body["sensitivity_bounds"] = [asdict(bound) for bound in design.sensitivity_bounds]
+        body["sensitivity_bounds"] = storage.encode_bounds(design.sensitivity_bounds)
     if system.box:
         body["box"] = encode_box(system.box, model, _encode_member) | {"model": model}
     return storage.write(design, body, path)

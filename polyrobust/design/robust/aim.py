@@ -169,7 +169,7 @@ class Aim:
     ) -> Design[Controller]:
         """The goals, scaled by the least factor that can be proved, join the verdict."""
         widenings, sampled = list(settings.BOUND_WIDENINGS), None
-        while widenings:
+        for _ in range(settings.BOUND_TRIES):
             bound = float(worst * (1 + settings.FINAL_MARGIN * widenings[0]))
             limits = (*design.sensitivity_bounds, *(scaled(goal, bound) for goal in self.goals))
             verdict = judge(loop, design.spec, limits)
@@ -183,9 +183,9 @@ class Aim:
                 worst = max(bound, *(peak.value / peak.limit for peak in peaks))
             else:
                 sampled = sampled or _with_note(found, note)
-                widenings.pop(0)
-        assert sampled is not None
-        return sampled
+                if not (widenings := widenings[1:]):
+                    break
+        return sampled or replace(design, verdict=verdict)
 
     def _left_over(self, design: Design[Controller]) -> str:
         loop = Loop.at_vertices(design.plants, design.controller)

@@ -148,7 +148,8 @@ def robust_design(
             if order is None:
                 failed = f"; none was found of order {_listed(orders[:count])}" if count else ""
                 closest = replace(closest, notes=(f"order {tried}{failed}", *closest.notes))
-            return task.aim.reported(closest)
+            if (closest := task.aim.reported(closest)).verdict.holds:
+                return closest
         if clock.expired():
             break
     reason = f"none of order {_listed(orders)} met the spec"

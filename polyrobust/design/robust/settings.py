@@ -70,6 +70,7 @@ STAGES = ((12, 30), (60, 300), (300, 3000))
 PERFORMANCE_RATE_DIVISOR = 100  # in place of DEFAULT_RATE_DIVISOR: these costs dislike slow poles
 COST_TOLERANCE = 5e-3  # a plant of the box that costs this share more joins the design
 BOUND_WIDENINGS = (1, 3, 10, 30)  # of FINAL_MARGIN, until the bound of "hinf" is proved
+BOUND_TRIES = 20  # each widens it, or raises it to a worse plant
 MAX_FILTER_POLE = 0.9999
 MAX_SEARCHED_ORDER = 12  # where no order is given
 

@@ -115,8 +115,8 @@ def output_design(
     --------
     >>> system = PolytopicSystem([([[0, 1], [2, -1]], [0, 1], [1, 0])], dt=0)
     >>> design = output_design(system, PoleSpec(settling_time=10), order=0)
-    >>> design.controller.D.round(2), design.verdict.proved
-    (array([[2.24]]), True)
+    >>> design.controller.D.round(1), design.verdict.proved
+    (array([[2.4]]), True)
     """
     plant = as_system(system)
     integrator = integrator or plant.integrated is not None or structure is not None

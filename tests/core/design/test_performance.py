@@ -74,6 +74,17 @@ def test_a_weights_limit_lies_just_under_its_reciprocal(weight, value):
     assert product.max() <= 1
 
 
+def test_a_weight_in_z_takes_the_plants_period(tmp_path):
+    law, z = pr.PID(1, 0.4).sample(0.1), np.exp(1j * np.geomspace(1e-3, np.pi, 4000))
+    S = control.feedback(1, LAG.to_control() * law.to_control())
+    peak = np.abs((z - 0.5) / (z + 0.9) * S(z)).max()
+    for factor in (1.01, 0.99):
+        bounds = (pr.SensitivityBound.from_weight("output", f"{factor / peak}*(z-0.5)/(z+0.9)"),)
+        verdict = pr.verify(LAG, law, sensitivity_bounds=bounds)
+        pr.save(pr.Design(law, verdict, LAG, pr.PoleSpec(), "mine", (), bounds), tmp_path / "d")
+        assert verdict.proved == pr.load(tmp_path / "d").verdict.proved == (factor < 1)
+
+
 def test_the_disturbance_sensitivity_is_python_controls():
     law = pr.PID(1, 0.4).sample(0.1)
     loop = control.feedback(LAG.to_control(), law.to_control())
