@@ -1,9 +1,9 @@
 """State feedback by linear matrix inequalities.
 
 A spec is replaced by convex regions inside it, which are tried from the coarsest to the finest. In
-the first one whose LMIs are feasible, the objective is minimised. The gain is then verified
-against the spec itself. On a box, the LMIs are those of a few plants, and a plant that fails joins
-them.
+the first one whose LMIs are feasible, the objective is minimised. The default objective in a disk
+has a quicker way, in `descent`, whose gain the LMIs only certify. The gain is then verified against
+the spec itself. On a box, the LMIs are those of a few plants, and a plant that fails joins them.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from polyrobust.design.result import timed
 from polyrobust.model.spec import pole_bounds
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.design import objectives
+from statespace_bridge.design.descent import gentle_gains
 from statespace_bridge.design.rates import pole_rates, slowest_rate
 from statespace_bridge.design.result import judged, require_reachable
 from statespace_bridge.lmi.certificate import certify
@@ -46,6 +47,7 @@ from statespace_bridge.regions.specs import as_target, candidates, stable_region
 
 _SLACK_STATES = 30  # above this, one solve of the slack condition takes most of a minute
 _SLIGHT_WEIGHT = 1e-3  # on the balanced states, so that no pole stays on the boundary
+_EDGE = 1e-9  # a region that comes this near to the edge of stability reaches it
 _ROUNDED_UP = 1e-6  # covers the rounding in a norm
 
 LmiObjective = Literal["effort", "speed", "h2", "hinf"]
@@ -99,7 +101,7 @@ def lmi_design(
     >>> system = PolytopicSystem([([[1.1]], [[1]]), ([[1.3]], [[1]])], dt=0.1)
     >>> design = lmi_design(system, PoleSpec(radius=0.9))
     >>> design.controller.K.round(2), design.verdict.basis
-    (array([[0.53]]), 'proved')
+    (array([[0.49]]), 'proved')
     """
     plant = as_system(system)
     target = as_target(spec, plant.dt)
@@ -117,6 +119,14 @@ def lmi_design(
 
     def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
         nonlocal found
+        notes: tuple[str, ...]
+        if objective == "effort" and condition == "slack":
+            for K, region in _descended(joined(members), target):
+                certified = region if len(first) == len(plant) else None
+                notes = () if region is target else (f"designed in {region}",)
+                yield Candidate(
+                    partial(judged, plant, K, target, method, certified, notes=notes, region=region)
+                )
         found = _feasible(joined(members), target, condition, objective, cost)
         if found is None or not found.certified:
             return
@@ -125,7 +135,7 @@ def lmi_design(
             if cost and not objectives.bound_holds(solution, cost):
                 continue
             used = solution.problem.region
-            notes: tuple[str, ...] = () if used is target else (f"designed in {used}",)
+            notes = () if used is target else (f"designed in {used}",)
             if optimised_by != condition:
                 notes += (
                     f"above {_SLACK_STATES} states, the common condition is used if it will do",
@@ -202,6 +212,23 @@ def _riccati_design(
     return design if design.verdict.proved else None
 
 
+def _descended(
+    system: PolytopicSystem, target: PoleSpec | Region
+) -> Iterator[tuple[Array, Region]]:
+    """In a disk, gains from a descent that the LMIs then certify, with that disk."""
+    region: Region | None = next(candidates(target, system.dt), None)
+    if not system.dt or region is None or [part.R22.shape for part in region.parts] != [(1, 1)]:
+        return
+    if real_span(region)[1] > 1 - _EDGE:
+        region = objectives.faster(region, slowest_rate(system) / 4, system.dt)
+    if region is None or len(region.parts) > 1:
+        return
+    condition: Condition = "slack" if system.states <= _SLACK_STATES else "common"
+    for K in gentle_gains(system, region):
+        if (found := certify(system, region, condition, K)) and found.certified:
+            yield K, region
+
+
 def _feasible(
     system: PolytopicSystem,
     target: PoleSpec | Region,
@@ -243,7 +270,7 @@ def _feasible(
         if rung == 1 and radius and not solved(disk(0, radius)):
             break
         _, high = real_span(region)
-        at_edge = objective == "effort" and high > bool(system.dt) - 1e-9
+        at_edge = objective == "effort" and high > bool(system.dt) - _EDGE
         if at_edge and (found := solved(objectives.faster(region, slowest / 4, system.dt))):
             return found
         if found := solved(region):

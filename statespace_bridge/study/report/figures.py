@@ -127,7 +127,8 @@ def _responses(rows: list[Row], signal: core.Signal, in_samples: bool) -> Figure
         ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(xlabel="sample" if in_samples else "time, s")
         ax.ticklabel_format(scilimits=(-2, 4))
-        ax.legend(fontsize="x-small", loc="lower right")
+        ends_low = np.nanmean([line.get_ydata()[-1] for line in ax.lines]) < np.mean(ax.get_ylim())
+        ax.legend(fontsize="x-small", loc="upper right" if ends_low else "lower right")
     return figure
 
 

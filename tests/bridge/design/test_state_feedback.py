@@ -8,6 +8,7 @@ import polyrobust as pr
 import statespace_bridge as ssb
 from statespace_bridge import regions
 from statespace_bridge.lmi import solver
+from statespace_bridge.lmi.scaling import Coordinates
 
 
 def angle_ellipse(angle, xe, radius=0.99):
@@ -214,3 +215,20 @@ def test_a_design_with_ten_states_and_a_redundant_input():
     system = ssb.PolytopicSystem([(A, k * B[:, [0, 1, 2, 3, 3]]) for k in (0.9, 1.1)])
     design = ssb.lmi_design(system, pr.PoleSpec(radius=0.95))
     assert np.abs(hull_eigenvalues(system, design.controller.K)).max() < 0.95
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_descent_in_a_disk_is_as_gentle_as_the_lmis_own_optimum(seed):
+    random = np.random.default_rng(seed)
+    A, B = np.eye(4) + 0.05 * random.normal(size=(4, 4)), random.normal(size=(4, 1))
+    system = ssb.PolytopicSystem([(A, gain * B) for gain in (0.98, 1.02)], dt=0.1)
+    designs = [
+        ssb.lmi_design(system, pr.PoleSpec(radius=0.97), condition=c) for c in ("slack", "common")
+    ]
+    scales = np.diag(Coordinates.balanced(system, designs[0].region).states)
+    ours, theirs = (
+        max(control.norm(control.ss(A - G @ K, scales, K, 0, 0.1), 2) for G in system.B)
+        for K in (design.controller.K for design in designs)
+    )
+    assert designs[0].verdict.proved
+    assert ours < theirs
