@@ -34,7 +34,6 @@ _RADIUS_ACCURACY = 0.01  # as a share of its distance from 1
 _SHARPENINGS = 4
 _SHORT_PROOF = 0.05  # of the budget
 
-_NO_FORMULA = "For a proof, give the model as a formula"
 _TOO_LARGE = "The model is too large for a proof: give fewer vertices or uncertain parameters"
 OUT_OF_CELLS = (
     "The proof ran out of cells. Leave more room between the poles and the spec, or fix the "
@@ -85,7 +84,8 @@ class BoxLoop(Protocol):
         """About how many poles the loop has."""
 
     @property
-    def has_formulas(self) -> bool: ...
+    def obstacle(self) -> str:
+        """Why no proof can be tried, and how to get one. It is empty if one can."""
 
     def scores(self, points: Array) -> Array:
         """A column for each measure, the radius and the damping among them. From 0, it fails."""
@@ -103,15 +103,15 @@ class BoxLoop(Protocol):
 
 def search(loop: BoxLoop) -> Found:
     """The worst members, found as thoroughly as the model calls for."""
-    return worst_members(loop.box, loop.scores, QUICK if loop.has_formulas else GLOBAL, loop.degree)
+    return worst_members(loop.box, loop.scores, GLOBAL if loop.obstacle else QUICK, loop.degree)
 
 
 def judge_box(loop: BoxLoop) -> Verdict:
     box, trial = loop.box, _Trial(loop)
     worst = search(loop).worst
     trial.judge(worst)
-    proof, advice = None, _NO_FORMULA
-    if loop.has_formulas and not trial.failed:
+    proof, advice = None, loop.obstacle
+    if not loop.obstacle and not trial.failed:
         proof, advice = loop.prove(worst, trial.any_fails, 1)
         if not proof and not trial.failed:
             trial.judge(worst_members(box, loop.scores, GLOBAL, loop.degree).worst)
@@ -243,6 +243,6 @@ def prove_pieces(
 def members_outside(loop: BoxLoop, *, surely: bool) -> list[Any]:
     """Plants that a search finds outside the loop's bounds. If `surely`, a proof looks as well."""
     found, trial = search(loop), _Trial(loop)
-    if surely and not len(found.outside) and loop.has_formulas:
+    if surely and not len(found.outside) and not loop.obstacle:
         loop.prove(found.worst, trial.any_fails, _SHORT_PROOF)
     return list(map(loop.box.member, trial.points if trial.failed else found.outside))

@@ -137,7 +137,7 @@ def box_margin(grown: Callable[[float], BoxLoop]) -> UncertaintyMargin:
         return not len(worst_members(loop.box, loop.scores, _GLANCE, loop.degree).outside)
 
     verdict_at = _within_domain(lambda factor: judge_box(grown(factor)))
-    margin = _confirmed(verdict_at, *_bisected(looks_fine), proof=grown(1).has_formulas)
+    margin = _confirmed(verdict_at, *_bisected(looks_fine), proof=not grown(1).obstacle)
     if margin.witness and margin.witness.weights is None and margin.upper:
         margin.influence = _influence(grown(margin.upper), margin.witness)
     return margin

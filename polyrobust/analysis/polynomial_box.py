@@ -19,7 +19,13 @@ from polyrobust.analysis.verdict import Verdict
 from polyrobust.checks import MAX_DELAY, Array
 from polyrobust.model.box import Box
 from polyrobust.model.family import PlantFamily
-from polyrobust.model.parametric import StateModel, TransferModel, coefficients_at, enclosable
+from polyrobust.model.parametric import (
+    NO_FORMULA,
+    StateModel,
+    TransferModel,
+    coefficients_at,
+    enclosable,
+)
 from polyrobust.model.plant import Plant
 from polyrobust.model.sampling import WHOLE
 from polyrobust.model.spec import SensitivityBounds, band_knots, least_limit
@@ -39,8 +45,8 @@ class PolynomialBoxLoop:
         return self.at(self.box.points[:: len(self.box.points) // 4 + 1]).degree
 
     @property
-    def has_formulas(self) -> bool:
-        return enclosable(self.box.model) is not None
+    def obstacle(self) -> str:
+        return NO_FORMULA if enclosable(self.box.model) is None else ""
 
     def at(self, points: Array) -> Loop:
         return self.loop.on(coefficients_at(self.box, points))

@@ -29,6 +29,7 @@ from polyrobust.model.plant import Plant, stack
 from polyrobust.model.sampling import WHOLE, SamplingMethod
 
 DEAD_TIME = "dead time"  # not an identifier, so no parameter of a model has this name
+NO_FORMULA = "For a proof, give the model as a formula"
 
 Cells = Mapping[str, Taylor]
 

@@ -33,13 +33,13 @@ from polyrobust.analysis.polynomial_box import pole_scores, smooth_pieces, with_
 from polyrobust.analysis.verdict import Verdict
 from polyrobust.checks import Array
 from polyrobust.model.box import Box
-from polyrobust.model.parametric import StateModel, delta_powers
+from polyrobust.model.parametric import NO_FORMULA, StateModel, delta_powers
 from polyrobust.model.spec import PoleSpec
 from statespace_bridge.analysis.gershgorin import stays_inside
 from statespace_bridge.analysis.hull import judge_hull
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.model.matrices import with_integrals
-from statespace_bridge.model.parametric import Closed, Realised, has_formulas
+from statespace_bridge.model.parametric import Closed, Realised, obstacle_to_proof
 from statespace_bridge.model.system import PolytopicSystem, dynamics_at, model_of
 from statespace_bridge.model.transfer_matrix import TransferMatrix
 from statespace_bridge.regions.region import Region
@@ -68,9 +68,9 @@ class StateBoxLoop:
         return self.system.states
 
     @property
-    def has_formulas(self) -> bool:
+    def obstacle(self) -> str:
         model = model_of(self.system)
-        return model is not None and has_formulas(model.plant)
+        return NO_FORMULA if model is None else obstacle_to_proof(model.plant)
 
     def poles(self, points: Array) -> Array:
         A, B = dynamics_at(self.box, points)

@@ -132,7 +132,7 @@ def _encode_model(model: SystemModel | None) -> Record | None:
             for at, G in model.plant.entries.items()
             if isinstance(G.entries, Formulas)
         ]
-        plant = {"form": "transfer matrix", "shape": model.plant.shape, "entries": entries}
+        plant = {"form": "transfer matrix", "shape": model.plant.frame.shape, "entries": entries}
     own = {"realised": realised, "output": model.output, "integrates": model.integrates}
     return plant and {"plant": plant, **own}
 

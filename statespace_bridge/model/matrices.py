@@ -12,6 +12,8 @@ from polyrobust.checks import Array
 
 Vertex = tuple[Array, ...]  # (A, B) or (A, B, C, D)
 
+_EQUILIBRATIONS = 10
+
 
 def matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -> Array:
     """A finite matrix of the given shape. A flat list is a column if only `rows` is given."""
@@ -51,3 +53,14 @@ def with_integrals(A: Array, B: Array, outputs: Array, dt: float) -> tuple[Array
     A = np.pad(A, [*batch, (0, r), (0, r)])
     A[..., n:, :] = np.hstack([outputs, np.eye(r) if dt else np.zeros((r, r))])
     return A, np.pad(B, [*batch, (0, r), (0, 0)])
+
+
+def signal_sizes(gain: Array) -> tuple[Array, Array]:
+    """Sizes of the inputs and outputs in which every row and column of a gain has a norm near 1."""
+    inputs, outputs = np.ones(gain.shape[1]), np.ones(len(gain))
+    for _ in range(_EQUILIBRATIONS):
+        outputs = np.linalg.norm(gain * inputs, axis=1)
+        outputs[outputs == 0] = 1
+        reach = np.linalg.norm(gain / outputs[:, None], axis=0)
+        inputs = 1 / np.where(reach > 0, reach, 1)
+    return inputs, outputs

@@ -17,7 +17,7 @@ from polyrobust.model.box import Box, Parameters
 from polyrobust.model.domain import Ranges
 from polyrobust.model.family import family_of_box
 from polyrobust.model.formula import Formulas, Tape
-from polyrobust.model.parametric import Cells, StateModel, coefficients_at, enclosable
+from polyrobust.model.parametric import NO_FORMULA, Cells, StateModel, coefficients_at, enclosable
 from polyrobust.model.reading import require_used, traced
 from statespace_bridge.model.matrices import Vertex, checked_vertex
 from statespace_bridge.model.realisation import Layout
@@ -79,12 +79,16 @@ def closed_matrix(
 PlantModel = StateModel | Realised | TransferMatrix | Closed
 
 
-def has_formulas(plant: PlantModel) -> bool:
+def obstacle_to_proof(plant: PlantModel) -> str:
+    """Why the model cannot be enclosed, and what to do about it. It is empty if it can be."""
     if isinstance(plant, Closed):
-        return not isinstance(plant.plant, Realised) and has_formulas(plant.plant)
+        if isinstance(plant.plant, Realised):
+            return "For a proof, give a PoleSpec, or the plant as (A, B, C, D)"
+        return obstacle_to_proof(plant.plant)
     if isinstance(plant, TransferMatrix):
-        return plant.has_formulas
-    return enclosable(plant.plants.model if isinstance(plant, Realised) else plant) is not None
+        return plant.obstacle
+    formulas = enclosable(plant.plants.model if isinstance(plant, Realised) else plant)
+    return NO_FORMULA if formulas is None else ""
 
 
 @np.errstate(all="ignore")
@@ -99,7 +103,7 @@ def matrices_at(plant: PlantModel, box: Box[Any], points: Array) -> Vertex | Non
             return None
         A = closed_matrix(open_loop, plant.law)
         return A, np.zeros((*A.shape[:-1], 1))
-    if not has_formulas(plant):
+    if obstacle_to_proof(plant):
         return None
     stacks = tuple(M.centre for M in plant.enclose_matrices(box.cells(points, points)))
     return stacks if all(np.isfinite(stack).all() for stack in stacks) else None
@@ -108,7 +112,7 @@ def matrices_at(plant: PlantModel, box: Box[Any], points: Array) -> Vertex | Non
 def state_model(model: Any, ranges: Ranges, dt: float | None, discrete: bool) -> PlantModel:
     """The model of `PolytopicSystem.from_parameters`."""
     if found := transfer_matrix(model, ranges, dt):
-        if found.shape != (1, 1) or not ranges:
+        if found.frame.shape != (1, 1) or not ranges:
             return found
         plants: Box[Plant] = Box(dict(ranges), found.entries[0, 0])
         return Realised(plants, Layout.of(family_of_box(plants)), found.dt)

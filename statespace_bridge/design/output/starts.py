@@ -17,12 +17,11 @@ from polyrobust.checks import Array
 from statespace_bridge.design.output.problem import Problem
 from statespace_bridge.design.output.search import Point
 from statespace_bridge.model.interconnection import Interconnection
-from statespace_bridge.model.matrices import Vertex
+from statespace_bridge.model.matrices import Vertex, signal_sizes
 
 _GENTLE = 0.05  # of the natural size of each gain
 _RANDOM_SIZES = (0.03, 3)
 _OFF_AXIS = np.exp(0.4j * np.pi)  # the gain is read a little inside the right half-plane
-_EQUILIBRATIONS = 10
 
 
 def starting_points(problem: Problem, open_loop: Interconnection) -> Iterator[Point]:
@@ -35,7 +34,7 @@ def starting_points(problem: Problem, open_loop: Interconnection) -> Iterator[Po
 
     def start(rate: float, size: float, gentle: bool) -> Point:
         gain = _gain(plant, rate, open_loop.dt)
-        inputs, outputs = _signal_sizes(np.abs(gain))
+        inputs, outputs = signal_sizes(np.abs(gain))
         sizes = structure.sizes(inputs, outputs, rate)
         unknowns = sizes * random.standard_normal(len(sizes)) * size
         unknowns[structure.roles == "A"] *= _GENTLE / size
@@ -72,22 +71,11 @@ def _gain(plant: Vertex, rate: float, dt: float) -> Array:
     return C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D
 
 
-def _signal_sizes(gain: Array) -> tuple[Array, Array]:
-    """Sizes of the inputs and outputs in which every row and column of a gain has a norm near 1."""
-    inputs, outputs = np.ones(gain.shape[1]), np.ones(len(gain))
-    for _ in range(_EQUILIBRATIONS):
-        outputs = np.linalg.norm(gain * inputs, axis=1)
-        outputs[outputs == 0] = 1
-        reach = np.linalg.norm(gain / outputs[:, None], axis=0)
-        inputs = 1 / np.where(reach > 0, reach, 1)
-    return inputs, outputs
-
-
 def _lqg(problem: Problem, plant: Vertex, others: Array) -> Array:
     """A regulator and an observer that both decay as the spec asks, in the last states."""
     dt, structure, (A, B, C, D) = problem.target.dt, problem.structure, plant
     rate = max(problem.decay, problem.slowest / 2)
-    inputs, outputs = _signal_sizes(np.abs(_gain(plant, rate, dt)))
+    inputs, outputs = signal_sizes(np.abs(_gain(plant, rate, dt)))
 
     def regulator(A: Array, B: Array, C: Array) -> Array:
         unit, Q = np.eye(B.shape[1]), C.T @ C
