@@ -150,6 +150,10 @@ def _name_common_factors(system: Transfer | Matrices) -> None:
         ) from None
 
 
+class CrowdedPoles(ValueError):
+    """The plant is sampled too fast to be written as polynomials in z."""
+
+
 def _require_faithful(a: Array, offsets: Array, integrators: int) -> None:
     """Refuse coefficients that rounding has parted from the poles at ``1 + offsets``."""
     offsets = np.where(np.abs(offsets).argsort().argsort() < integrators, 0, offsets)
@@ -160,7 +164,7 @@ def _require_faithful(a: Array, offsets: Array, integrators: int) -> None:
     slowest = moving.min()
     error = np.abs(Exact.of(a).about_one().rounded() - np.poly(offsets).real)
     if np.polyval(error, slowest) > _TRUSTED_ERROR * np.maximum(sizes, slowest).prod():
-        raise ValueError(
+        raise CrowdedPoles(
             f"dt is too short for a polynomial in z: the poles crowd to within {slowest:.1e} of "
             "z = 1, and rounding its coefficients would change the plant. Sample more slowly, "
             "or keep the plant in state space with statespace_bridge"

@@ -248,15 +248,15 @@ def band_in_radians(bound: SensitivityBound, dt: float) -> Array:
     """Per sample, or per second in continuous time. It is empty for a bound on all frequencies."""
     if bound.per_sample and not dt:
         raise ValueError("the bound's weight or band is discrete, but the system is continuous")
-    return np.multiply(bound.band or (), 1.0 if bound.per_sample else dt or 1.0)
+    band = np.multiply(bound.band or (), 1.0 if bound.per_sample else dt or 1.0)
+    if dt and len(band) and band[0] >= math.pi:
+        raise ValueError(f"band starts above the Nyquist frequency of {math.pi / dt:g} rad/s")
+    return band
 
 
 def band_knots(bound: SensitivityBound, dt: float) -> Array:
     """The band as fractions of the Nyquist frequency."""
-    knots = np.array([0.0, 1.0]) if bound.band is None else band_in_radians(bound, dt) / math.pi
-    if knots[0] >= 1:
-        raise ValueError(f"band starts above the Nyquist frequency of {math.pi / dt:g} rad/s")
-    return knots
+    return np.array([0.0, 1.0]) if bound.band is None else band_in_radians(bound, dt) / math.pi
 
 
 def least_limit(bound: SensitivityBound, dt: float, t: Array, half: Array) -> Array:

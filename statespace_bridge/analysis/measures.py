@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from polyrobust import SensitivityBound
+from polyrobust.algebra.polynomials import EPS
 from polyrobust.checks import Array
 from polyrobust.model.spec import band_in_radians
 from statespace_bridge.model.interconnection import Interconnection, channel_of
@@ -25,6 +27,8 @@ _BEYOND = 30  # the bands reach this factor beyond the plant's rates
 _TIME_CONSTANTS = 10  # of the slowest pole, for which a step is followed
 _STEPS = (64, 6000)  # the fewest and the most; a longer response is sampled more slowly
 _FINEST_STEP = 0.1  # for a continuous loop, as a share of its fastest time constant
+_SAME_MODE = 1e-4  # a pole this near to a fixed mode, as a share of its rate, is that mode
+_IGNORED = 1e3  # taken off the figure of a pole that does not count
 
 
 class Figures(NamedTuple):
@@ -178,10 +182,17 @@ def log_iae(loop: Interconnection) -> Figures:
     return Figures(np.array([math.log(total * step * period)]), slopes)
 
 
-def pole_excess(loop: Interconnection, excess: Callable[[Array], Array], count: int) -> Figures:
-    """For each row of ``excess(poles)``, its largest values. A conjugate pair counts once."""
+def pole_excess(
+    loop: Interconnection, excess: Callable[[Array], Array], count: int, fixed: ArrayLike = ()
+) -> Figures:
+    """For each row of ``excess(poles)``, its largest values.
+
+    A conjugate pair counts once, and a pole that is one of the `fixed` modes does not count.
+    """
     poles, left, right = linalg.eig(loop["x", "x"], left=True, check_finite=False)
-    values = excess(poles) - 1e3 * (poles.imag < 0)
+    near = _SAME_MODE * np.abs(poles - bool(loop.dt)) + 1e3 * EPS * np.abs(poles).max()
+    counts = (poles.imag >= 0) & (np.abs(np.subtract.outer(fixed, poles)) > near).all(axis=0)
+    values = excess(poles) - _IGNORED * ~counts
     worst = np.argsort(-values, axis=1)[:, :count]
 
     def slopes() -> Array:
@@ -191,7 +202,7 @@ def pole_excess(loop: Interconnection, excess: Callable[[Array], Array], count: 
             for unit in (1, 1j)
         )
         overlap = np.sum(left.conj() * right, axis=0)
-        turn = (along - 1j * across) * (poles.imag >= 0) / overlap
+        turn = (along - 1j * across) * counts / overlap
         into, seen = left.conj().T @ loop["x", "added"], (loop["seen", "x"] @ right).T
         each = turn[..., None, None] * into[:, :, None] * seen[:, None, :]
         chosen = each[np.arange(len(worst))[:, None], worst].real

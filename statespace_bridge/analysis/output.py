@@ -8,11 +8,12 @@ on a singular value is proved for one plant, by the Hamiltonian test. On a famil
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from polyrobust import PoleSpec, SensitivityBound, Verdict, checks
+from polyrobust import PlantFamily, PoleSpec, SensitivityBound, Verdict, checks
 from polyrobust.analysis import verification as polynomial
 from polyrobust.analysis.box import judge_box
 from polyrobust.analysis.loop import Loop
@@ -21,6 +22,7 @@ from polyrobust.analysis.worst_case import Effort, worst_members
 from polyrobust.checks import Array
 from polyrobust.model.box import Box
 from polyrobust.model.parametric import StateModel
+from polyrobust.model.sampling import CrowdedPoles
 from polyrobust.model.spec import SensitivityBounds
 from statespace_bridge.analysis import measures
 from statespace_bridge.analysis.box import StateBoxLoop
@@ -46,6 +48,7 @@ from statespace_bridge.model.system import (
     nominal_system,
     system_of_box,
 )
+from statespace_bridge.model.transfer_matrix import TransferMatrix
 from statespace_bridge.regions.region import Region
 
 _SEEDS = 20  # points of a box, beside its corners, from which its worst plant is searched for
@@ -76,19 +79,32 @@ def vertex_of(member: Systems) -> Vertex:
     return tuple(stack[0] for stack in matrix_stacks(as_system(member)))
 
 
-def is_polynomial(system: PolytopicSystem, spec: PoleSpec | Region) -> bool:
-    return bool(system.dt) and isinstance(spec, PoleSpec) and signal_counts(system) == (1, 1)
+def single_loop(system: PolytopicSystem) -> PlantFamily | None:
+    """The plants as polynomials, if they have one input and one output and can be so written."""
+    if system.dt and signal_counts(system) == (1, 1):
+        with suppress(CrowdedPoles):
+            return system.to_family()
+    return None
+
+
+def without_copies(system: PolytopicSystem, target: Target) -> PolytopicSystem:
+    """A transfer matrix in its minimal form, if a copy of a shared pole would fail the spec."""
+    model, box = model_of(system), system.box
+    if not (box and model and isinstance(model.plant, TransferMatrix)):
+        return system
+    plant = model.plant.without_copies(box.ranges, lambda z: target.excess(z) >= 0)
+    return system_of_box(replace(box, model=replace(model, plant=plant)))
 
 
 def judge_output(
     system: PolytopicSystem, law: OutputFeedback, spec: PoleSpec | Region, bounds: SensitivityBounds
 ) -> Verdict:
     require_fit(system, law)
-    if is_polynomial(system, spec) and isinstance(spec, PoleSpec):
-        return polynomial.judge(
-            Loop(system.to_family(), *polynomials(law), system.dt), spec, bounds
-        )
-    verdict = _judge_poles(system, law, Target.of(spec, system.dt))
+    if isinstance(spec, PoleSpec) and (family := single_loop(system)):
+        return polynomial.judge(Loop(family, *polynomials(law), system.dt), spec, bounds)
+    target = Target.of(spec, system.dt)
+    system = without_copies(system, target)
+    verdict = _judge_poles(system, law, target)
     for bound in bounds:
         if not verdict.holds:
             break

@@ -219,7 +219,10 @@ class _Model:
     @classmethod
     def of(cls, plant: Any, dt: float) -> _Model:
         if not dt:
-            raise ValueError("the controller is continuous: sample it first")
+            raise ValueError(
+                "the controller is continuous: design it on the sampled plant, or simulate its "
+                "to_control() in python-control"
+            )
         if isinstance(plant, NonlinearPlant):
             if dt is True:
                 raise ValueError("a nonlinear plant needs a controller with a period, not dt=True")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,11 @@ from statespace_bridge.model.system import (
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import stable_region
 
+Pair = Callable[..., tuple[Array, Array]]
+
+_ON_THE_EDGE = 1e-12  # a mode this near to the spec's edge is not inside it
+_RANK_LOST = 1e-11  # a singular value under this is zero
+
 
 def judged(
     system: PolytopicSystem,
@@ -42,7 +47,7 @@ def judged(
 def require_reachable(
     system: PolytopicSystem,
     spec: PoleSpec | Region,
-    pair: Callable[..., tuple[Array, Array]] = lambda A, B, *outputs: (A, B),
+    pair: Pair = lambda A, B, *outputs: (A, B),
     complaint: str = "that no input can reach",
     remedy: str = "an actuator",
 ) -> None:
@@ -50,23 +55,36 @@ def require_reachable(
 
     `pair` takes a member's matrices, and gives the A and B to test: for an observer, their duals.
     """
+    target = Target.of(spec, system.dt)
+    outside = unreachable_modes(system, pair, lambda z: target.excess(z) >= -_ON_THE_EDGE)
+    for name, pole in outside:
+        raise DesignError(
+            "impossible",
+            f"{name} has a mode at {text.pole(pole)} {complaint}, and it "
+            f"lies outside the spec ({spec})",
+            f"Add or move {remedy}, or widen the spec to include that mode.",
+        )
+
+
+def unreachable_modes(
+    system: PolytopicSystem, pair: Pair, chosen: Callable[[Array], Array]
+) -> Iterator[tuple[str, complex]]:
+    """Those of the `chosen` poles that no input reaches, each with the name of its member."""
     vertices = zip(*matrix_stacks(joined(first_members(system))))
     members, box = hull_of((pair(*vertex) for vertex in vertices), system.dt), system.box
     names = [f"vertex {j}" if len(system) > 1 else "the system" for j in range(len(members))]
     if box and box.model and not box.mixture:
         names = [f"the plant with {text.assignments(box.named(p))}" for p in first_points(box)]
     scaled = Coordinates.balanced(members, stable_region(system.dt))
-    target = Target.of(spec, system.dt)
-    for name, A, B in zip(names, scaled.A, scaled.B):
-        for mode in np.linalg.eigvals(A):
-            pole = scaled.origin + scaled.unit * complex(mode)
-            if target.excess(np.array([pole])).max() < -1e-12:
-                continue
-            sigma = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
-            if sigma[-1] <= 1e-11 * max(sigma[0], 1):
-                raise DesignError(
-                    "impossible",
-                    f"{name} has a mode at {text.pole(pole)} {complaint}, and it "
-                    f"lies outside the spec ({spec})",
-                    f"Add or move {remedy}, or widen the spec to include that mode.",
-                )
+    for name, A, B, given in zip(names, scaled.A, scaled.B, members.vertices):
+        modes = np.linalg.eigvals(A).astype(complex)
+        for mode in modes[chosen(scaled.origin + scaled.unit * modes)]:
+            pole = scaled.origin + scaled.unit * mode
+            # A rank is lost in all units. Scaling alone can feign it, from entries that are noise.
+            if _loses_rank(A, B, mode) and _loses_rank(*given, pole):
+                yield name, pole
+
+
+def _loses_rank(A: Array, B: Array, mode: complex) -> bool:
+    sigma = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), B]), compute_uv=False)
+    return bool(sigma[-1] <= _RANK_LOST * max(sigma[0], 1))

@@ -12,6 +12,7 @@ from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.runner import Limits, input_limits
+from polyrobust.model.systems import is_system
 from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, nominal_system
 
@@ -179,6 +180,8 @@ def gain_for(system: PolytopicSystem, controller: Gain) -> Array:
     if isinstance(controller, StateFeedback):
         checks.common_period([system.dt, controller.dt], "the system and the controller")
         controller = controller.K
+    elif is_system(controller):
+        raise TypeError("give a dynamic controller K as OutputFeedback(K.A, K.B, K.C, K.D, K.dt)")
     return matrix(controller, "K", system.inputs, system.states)
 
 

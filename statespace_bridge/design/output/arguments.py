@@ -10,11 +10,9 @@ from numpy.typing import ArrayLike
 from polyrobust import PoleSpec, checks
 from polyrobust.checks import Array
 from polyrobust.model.spec import SensitivityBounds
-from statespace_bridge.analysis.output import (
-    signal_counts,
-)
+from statespace_bridge.analysis.output import signal_counts
 from statespace_bridge.design.output.problem import OutputObjective
-from statespace_bridge.design.result import require_reachable
+from statespace_bridge.design.result import Pair, require_reachable, unreachable_modes
 from statespace_bridge.model.matrices import matrix, with_integrals
 from statespace_bridge.model.system import (
     PolytopicSystem,
@@ -67,10 +65,8 @@ def feedthrough_allowed(plant: PolytopicSystem, pattern: Array, generalised: boo
     return pattern & ~np.outer(D[:-p, -m:].any(axis=0), D[-p:, :-m].any(axis=1))
 
 
-def require_possible(
-    plant: PolytopicSystem, spec: PoleSpec | Region, pattern: Array, integrator: bool
-) -> None:
-    """Raise if a mode outside the spec is out of reach or out of sight."""
+def _pairs(plant: PolytopicSystem, pattern: Array) -> tuple[Pair, Pair, Pair]:
+    """The A and B that test what the controller reaches, what it sees, and its integrators."""
     (m, p), driven, used = pattern.shape, pattern.any(axis=1), pattern.any(axis=0)
 
     def reached(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
@@ -83,6 +79,21 @@ def require_possible(
         A, _ = with_integrals(A, B, C[-p:][used], plant.dt)
         return reached(A, np.vstack([B, D[-p:][used]]), C, D)
 
+    return reached, seen, integrated
+
+
+def fixed_modes(plant: PolytopicSystem, pattern: Array) -> Array:
+    """The modes that no controller moves, such as those of a generalised plant's weights."""
+    reached, seen, _ = _pairs(plant, pattern)
+    found = (unreachable_modes(plant, pair, np.isfinite) for pair in (reached, seen))
+    return np.unique([pole for modes in found for _, pole in modes])
+
+
+def require_possible(
+    plant: PolytopicSystem, spec: PoleSpec | Region, pattern: Array, integrator: bool
+) -> None:
+    """Raise if a mode outside the spec is out of reach or out of sight."""
+    reached, seen, integrated = _pairs(plant, pattern)
     require_reachable(plant, spec, reached)
     require_reachable(plant, spec, seen, "that no output shows", "a sensor")
     if integrator:

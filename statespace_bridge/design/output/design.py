@@ -20,10 +20,11 @@ from polyrobust.design.result import timed
 from polyrobust.model.runner import instability_note
 from polyrobust.model.spec import as_sensitivity_bounds
 from statespace_bridge.analysis.output import (
-    is_polynomial,
     judge_output,
     signal_counts,
+    single_loop,
     vertex_of,
+    without_copies,
     worst_plants,
 )
 from statespace_bridge.analysis.target import Target
@@ -32,6 +33,7 @@ from statespace_bridge.design.output.arguments import (
     check_objective,
     checked_pattern,
     feedthrough_allowed,
+    fixed_modes,
     require_possible,
 )
 from statespace_bridge.design.output.problem import OutputObjective, Problem
@@ -136,27 +138,31 @@ def output_design(
         orders = [checks.whole(0 if order is None else order, "order", 0, checks.MAX_ORDER)]
     states = plant.states + orders[0] + allowed.shape[1] * (integrator + (structure == "PID"))
     checks.within_limit(states, checks.MAX_STATES, "the number of states of the closed loop")
+    judged_by = Target.of(target, plant.dt)
+    plant = without_copies(plant, judged_by)
     require_possible(plant, target, allowed, integrator)
-    if is_polynomial(plant, target) and objective != "h2" and isinstance(target, PoleSpec):
+    if objective != "h2" and isinstance(target, PoleSpec) and (family := single_loop(plant)):
         searched = None if len(orders) > 1 or structure else orders[0] + integrator
         return by_polynomials(
-            plant, target, searched, structure, integrator, bounds, objective, aims
+            plant, family, target, searched, structure, integrator, bounds, objective, aims
         )
 
     direct = feedthrough_allowed(plant, allowed, generalised) if objective == "h2" else allowed
     if len(orders) > 1 and not integrator and not direct.any():
         orders = orders[1:]
-    slowest, judged_by = slowest_rate(joined(first_members(plant))), Target.of(target, plant.dt)
+    slowest, fixed = slowest_rate(joined(first_members(plant))), fixed_modes(plant, allowed)
     fastest = max(pole_rates(nominal_system(plant)).max(initial=0), slowest, judged_by.decay)
+    fastest = min(fastest, 1.0) if plant.dt else fastest
     for tried in orders:
+        if len(orders) > 1:
+            clock.report(f"order {tried}")
         shape = Structure.of(allowed, direct, tried, integrator, structure == "PID", plant.dt)
-        top = min(fastest, 1.0) if plant.dt else fastest
-        problem = Problem(shape, judged_by, 0, bounds, aims, objective, generalised, slowest, top)
+        problem = Problem(
+            shape, judged_by, 0, bounds, aims, objective, generalised, slowest, fastest, fixed
+        )
         closest = _at_a_useful_speed(plant, problem)
         if closest and closest.verdict.holds:
-            notes = (
-                (f"order {tried}, the lowest that was found to work",) if len(orders) > 1 else ()
-            )
+            notes = _notes(orders, tried, objective, allowed, integrator)
             return reported(replace(closest, notes=notes + closest.notes), problem)
         if clock.expired():
             break
@@ -168,6 +174,20 @@ def output_design(
     found = f". In the closest, {closest.verdict.witness}" if closest else ""
     advice = "Try a higher order, a fuller pattern, a wider spec, or a narrower family."
     raise DesignError("not-found", f"{what} met the spec{found}", advice, closest)
+
+
+def _notes(
+    orders: list[int], order: int, objective: str, pattern: Array, integrator: bool
+) -> tuple[str, ...]:
+    notes = []
+    if len(orders) > 1:
+        notes.append(f"order {order} is the lowest that was found to meet the spec")
+        if objective != "effort":
+            notes[0] += f"; a higher order may do much better on '{objective}'"
+    if integrator:
+        unused = np.flatnonzero(~pattern.any(axis=0)) + 1
+        notes += [f"the pattern leaves no integral action on output {i}" for i in unused]
+    return tuple(notes)
 
 
 def _at_a_useful_speed(plant: PolytopicSystem, problem: Problem) -> Design[OutputFeedback] | None:

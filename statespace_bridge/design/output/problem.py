@@ -27,6 +27,8 @@ from statespace_bridge.model.interconnection import CHANNELS, Interconnection
 OutputObjective = Literal["effort", "speed", "iae", "hinf", "h2"]
 Measure = Callable[[Interconnection], list[Figures]]
 
+_DEADBEAT = 1e-6  # no pole counts as faster than this radius
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -44,6 +46,8 @@ class Problem:
         Whether the plant has a w and a z of its own, between which a norm is taken.
     slowest, fastest : float
         The plant's rates.
+    fixed_modes : ndarray
+        They lie inside the spec and cannot be moved, so they need keep no margin.
     """
 
     structure: Structure
@@ -55,22 +59,28 @@ class Problem:
     generalised: bool
     slowest: float
     fastest: float
+    fixed_modes: Array
 
     @cached_property
     def _edges(self) -> Array:
         return measures.band_edges(self.slowest, self.fastest, self.target.dt)
 
     def _growth(self, poles: Array) -> Array:
-        return np.log(np.abs(poles) + 1e-6) if self.target.dt else poles.real
+        return np.log(np.maximum(np.abs(poles), _DEADBEAT)) if self.target.dt else poles.real
+
+    @property
+    def _rate_unit(self) -> float:
+        return max(self.decay, self.slowest / 10)
+
+    def _slowness(self, poles: Array) -> Array:
+        """How much too slow each pole is. Far from zero, it grows as a logarithm."""
+        aim = self.decay * (1 + settings.MARGIN)
+        return np.arcsinh((self._growth(poles) + aim) / self._rate_unit)[None]
 
     def decay_excess(self, loop: Interconnection) -> list[Figures]:
-        """How much too slow the slowest poles are. Far from zero, it grows as a logarithm."""
-        unit, aim = max(self.decay, self.slowest / 10), self.decay * (1 + settings.MARGIN)
-
-        def excess(poles: Array) -> Array:
-            return np.arcsinh((self._growth(poles) + aim) / unit)[None]
-
-        return [measures.pole_excess(loop, excess, settings.WATCHED_POLES)]
+        return [
+            measures.pole_excess(loop, self._slowness, settings.WATCHED_POLES, self.fixed_modes)
+        ]
 
     @property
     def tolerance(self) -> float:
@@ -79,8 +89,7 @@ class Problem:
 
     def _pole_excess(self, poles: Array) -> Array:
         """A row for each bound on the poles."""
-        target, spec = self.target, self.target.spec
-        unit = max(self.decay, self.slowest / 10)
+        target, spec, unit = self.target, self.target.spec, self._rate_unit
         rows = [np.arcsinh((self._growth(poles) + self.decay) / unit)]
         if not isinstance(spec, PoleSpec):
             rows.append(np.arcsinh(target.excess(poles)))
@@ -102,7 +111,9 @@ class Problem:
         )
 
     def poles(self, loop: Interconnection) -> list[Figures]:
-        return [measures.pole_excess(loop, self._pole_excess, settings.WATCHED_POLES)]
+        return [
+            measures.pole_excess(loop, self._pole_excess, settings.WATCHED_POLES, self.fixed_modes)
+        ]
 
     def peaks(self, loop: Interconnection) -> list[Figures]:
         found = (measures.log_peaks(loop, bound, self._edges) for bound in self.sensitivity_bounds)
@@ -112,8 +123,8 @@ class Problem:
         return self.poles(loop) + self.peaks(loop)
 
     def cost(self, loop: Interconnection) -> list[Figures]:
-        if self.objective == "speed":
-            return self.decay_excess(loop)
+        if self.objective == "speed":  # here the fixed modes count: nothing is gained beyond them
+            return [measures.pole_excess(loop, self._slowness, settings.WATCHED_POLES)]
         if self.objective == "iae":
             return [measures.log_iae(loop)]
         if self.objective == "hinf":
@@ -129,4 +140,4 @@ class Problem:
         if self.objective != "speed":
             return math.log(measures.NEGLIGIBLE) / 2
         fastest = -math.log(1e-3) if self.target.dt else settings.FASTEST * self.fastest
-        return -math.asinh(fastest / max(self.decay, self.slowest / 10))
+        return -math.asinh(fastest / self._rate_unit)

@@ -9,19 +9,16 @@ import numpy as np
 import polyrobust as pr
 from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.model.spec import SensitivityBounds
-from statespace_bridge.analysis.output import (
-    judge_output,
-)
+from statespace_bridge.analysis.output import judge_output
 from statespace_bridge.design.output.problem import OutputObjective
 from statespace_bridge.design.output.structure import PidStructure
 from statespace_bridge.model.output import OutputFeedback, PIDGains, from_polynomials
-from statespace_bridge.model.system import (
-    PolytopicSystem,
-)
+from statespace_bridge.model.system import PolytopicSystem
 
 
 def by_polynomials(
     plant: PolytopicSystem,
+    family: pr.PlantFamily,
     spec: PoleSpec,
     order: int | None,
     structure: PidStructure | None,
@@ -52,7 +49,7 @@ def by_polynomials(
     assert objective != "h2"
     try:
         found = pr.robust_design(
-            plant.to_family(),
+            family,
             spec,
             order,
             structure="PIDF" if structure == "PID" else structure,

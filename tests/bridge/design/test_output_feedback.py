@@ -252,3 +252,64 @@ def test_the_classical_route_is_judged_as_one_loop():
     assert max(np.abs(loop.poles()).max() for loop in loops) == pytest.approx(
         row.design.verdict.radius, 1e-3
     )
+
+
+@pytest.mark.parametrize("dt", [0.3, 0.02])
+@pytest.mark.parametrize("in_a_row", [True, False])
+@pytest.mark.parametrize(("shared", "degree"), [("s", 1), ("(s-0.5)", 1), ("(s^2+0.1*s+1)", 2)])
+def test_a_shared_pole_counts_once_and_the_response_stays(shared, degree, in_a_row, dt):
+    rows = [[f"300/((2*s+1)*{shared})", f"exp(-{1.5 * dt}*s)/((3*s+1)*{shared})"]]
+    rows.append(["0.2/(4*s+1)", "0.001/(5*s+1)"])
+    rows = np.array(rows if in_a_row else np.transpose(rows)).tolist()
+    (G,), z = ssb.PolytopicSystem.from_parameters(rows, {}, dt=dt).to_control(), np.exp(0.3j * dt)
+    assert np.sum(np.abs(G.poles()) > 0.5) == 4 + degree
+    for (i, j), entry in np.ndenumerate(rows):
+        alone = pr.PlantFamily.from_parameters(f"g*{entry}", {"g": 1}, dt=dt)[0]
+        assert G(z)[i, j] == pytest.approx(alone.to_control()(z), rel=1e-6)
+
+
+def test_the_copy_of_a_shared_pole_is_no_witness():
+    rows = [["k/(10*s+1)", "0.5/(s+1)"], ["0.2/(10*s+1)", "1/(s+2)"]]
+    system = ssb.PolytopicSystem.from_parameters(rows, {"k": (1, 1.2)}, dt=0.1)
+    law = ssb.OutputFeedback([], [], [], [[5, 0], [0, 0]], dt=0.1)
+    assert ssb.verify(system, law).proved
+    verdict = ssb.verify(system, law, pr.PoleSpec(settling_time=10))
+    assert verdict.holds
+    assert "share a pole" in str(verdict)
+
+
+def test_vertices_that_share_an_unstable_pole_are_refused():
+    G = control.tf([[[1], [2]]], [[[1, -1], [1, -1]]])
+    with pytest.raises(ValueError, match="share a pole"):
+        ssb.PolytopicSystem([G, 2 * G])
+
+
+def test_rounding_noise_in_the_matrices_hides_no_mode():
+    rows = [["1/(s-1)", "0.5/(s+1)"], ["0.2/(s-1)", "1/(s+2)"]]
+    system = ssb.PolytopicSystem.from_parameters(rows, {}, dt=0.1)
+    assert ssb.output_design(system, order=0).verdict.proved
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("dt", [0, 0.01])
+def test_a_nearly_integrating_weight_does_not_stop_the_search(dt):
+    s = control.tf("s")
+    G = 200 / (10 * s + 1) / (0.05 * s + 1) ** 2
+    P = control.augw(G, (s / 1.5 + 10) / (s + 1e-7), control.tf(1, 1, 0))
+    design = ssb.output_design(
+        P.sample(dt) if dt else P, order=4, objective="hinf", nmeas=1, ncon=1
+    )
+    assert design.bound == pytest.approx(1.366, rel=0.05)  # the optimum, by Slycot
+
+
+def test_a_single_loop_too_fast_for_polynomials_stays_in_state_space():
+    G = control.ss(-np.eye(6) + np.eye(6, k=-1), np.eye(6, 1), np.eye(6)[-1], 0).sample(1e-3)
+    design = ssb.output_design(G, structure="PI", max_sensitivity=1.5)
+    assert design.verdict.proved
+    assert np.abs(control.feedback(G, design.controller.to_control()).poles()).max() < 1
+
+
+def test_a_band_above_nyquist_is_refused(pi):
+    bound = pr.SensitivityBound("output", 0.1, band=(50, 100))
+    with pytest.raises(ValueError, match="Nyquist"):
+        ssb.verify(PAIR, pi.controller, sensitivity_bounds=[bound])
