@@ -1,1 +1,1 @@
-"""State-feedback design methods. Each returns a verified `Design`, or raises `DesignError`."""
+"""Design methods. Each returns a verified `Design`, or raises `DesignError`."""

@@ -1,1 +1,1 @@
-"""Studies: every method on one plant, sweeps, the report, and the command line."""
+"""Studies: every method on one plant, sweeps, and the report."""

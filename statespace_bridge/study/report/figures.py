@@ -17,9 +17,9 @@ from polyrobust import Controller, Design, PoleSpec, drawing
 from polyrobust import plots as core
 from polyrobust.model.spec import pole_bounds
 from statespace_bridge import plots
+from statespace_bridge.analysis.robustness import radius_profiles
 from statespace_bridge.study.definition.study import Study
 from statespace_bridge.study.report.folder import Figures, Image
-from statespace_bridge.study.report.robustness import radius_profiles
 from statespace_bridge.study.report.tables import Record, heading, headings
 from statespace_bridge.study.rows import MEASURES, Row, pareto_front
 

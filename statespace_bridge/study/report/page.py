@@ -11,8 +11,9 @@ from typing import Any
 import jinja2
 
 from polyrobust import Controller
+from statespace_bridge.analysis import robustness
 from statespace_bridge.study.definition.study import Study
-from statespace_bridge.study.report import robustness, tables
+from statespace_bridge.study.report import tables
 from statespace_bridge.study.report.folder import Figures, Image
 from statespace_bridge.study.rows import MEASURES, Row
 

@@ -11,9 +11,10 @@ from typer.testing import CliRunner
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from statespace_bridge.analysis import robustness
 from statespace_bridge.cli import app
 from statespace_bridge.study import rows, workers
-from statespace_bridge.study.report import figures, robustness
+from statespace_bridge.study.report import figures
 
 STUDY = """
 [plant]

@@ -1,4 +1,4 @@
-"""The figures that only the report shows: margins, and the pole radius across a box."""
+"""For a design of any kind: its margins, and its pole radius across a box."""
 
 from __future__ import annotations
 
