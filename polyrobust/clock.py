@@ -19,6 +19,7 @@ from polyrobust.errors import DesignError
 
 Progress = bool | Callable[[str], object]
 
+TIME_LIMIT = checks.Range("time_limit", 0)
 _PROOF_SHARE, _PROOF_SECONDS = 0.5, 2.0  # a proof may overrun the limit by that share, plus those
 
 
@@ -54,7 +55,7 @@ def watched(time_limit: float | None, progress: Progress) -> Iterator[None]:
         )
     clock, start = _running.get(), monotonic()
     if time_limit is not None:
-        end = start + checks.number(time_limit, "time_limit", 0)
+        end = start + TIME_LIMIT(time_limit)
         clock = _Clock(end, end + _PROOF_SHARE * time_limit + _PROOF_SECONDS, clock.listener)
 
     def show(message: str) -> None:

@@ -38,7 +38,8 @@ def shape_feedforward(
     """The same design, with the t that gives the family's worst step response the least IAE.
 
     A linear program. It covers the vertices, the centre, and the samples of the box. Each
-    response is measured against its own final value, and the static gain stays as it was.
+    response is measured against its own final value, and the static gain stays as it was. A faster
+    step takes a larger input, often several times as large: `step_response` shows it.
 
     Parameters
     ----------

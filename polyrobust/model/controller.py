@@ -90,7 +90,11 @@ class Controller:
         return control.ss(A, B, C, D, self.dt, inputs=["w", "y"], outputs="u")
 
     def to_pid(self) -> PID:
-        """The gains of a PI or a PID, and its filter if it has one: the inverse of `PID.sample`."""
+        """The gains of a PI or a PID, and its filter if it has one, as `PID.sample` takes them.
+
+        They describe the feedback ``q / p``, and not `t`. In a design, the reference enters through
+        the integral alone, so its proportional and derivative terms act on the measurement.
+        """
         pole = self.p[2] if len(self.p) == 3 else 0.0
         if not self.has_integrator or max(self.order) > 2 or not 0 <= pole < 1:
             raise ValueError(

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import polyrobust as pr
+from polyrobust import clock
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.integrators import with_exact_integrators
 from polyrobust.design.structure import feedforward
@@ -44,7 +45,8 @@ def propose(study: Study, arguments: Arguments) -> Proposal:
     """Raises `DesignError` if the method fails, and `ValueError` if it does not apply."""
     method = arguments.method
     integrator = study.integrator if method.integrator is None else method.integrator
-    return _METHODS[method.method](study, arguments, integrator)
+    with clock.watched(method.time_limit, progress=False):
+        return _METHODS[method.method](study, arguments, integrator)
 
 
 def _polynomial(

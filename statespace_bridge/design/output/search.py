@@ -53,7 +53,7 @@ class Search:
                 break
         if not reached:
             return sorted(missed, key=lambda point: point.value)[:1], False
-        clock.report(f"{len(reached)} of {tried} starts met the spec; optimising")
+        clock.report(f"optimising from {len(reached)} of {tried} starts")
         points, earlier = reached, list[Point]()
         for runners, budget in settings.HEATS:
             earlier = points[:1] + earlier

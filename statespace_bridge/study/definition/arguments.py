@@ -14,6 +14,7 @@ from typing import Any, get_args
 
 from polyrobust import PoleSpec, checks
 from polyrobust.algebra.sylvester import degrees
+from polyrobust.clock import TIME_LIMIT
 from polyrobust.design.pid import GAIN_MARGIN, PHASE_MARGIN
 from polyrobust.design.placement import stable_poles
 from polyrobust.design.reflection import ALPHA, WARP
@@ -44,6 +45,7 @@ _CHECKS: dict[str, Callable[[Any], object]] = {
             PHASE_MARGIN,
             REJECTION_TIME,
             MAX_NOISE_GAIN,
+            TIME_LIMIT,
         )
     },
     "order": partial(degrees, limit=checks.MAX_ORDER),

@@ -109,7 +109,9 @@ class StudyPlant:
             else np.linalg.eigvals(listable(self.given).A)
         )
         radius = text.radius(max(np.abs(row).max(initial=0) for row in poles))
-        time = "discrete as given" if self.unsampled is None else "continuous, and sampled"
+        model = self.given.box and self.given.box.model
+        sampled = self.unsampled is not None or getattr(model, "continuous", False)
+        time = "continuous, and sampled" if sampled else "discrete as given"
         if self.transfer_matrix:
             time = "a matrix of transfer functions"
         period = "no period" if self.dt is True else text.period(self.dt)

@@ -104,7 +104,7 @@ class Oval(Section):
     y: float | None = None
 
 
-_TARGET = {*Poles.model_fields, "angle", "integrator"}
+_TARGET = {*Poles.model_fields, "angle", "integrator", "time_limit"}
 _POLYNOMIAL = {"order", "integrator", "feedforward"}
 _REFLECTION = _TARGET | _POLYNOMIAL | {"poles", "warp", "alpha"}
 _SHAPES = {"shape", "frequency_shape", "xe", "refinement", "ellipse", "krokavec_disk"}
@@ -133,6 +133,7 @@ class Method(Poles):
     name: Name | None = None
     angle: float | None = Field(default=None, gt=0, le=90)
     integrator: bool | None = None
+    time_limit: float | None = None
     order: Numbers = None
     structure: Structure | None = None
     pattern: Numbers = None

@@ -160,3 +160,12 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_work(tmp_path, mo
     monkeypatch.setattr("statespace_bridge.study.comparison.compare", pytest.fail)
     result = run("compare", "tanks", "--out", tmp_path)
     assert (result.exit_code, "cannot write to the folder" in result.stderr) == (2, True)
+
+
+def test_a_method_takes_a_time_limit():
+    plants = pr.PlantFamily.from_intervals(b=[0, (0.9, 1.1)], a=[1, -1.1], dt=0.1)
+    method = {"method": "robust", "order": 1, "time_limit": 1e-9}
+    (row,) = ssb.compare(ssb.Study.from_plants(plants, methods=[method])).rows
+    assert "time limit" in " ".join([row.reason, *(row.design.notes if row.design else ())])
+    with pytest.raises(ValueError, match="time_limit"):
+        ssb.Study.from_plants(plants, methods=[method | {"time_limit": -1}])
