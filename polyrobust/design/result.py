@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import wraps
@@ -15,11 +16,12 @@ from polyrobust.analysis.verification import judge
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.runner import instability_note
-from polyrobust.model.spec import PoleSpec, SensitivityBounds
+from polyrobust.model.spec import PoleSpec, SensitivityBounds, widest_angle
 
 Law = TypeVar("Law")
 Arguments = ParamSpec("Arguments")
 
+_EXEMPT = "the least damping is that of a fast pole, which ignore_faster_than exempts"
 _STOPPED = "the time limit ran out, so a longer search may do better"
 
 
@@ -29,7 +31,7 @@ class Design(Generic[Law]):
 
     Attributes
     ----------
-    controller : Controller or StateFeedback
+    controller : Controller, StateFeedback or OutputFeedback
     verdict : Verdict
     plants : PlantFamily or PolytopicSystem
     spec : PoleSpec or Region
@@ -69,6 +71,8 @@ def judged(
 ) -> Design[Controller]:
     """A design with its verdict, whatever that is."""
     verdict = judge(Loop.of(family, controller), spec, sensitivity_bounds)
+    if spec.ignore_faster_than and verdict.holds and verdict.damping < math.cos(widest_angle(spec)):
+        notes += (_EXEMPT,)
     notes = tuple(dict.fromkeys((*notes, *instability_note(roots(controller.p)))))
     return Design(controller, verdict, family, spec, method, notes, sensitivity_bounds)
 

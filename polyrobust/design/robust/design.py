@@ -16,19 +16,17 @@ from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.box import members_outside
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial_box import PolynomialBoxLoop, pole_scores
-from polyrobust.analysis.responses import noise_gain
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.rates import default_speed_note, plant_rate
 from polyrobust.design.result import Design, judged, timed
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.aim import Aim, Objective
+from polyrobust.design.robust.failure import not_found
 from polyrobust.design.robust.starts import Hint
 from polyrobust.design.robust.step import Iterate
 from polyrobust.design.robust.task import Task
 from polyrobust.design.structure import Factors
-from polyrobust.errors import DesignError
-from polyrobust.model import text
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, Plants, as_family, first_members, nominal_plant
 from polyrobust.model.parametric import enclosable
@@ -100,7 +98,7 @@ def robust_design(
     goals : iterable of SensitivityBound
         For "hinf". Unlike `sensitivity_bounds`, they may be exceeded.
     max_noise_gain : float, optional
-        A bound on `noise_gain`. It is met at the vertices, and is no part of the verdict.
+        A bound on `noise_gain`. It is searched for over the family, and is no part of the verdict.
     time_limit : float, optional
         In seconds. Then the search stops, and its best design is verified and returned.
     progress : bool or callable
@@ -141,6 +139,7 @@ def robust_design(
         notes += (
             "this is the gentlest controller; for the best load response, use objective='iae'",
         )
+    attempts = []
     for count, tried in enumerate(orders):
         clock.report(f"order {tried}")
         closest = _design(family, task, factors.free_order(tried), notes)
@@ -150,24 +149,14 @@ def robust_design(
                 closest = replace(closest, notes=(f"order {tried}{failed}", *closest.notes))
             if (closest := task.aim.reported(closest)).verdict.holds:
                 return closest
+        attempts += [closest] if closest else []
         if clock.expired():
             break
-    reason = f"none of order {_listed(orders)} met the spec"
-    advice = "Try a higher order, a wider spec, or a narrower family."
-    if closest and closest.verdict.holds:
-        noise = noise_gain(family, closest.controller)
-        reason += f" with a noise gain under {max_noise_gain:g}. The closest has {noise:.4g}"
-    elif closest:
-        radius, damping = text.radius(closest.verdict.radius), closest.verdict.damping
-        reason += f". The closest reaches radius {radius} and damping {damping:.3f}"
-        reason += f", and {closest.verdict.witness}"
-    delayed = not nominal_plant(family).b[:4].any()
-    if len(pole_bounds(region, family.dt)) > 1 and delayed and not region.ignore_faster_than:
-        advice += (
-            " Dead time adds fast poles that a low order cannot damp: exempt them with "
-            "ignore_faster_than, or ask for settling_time and max_sensitivity alone."
-        )
-    raise DesignError("not-found", reason, advice, closest)
+    searched = f"no {structure}" if structure else f"none of order {_listed(orders)}"
+    richer = {"PI": 'structure="PID"', "PID": 'structure="PIDF"'}.get(
+        structure or "", "a higher order"
+    )
+    raise not_found(attempts, searched, richer, max_noise_gain)
 
 
 def _orders(family: PlantFamily, factors: Factors) -> list[Order]:

@@ -97,7 +97,7 @@ def _from_all_starts(
     feasible = [iterate for iterate in reached if not iterate.shortfall]
     if not feasible:
         return reached[:1]
-    clock.report(f"{len(feasible)} of {len(reached)} starts met the bounds; optimising")
+    clock.report(f"optimising from {len(feasible)} of {len(reached)} starts")
     winner, *others = _race(feasible, cost)
     fallbacks = dict.fromkeys(max(len(winner) - 2**k, 0) for k in range(settings.FALLBACKS))
     return [winner[i] for i in fallbacks] + [path[0] for path in others]

@@ -155,3 +155,20 @@ def test_a_reflection_design_meets_a_damping_that_its_radius_alone_misses():
 def test_bad_objectives_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pr.robust_design(LAG, order=1, **options)
+
+
+def test_a_failure_names_its_best_attempt_and_every_bound_that_it_breaks():
+    plant = pr.Plant.from_control(([1], [50, 1]), dt=4, delay=8)
+    spec = pr.PoleSpec(settling_time=40, damping=0.6)
+
+    def failure(**options):
+        with pytest.raises(pr.DesignError) as caught:
+            pr.robust_design(plant, spec, integrator=True, max_sensitivity=1.05, **options)
+        return caught.value
+
+    of_pi = failure(structure="PI")
+    assert "no PI met" in str(of_pi)
+    assert 'structure="PID"' in of_pi.advice
+    assert 1 / pr.margins(plant, of_pi.closest.controller).modulus > 1.05
+    assert "output sensitivity" in of_pi.reason
+    assert failure().closest.verdict.radius < 1

@@ -1,0 +1,94 @@
+"""What to tell the user when the search finds nothing: the closest attempt, and what it breaks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from polyrobust.analysis import sensitivity
+from polyrobust.analysis.hull import violation
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.polynomial_box import pole_scores
+from polyrobust.analysis.responses import noise_gain
+from polyrobust.design.result import Design
+from polyrobust.errors import DesignError
+from polyrobust.model import text
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import PlantFamily, first_members, nominal_plant
+from polyrobust.model.spec import pole_bounds
+
+_DELAYED = 4  # samples of dead time, from which its poles get in the way of a low order
+
+
+@dataclass(frozen=True)
+class _Shortfall:
+    """How an attempt misses the spec, on a few plants and its witness.
+
+    Attributes
+    ----------
+    size : float
+        The sum of the shares by which it misses each bound.
+    broken : dict
+        For each bound that it breaks, by its kind, the complaint.
+    """
+
+    design: Design[Controller]
+    size: float
+    broken: dict[str, str]
+
+    @classmethod
+    def of(cls, design: Design[Controller]) -> _Shortfall:
+        verdict = design.verdict
+        if verdict.witness is None or verdict.radius >= 1:
+            return cls(design, 0 if verdict.holds else math.inf, {})
+        members = PlantFamily([*first_members(design.plants), verdict.witness.plant])
+        loop = Loop.of(members, design.controller)
+        radius, *others = bounds = pole_bounds(design.spec, loop.dt)
+        shares = list(pole_scores(loop.poles, bounds).max(axis=0))
+        if radius.level < 1:  # as a share of the decay rate, since all radii are near 1
+            shares[0] = 1 - math.log(max(verdict.radius, radius.level)) / math.log(radius.level)
+        broken: dict[str, str] = {
+            bound.kind: violation(bound, loop.poles.ravel(), loop.dt)[1]
+            for bound, share in zip(others, shares[1:])
+            if share >= 0
+        }
+        for limit in design.sensitivity_bounds:
+            shares.append(sensitivity.ratios(loop, limit).max() - 1)
+            if shares[-1] >= 0:
+                broken["sensitivity"] = (
+                    f"the {limit.kind} sensitivity at {1 + shares[-1]:.3g} times its bound"
+                )
+        return cls(design, sum(max(share, 0) for share in shares), broken)
+
+
+def not_found(
+    attempts: list[Design[Controller]], tried: str, richer: str, max_noise_gain: float | None
+) -> DesignError:
+    """`tried` names the controllers that were searched, and `richer` the next ones to try."""
+    reason = f"{tried} met the spec"
+    advice = f"Try {richer}, a wider spec, or a narrower family."
+    if not attempts:
+        return DesignError("not-found", reason, advice)
+    best = min(map(_Shortfall.of, attempts), key=lambda s: (s.size, s.design.verdict.radius))
+    closest, verdict = best.design, best.design.verdict
+    if verdict.witness is None:
+        noise = noise_gain(closest.plants, closest.controller)
+        reason += f" with a noise gain under {max_noise_gain:g}. The closest has {noise:.4g}"
+        return DesignError("not-found", reason, advice, closest)
+    reason += f". The closest reaches radius {text.radius(verdict.radius)}"
+    if not closest.spec.ignore_faster_than:
+        reason += f" and damping {verdict.damping:.3f}"
+    reason += f", and {verdict.witness}"
+    words = {"angle": "damping", "frequency": "frequency", "sensitivity": "sensitivity"}
+    for kind, complaint in best.broken.items():
+        if words[kind] not in verdict.witness.reason:
+            reason += f". It also has {complaint}"
+    if closest.sensitivity_bounds:
+        advice += " The sensitivity bounds limit the speed too."
+    delayed = not nominal_plant(closest.plants).b[:_DELAYED].any()
+    if delayed and set(best.broken) - {"sensitivity"} and not closest.spec.ignore_faster_than:
+        advice += (
+            " Dead time adds fast poles that a low order cannot damp: exempt them with "
+            "ignore_faster_than, or ask for settling_time and max_sensitivity alone."
+        )
+    return DesignError("not-found", reason, advice, closest)
