@@ -81,7 +81,7 @@ def sensitivity(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The family's worst ``"output"``, ``"input"`` or ``"complementary"`` sensitivity."""
+    """The family's worst sensitivity, of any `kind` that `SensitivityBound` takes."""
     loop = Loop.at_vertices(plants, controller)
     top, bottom = loop.sensitivity(checks.choice(kind, "kind", SENSITIVITIES))
     t = loop.frequencies()

@@ -12,11 +12,10 @@ from typing import Literal
 
 import numpy as np
 
+from polyrobust.algebra.exact import EPS
 from polyrobust.checks import Array
 
 Kind = Literal["radius", "angle", "frequency"]
-
-_EPS = float(np.finfo(float).eps)
 
 
 def logarithm(z: Array) -> Array:
@@ -76,14 +75,14 @@ class Bound:
 
     def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
         """``(z, step, sag)``: the arc ``t +- half`` is within sag of the segment ``z +- step``."""
-        z, along = self.boundary(t), self.length * (half + 4 * _EPS)
+        z, along = self.boundary(t), self.length * (half + 4 * EPS)
         heading, bend = np.full(len(t), 1j), 0 * along  # of the boundary in s
         if self.kind == "angle":
             heading[:] = -np.exp(-1j * self.level)
         elif self.kind == "frequency":
             heading = 1j * np.exp(-1j * t * self.length / self.level)
             bend = along**2 / (2 * self.level)
-        rounding = 4 * _EPS * (1 + self.length * t + self.level)
+        rounding = 4 * EPS * (1 + self.length * t + self.level)
         return z, z * heading * along, np.abs(z) * (np.expm1(along) - along + bend + rounding)
 
     def locate(self, z: Array) -> tuple[Array, Array]:
@@ -129,8 +128,8 @@ class Polygon:
         start, stop = np.interp(ends, places, self.corners)
         lengths = np.append(0, np.cumsum(np.abs(np.diff(self.corners))))
         first, last = np.interp(ends, places, lengths)
-        chord, path = np.abs(stop - start), last - first + 8 * _EPS * last
+        chord, path = np.abs(stop - start), last - first + 8 * EPS * last
         straight = np.searchsorted(places, ends[0], "right") >= np.searchsorted(places, ends[1])
         sag = np.where(straight, 0, np.sqrt(np.maximum(path**2 - chord**2, 0)) / 2)
-        rounding = 8 * _EPS * (np.abs(start) + np.abs(stop))
+        rounding = 8 * EPS * (np.abs(start) + np.abs(stop))
         return (start + stop) / 2, (stop - start) / 2, sag + rounding

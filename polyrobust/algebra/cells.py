@@ -23,8 +23,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from polyrobust import clock
+from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.hull import roots_enclosed
-from polyrobust.algebra.polynomials import EPS, Polynomials
+from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.checks import Array
 

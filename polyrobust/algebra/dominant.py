@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from polyrobust.algebra.bounds import Bound, logarithm
-from polyrobust.algebra.polynomials import EPS
+from polyrobust.algebra.exact import EPS
 from polyrobust.checks import Array
 
 

@@ -13,7 +13,7 @@ from itertools import combinations
 
 import numpy as np
 
-from polyrobust.algebra.polynomials import EPS
+from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 

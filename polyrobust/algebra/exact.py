@@ -15,6 +15,8 @@ import numpy as np
 
 from polyrobust.checks import Array
 
+EPS = float(np.finfo(float).eps)
+
 
 @dataclass(frozen=True)
 class Exact:

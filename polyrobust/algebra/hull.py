@@ -18,7 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyrobust.algebra.bounds import Bound, Kind
-from polyrobust.algebra.polynomials import EPS, Polynomials
+from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import Array
 
 # The proof.

@@ -12,17 +12,16 @@ import math
 
 import numpy as np
 
-from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.exact import EPS, Exact
 from polyrobust.checks import Array
 
-_EPS = float(np.finfo(float).eps)
 _ROUNDINGS = 8  # that coefficients from elsewhere may have been through
 
 
 def static_gain(c: Array) -> float:
     """``c(1)``, or zero where that is no more than the rounding of the coefficients."""
     total = math.fsum(c)
-    return total if abs(total) > _EPS * np.abs(c).sum() else 0.0
+    return total if abs(total) > EPS * np.abs(c).sum() else 0.0
 
 
 def count_integrators(c: Array, *, exactly: bool = False) -> int:
@@ -31,7 +30,7 @@ def count_integrators(c: Array, *, exactly: bool = False) -> int:
     if len(core) < 2 or abs(core.sum()) > 1e-9 * np.abs(core).sum():
         return 0
     values, sizes = (Exact.of(x).about_one().rounded()[::-1] for x in (core, np.abs(core)))
-    return int(np.argmax(np.abs(values) > (0 if exactly else _ROUNDINGS * _EPS) * sizes))
+    return int(np.argmax(np.abs(values) > (0 if exactly else _ROUNDINGS * EPS) * sizes))
 
 
 def without_integrators(c: Exact, count: int) -> Exact:
@@ -68,6 +67,6 @@ def integrating_modes(rates: Array, characteristic: Array, entries: float = 0.0)
     as zero if rounding the matrix, or `entries` of that size if larger, could have made it.
     """
     singular = np.linalg.svd(rates, compute_uv=False)
-    rounding = _ROUNDINGS * len(rates) * _EPS * max(singular[0], entries)
+    rounding = _ROUNDINGS * len(rates) * EPS * max(singular[0], entries)
     noise = rounding * np.cumprod(np.append(1, singular[:-1]))
     return int(np.argmax(np.append((np.abs(characteristic[1:]) > noise)[::-1], True)))

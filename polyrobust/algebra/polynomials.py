@@ -15,11 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.exact import EPS, Exact
 from polyrobust.algebra.integrators import count_integrators, without_integrators
 from polyrobust.checks import Array
 
-EPS = float(np.finfo(float).eps)
 _TAYLOR_TERMS = 6
 _HIGH_DEGREE = 70
 _FOLLOWING_STEPS = 25

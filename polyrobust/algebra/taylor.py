@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyrobust.algebra.polynomials import EPS
+from polyrobust.algebra.exact import EPS
 from polyrobust.checks import Array
 
 _DEGREES = ((0, 0), (2, 5), (4, 4), (14, 3), (math.inf, 2))  # for up to so many variables

@@ -90,5 +90,5 @@ def _is_new(witness: Witness, working: list[Any]) -> bool:
 
 def _same(one: Any, other: Any) -> bool:
     """Whether two plants, or two systems of one vertex, have the same coefficients."""
-    names = ("b", "a") if hasattr(one, "a") else ("A", "B")
+    names = ("b", "a") if hasattr(one, "a") else ("A", "B", "C", "D")
     return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)

@@ -14,7 +14,7 @@ from operator import mul
 
 import numpy as np
 
-from polyrobust.algebra.polynomials import EPS
+from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 

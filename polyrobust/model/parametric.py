@@ -18,7 +18,7 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.algebra import enclosures
-from polyrobust.algebra.polynomials import EPS
+from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 from polyrobust.model import sampling

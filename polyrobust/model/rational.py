@@ -90,8 +90,10 @@ def _convolve(x: Polynomial, y: Polynomial) -> Polynomial:
     return product
 
 
-def as_fraction(formula: Formula, variable: str) -> tuple[Polynomial, Polynomial, Formula]:
-    """``(num, den, delay)``, with both polynomials descending in `variable` and equally long."""
+def as_fraction(
+    formula: Formula, variable: str, *, proper: bool = True
+) -> tuple[Polynomial, Polynomial, Formula]:
+    """``(num, den, delay)``, with both polynomials descending in `variable`, num padded to den."""
     tape, ratios = formula.tape, dict[int, _Ratio]()
 
     def ratio(index: int) -> _Ratio:
@@ -112,7 +114,7 @@ def as_fraction(formula: Formula, variable: str) -> tuple[Polynomial, Polynomial
         gain /= lead
         bottom[(*((x / lead).index for x in lower), tape.formula(1).index)] += 1
     num, den = whole.expanded(whole.top, gain), whole.expanded(bottom)
-    if len(num) > len(den):
+    if proper and len(num) > len(den):
         raise ValueError(
             f"the plant is improper: its numerator has degree {len(num) - 1} in {variable}, and "
             f"its denominator only {len(den) - 1}"

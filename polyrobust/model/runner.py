@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust.algebra.exact import Exact, from_roots
+from polyrobust.algebra.exact import EPS, Exact, from_roots
 from polyrobust.algebra.integrators import count_integrators
-from polyrobust.algebra.polynomials import EPS, roots
+from polyrobust.algebra.polynomials import roots
 from polyrobust.checks import Array
 from polyrobust.model import text
 

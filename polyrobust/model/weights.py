@@ -73,6 +73,6 @@ def _fraction(weight: Any) -> tuple[Array, Array, float]:
     variables = Formulas.of(tape, [formula]).parameters
     if len(variables) > 1:
         raise ValueError("the weight has both s and z: it must be continuous or discrete")
-    fraction = as_fraction(formula, "z" if "z" in variables else "s")[:2]
+    fraction = as_fraction(formula, "z" if "z" in variables else "s", proper=False)[:2]
     top, bottom = Formulas.of(tape, list(fraction))({})
     return top, bottom, "z" in variables

@@ -17,7 +17,7 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.algebra.cells import Contour
-from polyrobust.algebra.polynomials import EPS
+from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.analysis.box import AnyFails
 from polyrobust.checks import Array

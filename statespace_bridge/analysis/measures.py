@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from polyrobust import SensitivityBound
-from polyrobust.algebra.polynomials import EPS
+from polyrobust.algebra.exact import EPS
 from polyrobust.checks import Array
 from polyrobust.model.spec import band_in_radians
 from statespace_bridge.model.interconnection import Interconnection, channel_of

@@ -172,3 +172,8 @@ def test_a_failure_names_its_best_attempt_and_every_bound_that_it_breaks():
     assert 1 / pr.margins(plant, of_pi.closest.controller).modulus > 1.05
     assert "output sensitivity" in of_pi.reason
     assert failure().closest.verdict.radius < 1
+
+
+def test_a_weight_may_be_improper():
+    bound = pr.SensitivityBound.from_weight("complementary", "0.5*s + 0.1")
+    assert np.interp(3, bound.band, bound.limit) == pytest.approx(1 / abs(1.5j + 0.1), rel=2e-3)
