@@ -22,6 +22,7 @@ from polyrobust.checks import Array
 _TAYLOR_TERMS = 6
 _HIGH_DEGREE = 70
 _FOLLOWING_STEPS = 25
+_SUM_ERRORS = (1e-8, 1e-2)  # the least and the most that is allowed in the sum of followed roots
 
 
 @dataclass(frozen=True)
@@ -167,10 +168,17 @@ def _followed(c: Array, start: Array) -> Array:
         z[moving[unsettled]] -= steps[unsettled]
         if not len(moving := moving[unsettled & ~(np.abs(steps) <= 4 * EPS * np.abs(z[moving]))]):
             z.imag[np.abs(z.imag) < 1e-10 * np.abs(z)] = 0
-            if np.isfinite(z).all() and abs(z.sum() + core[1] / core[0]) < 1e-8:
+            if np.isfinite(z).all() and _are_all_roots(core, z):
                 return np.pad(z, (0, len(c) - len(core)))
             break
     return _eigenvalues(c[None])[0]
+
+
+def _are_all_roots(c: Array, z: Array) -> bool:
+    """Whether no root was found twice: their sum is right, but for the blur of clustered ones."""
+    powers = np.vander(z, len(c))
+    blur = 8 * EPS * (np.abs(powers) @ np.abs(c)) / np.abs(powers[:, 1:] @ np.polyder(c))
+    return bool(abs(z.sum() + c[1] / c[0]) < np.clip(blur.sum(), *_SUM_ERRORS))
 
 
 def roots(c: Array) -> Array:

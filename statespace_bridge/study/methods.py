@@ -33,12 +33,16 @@ _MAX_REALISED_STATES = 14  # a long dead time makes many states, and LMIs on the
 
 @dataclass(frozen=True)
 class Proposal:
-    """A controller, and what its method has to say about it."""
+    """A controller, and what its method has to say about it.
+
+    `verdict` is there if the method was verified on just what the study asks for.
+    """
 
     controller: Law
     notes: tuple[str, ...] = ()
     region: Region | None = None
     partition: pr.DPartition | None = None
+    verdict: pr.Verdict | None = None
 
 
 def propose(study: Study, arguments: Arguments) -> Proposal:
@@ -54,7 +58,10 @@ def _polynomial(
 ) -> Proposal:
     if shaping := arguments.method.feedforward:
         design = pr.shape_feedforward(design, **shaping.given(*Feedforward.model_fields))
-    return Proposal(design.controller, (*notes, *_aimed_at(design, study), *design.notes))
+    asked = study.plant.family, study.spec, study.sensitivity_bounds
+    same = (design.plants, design.spec, design.sensitivity_bounds) == asked
+    notes = (*notes, *_aimed_at(design, study), *design.notes)
+    return Proposal(design.controller, notes, verdict=design.verdict if same else None)
 
 
 def _aimed_at(design: pr.Design[Any], study: Study) -> tuple[str, ...]:

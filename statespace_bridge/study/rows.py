@@ -124,7 +124,9 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
             integrates = bool(np.isclose(np.linalg.eigvals(law.A), 1, 0, 1e-9).any())
         else:
             plants = plant.family
-            verdict = pr.verify(plants, law, study.spec, sensitivity_bounds=bounds)
+            verdict = proposal.verdict or pr.verify(
+                plants, law, study.spec, sensitivity_bounds=bounds
+            )
             noise = pr.noise_gain(plants, law) if verdict.radius < 1 else math.inf
             integrates = law.has_integrator
             notes = tuple(dict.fromkeys((*notes, *instability_note(roots(law.p)))))
