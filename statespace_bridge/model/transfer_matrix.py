@@ -210,6 +210,8 @@ def realised(system: Any, minimal: bool) -> Vertex:
     """
     (p, m), dt = (system.noutputs, system.ninputs), system.dt or 0
     entries = {(i, j): Transfer.of(system.num[i][j], system.den[i][j]) for i, j in np.ndindex(p, m)}
+    if not any(G.num.any() and len(G.den) > 1 for G in entries.values()):
+        raise ValueError("the transfer matrix is a constant, so it has no state")
     if dt and minimal:
         plants = {at: Plant(G.num, G.den, dt) for at, G in entries.items() if G.num.any()}
         frame = Frame({at: (len(G.b), len(G.a)) for at, G in plants.items()}, (p, m))

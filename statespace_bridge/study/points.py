@@ -60,7 +60,7 @@ class Points:
                 "TV0 (0), TV1 (1) or noise gain (n)."
             )
             columns = ("name", "status", "radius", "damping", *MEASURES, "front")
-            return f"{self.study}: sweep", marked, columns, [key, *problems]
+            return f"{self.study or 'Study'}: sweep", marked, columns, [key, *problems]
         ran = [r for r in self.records if r["status"] == "ran"]
         quantiles = {"least": 0, "median": 0.5, "95%": 0.95, "most": 1} if ran else {}
         spread = [

@@ -133,7 +133,7 @@ def monte_carlo(
     tasks = [partial(task, s, min(_BATCH, runs - i * _BATCH)) for i, s in enumerate(seeds)]
     labels = [{"name": row.name, "batch": i} for i in range(len(tasks))]
     return _gather(
-        Points(f"{study.name}, {row.name} (the spec {row.status})", "monte-carlo", ()),
+        Points(f"{study.name or 'Study'}, {row.name} (the spec {row.status})", "monte-carlo", ()),
         labels,
         tasks,
         executor,
