@@ -15,6 +15,7 @@ import math
 import numpy as np
 from scipy import linalg
 
+from polyrobust import clock
 from polyrobust.checks import Array
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.system import PolytopicSystem
@@ -82,7 +83,7 @@ def _descended(A: Array, B: Array, K: Array, weight: float) -> Array | None:
     for _ in range(_STEPS):
         value, X, shares = here
         P = _gramians((A - B @ K).swapaxes(1, 2), np.where(own, K.T @ K, unit))
-        if P is None:
+        if P is None or clock.expired():
             break
         BP = B.swapaxes(1, 2) @ P * shares
         left = BP @ B + own * shares * np.eye(m)

@@ -28,7 +28,7 @@ from statespace_bridge.design import objectives
 from statespace_bridge.design.descent import gentle_gains
 from statespace_bridge.design.rates import pole_rates, slowest_rate
 from statespace_bridge.design.result import judged, require_reachable
-from statespace_bridge.lmi.certificate import certify
+from statespace_bridge.lmi.certificate import certify, require_affordable
 from statespace_bridge.lmi.problem import CONDITIONS, Condition, Cost, Solution
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback
@@ -223,6 +223,7 @@ def _descended(
         region = objectives.faster(region, slowest_rate(system) / 4, system.dt)
     if region is None or len(region.parts) > 1:
         return
+    require_affordable(system, region)
     condition: Condition = "slack" if system.states <= _SLACK_STATES else "common"
     for K in gentle_gains(system, region):
         if (found := certify(system, region, condition, K)) and found.certified:

@@ -18,13 +18,17 @@ def work(system: PolytopicSystem, region: Region) -> float:
     return len(system) * len(region.parts) * (system.states + 14) ** 4 * 2.0
 
 
+def require_affordable(system: PolytopicSystem, region: Region) -> None:
+    within_limit(
+        work(system, region), int(_MAX_WORK), "the LMIs' size, 2 vertices parts (states + 14)^4,"
+    )
+
+
 def certify(
     system: PolytopicSystem, region: Region, condition: Condition, K: Array | None = None
 ) -> Solution | None:
     """A certified solution, or else the closest. None if the solver always broke down."""
-    within_limit(
-        work(system, region), int(_MAX_WORK), "the LMIs' size, 2 vertices parts (states + 14)^4,"
-    )
+    require_affordable(system, region)
     closed = (
         system
         if K is None
