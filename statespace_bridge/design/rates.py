@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polyrobust.algebra.exact import Exact, characteristic
 from polyrobust.algebra.integrators import count_integrators
@@ -13,15 +14,20 @@ from polyrobust.design.rates import bounded_rate
 from statespace_bridge.model.system import PolytopicSystem
 
 _EXACT_STATES, _EXACT_VERTICES = 12, 8  # within these, integrators are counted exactly
+_SAME_RATE = 1e-3  # relative
 _SLIGHT = 1e-14  # a coupling under this is rounding
 _NEGLIGIBLE = 1e-7  # beyond them, a rate under this share of the fastest is an integrator's
 
 
-def pole_rates(system: PolytopicSystem) -> Array:
-    """``|s|`` of the vertices' poles. Integrators, and the poles of a delay, are left out."""
-    poles = np.linalg.eigvals(system.A).astype(complex)
+def rates_of(poles: ArrayLike, dt: float) -> Array:
+    """``|s|`` of each."""
     with np.errstate(divide="ignore"):
-        rates = np.sort(np.abs(np.log(poles) if system.dt else poles), axis=1)
+        return np.abs(np.log(np.asarray(poles, dtype=complex)) if dt else poles)
+
+
+def pole_rates(system: PolytopicSystem) -> Array:
+    """Those of the vertices' poles. Integrators, and the poles of a delay, are left out."""
+    rates = np.sort(rates_of(np.linalg.eigvals(system.A), system.dt), axis=1)
     if system.states <= _EXACT_STATES and len(system) <= _EXACT_VERTICES:
         for row, A in zip(rates, system.A):
             c = characteristic(Exact.of(A[None]))[0].rounded()
@@ -30,9 +36,13 @@ def pole_rates(system: PolytopicSystem) -> Array:
     return rates[rates > _NEGLIGIBLE * rates.max(initial=0) + (1e-12 if system.dt else 0)]
 
 
-def slowest_rate(system: PolytopicSystem) -> float:
-    """As the core's `plant_rate`. A chain of integrators gives the frequency of unit gain."""
-    rates = list(pole_rates(system))
+def slowest_rate(system: PolytopicSystem, apart_from: ArrayLike = ()) -> float:
+    """As the core's `plant_rate`. A chain of integrators gives the frequency of unit gain.
+
+    The poles `apart_from` do not count.
+    """
+    ignored = rates_of(apart_from, system.dt)
+    rates = [r for r in pole_rates(system) if not np.isclose(r, ignored, _SAME_RATE, 0).any()]
     if not rates:
         A, reached = system.A[0] - np.eye(system.states) * bool(system.dt), system.B[0]
         if system.integrated is not None:  # a running sum has the period as its unit

@@ -150,7 +150,8 @@ def output_design(
     direct = feedthrough_allowed(plant, allowed, generalised) if objective == "h2" else allowed
     if len(orders) > 1 and not integrator and not direct.any():
         orders = orders[1:]
-    slowest, fixed = slowest_rate(joined(first_members(plant))), fixed_modes(plant, allowed)
+    fixed = fixed_modes(plant, allowed)
+    slowest = slowest_rate(joined(first_members(plant)), apart_from=fixed)
     fastest = max(pole_rates(nominal_system(plant)).max(initial=0), slowest, judged_by.decay)
     fastest = min(fastest, 1.0) if plant.dt else fastest
     for tried in orders:

@@ -22,6 +22,7 @@ from statespace_bridge.analysis.measures import Figures
 from statespace_bridge.analysis.target import Target
 from statespace_bridge.design.output import settings
 from statespace_bridge.design.output.structure import Structure
+from statespace_bridge.design.rates import rates_of
 from statespace_bridge.model.interconnection import CHANNELS, Interconnection
 
 OutputObjective = Literal["effort", "speed", "iae", "hinf", "h2"]
@@ -62,8 +63,13 @@ class Problem:
     fixed_modes: Array
 
     @cached_property
+    def lowest_rate(self) -> float:
+        """Of any mode. A weight that nearly integrates has one far below the plant's own."""
+        return float(rates_of(self.fixed_modes, self.target.dt).min(initial=self.slowest))
+
+    @cached_property
     def _edges(self) -> Array:
-        return measures.band_edges(self.slowest, self.fastest, self.target.dt)
+        return measures.band_edges(self.lowest_rate, self.fastest, self.target.dt)
 
     def _growth(self, poles: Array) -> Array:
         return np.log(np.maximum(np.abs(poles), _DEADBEAT)) if self.target.dt else poles.real

@@ -2,7 +2,8 @@
 
 The plant's gain at a frequency says how large each of the controller's gains is in a loop of that
 bandwidth, in whatever units. The first start is a gentle one. At full order, an LQG controller is
-the next. The rest are random, at bandwidths across the plant's own.
+the next. The rest are random, at bandwidths across the plant's own. Where a weight has a slow
+pole, the best controller has it too, and so most starts are given it.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.matrices import Vertex, signal_sizes
 
 _GENTLE = 0.05  # of the natural size of each gain
+_MODELLING = 0.7  # the share of the starts that hold a slow weight's pole
 _RANDOM_SIZES = (0.03, 3)
 _OFF_AXIS = np.exp(0.4j * np.pi)  # the gain is read a little inside the right half-plane
 
@@ -41,6 +43,10 @@ def starting_points(problem: Problem, open_loop: Interconnection) -> Iterator[Po
         unknowns[lags] = -np.minimum(
             rate * random.uniform(0.5, 3, lags.sum()), 1 if open_loop.dt else np.inf
         )
+        if problem.lowest_rate < problem.slowest and random.random() < _MODELLING:
+            rows = structure.places[lags, 0][: len(outputs)]
+            copies = (structure.roles == "A") & np.isin(structure.places[:, 0], rows)
+            unknowns[copies] = -problem.lowest_rate * lags[copies]
         unknowns[structure.roles == "filter"] = min(10 * rate, 0.5 if open_loop.dt else np.inf)
         if gentle:  # integral action that decouples the plant, and no other
             unknowns[np.isin(structure.roles, ["kp", "kd"])] = 0

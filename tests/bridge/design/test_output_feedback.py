@@ -292,14 +292,15 @@ def test_rounding_noise_in_the_matrices_hides_no_mode():
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("dt", [0, 0.01])
-def test_a_nearly_integrating_weight_does_not_stop_the_search(dt):
+@pytest.mark.parametrize("slow", [1e-5, 1e-7])
+def test_a_nearly_integrating_weight_does_not_stop_the_search(slow, dt):
     s = control.tf("s")
     G = 200 / (10 * s + 1) / (0.05 * s + 1) ** 2
-    P = control.augw(G, (s / 1.5 + 10) / (s + 1e-7), control.tf(1, 1, 0))
+    P = control.augw(G, (s / 1.5 + 10) / (s + slow), control.tf(1, 1, 0))
     design = ssb.output_design(
         P.sample(dt) if dt else P, order=4, objective="hinf", nmeas=1, ncon=1
     )
-    assert design.bound == pytest.approx(1.366, rel=0.05)  # the optimum, by Slycot
+    assert design.bound == pytest.approx(1.366, rel=0.03)  # the optimum, by Slycot
 
 
 def test_a_single_loop_too_fast_for_polynomials_stays_in_state_space():
