@@ -381,6 +381,14 @@ def _suspects(low: Array, high: Array, varying: Array, patches: Patches, tests: 
     return np.vstack([(low[cells] + high[cells]) / 2, corners])
 
 
+def halves(low: Array, high: Array, cut: Array) -> tuple[Array, Array]:
+    """The corners of cells that are cut across the sides marked in `cut`: lower halves first."""
+    middle = (low + high) / 2
+    return np.vstack([low, np.where(cut, middle, low)]), np.vstack(
+        [np.where(cut, middle, high), high]
+    )
+
+
 def _halved_cells(
     low: Array, high: Array, varying: Array, patches: Patches, blame: Array
 ) -> tuple[Array, Array, Patches]:
@@ -390,10 +398,8 @@ def _halved_cells(
     total = 1e-9 * (widths / widths.max(axis=0))[cells]  # with nothing to blame, the widest side
     np.add.at(total, own, np.nan_to_num(blame / blame.sum(axis=1, keepdims=True)))
     cut = np.arange(low.shape[1]) == varying[total.argmax(axis=1)][:, None]
-    low, high, middle = low[cells], high[cells], (low[cells] + high[cells]) / 2
     return (
-        np.vstack([low, np.where(cut, middle, low)]),
-        np.vstack([np.where(cut, middle, high), high]),
+        *halves(low[cells], high[cells], cut),
         Patches.joined([replace(patches, cell=own), replace(patches, cell=own + len(cells))]),
     )
 

@@ -17,7 +17,7 @@ from polyrobust.analysis.hull import judge_hull
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verdict import Verdict
 from polyrobust.checks import MAX_DELAY, Array
-from polyrobust.model.box import Box
+from polyrobust.model.box import Box, some_points
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.parametric import (
     NO_FORMULA,
@@ -42,7 +42,7 @@ class PolynomialBoxLoop:
 
     @cached_property
     def degree(self) -> int:
-        return self.at(self.box.points[:: len(self.box.points) // 4 + 1]).degree
+        return self.at(some_points(self.box, 4)).degree
 
     @property
     def obstacle(self) -> str:

@@ -32,6 +32,7 @@ _ZOOMS = ((1 / 32, 5), (1 / 128, 5), (1 / 512, 5))
 QUICK = Effort(
     0, 2, ((1, 9), (1, 9), (1 / 8, 5), *_ZOOMS)
 )  # where a proof will find what it misses
+BRIEF = Effort(0, 1, ((1, 9), (1 / 8, 5)))  # for a cost, which is slow to evaluate
 GLOBAL = Effort(600, 3, ((1, 65), (1, 33), (1, 33), *_ZOOMS))
 
 _APART = 0.3  # starts differ by this share of some side

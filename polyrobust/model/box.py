@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -39,6 +39,11 @@ def corners(ranges: Array) -> Array:
     uncertain = int(np.sum(ranges[:, 0] < ranges[:, 1]))
     within_limit(2**uncertain, MAX_VERTICES, f"the number of vertices of {uncertain} intervals")
     return np.array(list(itertools.product(*map(np.unique, ranges))))
+
+
+def some_points(box: Box[Any], most: int) -> Array:
+    """No more than so many of the box's `points`, evenly picked."""
+    return box.points[:: len(box.points) // most + 1]
 
 
 def far_apart(rows: Array, count: int) -> list[int]:

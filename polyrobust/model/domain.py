@@ -13,6 +13,7 @@ from typing import Literal
 
 import numpy as np
 
+from polyrobust.algebra.cells import halves
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 from polyrobust.model.formula import Formulas, inputs_of
@@ -79,9 +80,7 @@ def _offending_point(
         nearest = middles[kept[0]]
         if len(sides):
             cut = np.arange(len(names)) == sides[level % len(sides)]
-            low, high, middles = low[kept], high[kept], middles[kept]
-            low = np.vstack([low, np.where(cut, middles, low)])
-            high = np.vstack([np.where(cut, middles, high), high])
+            low, high = halves(low[kept], high[kept], cut)
     return (
         None
         if need == "non-negative"

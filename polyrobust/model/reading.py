@@ -16,7 +16,7 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model import domain, parser
-from polyrobust.model.box import Box, Parameters
+from polyrobust.model.box import Box, Parameters, some_points
 from polyrobust.model.domain import Ranges
 from polyrobust.model.formula import Formulas, Tape
 from polyrobust.model.parametric import DEAD_TIME, OpaqueModel, TransferModel
@@ -124,7 +124,7 @@ def traced(
     if not ranges:
         return None
     box: Box[Any] = Box(ranges, lambda parameters: None)
-    some = box.points[:: len(box.points) // _CHECKED_POINTS + 1]
+    some = some_points(box, _CHECKED_POINTS)
     points = np.vstack([box.limits.T, some, box.drawn(np.random.default_rng(0), _CHECKED_POINTS)])
     try:
         with warnings.catch_warnings():

@@ -32,7 +32,7 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial_box import pole_scores, smooth_pieces, with_damping
 from polyrobust.analysis.verdict import Verdict
 from polyrobust.checks import Array
-from polyrobust.model.box import Box
+from polyrobust.model.box import Box, some_points
 from polyrobust.model.parametric import NO_FORMULA, StateModel, delta_powers
 from polyrobust.model.spec import PoleSpec
 from statespace_bridge.analysis.gershgorin import stays_inside
@@ -102,7 +102,7 @@ class StateBoxLoop:
         model, n = model_of(self.system), self.system.states
         assert model is not None
         contours = self.target.contours(
-            self.poles(np.vstack([worst, self.box.points[:: len(self.box.points) // _SOME + 1]]))
+            self.poles(np.vstack([worst, some_points(self.box, _SOME)]))
         )
 
         def questions(basis: Exact) -> Iterator[Question]:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polyrobust import clock
-from polyrobust.algebra.cells import Contour
+from polyrobust.algebra.cells import Contour, halves
 from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.analysis.box import AnyFails
@@ -54,10 +54,7 @@ def stays_inside(
         cut = (
             np.arange(len(limits)) == varying[np.nan_to_num(blame[~clear]).argmax(axis=1)][:, None]
         )
-        low, high = (
-            np.vstack([low, np.where(cut, middle, low)]),
-            np.vstack([np.where(cut, middle, high), high]),
-        )
+        low, high = halves(low, high, cut)
     return False
 
 

@@ -18,6 +18,7 @@ from polyrobust.algebra.exact import EPS
 from polyrobust.checks import Array
 from polyrobust.model.spec import band_in_radians
 from statespace_bridge.model.interconnection import Interconnection, channel_of
+from statespace_bridge.model.response import gramian
 
 NEGLIGIBLE = 1e-30
 _BANDS = 24  # of frequency; the peak in each is a figure of its own
@@ -127,12 +128,7 @@ def log_h2(loop: Interconnection, output: str, source: str) -> Figures:
     A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
     B, C = B / scale[:, None], C * scale
 
-    def gramian(A: Array, B: Array) -> Array:
-        if loop.dt:
-            return linalg.solve_discrete_lyapunov(A, B @ B.T, method="bilinear")
-        return linalg.solve_continuous_lyapunov(A, -B @ B.T)
-
-    P = gramian(A, B)
+    P = gramian(A, B, loop.dt)
     square = max(np.trace(C @ P @ C.T) + bool(loop.dt) * np.sum(D**2), NEGLIGIBLE**2)
 
     def slopes() -> Array:
@@ -140,9 +136,8 @@ def log_h2(loop: Interconnection, output: str, source: str) -> Figures:
         states = (A @ seen if loop.dt else seen) + B @ direct
         outputs = C @ seen + bool(loop.dt) * D @ direct
         into = loop["x", "added"] / scale[:, None]
-        return (into.T @ gramian(A.T, C.T) @ states + loop[output, "added"].T @ outputs)[
-            None
-        ] / square
+        through_states = into.T @ gramian(A.T, C.T, loop.dt) @ states
+        return (through_states + loop[output, "added"].T @ outputs)[None] / square
 
     return Figures(np.array([math.log(square) / 2]), slopes)
 

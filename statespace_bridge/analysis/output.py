@@ -20,8 +20,7 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verdict import Witness
 from polyrobust.analysis.worst_case import Effort, worst_members
 from polyrobust.checks import Array
-from polyrobust.model.box import Box
-from polyrobust.model.parametric import StateModel
+from polyrobust.model.box import Box, some_points
 from polyrobust.model.sampling import CrowdedPoles
 from polyrobust.model.spec import SensitivityBounds
 from statespace_bridge.analysis import measures
@@ -33,12 +32,13 @@ from statespace_bridge.model.feedback import Gain, loop_for
 from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.output import OutputFeedback, polynomials
-from statespace_bridge.model.parametric import Closed, PlantModel, closed_matrix
+from statespace_bridge.model.parametric import Closed, closed_matrix
 from statespace_bridge.model.system import (
     PolytopicSystem,
     SystemModel,
     Systems,
     as_box,
+    as_state_model,
     as_system,
     first_members,
     first_points,
@@ -93,6 +93,8 @@ def without_copies(system: PolytopicSystem, target: Target) -> PolytopicSystem:
     if not (box and model and isinstance(model.plant, TransferMatrix)):
         return system
     plant = model.plant.without_copies(box.ranges, lambda z: target.excess(z) >= 0)
+    if plant is model.plant:
+        return system
     return system_of_box(replace(box, model=replace(model, plant=plant)))
 
 
@@ -123,9 +125,8 @@ def closed_system(system: PolytopicSystem, law: OutputFeedback) -> tuple[Polytop
             ((A, K.T) for A in closed_matrix(matrix_stacks(system), matrices)), system.dt
         ), K
     assert isinstance(box.model, SystemModel)
-    return system_of_box(
-        replace(box, model=SystemModel(Closed(_open_loop(box.model), matrices)))
-    ), K
+    plant = box.model.plant if box.model.output is None else as_state_model(box.model)
+    return system_of_box(replace(box, model=SystemModel(Closed(plant, matrices)))), K
 
 
 def _judge_poles(system: PolytopicSystem, law: OutputFeedback, target: Target) -> Verdict:
@@ -152,16 +153,6 @@ def _judge_poles(system: PolytopicSystem, law: OutputFeedback, target: Target) -
         return _sampled(verdict, "the box has no model, so only its vertices' hull was judged")
     return (
         verdict if edge > _ROUNDING else _sampled(verdict, "a pole is within rounding of the edge")
-    )
-
-
-def _open_loop(model: SystemModel) -> PlantModel:
-    if model.output is None:
-        return model.plant
-    if isinstance(model.plant, StateModel):
-        return replace(model.plant, output=model.output)
-    return StateModel(
-        lambda at: list(model.plant.matrices(at)), model.plant.dt, output=model.output
     )
 
 
@@ -216,7 +207,7 @@ def worst_plants(
             (column[j], Witness(members[j], 0, "", unit[j] if len(unit) > 1 else None))
             for column, j in zip(values.T, values.argmax(axis=0))
         ]
-    seeds = np.vstack([first_points(box), box.points[:: len(box.points) // _SEEDS + 1]])
+    seeds = np.vstack([first_points(box), some_points(box, _SEEDS)])
     found = worst_members(
         box, lambda points: scores(list(map(box.member, points))), _SEARCH, 0, seeds
     )

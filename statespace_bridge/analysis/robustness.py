@@ -14,7 +14,7 @@ from polyrobust.analysis.margins import vertex_margins
 from polyrobust.analysis.worst_case import QUICK, worst_members
 from polyrobust.checks import Array
 from polyrobust.model import sampling
-from polyrobust.model.box import Box, far_apart
+from polyrobust.model.box import Box, far_apart, some_points
 from polyrobust.model.parametric import coefficients_at
 from statespace_bridge.analysis.norms import worst_sensitivity
 from statespace_bridge.analysis.output import under_feedback
@@ -63,7 +63,7 @@ def radius_profiles(design: pr.Design[Any], box: Box[Any], sides: list[int]) -> 
     """For each side, a row of its values, the worst plant's among them, and of the worst radii."""
     radii = _radii(design)
     (worst, *_) = worst_members(
-        box, lambda at: radii(at)[:, None], QUICK, 0, box.points[:: len(box.points) // _SEEDS + 1]
+        box, lambda at: radii(at)[:, None], QUICK, 0, some_points(box, _SEEDS)
     ).worst
     others = np.vstack([worst, box.points[far_apart(box.points, _OTHERS)]])
     profiles = []

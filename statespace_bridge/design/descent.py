@@ -13,11 +13,11 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import linalg
 
 from polyrobust import clock
 from polyrobust.checks import Array
 from statespace_bridge.lmi.scaling import Coordinates
+from statespace_bridge.model.response import lq_gain
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region, real_span
 
@@ -47,8 +47,7 @@ def gentle_gains(system: PolytopicSystem, disk: Region) -> list[Array]:
     in_disk = (A - (left + radius) * np.eye(n)) / radius, B / radius
     try:
         F, G = (M.mean(axis=0) for M in in_disk)  # the start is the centre's LQ regulator
-        P = linalg.solve_discrete_are(F, G, np.eye(n), np.eye(m))
-        K = np.linalg.solve(np.eye(m) + G.T @ P @ G, G.T @ P @ F)
+        K = lq_gain(F, G, np.eye(n), np.eye(m), system.dt)
         A, B = np.vstack([A, in_disk[0]]), np.vstack([B, in_disk[1]])
         found = []
         for weight in _WEIGHTS:

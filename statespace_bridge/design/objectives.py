@@ -12,18 +12,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from polyrobust import checks, clock
-from polyrobust.analysis.worst_case import Effort, worst_members
+from polyrobust.analysis.worst_case import BRIEF, worst_members
 from polyrobust.checks import Array
-from polyrobust.model.box import Box
+from polyrobust.model.box import Box, some_points
 from statespace_bridge.lmi.certificate import over_epsilons
 from statespace_bridge.lmi.problem import Condition, Cost, Problem, Solution
 from statespace_bridge.lmi.scaling import origin_and_unit
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
 from statespace_bridge.model.matrices import matrix
-from statespace_bridge.model.response import h2_norm, hinf_norm
+from statespace_bridge.model.response import h2_norm, hinf_norm, lq_gain
 from statespace_bridge.model.system import PolytopicSystem, dynamics_at
 from statespace_bridge.regions.region import EmptyRegion, Region, real_span
 from statespace_bridge.regions.shapes import disk, half_plane
@@ -153,10 +152,7 @@ def regulator(system: PolytopicSystem, cost: Cost) -> Array | None:
     ((A, B),) = system.center.vertices
     Q, R = cost.C.T @ cost.C, cost.D.T @ cost.D
     try:
-        if not system.dt:
-            return np.linalg.solve(R, B.T @ linalg.solve_continuous_are(A, B, Q, R))
-        P = linalg.solve_discrete_are(A, B, Q, R)
-        return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        return lq_gain(A, B, Q, R, system.dt)
     except ValueError:  # LinAlgError is one too
         return None
 
@@ -183,11 +179,8 @@ def over_the_bound(
     def scores(points: Array) -> Array:
         return _norms(*dynamics_at(box, points), solution, cost)[:, None] - (solution.bound or 0)
 
-    effort, seeds = (
-        Effort(0, 1, ((1, 9), (1 / 8, 5))),
-        box.points[:: len(box.points) // _NORM_SEEDS + 1],
-    )
-    return list(map(box.member, worst_members(box, scores, effort, 0, seeds).outside))
+    seeds = some_points(box, _NORM_SEEDS)
+    return list(map(box.member, worst_members(box, scores, BRIEF, 0, seeds).outside))
 
 
 def _norms(A: Array, B: Array, solution: Solution, cost: Cost) -> Array:

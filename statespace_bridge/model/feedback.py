@@ -17,6 +17,11 @@ from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, nominal_system
 
 
+def symbols(signal: str, count: int, when: str) -> list[str]:
+    """As a law's text has them, such as ``x1[k]``."""
+    return [f"{signal}{i + 1 if count > 1 else ''}{when}" for i in range(count)]
+
+
 def signal_names(signal: str, count: int) -> list[str]:
     return [signal] if count == 1 else [f"{signal}[{i}]" for i in range(count)]
 
@@ -89,13 +94,11 @@ class StateFeedback:
         on_x, _on_v, on_w, outputs = split_gains(self)
         now = "[k]" if self.dt else ""
 
-        def named(signal: str, count: int) -> list[str]:
-            return [f"{signal}{i + 1 if count > 1 else ''}{now}" for i in range(count)]
-
-        x, v, w = named("x", on_x.shape[1]), named("v", len(outputs)), named("w", on_w.shape[1])
+        x, v = symbols("x", on_x.shape[1], now), symbols("v", len(outputs), now)
+        w = symbols("w", on_w.shape[1], now)
         lines = [
             f"{u} = {text.signed_sum(zip(gains, w + x + v), digits)}"
-            for u, gains in zip(named("u", len(on_x)), np.hstack([on_w, -self.K]))
+            for u, gains in zip(symbols("u", len(on_x), now), np.hstack([on_w, -self.K]))
         ]
         for state, reference, row in zip(v, w, outputs):
             terms = [(float(bool(self.dt)), state), *zip(row, x), (-1.0, reference)]

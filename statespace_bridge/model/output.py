@@ -14,7 +14,7 @@ from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.runner import Chain, Limits, input_limits
-from statespace_bridge.model.feedback import signal_names
+from statespace_bridge.model.feedback import signal_names, symbols
 from statespace_bridge.model.matrices import matrix
 
 _WINDING = 1e-6  # a pole this near to the unit circle, or outside it, winds up
@@ -106,15 +106,12 @@ class OutputFeedback:
         """The law, a line per input and state. The default digits lose no bit."""
         now, following = ("[k]", "[k+1]") if self.dt else ("", "'")
 
-        def named(signal: str, count: int, when: str) -> list[str]:
-            return [f"{signal}{i + 1 if count > 1 else ''}{when}" for i in range(count)]
-
         (m, p), n = self.D.shape, self.order
-        known = named("x", n, now) + named("e", p, now)
+        known = symbols("x", n, now) + symbols("e", p, now)
         rows = np.block([[self.C, self.D], [self.A, self.B]])
         return "\n".join(
             f"{name} = {text.signed_sum(zip(row, known), digits)}"
-            for name, row in zip(named("u", m, now) + named("x", n, following), rows)
+            for name, row in zip(symbols("u", m, now) + symbols("x", n, following), rows)
         )
 
     def start(self, *, limits: Limits | None = None, anti_windup: bool = True) -> OutputRunner:

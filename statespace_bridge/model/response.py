@@ -1,4 +1,4 @@
-"""Frequency responses and norms of one system, computed without any LMI."""
+"""Frequency responses, norms and the LQ regulator of one system, computed without any LMI."""
 
 from __future__ import annotations
 
@@ -15,14 +15,25 @@ def _balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     return A, B / scale[:, None], C * scale
 
 
+def gramian(A: Array, B: Array, dt: float) -> Array:
+    """The controllability Gramian of a stable system."""
+    if dt:
+        return linalg.solve_discrete_lyapunov(A, B @ B.T, method="bilinear")
+    return linalg.solve_continuous_lyapunov(A, -B @ B.T)
+
+
 def h2_norm(A: Array, B: Array, C: Array, dt: float) -> float:
     """Of a stable, strictly proper system."""
     A, B, C = _balanced(A, B, C)
-    if dt:
-        gramian = linalg.solve_discrete_lyapunov(A, B @ B.T, method="bilinear")
-    else:
-        gramian = linalg.solve_continuous_lyapunov(A, -B @ B.T)
-    return math.sqrt(max(np.trace(C @ gramian @ C.T), 0))
+    return math.sqrt(max(np.trace(C @ gramian(A, B, dt) @ C.T), 0))
+
+
+def lq_gain(A: Array, B: Array, Q: Array, R: Array, dt: float) -> Array:
+    """The K of the LQ regulator ``u = -K x``. A `ValueError` says that there is none."""
+    if not dt:
+        return np.linalg.solve(R, B.T @ linalg.solve_continuous_are(A, B, Q, R))
+    P = linalg.solve_discrete_are(A, B, Q, R)
+    return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 
 def frequencies(poles: Array, dt: float) -> Array:

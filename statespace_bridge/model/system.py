@@ -404,14 +404,17 @@ def _transfer_functions(plant: PolytopicSystem, output: Array | None) -> PlantFa
 def as_box(plant: PolytopicSystem) -> tuple[Box[Any] | None, StateModel]:
     """A plant without integrators as a box and its matrices. One vertex, or no model, has none."""
     if model := model_of(plant):
-        if not isinstance(model.plant, StateModel):
-            return plant.box, StateModel(
-                partial(_realised, model.plant), plant.dt, output=model.output
-            )
-        return plant.box, replace(model.plant, output=model.output)
+        return plant.box, as_state_model(model)
     mixture = Mixture(tuple(matrix_stacks(plant)))
     box: Box[Any] = Box(mixture.ranges, None, mixture=mixture)
     return box if len(plant) > 1 and not plant.box else None, StateModel(mixture, plant.dt)
+
+
+def as_state_model(model: SystemModel) -> StateModel:
+    """The plant's matrices with the model's outputs, and without its integrators."""
+    if isinstance(model.plant, StateModel):
+        return replace(model.plant, output=model.output)
+    return StateModel(partial(_realised, model.plant), model.plant.dt, output=model.output)
 
 
 def _realised(plant: PlantModel, parameters: Parameters) -> list[Array]:

@@ -134,6 +134,8 @@ class TransferMatrix:
         self, ranges: Ranges, in_the_way: Callable[[Array], Array]
     ) -> TransferMatrix:
         """Minimal, if that removes a pole that is in the way at the box's centre or extremes."""
+        if self.minimal:
+            return self
         minimal, box = replace(self, minimal=True), Box[Any](dict(ranges), None)
 
         def count(model: TransferMatrix, point: Array) -> int:

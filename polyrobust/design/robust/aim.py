@@ -16,12 +16,13 @@ from polyrobust.analysis import sensitivity
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.responses import load_iae, noise_gain, settled_steps, vertex_noise_gains
 from polyrobust.analysis.verification import judge
-from polyrobust.analysis.worst_case import Effort, Found, worst_members
+from polyrobust.analysis.worst_case import BRIEF, Found, worst_members
 from polyrobust.checks import Array
 from polyrobust.design.result import Design
 from polyrobust.design.robust import objectives, settings
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.structure import Factors
+from polyrobust.model.box import some_points
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, first_points
 from polyrobust.model.parametric import coefficients_at
@@ -40,7 +41,6 @@ MAX_NOISE_GAIN = checks.Range("max_noise_gain", 0)
 
 _MAX_REJECTION = 2000  # samples
 _SEEDS = 60  # points of a box from which its costliest plant is searched for
-_SEARCH = Effort(0, 1, ((1, 9), (1 / 8, 5)))
 
 
 @dataclass(frozen=True)
@@ -125,8 +125,8 @@ class Aim:
         def scores(points: Array) -> Array:
             return self._figures(loop.on(coefficients_at(box, points))) / limits - 1
 
-        seeds = np.vstack([first_points(box), box.points[:: len(box.points) // _SEEDS + 1]])
-        return worst_members(box, scores, _SEARCH, 0, seeds)
+        seeds = np.vstack([first_points(box), some_points(box, _SEEDS)])
+        return worst_members(box, scores, BRIEF, 0, seeds)
 
     def costlier(
         self, family: PlantFamily, working: PlantFamily, controller: Controller

@@ -12,13 +12,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
-from scipy import linalg
 
 from polyrobust.checks import Array
 from statespace_bridge.design.output.problem import Problem
 from statespace_bridge.design.output.search import Point
 from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.matrices import Vertex, signal_sizes
+from statespace_bridge.model.response import lq_gain
 
 _GENTLE = 0.05  # of the natural size of each gain
 _MODELLING = 0.7  # the share of the starts that hold a slow weight's pole
@@ -84,12 +84,8 @@ def _lqg(problem: Problem, plant: Vertex, others: Array) -> Array:
     inputs, outputs = signal_sizes(np.abs(_gain(plant, rate, dt)))
 
     def regulator(A: Array, B: Array, C: Array) -> Array:
-        unit, Q = np.eye(B.shape[1]), C.T @ C
-        if not dt:
-            return B.T @ linalg.solve_continuous_are(A + rate * np.eye(len(A)), B, Q, unit)
-        A, B = A * np.exp(rate), B * np.exp(rate)
-        P = linalg.solve_discrete_are(A, B, Q, unit)
-        return np.linalg.solve(unit + B.T @ P @ B, B.T @ P @ A)
+        A, B = (A * np.exp(rate), B * np.exp(rate)) if dt else (A + rate * np.eye(len(A)), B)
+        return lq_gain(A, B, C.T @ C, np.eye(B.shape[1]), dt)
 
     scaled = B * inputs, C / outputs[:, None]
     K = inputs[:, None] * regulator(A, *scaled)
