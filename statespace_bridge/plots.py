@@ -16,7 +16,7 @@ from statespace_bridge.analysis.simulation import Simulation
 from statespace_bridge.model.feedback import Gain
 from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.system import Systems, as_system, dynamics_at, listable
-from statespace_bridge.regions.region import Region, is_bounded, real_span
+from statespace_bridge.regions.region import Region, farthest_end, is_bounded
 from statespace_bridge.regions.specs import as_target, continuous_region
 
 if TYPE_CHECKING:
@@ -89,11 +89,7 @@ def poles(
 
 def _window(shape: Region, cloud: Any) -> float:
     """A radius that shows both the poles and the region's near end."""
-    return (
-        1.3
-        * max([np.abs(cloud).max(), *(abs(end) for end in real_span(shape) if np.isfinite(end))])
-        or 1.0
-    )
+    return 1.3 * max(np.abs(cloud).max(), farthest_end(shape)) or 1.0
 
 
 def response(

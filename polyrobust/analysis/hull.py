@@ -18,7 +18,7 @@ from polyrobust.algebra.polynomials import confirmed_roots
 from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.analysis import sensitivity
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.verdict import Verdict, Witness, pole_reason
+from polyrobust.analysis.verdict import Verdict, Witness, peak_reason, pole_reason
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.spec import SensitivityBounds
@@ -55,7 +55,9 @@ def judge_hull(
     for sensitivity_bound in sensitivity_bounds:
         peak = sensitivity.peak(loop, sensitivity_bound)
         if peak.value >= peak.limit:
-            found = witness(peak.member, peak.point, _excess(sensitivity_bound.kind, peak, loop.dt))
+            omega = abs(np.angle(peak.point))
+            reason = peak_reason(sensitivity_bound.kind, peak.value, peak.limit, omega, loop.dt)
+            found = witness(peak.member, peak.point, reason)
             return Verdict(False, "proved", radius, damping, found, "a witness")
         proved = proved and sensitivity.prove(loop, sensitivity_bound)
     if not proved:
@@ -114,8 +116,3 @@ def violation(bound: Bound, poles: Array, dt: float) -> tuple[complex, str]:
     else:
         complaint = f"of frequency {value / dt:.5g} rad/s, not under {bound.level / dt:.5g}"
     return pole, pole_reason(pole, complaint)
-
-
-def _excess(kind: str, peak: sensitivity.Peak, dt: float) -> str:
-    where = f"{abs(np.angle(peak.point)) / dt:.4g} {'rad/sample' if dt is True else 'rad/s'}"
-    return f"{kind} sensitivity {peak.value:.4g} at {where}, not under {peak.limit:.4g}"

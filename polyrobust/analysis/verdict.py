@@ -124,6 +124,12 @@ def pole_reason(pole: complex, complaint: str) -> str:
     return f"a pole at {text.pole(pole)}, {complaint}"
 
 
+def peak_reason(kind: str, value: float, limit: float, omega: float, dt: float) -> str:
+    """`omega` is in radians per sample, or per second in continuous time."""
+    where = f"{omega / (dt or 1):.4g} {'rad/sample' if dt is True else 'rad/s'}"
+    return f"{kind} sensitivity {value:.4g} at {where}, not under {limit:.4g}"
+
+
 def grounds(verdict: Verdict) -> list[str]:
     """What a verdict rests on, in a line or two."""
     lines = [str(verdict.witness or verdict.evidence)]

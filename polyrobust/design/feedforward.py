@@ -15,7 +15,7 @@ from polyrobust import checks
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.responses import settled_steps, through_loop
 from polyrobust.checks import Array
-from polyrobust.design.result import Design
+from polyrobust.design.result import Design, with_note
 from polyrobust.design.structure import feedforward, internal_model, reference_gain
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
@@ -102,7 +102,7 @@ def shape_feedforward(
             if len(feedforward(nominal, law.q, law.p)) > len(tracking):
                 note += ", but it no longer tracks a ramp or a sinusoid"
             shaped = Controller(law.q, law.p, law.dt, t=t)
-            return replace(design, controller=shaped, notes=(*design.notes, note))
+            return with_note(replace(design, controller=shaped), note)
         worst = excess.argmax(axis=0), np.arange(count)
         limited[worst] |= excess[worst] > 0
     reason = f"no t of degree {taps - 1} keeps every step response within the limits"

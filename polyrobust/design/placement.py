@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,7 +11,7 @@ from polyrobust.algebra.exact import Exact, from_roots
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.loop import closed_loop_poles
 from polyrobust.checks import Array
-from polyrobust.design.result import Design, judged
+from polyrobust.design.result import Design, judged, with_note
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
@@ -121,5 +119,5 @@ def _place(
     misses = [np.abs(reached - pole).min() / abs(pole - 1) for pole in poles]
     if max(misses, default=0) > 0.01:
         note = f"rounding moved poles by up to {max(misses):.0%} of their distance from z = 1"
-        return replace(design, notes=(*design.notes, note))
+        return with_note(design, note)
     return design

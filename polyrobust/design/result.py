@@ -77,6 +77,10 @@ def judged(
     return Design(controller, verdict, family, spec, method, notes, sensitivity_bounds)
 
 
+def with_note(design: Design[Law], note: str) -> Design[Law]:
+    return replace(design, notes=(*design.notes, note))
+
+
 def timed(method: Callable[Arguments, Design[Law]]) -> Callable[Arguments, Design[Law]]:
     """Run a design function under the `time_limit` and `progress` among its keywords."""
 
@@ -87,6 +91,6 @@ def timed(method: Callable[Arguments, Design[Law]]) -> Callable[Arguments, Desig
             design = method(*arguments, **keywords)
             if not clock.expired() or _STOPPED in design.notes:
                 return design
-        return replace(design, notes=(*design.notes, _STOPPED))
+        return with_note(design, _STOPPED)
 
     return run

@@ -24,9 +24,9 @@ from polyrobust.model import text
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, named_members
 from polyrobust.model.plant import Plant
+from polyrobust.model.runner import ON_THE_CIRCLE
 from polyrobust.model.spec import PoleSpec
 
-_ON_THE_CIRCLE = 1e-6
 _AT_ORIGIN = 1e-9  # a mode this fast is over within a sample, and not worth a note
 
 
@@ -125,7 +125,7 @@ def internal_model(plant: Plant, p: Array) -> Array:
     """
     count, rest = split_integrators(p)
     modes = roots(rest)
-    modes = modes[np.abs(np.abs(modes) - 1) < _ON_THE_CIRCLE]
+    modes = modes[np.abs(np.abs(modes) - 1) < ON_THE_CIRCLE]
     return np.append(modes, np.ones(count + count_integrators(plant.a) * bool(count)))
 
 

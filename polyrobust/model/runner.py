@@ -22,7 +22,7 @@ from polyrobust.checks import Array
 from polyrobust.model import text
 
 _NEAR_ONE = 0.25  # each root this near to z = 1 gets a running sum
-_ON_THE_CIRCLE = 1e-6
+ON_THE_CIRCLE = 1e-6  # a controller's pole this near to the unit circle never dies away
 _SLOWEST_TRACKING = 0.999
 
 Limits = tuple[float, float] | Sequence[tuple[float, float]] | Array  # one pair, or one per input
@@ -87,7 +87,7 @@ def saturated_denominator(p: Array, q: Array) -> Exact:
     of the controller's zeros, which for a PI is the usual tracking time of one integral time.
     """
     poles, zeros = roots(p), np.abs(roots(np.trim_zeros(q, "b")))
-    winding = np.abs(poles) > 1 - _ON_THE_CIRCLE
+    winding = np.abs(poles) > 1 - ON_THE_CIRCLE
     if not winding.any():
         return Exact.of(p)
     mean = np.minimum(zeros, 1 / zeros).prod() ** (1 / len(zeros)) if len(zeros) else 0
@@ -98,7 +98,7 @@ def saturated_denominator(p: Array, q: Array) -> Exact:
 
 def instability_note(poles: Array) -> tuple[str, ...]:
     """A warning for the notes of a design whose controller has these poles, if one is unstable."""
-    if np.abs(poles).max(initial=0) <= 1 + _ON_THE_CIRCLE:
+    if np.abs(poles).max(initial=0) <= 1 + ON_THE_CIRCLE:
         return ()
     pole = text.pole(poles[np.abs(poles).argmax()])
     return (

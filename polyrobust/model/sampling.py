@@ -67,11 +67,11 @@ def to_polynomials(system: Transfer | Matrices) -> tuple[Array, Array]:
         return system.num, system.den
     if not len(system[0]):
         return system[3][0], np.ones(1)
-    b, a = _exact_polynomials(system)
+    b, a = exact_polynomials(system)
     return b.rounded(), a.rounded()
 
 
-def _exact_polynomials(system: Matrices) -> tuple[Exact, Exact]:
+def exact_polynomials(system: Matrices) -> tuple[Exact, Exact]:
     A, B, C, D = system
     b, a = transfer(A, B, C)
     return b[0, 0] + a * Exact.of(D[0]), a
@@ -81,7 +81,7 @@ def from_discrete(system: Transfer | Matrices) -> tuple[Array, Array]:
     """``(b, a)`` of a discrete system."""
     if isinstance(system, Transfer) or not len(system[0]):
         return to_polynomials(system)
-    b, a = _exact_polynomials(system)
+    b, a = exact_polynomials(system)
     zeros = int(np.argmax(b.about_one().numerators[::-1] != 0))
     poles = integrating_modes(
         _balanced(system[0] - np.eye(len(system[0]))), a.about_one().rounded(), 1

@@ -62,10 +62,7 @@ def _fraction(weight: Any) -> tuple[Array, Array, float]:
         if hasattr(weight, "num_array") and weight.issiso():  # it may be improper
             return weight.num_array[0, 0], weight.den_array[0, 0], weight.dt or 0
         data, dt = systems.read_siso(weight, "weight")
-        num, den = (
-            (data.num, data.den) if isinstance(data, systems.Transfer) else to_polynomials(data)
-        )
-        return num, den, dt or 0
+        return *to_polynomials(data), dt or 0
     if not parser.is_expression(weight) and not isinstance(weight, int | float):
         raise TypeError(f"weight must be a system or a formula in s, not {weight!r:.60}")
     tape = Tape()

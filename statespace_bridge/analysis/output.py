@@ -17,7 +17,7 @@ from polyrobust import PlantFamily, PoleSpec, SensitivityBound, Verdict, checks
 from polyrobust.analysis import verification as polynomial
 from polyrobust.analysis.box import judge_box
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.verdict import Witness
+from polyrobust.analysis.verdict import Witness, peak_reason
 from polyrobust.analysis.worst_case import Effort, worst_members
 from polyrobust.checks import Array
 from polyrobust.model.box import Box, some_points
@@ -232,10 +232,9 @@ def _judge_bound(
         if outcome is None or np.isnan(outcome):
             return _sampled(verdict, "the singular values were searched, and are not proved")
         omega = outcome
-    where = f"{omega / (loop.dt or 1):.4g} {'rad/sample' if loop.dt is True else 'rad/s'}"
     limit = float(measures.limit_at(bound, np.array(omega), loop.dt))
     value = ratio_at(loop, bound, omega) * limit
-    reason = f"{bound.kind} sensitivity {value:.4g} at {where}, not under {limit:.4g}"
+    reason = peak_reason(bound.kind, value, limit, omega, loop.dt)
     found = replace(witness, pole=np.exp(1j * omega) if loop.dt else 1j * omega, reason=reason)
     return replace(verdict, holds=False, basis="proved", witness=found, evidence="a witness")
 

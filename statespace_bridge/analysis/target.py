@@ -24,7 +24,12 @@ from polyrobust.model.spec import (
     pole_bounds,
     stated_bounds,
 )
-from statespace_bridge.regions.region import Region, inscribed_polygon, real_span, region_excess
+from statespace_bridge.regions.region import (
+    Region,
+    farthest_end,
+    inscribed_polygon,
+    region_excess,
+)
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import continuous_region, with_stability
 
@@ -95,6 +100,5 @@ class Target:
         """Whatever lies inside them all meets the target. An open region is cut beyond `poles`."""
         if self.region is None:
             return self.bounds
-        ends = [abs(end) for end in real_span(self.region) if math.isfinite(end)]
-        window = _WINDOW * max([float(np.abs(poles).max()), *ends])
+        window = _WINDOW * max(float(np.abs(poles).max()), farthest_end(self.region))
         return [Polygon(inscribed_polygon(self.region & disk(0, window or 1.0)))]

@@ -41,7 +41,7 @@ from statespace_bridge.model.system import (
     hull_of,
     joined,
 )
-from statespace_bridge.regions.region import Region, is_bounded, real_span
+from statespace_bridge.regions.region import Region, farthest_end, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
 from statespace_bridge.regions.specs import as_target, candidates, stable_region
 
@@ -284,6 +284,5 @@ def _bounded(region: Region, rates: Array) -> list[Region]:
     """An unbounded region leaves the gain unbounded, so it is cut: near the plant, then far."""
     if is_bounded(region):
         return [region]
-    ends = [abs(end) for end in real_span(region) if math.isfinite(end)]
-    fastest = max([*rates, *ends], default=0) or 1.0
+    fastest = rates.max(initial=farthest_end(region)) or 1.0
     return [region & disk(0, factor * fastest) for factor in (10, 1000)]

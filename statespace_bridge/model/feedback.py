@@ -140,8 +140,8 @@ def split_gains(law: StateFeedback) -> Gains:
     return Gains(law.K[:, : outputs.shape[1]], law.K[:, outputs.shape[1] :], on_w, outputs)
 
 
-class Runner:
-    """A running state feedback. Signals are vectors, or have one row per run.
+class VectorRunner:
+    """A running law with limited inputs. Signals are vectors, or have one row per run.
 
     Attributes
     ----------
@@ -149,33 +149,44 @@ class Runner:
         Whether the last step met a number that is not finite, and so held the output.
     """
 
+    def __init__(self, states: int, inputs: int, limits: tuple[Array, Array]) -> None:
+        self._low, self._high = limits
+        self._state, self._u = np.zeros(states), self._limited(np.zeros(inputs))
+        self.fault: Any = False
+
+    def _limited(self, demand: Array) -> Array:
+        return np.minimum(np.maximum(demand, self._low), self._high)
+
+    def _advance(self, demand: Array, state: Array, u: Array) -> Array:
+        """Take on a new state and inputs, except in the runs that have a fault."""
+        self.fault = ~np.isfinite(demand.sum(axis=-1) + state.sum(axis=-1))
+        if self.fault.any():
+            held = self.fault[..., None]
+            state, u = np.where(held, self._state, state), np.where(held, self._u, u)
+        self._state, self._u = state, u.copy()
+        return u
+
+
+class Runner(VectorRunner):
+    """A running state feedback. Its own state is that of its integrators."""
+
     def __init__(self, law: StateFeedback, limits: tuple[Array, Array], anti_windup: bool) -> None:
         self._on_x, self._on_v, self._on_w, self._outputs = split_gains(law)
-        self._low, self._high = limits
         self._anti_windup = anti_windup
-        self._v = np.zeros(len(self._outputs))
-        self._u = np.clip(np.zeros(len(self._on_x)), *limits)
-        self.fault: Any = False
+        super().__init__(len(self._outputs), len(self._on_x), limits)
 
     @np.errstate(all="ignore")
     def step(self, w: ArrayLike, x: ArrayLike) -> Array:
         """Advance by one sample: the inputs for the references `w` and the plant's state `x`."""
         reference, state = np.zeros(self._on_w.shape[1]) + np.asarray(w), np.atleast_1d(x)
-        demand = reference @ self._on_w.T - state @ self._on_x.T - self._v @ self._on_v.T
-        u = np.minimum(np.maximum(demand, self._low), self._high)
-        v = self._v
+        v = self._state
+        demand = reference @ self._on_w.T - state @ self._on_x.T - v @ self._on_v.T
+        u = self._limited(demand)
         if len(self._outputs):
             error = state @ self._outputs.T - reference
             winding = self._anti_windup & ((u - demand) @ self._on_v * error > 0)
             v = v + np.where(winding, 0, error)
-        self.fault = ~np.isfinite(demand.sum(axis=-1) + v.sum(axis=-1))
-        if self.fault.any():
-            v, u = (
-                np.where(self.fault[..., None], old, new)
-                for old, new in ((self._v, v), (self._u, u))
-            )
-        self._v, self._u = v, u.copy()
-        return u
+        return self._advance(demand, v, u)
 
 
 def gain_for(system: PolytopicSystem, controller: Gain) -> Array:

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from polyrobust import Controller, checks
-from polyrobust.algebra.exact import Exact, transfer
+from polyrobust.algebra.exact import Exact
 from polyrobust.checks import Array
 from polyrobust.model import text
-from polyrobust.model.runner import Chain, Limits, input_limits
-from statespace_bridge.model.feedback import signal_names, symbols
+from polyrobust.model.runner import ON_THE_CIRCLE, Chain, Limits, input_limits
+from polyrobust.model.sampling import exact_polynomials
+from statespace_bridge.model.feedback import VectorRunner, signal_names, symbols
 from statespace_bridge.model.matrices import matrix
 
-_WINDING = 1e-6  # a pole this near to the unit circle, or outside it, winds up
 _TRACKING_RADIUS = 0.95
 
 
@@ -147,8 +147,7 @@ def polynomials(law: OutputFeedback) -> tuple[Exact, Exact]:
     """The q and p of a law with one input and one output, exactly."""
     if not law.order:
         return Exact.of(law.D[0]), Exact.of([1])
-    numerators, p = transfer(law.A, law.B, law.C)
-    return numerators[0, 0] + p * Exact.of(law.D[0]), p
+    return exact_polynomials((law.A, law.B, law.C, law.D))
 
 
 def tracking_gain(law: OutputFeedback) -> Array:
@@ -160,7 +159,7 @@ def tracking_gain(law: OutputFeedback) -> Array:
     """
 
     def stable(A: Array) -> bool:
-        return bool(np.abs(np.linalg.eigvals(A)).max(initial=0) < 1 - _WINDING)
+        return bool(np.abs(np.linalg.eigvals(A)).max(initial=0) < 1 - ON_THE_CIRCLE)
 
     if stable(law.A):
         return np.zeros(law.C.T.shape)
@@ -179,37 +178,25 @@ def tracking_gain(law: OutputFeedback) -> Array:
     return _TRACKING_RADIUS * scale[:, None] * gain / size
 
 
-class OutputRunner:
-    """A running output feedback. Signals are vectors, or have one row per run.
-
-    Attributes
-    ----------
-    fault : bool, or one per run
-        Whether the last step met a number that is not finite, and so held the output.
-    """
+class OutputRunner(VectorRunner):
+    """A running output feedback."""
 
     def __init__(self, law: OutputFeedback, limits: tuple[Array, Array], anti_windup: bool) -> None:
-        self._law, (self._low, self._high) = law, limits
-        limited = anti_windup and np.isfinite(limits).any()
+        super().__init__(law.order, len(law.D), limits)
+        self._law, limited = law, anti_windup and np.isfinite(limits).any()
         self._tracking = tracking_gain(law) if limited else np.zeros(law.C.T.shape)
-        self._x, self._u = np.zeros(law.order), np.clip(np.zeros(len(law.D)), *limits)
-        self.fault: Any = False
 
     def _error(self, w: ArrayLike, y: ArrayLike) -> Array:
         return np.zeros(self._law.D.shape[1]) + np.asarray(w) - np.asarray(y)
 
     def demand(self, w: ArrayLike, y: ArrayLike) -> Array:
         """What `step` would return without limits. The controller does not advance."""
-        return self._x @ self._law.C.T + self._error(w, y) @ self._law.D.T
+        return self._state @ self._law.C.T + self._error(w, y) @ self._law.D.T
 
     @np.errstate(all="ignore")
     def step(self, w: ArrayLike, y: ArrayLike) -> Array:
         """Advance by one sample: the inputs for the references `w` and the measurements `y`."""
         demand = self.demand(w, y)
-        u = np.minimum(np.maximum(demand, self._low), self._high)
-        x = self._x @ self._law.A.T + self._error(w, y) @ self._law.B.T
-        x = x + (u - demand) @ self._tracking.T
-        self.fault = ~np.isfinite(demand.sum(axis=-1) + x.sum(axis=-1))
-        held = self.fault[..., None]
-        self._x, self._u = np.where(held, self._x, x), np.where(held, self._u, u)
-        return self._u.copy()
+        u = self._limited(demand)
+        x = self._state @ self._law.A.T + self._error(w, y) @ self._law.B.T
+        return self._advance(demand, x + (u - demand) @ self._tracking.T, u)

@@ -10,7 +10,7 @@ from scipy import linalg
 from polyrobust.checks import Array
 
 
-def _balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
     return A, B / scale[:, None], C * scale
 
@@ -24,7 +24,7 @@ def gramian(A: Array, B: Array, dt: float) -> Array:
 
 def h2_norm(A: Array, B: Array, C: Array, dt: float) -> float:
     """Of a stable, strictly proper system."""
-    A, B, C = _balanced(A, B, C)
+    A, B, C = balanced(A, B, C)
     return math.sqrt(max(np.trace(C @ gramian(A, B, dt) @ C.T), 0))
 
 
@@ -49,7 +49,7 @@ def frequencies(poles: Array, dt: float) -> Array:
 
 def gains(A: Array, B: Array, C: Array, D: Array | float, omega: Array, dt: float) -> Array:
     """The largest singular value at each frequency."""
-    A, B, C = _balanced(A, B, C)
+    A, B, C = balanced(A, B, C)
     points = np.exp(1j * omega) if dt else 1j * omega
     response = C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None]) + D
     return np.linalg.norm(response, 2, axis=(1, 2))

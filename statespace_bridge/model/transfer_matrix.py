@@ -30,6 +30,7 @@ from polyrobust.model.reading import require_used, transfer_model
 from polyrobust.model.systems import Transfer
 from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.minimal import minimal_projector
+from statespace_bridge.model.response import balanced
 
 _ON_THE_EDGE = 1e-6  # rounding moves a repeated integrator this far
 
@@ -222,8 +223,7 @@ def realised(system: Any, minimal: bool) -> Vertex:
         parts = (G.matrices() for G in entries.values())
         A, B, C, D = (linalg.block_diag(*matrices) for matrices in zip(*parts))
         spread, summed = np.tile(np.eye(m), (p, 1)), np.repeat(np.eye(p), m, axis=1)
-        A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
-        B, C, D = B @ spread / scale[:, None], summed @ C * scale, summed @ D @ spread
+        (A, B, C), D = balanced(A, B @ spread, summed @ C), summed @ D @ spread
     onto = minimal_projector((A, B, C, D), dt)
     order = round(np.trace(onto))
     if order == len(A):

@@ -181,6 +181,11 @@ def real_span(region: Region) -> tuple[float, float]:
     return inside[0][0], inside[-1][1]
 
 
+def farthest_end(region: Region) -> float:
+    """How far from zero the finite ends of `real_span` lie; 0 if it has none."""
+    return max((abs(end) for end in real_span(region) if math.isfinite(end)), default=0.0)
+
+
 def is_bounded(region: Region) -> bool:
     return bool(np.isfinite(_profile(region, 1)[1]).all())
 

@@ -14,6 +14,7 @@ import polyrobust as pr
 from polyrobust.algebra.polynomials import roots
 from polyrobust.analysis.responses import horizon
 from polyrobust.analysis.verdict import grounds
+from polyrobust.design.result import with_note
 from polyrobust.model.runner import instability_note
 from statespace_bridge.analysis.norms import noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
@@ -193,7 +194,7 @@ def simulated(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:
                 done[i] = replace(rows[i], simulation=run)
         except ValueError as error:
             for i in batch:
-                noted = replace(designs[i], notes=(*designs[i].notes, f"not simulated: {error}"))
+                noted = with_note(designs[i], f"not simulated: {error}")
                 done[i] = replace(rows[i], design=noted)
     return done
 

@@ -18,7 +18,7 @@ from polyrobust.analysis.responses import load_iae, noise_gain, settled_steps, v
 from polyrobust.analysis.verification import judge
 from polyrobust.analysis.worst_case import BRIEF, Found, worst_members
 from polyrobust.checks import Array
-from polyrobust.design.result import Design
+from polyrobust.design.result import Design, with_note
 from polyrobust.design.robust import objectives, settings
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.structure import Factors
@@ -152,7 +152,7 @@ class Aim:
     def reported(self, design: Design[Controller]) -> Design[Controller]:
         """The design with what it achieved."""
         if self.settled:
-            return _with_note(design, self._left_over(design))
+            return with_note(design, self._left_over(design))
         if not self.is_performance:
             return design
         loop = Loop.of(design.plants, design.controller)
@@ -161,7 +161,7 @@ class Aim:
         else:
             worst, where = self._figures(loop)[:, -1].max(), "at the vertices"
         if self.objective == "iae":
-            return _with_note(design, f"IAE after a unit load step: {worst:.4g}, the worst {where}")
+            return with_note(design, f"IAE after a unit load step: {worst:.4g}, the worst {where}")
         return self._with_bound(design, loop, worst)
 
     def _with_bound(
@@ -176,13 +176,13 @@ class Aim:
             note = f"each sensitivity is under {bound:.5g} times its goal"
             found = replace(design, verdict=verdict, sensitivity_bounds=limits, bound=bound)
             if verdict.holds and (verdict.proved or not design.verdict.proved):
-                return _with_note(found, note)
+                return with_note(found, note)
             if verdict.witness:  # a plant between those that were tried is worse
                 member = loop.on(PlantFamily(verdict.witness.plant))
                 peaks = [sensitivity.peak(member, goal) for goal in self.goals]
                 worst = max(bound, *(peak.value / peak.limit for peak in peaks))
             else:
-                sampled = sampled or _with_note(found, note)
+                sampled = sampled or with_note(found, note)
                 if not (widenings := widenings[1:]):
                     break
         return sampled or replace(design, verdict=verdict)
@@ -194,7 +194,3 @@ class Aim:
         left = (y[:, self.settled :].max(axis=1) / y.max(axis=1)).max()
         share = f"{left:.1%} of a disturbance's peak"
         return f"from sample {self.settled}, each vertex has at most {share}"
-
-
-def _with_note(design: Design[Controller], note: str) -> Design[Controller]:
-    return replace(design, notes=(*design.notes, note))

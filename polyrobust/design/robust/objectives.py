@@ -44,12 +44,16 @@ class LocalModel(NamedTuple):
 Cost = Callable[[Iterate], LocalModel]
 
 
+def _trapezoid_weights(grid: Array) -> Array:
+    return np.convolve(np.diff(grid), [0.5, 0.5])
+
+
 def effort(numerator: Polynomials) -> Cost:
     """The mean square, over the vertices, of the H2 norm of ``numerator / characteristic``."""
 
     def model(iterate: Iterate) -> LocalModel:
         t = subdivide(iterate.frequencies, 3)
-        roots = np.sqrt(np.convolve(np.diff(t), [0.5, 0.5]) / len(numerator))[:, None]
+        roots = np.sqrt(_trapezoid_weights(t) / len(numerator))[:, None]
         gain, slope = _gains(numerator, iterate, t)
         size = float(np.linalg.norm(gain * roots))
         residual = qp.real_rows((gain * roots)[..., None])[:, 0]
@@ -145,8 +149,8 @@ def peak(goals: Mapping[SensitivityBound, Polynomials], power: float) -> Cost:
             ratios.append((gain / limit[:, None]).ravel())
             slopes.append((slope / limit[:, None, None]).reshape(gain.size, -1))
             # Each decade counts alike, so that the norm does not depend on the grid.
-            decades = np.diff(np.log(t + _LOWEST_SHARE * iterate.problem.plant_rate))
-            widths.append(np.repeat(np.convolve(decades, [0.5, 0.5]), gain.shape[1]))
+            decades = np.log(t + _LOWEST_SHARE * iterate.problem.plant_rate)
+            widths.append(np.repeat(_trapezoid_weights(decades), gain.shape[1]))
         ratio, slope, width = np.concatenate(ratios), np.vstack(slopes), np.concatenate(widths)
         size = np.abs(ratio).max() or math.ulp(0)
         weights = width * (np.abs(ratio) / size) ** power
@@ -178,7 +182,7 @@ def with_noise_limit(
 
     def model(iterate: Iterate) -> LocalModel:
         own, t = cost(iterate), subdivide(iterate.frequencies, 3)
-        roots = np.sqrt(np.convolve(np.diff(t), [0.5, 0.5]))
+        roots = np.sqrt(_trapezoid_weights(t))
         gain, slope = _gains(numerator, iterate, t)
         by_vertex = gain.T * roots, slope.swapaxes(0, 1) * roots[:, None]
         noise = _worst_of(list(map(of_vertex, *by_vertex)), 10 * power)

@@ -9,6 +9,7 @@ import numpy as np
 
 from polyrobust import Design
 from polyrobust.checks import Array
+from polyrobust.design.result import with_note
 from polyrobust.model.spec import SensitivityBound, scaled
 from statespace_bridge.analysis.output import judge_output, vertex_of, worst_plants
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
@@ -34,7 +35,7 @@ def reported(design: Design[OutputFeedback], problem: Problem) -> Design[OutputF
     ((worst, witness),) = worst_plants(plant, law, figure)
     if problem.objective == "iae":
         note = f"IAE after a unit load step at each input: {worst:.4g}, the worst found"
-        return replace(design, notes=(*design.notes, note))
+        return with_note(design, note)
     bound, proved = float(worst * (1 + _ROUNDED_UP)), len(plant) == 1
     loop = Interconnection.of(vertex_of(witness.plant), law)
     for goal in (problem.goals or [None]) if problem.objective == "hinf" else ():
@@ -49,7 +50,7 @@ def reported(design: Design[OutputFeedback], problem: Problem) -> Design[OutputF
             design = replace(design, verdict=verdict, sensitivity_bounds=limits)
         proved = verdict.proved
     note = f"{what} ({'proved' if proved else 'sampled'})"
-    return replace(design, notes=(*design.notes, note), bound=bound)
+    return with_note(replace(design, bound=bound), note)
 
 
 def _raised(
