@@ -83,7 +83,7 @@ def sensitivity(
 ) -> Axes:
     """The family's worst sensitivity, of any `kind` that `SensitivityBound` takes."""
     loop = Loop.at_vertices(plants, controller)
-    top, bottom = loop.sensitivity(checks.choice(kind, "kind", SENSITIVITIES))
+    checks.choice(kind, "kind", SENSITIVITIES)
     t = loop.frequencies()
     t = t[t > min(np.abs(loop.poles - 1).min(initial=1) / 60, 0.01)]
     z = UNIT_CIRCLE.boundary(t)
@@ -91,6 +91,7 @@ def sensitivity(
         top, bottom = loop.on(coefficients_at(box, box.points)).sensitivity(kind)
         gain = np.abs(top(z) / bottom(z)).max(axis=1)
     else:
+        top, bottom = loop.sensitivity(kind)
         gain = np.abs(peak_ratio(top(z), bottom(z))[0])
     return drawing.magnitude(
         drawing.axes(ax), np.pi * t / loop.dt, gain, loop.dt, f"{kind} sensitivity", label

@@ -63,7 +63,7 @@ def exchange(
             verdict = closest.verdict
             if verdict.holds and candidate.meets_members:
                 unproved.append(closest)
-                if verdict.proved or verdict.basis == "proved":
+                if verdict.basis == "proved":
                     return closest
                 if len(unproved) == _UNPROVED or clock.expired():
                     return unproved[0]

@@ -61,9 +61,9 @@ def shape_feedforward(
     if not isinstance(getattr(design, "controller", None), Controller):
         raise TypeError("design must be the Design of a polynomial controller")
     family, law = design.plants, design.controller
-    nominal = nominal_plant(family)
+    vertices, nominal = listable(family), nominal_plant(family)
     samples = [plant for _, plant in family.box.samples] if family.box else []
-    loop = Loop.of(PlantFamily([*listable(family), nominal, *samples][: checks.MAX_VERTICES]), law)
+    loop = Loop.of(PlantFamily([*vertices, nominal, *samples][: checks.MAX_VERTICES]), law)
     taps = (
         checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
     )
@@ -79,7 +79,7 @@ def shape_feedforward(
     lagged = np.lib.stride_tricks.sliding_window_view(
         np.pad(steps, ((0, 0), (taps - 1, 0))), taps, 1
     )
-    plants = np.unique(np.linspace(0, len(listable(family)) - 1, _PLANTS).astype(int))
+    plants = np.unique(np.linspace(0, len(vertices) - 1, _PLANTS).astype(int))
     instants = np.unique(np.geomspace(1, count, _INSTANTS).astype(int)) - 1
     limited = np.zeros(steps.shape, dtype=bool)
     limited[np.ix_(plants, instants)] = True

@@ -59,19 +59,19 @@ def _from_expression(
 ) -> TransferModel:
     tape = Tape()
     formula = parser.read(expression, tape, [*names, "s", "z"])
-    used = Formulas.of(tape, [formula]).parameters
-    variables = sorted(used - set(names))
+    whole = Formulas.of(tape, [formula])
+    variables = sorted(whole.parameters - set(names))
     if len(variables) > 1:
         raise ValueError("the model has both s and z: it must be continuous or discrete")
     if not variables and "s" in names:
         raise ValueError("s is the variable of a continuous model, so it cannot be a parameter")
-    require_used(names, used)
+    require_used(names, whole.parameters)
     continuous = variables != ["z"]
     if continuous and (dt is None or dt is True):
         raise ValueError("the model is continuous, so it needs a sampling period dt in seconds")
     if not continuous and DEAD_TIME in ranges:
         raise ValueError("a model in z has a fixed delay: give it in s for an uncertain one")
-    domain.require_defined(Formulas.of(tape, [formula]), ranges, apart_from=variables)
+    domain.require_defined(whole, ranges, apart_from=variables)
     num, den, own = as_fraction(formula, "s" if continuous else "z")
     entries, dead_time = Formulas.of(tape, [num, den]), delay_formula(tape, ranges, delay, own)
     period = checks.period(True if dt is None else dt)

@@ -130,7 +130,6 @@ def closed_system(system: PolytopicSystem, law: OutputFeedback) -> tuple[Polytop
 
 
 def _judge_poles(system: PolytopicSystem, law: OutputFeedback, target: Target) -> Verdict:
-    box = searched_box(system, all_mixtures=True)
     try:
         closed, K = closed_system(system, law)
         if closed.box is None:
@@ -143,6 +142,7 @@ def _judge_poles(system: PolytopicSystem, law: OutputFeedback, target: Target) -
             "the loop is ill-posed: its direct feedthrough leaves no one input"
         ) from None
     if (witness := verdict.witness) is not None:
+        box = searched_box(system, all_mixtures=True)
         if box is not None and witness.parameters and not box.mixture:
             member = box.member(np.array([witness.parameters[name] for name in box.ranges]))
         else:
@@ -224,7 +224,6 @@ def _judge_bound(
 ) -> Verdict:
     ((ratio, witness),) = worst_plants(system, law, lambda loop: np.array(peak(loop, bound)[:1]))
     loop = Interconnection.of(vertex_of(witness.plant), law)
-    omega = peak(loop, bound)[1]
     if ratio < 1:
         outcome = first_crossing(loop, bound)
         if outcome is None and len(system) == 1:
@@ -232,6 +231,8 @@ def _judge_bound(
         if outcome is None or np.isnan(outcome):
             return _sampled(verdict, "the singular values were searched, and are not proved")
         omega = outcome
+    else:
+        omega = peak(loop, bound)[1]
     limit = float(measures.limit_at(bound, np.array(omega), loop.dt))
     value = ratio_at(loop, bound, omega) * limit
     reason = peak_reason(bound.kind, value, limit, omega, loop.dt)

@@ -120,14 +120,15 @@ def lmi_design(
     def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
         nonlocal found
         notes: tuple[str, ...]
+        working = joined(members)
         if objective == "effort" and condition == "slack":
-            for K, region in _descended(joined(members), target):
+            for K, region in _descended(working, target):
                 certified = region if len(first) == len(plant) else None
                 notes = () if region is target else (f"designed in {region}",)
                 yield Candidate(
                     partial(judged, plant, K, target, method, certified, notes=notes, region=region)
                 )
-        found = _feasible(joined(members), target, condition, objective, cost)
+        found = _feasible(working, target, condition, objective, cost)
         if found is None or not found.certified:
             return
         optimised_by = found.problem.condition if plant.states > _SLACK_STATES else condition
@@ -186,9 +187,9 @@ def _lq_design(
         return None
     closed = system.A[0] - system.B[0] @ K
     poles = np.linalg.eigvals(closed)
-    region = next((r for r in candidates(target, system.dt) if r.contains(poles).all()), None)
     if Target.of(target, system.dt).excess(poles).max() >= 0:
         return None
+    region = next((r for r in candidates(target, system.dt) if r.contains(poles).all()), None)
     bound = h2_norm(closed, cost.Bd, cost.C - cost.D @ K, system.dt) * (1 + _ROUNDED_UP)
     notes = ("the LQ regulator meets the spec",)
     design = judged(system, K, target, method, notes=notes, region=region, bound=bound)

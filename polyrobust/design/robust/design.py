@@ -199,16 +199,23 @@ def _design(
                     missed += task.aim.costlier(family, working, controller)
                 yield Candidate(design, not iterate.shortfall, missed)
 
-    # Where a box may be beyond proof, its hull is not, so the hull is tried first.
-    provable = family.box and enclosable(family.box.model) and not family.box.mixture
-    hull_first = [] if provable else [True]
-    for convex in (*hull_first, False) if family.box and family.box.model else hull_first:
+    for convex in _convex_in_turn(family):
         members = first_members(family, settings.ALL_VERTICES if convex else settings.BOX_CORNERS)
         last.clear()
         closest = exchange(members, partial(propose, convex=convex))
         if closest and closest.verdict.holds:
             break
     return closest
+
+
+def _convex_in_turn(family: PlantFamily) -> tuple[bool, ...]:
+    """For each attempt, whether it designs for the members' whole hull, and not just for each."""
+    box = family.box
+    if box is None or box.model is None:
+        return (True,)
+    if enclosable(box.model) and not box.mixture:
+        return (False,)
+    return True, False  # the box may be beyond proof, and its hull is not
 
 
 def _missed(

@@ -82,10 +82,10 @@ class StudyPlant:
     def nominal_fraction(self) -> Fraction:
         if isinstance(self.typical, tuple):
             return self.typical
-        length = max(len(den) for _, den in self.fractions)
+        fractions = self.fractions
+        length = max(len(den) for _, den in fractions)
         padded = [
-            [np.pad(c / den[0], (length - len(c), 0)) for c in (num, den)]
-            for num, den in self.fractions
+            [np.pad(c / den[0], (length - len(c), 0)) for c in (num, den)] for num, den in fractions
         ]
         num, den = np.mean(padded, axis=0)
         return num, den
