@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered still works. Its own code wrote every file in the folder 0.1.0."""
+"""What each release offered still works. Its own code wrote or read every file in its folder."""
 
 import inspect
 import json
@@ -12,21 +12,33 @@ import typer
 import statespace_bridge as ssb
 from statespace_bridge.cli import app
 
-RELEASE = Path(__file__).parent / "0.1.0"
-NAMES, FLAGS, RESULTS = (
-    json.loads((RELEASE / f"{name}.json").read_text()) for name in ("names", "flags", "results")
-)
+HERE = Path(__file__).parent
+RELEASES = sorted(path.parent for path in HERE.glob("*/names.json"))
 
 
-def test_every_released_name_is_still_there():
-    for name in NAMES:
+def recorded(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def each_file(pattern):
+    paths = sorted(HERE.glob(f"*/{pattern}"))
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}-{p.stem}")
+
+
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+@each_release
+def test_every_released_name_is_still_there(release):
+    for name in recorded(release, "names"):
         owner, _, member = name.rpartition(".")
         fields = getattr(resolve_name(owner), "__dataclass_fields__", ())
         assert hasattr(resolve_name(owner), member) or member in fields, name
 
 
-def test_every_released_argument_keeps_its_place_and_default():
-    for name, released in NAMES.items():
+@each_release
+def test_every_released_argument_keeps_its_place_and_default(release):
+    for name, released in recorded(release, "names").items():
         if released is None:
             continue
         now = dict(inspect.signature(resolve_name(name)).parameters)
@@ -44,28 +56,29 @@ def test_every_released_argument_keeps_its_place_and_default():
         assert all(now[key].default is not inspect.Parameter.empty for key in set(now) - kept), name
 
 
-def test_every_released_flag_is_still_there():
+@each_release
+def test_every_released_flag_is_still_there(release):
     commands = typer.main.get_command(app).commands
-    for name, flags in FLAGS.items():
+    for name, flags in recorded(release, "flags").items():
         now = {flag for p in commands[name].params for flag in (*p.opts, *p.secondary_opts)}
         assert set(flags) <= now
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.glob("design-*.json")), ids=lambda path: path.stem)
+@each_file("design-*.json")
 def test_a_released_design_opens_whole(path, tmp_path):
     design = ssb.load(path)
-    holds, basis, radius = RESULTS[path.name]
+    holds, basis, radius = recorded(path.parent, "results")[path.name]
     assert (design.verdict.holds, design.verdict.basis) == (holds, basis)
     assert design.verdict.radius == pytest.approx(radius, abs=1e-6)
     ssb.save(design, tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.glob("study-*.toml")), ids=lambda path: path.stem)
+@each_file("study-*.toml")
 def test_a_released_study_opens_whole(path):
-    rows = ssb.compare(path).rows
-    assert [[row.name, row.status] for row in rows] == [row[:2] for row in RESULTS[path.name]]
-    for row, (*_, radius, iae) in zip(rows, RESULTS[path.name]):
-        if row.method != "lmi":  # a search may find another gain
+    rows, released = ssb.compare(path).rows, recorded(path.parent, "results")[path.name]
+    assert [[row.name, row.status] for row in rows] == [row[:2] for row in released]
+    for row, (*_, radius, iae) in zip(rows, released):
+        if row.method == "given":  # a design may find another gain, or another reference path
             found = row.record()
             assert np.allclose([found["radius"], found["iae"]], [radius, iae], rtol=1e-3)
