@@ -76,7 +76,11 @@ def inverse(A: Taylor) -> Taylor:
     for _ in range(terms - 1):
         result = residual @ result + guess
     first_left_out = np.linalg.matrix_power(residual.magnitude, terms) @ guess.magnitude
-    return result.widened(_geometric_sum(residual.magnitude, first_left_out))
+    # The series is the inverse only if it converges, whatever the guess that it is applied to.
+    series = _geometric_sum(residual.magnitude, np.broadcast_to(identity, first_left_out.shape))
+    converges = np.isfinite(series).all(axis=(-2, -1), keepdims=True)
+    rest = _geometric_sum(residual.magnitude, first_left_out)
+    return result.widened(np.where(converges, rest, np.inf))
 
 
 def hold(A: Taylor, B: Taylor) -> tuple[Taylor, Taylor]:

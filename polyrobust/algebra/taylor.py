@@ -216,6 +216,13 @@ class Taylor:
         added = shares / shares.sum(axis=0) * (amount * _UPWARD)
         return Taylor(self.monomials, self.coefficients, self.errors + added)
 
+    def replaced(self, where: Array, centre: Array, radius: Array) -> Taylor:
+        """With ``centre +- radius`` in place of the model on some cells."""
+        coefficients = np.where(where, 0, self.coefficients)
+        coefficients[0] += np.where(where, centre, 0)
+        errors = np.where(where, radius * _UPWARD / len(self.errors), self.errors)
+        return Taylor(self.monomials, coefficients, errors)
+
     def __neg__(self) -> Taylor:
         return Taylor(self.monomials, -self.coefficients, self.errors)
 
@@ -248,11 +255,19 @@ class Taylor:
     def __pow__(self, exponent: float) -> Taylor:
         if exponent >= 1 and exponent == int(exponent):
             return self._whole_power(int(exponent))
-        d, centre, radius = self.monomials.degree, self.centre, self.radius
+        d, (ratio, ends) = self.monomials.degree, self._over_centre()
         binomials = np.cumprod([1, *((exponent - np.arange(d + 1)) / np.arange(1, d + 2))])
-        terms = [binomials[k] * centre ** (exponent - k) for k in range(d + 1)]
-        ends = np.where(np.abs(centre) > radius, np.abs(centre) + [[-1], [1]] * radius, np.nan)
-        return self._composed(terms, abs(binomials[-1]) * (ends ** (exponent - d - 1)).max(axis=0))
+        terms = [binomials[k] * ratio.centre ** (exponent - k) for k in range(d + 1)]
+        next_term = abs(binomials[-1]) * (ends ** (exponent - d - 1)).max(axis=0)
+        power = _composed(ratio, terms, next_term) * self.centre**exponent
+        return power.widened(_LIBRARY_ERROR * power.magnitude)
+
+    def _over_centre(self) -> tuple[Taylor, Array]:
+        """The ratio to the centre, whose powers cannot underflow, and its least and most."""
+        ratio = self * (1 / self.centre)
+        ratio = ratio.widened(EPS * ratio.magnitude)
+        ends = ratio.centre + [[-1], [1]] * ratio.radius
+        return ratio, np.where(ends[0] > 0, ends, np.nan)
 
     def reciprocal_variable(self) -> Taylor:
         """For a plain variable: one that runs over the reciprocals of its values."""
@@ -273,13 +288,12 @@ class Taylor:
     def exp(self) -> Taylor:
         d = self.monomials.degree
         terms = [np.exp(self.centre) / math.factorial(k) for k in range(d + 1)]
-        return self._composed(terms, np.exp(self.centre + self.radius) / math.factorial(d + 1))
+        return _composed(self, terms, np.exp(self.centre + self.radius) / math.factorial(d + 1))
 
     def log(self) -> Taylor:
-        d, centre = self.monomials.degree, self.centre
-        terms = [np.log(centre), *(-((-centre) ** -k) / k for k in range(1, d + 1))]
-        least = np.where(centre > self.radius, centre - self.radius, np.nan)
-        return self._composed(terms, least ** -(d + 1) / (d + 1))
+        d, (ratio, (least, _)) = self.monomials.degree, self._over_centre()
+        terms = [np.log(self.centre), *(-((-ratio.centre) ** -k) / k for k in range(1, d + 1))]
+        return _composed(ratio, terms, least ** -(d + 1) / (d + 1)).widened(2 * EPS)
 
     def sin(self) -> Taylor:
         return self._sinusoid(np.sin(self.centre), np.cos(self.centre))
@@ -290,28 +304,29 @@ class Taylor:
     def arctan(self) -> Taylor:
         d, pole = self.monomials.degree, 1j - self.centre
         terms = [np.arctan(self.centre), *(-(pole**-k).imag / k for k in range(1, d + 1))]
-        return self._composed(terms, 1 / (d + 1)).widened(_LIBRARY_ERROR * self.radius)
+        return _composed(self, terms, 1 / (d + 1)).widened(_LIBRARY_ERROR * self.radius)
 
     def _sinusoid(self, value: Array, slope: Array) -> Taylor:
         d, derivatives = self.monomials.degree, (value, slope, -value, -slope)
         terms = [derivatives[k % 4] / math.factorial(k) for k in range(d + 1)]
-        return self._composed(terms, 1 / math.factorial(d + 1))
-
-    def _composed(self, terms: list[Array], next_term: Array | float) -> Taylor:
-        """A function's series about `centre`, with Lagrange's bound on the next coefficient."""
-        offset, radius = self.shifted(-self.centre), self.radius
-        series = (offset * 0.0).shifted(terms[-1])
-        for term in terms[-2::-1]:
-            series = (series * offset).shifted(term)
-        size = sum(np.abs(term) * radius**k for k, term in enumerate(terms))
-        rounding = _LIBRARY_ERROR * (len(terms) + 1) * size
-        return series.widened(next_term * radius ** len(terms) + rounding)
+        return _composed(self, terms, 1 / math.factorial(d + 1))
 
     def shifted(self, value: Array) -> Taylor:
         """Plus a number per cell. The constant term is zero before or after, so this is exact."""
         coefficients = self.coefficients.copy()
         coefficients[0] += value
         return Taylor(self.monomials, coefficients, self.errors)
+
+
+def _composed(x: Taylor, terms: list[Array], next_term: Array | float) -> Taylor:
+    """A function's series about `centre`, with Lagrange's bound on the next coefficient."""
+    offset, radius = x.shifted(-x.centre), x.radius
+    series = (offset * 0.0).shifted(terms[-1])
+    for term in terms[-2::-1]:
+        series = (series * offset).shifted(term)
+    size = sum(np.abs(term) * radius**k for k, term in enumerate(terms))
+    rounding = _LIBRARY_ERROR * (len(terms) + 1) * size
+    return series.widened(next_term * radius ** len(terms) + rounding)
 
 
 def _product(x: Taylor, y: Taylor, times: np.ufunc, inner: int) -> Taylor:

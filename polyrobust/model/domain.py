@@ -16,6 +16,7 @@ import numpy as np
 from polyrobust.algebra.cells import halves
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
+from polyrobust.model import text
 from polyrobust.model.formula import Formulas, inputs_of
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -48,14 +49,18 @@ def require_defined(formulas: Formulas, ranges: Ranges, apart_from: Collection[s
 
 def require(formulas: Formulas, step: int, ranges: Ranges, need: Need, role: str) -> None:
     """Raise an error that names a step's formula, if it is not as needed somewhere in the box."""
-    alone, ranges = formulas.step(step), ranges or NO_PARAMETERS
-    names = [name for name in ranges if name in alone.parameters] or list(ranges)[:1]
-    point = _offending_point(alone, names, np.array([ranges[name] for name in names]), need)
-    if point is not None:
+    if (point := offence(formulas.step(step), ranges, need)) is not None:
         fault = {"non-zero": "zero", "positive": "zero or less", "non-negative": "negative"}[need]
-        values = ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, point))
-        place = f" in the box, near {values}" if alone.parameters else ""
+        place = f" in the box, near {text.assignments(point)}" if point else ""
         raise ValueError(f"{role}, {formulas.text(step):.200}, can be {fault}{place}")
+
+
+def offence(formula: Formulas, ranges: Ranges, need: Need) -> dict[str, float] | None:
+    """Values of its parameters at which one formula is not as needed, if there are any."""
+    names = [name for name in ranges if name in formula.parameters]
+    sides = {name: ranges[name] for name in names} or NO_PARAMETERS
+    point = _offending_point(formula, list(sides), np.array(list(sides.values())), need)
+    return None if point is None else dict(zip(names, point.tolist()))
 
 
 @np.errstate(all="ignore")

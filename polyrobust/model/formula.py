@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
-import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -19,6 +18,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from polyrobust import checks
+from polyrobust.algebra.intervals import Clipped
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 
@@ -45,6 +45,8 @@ class Tape:
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self.branched = False  # whether anything has asked for a formula's value
+        self.tested: set[int] = set()  # the steps that have been compared with zero
+        self.zeros: Collection[int] = ()  # those of them that are to answer that they are zero
         self._places: dict[Step, int] = {}
 
     def record(self, *step: Any) -> Formula:
@@ -63,10 +65,16 @@ class Tape:
             return value
         return self.record("number", checks.number(value, "a number in the model") + 0.0)
 
+    def places(self, arrays: Sequence[Any]) -> list[Array]:
+        """The step of each entry, in nested lists of formulas and numbers."""
+        index = np.frompyfunc(lambda entry: self.formula(entry).index, 1, 1)
+        return [np.array(index(np.array(array, dtype=object)), dtype=int) for array in arrays]
+
 
 def _operator(symbol: str, reflected: bool = False) -> Callable[[Formula, Any], Formula]:
     def apply(self: Formula, other: Any) -> Formula:
         if not isinstance(other, Formula | Real):
+            self.tape.branched |= not isinstance(other, np.ndarray)
             return NotImplemented  # an array applies it to each entry
         other = self.tape.formula(other)
         return _arithmetic(symbol, other, self) if reflected else _arithmetic(symbol, self, other)
@@ -157,19 +165,26 @@ class Formula:
         self.tape.branched = True
         raise TypeError("a formula has no single value")
 
-    __float__ = __lt__ = __le__ = __gt__ = __ge__ = _has_no_value
+    # The caller may catch the error and take another branch, so each of these marks the tape.
+    __float__ = __int__ = __complex__ = __index__ = __hash__ = _has_no_value
+    __lt__ = __le__ = __gt__ = __ge__ = __abs__ = _has_no_value
+    __round__ = __floor__ = __ceil__ = __trunc__ = _has_no_value
+    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = __divmod__ = __rdivmod__ = _has_no_value
+
+    def __getattr__(self, name: str) -> NoReturn:
+        """NumPy looks here for a function that formulas lack."""
+        self.tape.branched |= not name.startswith("__")
+        raise AttributeError(name)
 
     def __bool__(self) -> bool:
-        """``np.polymul`` trims leading zeros, which changes no polynomial. Any other test could."""
-        caller = sys._getframe()  # noqa: SLF001 (the only way to see who asks)
-        while caller.f_back and caller.f_code.co_name != "trim_zeros":
-            caller = caller.f_back
-        return self.constant != 0 if caller.f_back else self._has_no_value()
+        """``np.polymul`` tests for zeros. The tracer checks that no answer changes the plant."""
+        if self.constant is not None:
+            return self.constant != 0
+        self.tape.tested.add(self.index)
+        return self.index not in self.tape.zeros
 
     def __eq__(self, other: object) -> bool:
         return not self if isinstance(other, Real) and other == 0 else self._has_no_value()
-
-    __hash__ = None  # type: ignore[assignment]
 
 
 def _arithmetic(symbol: str, x: Formula, y: Formula) -> Formula:
@@ -197,6 +212,31 @@ def _arithmetic(symbol: str, x: Formula, y: Formula) -> Formula:
     return tape.record(symbol, *operands)
 
 
+def replayed(
+    tape: Tape, steps: Sequence[Sequence[Any]], outputs: Sequence[Any], zeros: Collection[int] = ()
+) -> list[Array]:
+    """Record some steps on a tape, with 0 in place of `zeros`. Gives the formulas of `outputs`."""
+    built = list[Formula]()
+
+    def earlier(index: Any) -> Formula:
+        return built[checks.whole(index, "a step's index", 0, len(built) - 1)]
+
+    for kind, *rest in steps:
+        if len(built) in zeros:
+            built.append(tape.formula(0))
+        elif kind in ("number", "parameter"):
+            built.append(tape.formula(*rest) if kind == "number" else tape.parameter(*rest))
+        elif kind == "power":
+            built.append(earlier(rest[0]) ** rest[1])
+        elif kind in FUNCTIONS:
+            built.append(getattr(earlier(*rest), kind)())
+        else:
+            operation = _ARITHMETIC[checks.choice(kind, "a step", _ARITHMETIC)]
+            built.append(operation(*map(earlier, rest)))
+    formulas = np.frompyfunc(earlier, 1, 1)
+    return [formulas(np.array(output, dtype=object)) for output in outputs]
+
+
 @dataclass(frozen=True, eq=False)
 class Formulas:
     """Some arrays of formulas: the steps, and for each entry the step that gives it."""
@@ -207,30 +247,14 @@ class Formulas:
     @classmethod
     def of(cls, tape: Tape, arrays: Sequence[Any]) -> Formulas:
         """From nested lists of formulas and numbers. Steps that none of them needs are left out."""
-        index = np.frompyfunc(lambda entry: tape.formula(entry).index, 1, 1)
-        outputs = [np.array(index(np.array(array, dtype=object)), dtype=int) for array in arrays]
+        outputs = tape.places(arrays)
         return cls(tuple(tape.steps), tuple(outputs)).pruned()
 
     @classmethod
     def from_record(cls, steps: Sequence[Sequence[Any]], outputs: Sequence[Any]) -> Formulas:
         """From a file, whose every step is checked as it is recorded again."""
-        tape, built = Tape(), list[Formula]()
-
-        def earlier(index: Any) -> Formula:
-            return built[checks.whole(index, "a step's index", 0, len(built) - 1)]
-
-        for kind, *rest in steps:
-            if kind in ("number", "parameter"):
-                built.append(tape.formula(*rest) if kind == "number" else tape.parameter(*rest))
-            elif kind == "power":
-                built.append(earlier(rest[0]) ** rest[1])
-            elif kind in FUNCTIONS:
-                built.append(getattr(earlier(*rest), kind)())
-            else:
-                operation = _ARITHMETIC[checks.choice(kind, "a step", _ARITHMETIC)]
-                built.append(operation(*map(earlier, rest)))
-        formulas = np.frompyfunc(earlier, 1, 1)
-        return cls.of(tape, [formulas(np.array(output, dtype=object)) for output in outputs])
+        tape = Tape()
+        return cls.of(tape, replayed(tape, steps, outputs))
 
     def pruned(self) -> Formulas:
         needed = {int(i) for output in self.outputs for i in output.flat}
@@ -257,38 +281,51 @@ class Formulas:
         values = self._run(lambda name: np.float64(parameters[name]), np.float64, np)
         return [np.array(values)[output] for output in self.outputs]
 
+    @np.errstate(all="ignore")  # an overflow leaves a remainder that is not finite
     def enclose(self, parameters: Mapping[str, Taylor]) -> list[Taylor]:
         """Each array as Taylor models, over the cells that `parameters` describe."""
         some = next(iter(parameters.values()))
-        values = self._run(parameters.__getitem__, some.constant, Taylor)
+        values = self._run(
+            lambda name: Clipped.of(parameters[name]),
+            lambda number: Clipped.of(some.constant(number)),
+            Clipped,
+        )
         arrays = []
         for output in self.outputs:
             steps, places = np.unique(output, return_inverse=True)
-            row = Taylor.concatenate([values[step][None] for step in steps])
+            row = Taylor.concatenate([values[step].model[None] for step in steps])
             arrays.append(row[places.reshape(output.shape)])
         return arrays
 
     @cached_property
-    def in_reciprocals(self) -> tuple[Formulas, set[str]]:
-        """The same formulas with ``1 / x`` for each parameter x that only divides, and their names.
-
-        Masses and time constants mostly do. The entries are then polynomials, which Taylor models
-        hold exactly, so that a high-gain loop's cancellations leave no remainder.
-        """
-        only_divides = {i for i, step in enumerate(self.steps) if step[0] == "parameter"}
-        only_divides -= {int(i) for output in self.outputs for i in output.flat}
+    def divisors(self) -> frozenset[str]:
+        """The parameters that only divide, as masses and time constants mostly do."""
+        otherwise = {int(i) for output in self.outputs for i in output.flat}
         for step in self.steps:
             if not (step[0] == "power" and step[2] < 0):
-                only_divides -= set(inputs_of(step)[: 1 if step[0] == "/" else None])
+                otherwise.update(inputs_of(step)[: 1 if step[0] == "/" else None])
+        steps = enumerate(self.steps)
+        return frozenset(s[1] for i, s in steps if s[0] == "parameter" and i not in otherwise)
+
+    def enclose_in_reciprocals(
+        self, parameters: Mapping[str, Taylor], names: Collection[str]
+    ) -> list[Taylor]:
+        """As `enclose`, but ``1 / x`` is what runs linearly over the cell, for some `divisors` x.
+
+        The entries are then polynomials, which Taylor models hold exactly, so that a high-gain
+        loop's cancellations leave no remainder. Enclosures that meet must agree on `names`.
+        """
+        inverted = {i for i, s in enumerate(self.steps) if s[0] == "parameter" and s[1] in names}
 
         def rewritten(step: Step) -> Step:
-            if step[0] == "/" and step[2] in only_divides:
+            if step[0] == "/" and step[2] in inverted:
                 return "*", *step[1:]
-            inverted = step[0] == "power" and step[1] in only_divides
-            return ("power", step[1], -step[2]) if inverted else step
+            of_inverted = step[0] == "power" and step[1] in inverted
+            return ("power", step[1], -step[2]) if of_inverted else step
 
-        names = {self.steps[i][1] for i in only_divides}
-        return Formulas(tuple(map(rewritten, self.steps)), self.outputs), names
+        reciprocals = {name: parameters[name].reciprocal_variable() for name in names}
+        formulas = Formulas(tuple(map(rewritten, self.steps)), self.outputs)
+        return formulas.enclose({**parameters, **reciprocals})
 
     def _run(
         self, parameter: Callable[..., Any], number: Callable[..., Any], library: Any
@@ -323,3 +360,12 @@ class Formulas:
         looser = {"+": ("", ""), "-": ("", "+ -"), "*": ("+ -", "+ -"), "/": ("+ -", "+ - * /")}
         left, right = map(operand, rest, looser[kind])
         return f"-{right}" if (left, kind) == ("0", "-") else f"{left} {kind} {right}"
+
+
+def shared_divisors(invertible: Iterable[Formulas], others: Iterable[Formulas]) -> frozenset[str]:
+    """The parameters that only divide in all the first formulas, and that the others lack."""
+    divisors, otherwise = set[str](), set[str]().union(*(f.parameters for f in others))
+    for formulas in invertible:
+        divisors |= formulas.divisors
+        otherwise |= formulas.parameters - formulas.divisors
+    return frozenset(divisors - otherwise)

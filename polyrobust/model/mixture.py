@@ -7,10 +7,11 @@ Each pairing has a share between 0 and 1, and those shares are the sides of a bo
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import mul
+from typing import ClassVar
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class Mixture:
     """Arrays with one entry per vertex along their first axis. It is used as `Formulas` is."""
 
     stacks: tuple[Array, ...]
+    divisors: ClassVar[frozenset[str]] = frozenset()
 
     def __len__(self) -> int:
         return len(self.stacks[0])
@@ -80,6 +82,12 @@ class Mixture:
         mean = 1 / len(self)
         weights = ((weights - mean) * parameters[SPREAD][None] + mean).widened(4 * EPS)
         return [_mixed(weights, stack) for stack in self.stacks]
+
+    def enclose_in_reciprocals(
+        self, parameters: Mapping[str, Taylor], names: Collection[str]
+    ) -> list[Taylor]:
+        """No share divides."""
+        return self.enclose(parameters)
 
 
 def _mixed(weights: Taylor, stack: Array) -> Taylor:

@@ -91,8 +91,13 @@ class TransferModel:
         b, a = np.split(np.eye(2 * order + 2)[present], 2, axis=1)
         return Coefficients(stack(list(np.pad(b, ((0, 0), (samples, 0))))), stack(list(a)))
 
-    def enclose(self, cells: Cells, samples: int) -> Taylor:
-        num, den = _enclosed(self.entries, cells, self.delay.parameters)
+    def enclose(
+        self, cells: Cells, samples: int, divisors: Collection[str] | None = None
+    ) -> Taylor:
+        """Models that are enclosed together must be given the same `divisors`."""
+        if divisors is None:
+            divisors = self.entries.divisors - self.delay.parameters
+        num, den = self.entries.enclose_in_reciprocals(cells, divisors)
         if not self.continuous:
             return Taylor.concatenate([num, den])[self._shape[1]]
         n = self.states
@@ -156,7 +161,7 @@ class StateModel:
 
     def enclose_matrices(self, cells: Cells) -> tuple[Taylor, ...]:
         assert isinstance(self.entries, Formulas | Mixture)
-        A, B, *outputs = _enclosed(self.entries, cells)
+        A, B, *outputs = self.entries.enclose_in_reciprocals(cells, self.entries.divisors)
         n, m = B.shape[1:]
         if self.method == "zoh":
             A, B = enclosures.hold(A * self.dt, B * self.dt)
@@ -199,19 +204,6 @@ class OpaqueModel:
     def __call__(self, parameters: Parameters) -> Plant:
         system = self.function(**{k: x for k, x in parameters.items() if k != DEAD_TIME})
         return Plant.from_control(system, dt=self.dt, delay=parameters.get(DEAD_TIME, self.delay))
-
-
-def _enclosed(
-    entries: Formulas | Mixture, cells: Cells, elsewhere: Collection[str] = ()
-) -> list[Taylor]:
-    """In the reciprocal of each parameter that only divides, unless one is used `elsewhere`."""
-    if isinstance(entries, Formulas):
-        rewritten, names = entries.in_reciprocals
-        if names.isdisjoint(elsewhere):
-            return rewritten.enclose(
-                {**cells, **{n: cells[n].reciprocal_variable() for n in names}}
-            )
-    return entries.enclose(cells)
 
 
 def enclosable(model: object) -> TransferModel | StateModel | None:

@@ -1,14 +1,8 @@
-"""Turn what a user gives as a model into formulas: text, SymPy, or a function that can be traced.
-
-A function is traced by calling it with formulas in place of numbers. That works if it only does
-arithmetic on them. If it compares them, or hands them to code that needs floats, it stays opaque.
-A trace is believed only if it agrees with the function at points all over the box.
-"""
+"""Turn a user's model into formulas: text, SymPy, or a function that can be traced."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,14 +10,12 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model import domain, parser
-from polyrobust.model.box import Box, Parameters, some_points
+from polyrobust.model.box import Box
 from polyrobust.model.domain import Ranges
 from polyrobust.model.formula import Formulas, Tape
 from polyrobust.model.parametric import DEAD_TIME, OpaqueModel, TransferModel
 from polyrobust.model.rational import as_fraction
-
-_CHECKED_POINTS = 40
-_AGREEMENT = 1e-9  # relative, between a function and its trace
+from polyrobust.model.tracing import traced
 
 
 def transfer_model(
@@ -106,35 +98,6 @@ def _padded_fraction(result: Any) -> list[Array]:
     if num.ndim != 1 or den.ndim != 1 or any(getattr(x, "constant", x) != 0 for x in num[:surplus]):
         raise ValueError("not a proper transfer function")
     return [np.array([0] * (len(den) - len(num)) + list(num[surplus:]), dtype=object), den]
-
-
-def traced(
-    function: Callable[..., Any], ranges: Ranges, arrays: Callable[[Any], list[Array]]
-) -> Formulas | None:
-    """The formulas of the `arrays` in a function's result, or None if it is opaque."""
-    tape = Tape()
-
-    def agrees(formulas: Formulas, parameters: Parameters) -> bool:
-        pairs = zip(formulas(parameters), arrays(function(**parameters)), strict=True)
-        return all(
-            ours.shape == theirs.shape and np.allclose(ours, theirs.astype(float), _AGREEMENT, 0)
-            for ours, theirs in pairs
-        )
-
-    if not ranges:
-        return None
-    box: Box[Any] = Box(ranges, lambda parameters: None)
-    some = some_points(box, _CHECKED_POINTS)
-    points = np.vstack([box.limits.T, some, box.drawn(np.random.default_rng(0), _CHECKED_POINTS)])
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            result = function(**{name: tape.parameter(name) for name in ranges})
-            formulas = Formulas.of(tape, arrays(result))
-            faithful = not tape.branched and all(agrees(formulas, box.named(p)) for p in points)
-    except Exception:  # code that was written for floats can fail on a formula in any way
-        return None
-    return formulas if faithful else None
 
 
 def grown_box(box: Box[Any], factor: float) -> Box[Any]:

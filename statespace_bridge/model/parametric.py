@@ -18,7 +18,8 @@ from polyrobust.model.domain import Ranges
 from polyrobust.model.family import family_of_box
 from polyrobust.model.formula import Formulas, Tape
 from polyrobust.model.parametric import NO_FORMULA, Cells, StateModel, coefficients_at, enclosable
-from polyrobust.model.reading import require_used, traced
+from polyrobust.model.reading import require_used
+from polyrobust.model.tracing import traced
 from statespace_bridge.model.matrices import Vertex, checked_vertex
 from statespace_bridge.model.realisation import Layout
 from statespace_bridge.model.transfer_matrix import TransferMatrix, transfer_matrix
@@ -153,7 +154,7 @@ def _as_matrices(given: Any) -> list[Array]:
     """Nested lists of anything as matrices, shaped as `checked_vertex` would shape numbers."""
     if not isinstance(given, tuple | list):
         raise TypeError(f"model must be a function, or matrices (A, B, ...), not {given!r:.60}")
-    arrays = [np.array(M.tolist() if hasattr(M, "tolist") else M, dtype=object) for M in given]
+    arrays = [np.array(M.tolist() if hasattr(type(M), "tolist") else M, object) for M in given]
     for name, array in zip("ABCD", arrays):
         if any(isinstance(entry, list | tuple) for entry in array.flat):
             raise ValueError(f"{name} is ragged: its rows differ in length")

@@ -24,7 +24,7 @@ from polyrobust.checks import Array
 from polyrobust.model import parser
 from polyrobust.model.box import Box, Parameters
 from polyrobust.model.domain import NO_PARAMETERS, Ranges
-from polyrobust.model.formula import Formulas, Tape
+from polyrobust.model.formula import Formulas, Tape, shared_divisors
 from polyrobust.model.parametric import Cells, TransferModel, coefficients_at
 from polyrobust.model.reading import require_used, transfer_model
 from polyrobust.model.systems import Transfer
@@ -164,9 +164,11 @@ class TransferMatrix:
 
     def enclose_matrices(self, cells: Cells) -> tuple[Taylor, ...]:
         (shifts, into, frames), rows = self.frame.parts, []
+        fractions: list[Any] = [entry.entries for entry in self.entries.values()]
+        divisors = shared_divisors(fractions, (entry.delay for entry in self.entries.values()))
         for entry, (on_b, on_a) in zip(self.entries.values(), frames):
             samples = int(entry.samples_of_delay(cells)[0])
-            basis, c = entry.basis(samples), entry.enclose(cells, samples)[None, :]
+            basis, c = entry.basis(samples), entry.enclose(cells, samples, divisors)[None, :]
             row = basis.b @ on_b[: basis.b.shape[1]] + basis.a @ on_a[: basis.a.shape[1]]
             lead = (c @ c.constant(basis.a[:, :1]))[0, 0]
             rows.append((c @ c.constant(row)) * (lead**-1)[None, None])
