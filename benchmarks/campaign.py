@@ -1,0 +1,41 @@
+"""Judge random loops near their limits, and check each verdict against an oracle in mpmath."""
+
+import argparse
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+# First on the path, since this script has the same name as the package.
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+from campaign.cases import FAULTS, Case
+
+
+def run(first: int, count: int) -> bool:
+    """Print each fault, or a single case in full, and then the counts. True if all is well."""
+    start = time.process_time()
+    seeds: dict[str, list[int]] = {fault: [] for fault in FAULTS}
+    counts: Counter[str] = Counter()
+    for case in map(Case, range(first, first + count)):
+        outcome, grounds = case.outcome()
+        counts[outcome] += 1
+        if outcome in FAULTS:
+            seeds[outcome].append(case.seed)
+        if outcome in FAULTS or count == 1:
+            print(f"{case}\n  {outcome}: {grounds}\n", flush=True)
+    for outcome in ("proved", "fails", "sampled", "refused", *FAULTS):
+        print(f"{outcome:10}{counts[outcome]:6}", *seeds.get(outcome, ()))
+    print(f"{count} cases in {time.process_time() - start:.0f} s of processor time")
+    return not any(seeds.values())
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
+    parser.add_argument("count", type=int, nargs="?", default=5000, help="how many cases")
+    arguments = parser.parse_args()
+    with threadpool_limits(1):
+        sys.exit(0 if run(arguments.first, arguments.count) else 1)
