@@ -15,7 +15,7 @@ from timing import best_time
 
 import polyrobust as pr
 import statespace_bridge as ssb
-from statespace_bridge.lmi.problem import Condition, Problem
+from statespace_bridge.lmi.problem import Condition, LmiProblem
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.response import h2_norm
 
@@ -40,7 +40,7 @@ def random_system(n: int, vertices: int) -> ssb.PolytopicSystem:
 
 def ours(system: ssb.PolytopicSystem, condition: Condition = "common") -> np.ndarray:
     """Scaling, assembly, solve and recheck."""
-    found = Problem(Coordinates.balanced(system, REGION), REGION, condition).widest()
+    found = LmiProblem(Coordinates.balanced(system, REGION), REGION, condition).widest()
     assert found is not None and found.certified
     return found.K
 
@@ -60,7 +60,7 @@ def peer(scaled: Coordinates, solver: str, options: dict) -> np.ndarray:
             root = part.R22.max() ** 0.5
             blocks.append(cp.bmat([[M, root * Y], [root * Y.T, -P]]) if root else M)
     constraints = [M + margin * np.eye(M.shape[0]) << 0 for M in blocks]
-    cp.Problem(cp.Maximize(margin), [*constraints, cp.trace(P) == n]).solve(solver, **options)
+    cp.LmiProblem(cp.Maximize(margin), [*constraints, cp.trace(P) == n]).solve(solver, **options)
     return scaled.gain(S.value, P.value)
 
 
@@ -98,7 +98,7 @@ def typed_in(system: ssb.PolytopicSystem, radius: float) -> np.ndarray:
     blocks = [
         cp.bmat([[radius * P, Y], [Y.T, radius * P]]) >> 1e-6 * np.eye(2 * n) for Y in products
     ]
-    cp.Problem(cp.Minimize(0), [*blocks, P >> np.eye(n)]).solve("CVXOPT")
+    cp.LmiProblem(cp.Minimize(0), [*blocks, P >> np.eye(n)]).solve("CVXOPT")
     return -S.value @ np.linalg.inv(P.value)
 
 

@@ -1,7 +1,8 @@
 """The time limit and the progress reports of the design that is running.
 
 A search asks `expired` between its steps, and then stops where it is. What it has reached is still
-verified, so the proof gets a little longer. Each thread has its own clock.
+verified, so the design hands the proof an `Allowance` that lasts a little longer. Each thread has
+its own clock.
 """
 
 from __future__ import annotations
@@ -23,6 +24,23 @@ TIME_LIMIT = checks.Range("time_limit", 0)
 _PROOF_SHARE, _PROOF_SECONDS = 0.5, 2.0  # a proof may overrun the limit by that share, plus those
 
 
+class Allowance(NamedTuple):
+    """What a proof may spend: a share of the usual work, and the time until a deadline."""
+
+    share: float = 1.0
+    deadline: float = math.inf
+
+    @property
+    def expired(self) -> bool:
+        return monotonic() > self.deadline
+
+    def part(self, share: float) -> Allowance:
+        return self._replace(share=self.share * share)
+
+
+UNHURRIED = Allowance()
+
+
 class _Clock(NamedTuple):
     deadline: float = math.inf
     proof_deadline: float = math.inf
@@ -37,8 +55,20 @@ def expired() -> bool:
     return monotonic() > _running.get().deadline
 
 
-def proof_expired() -> bool:
-    return monotonic() > _running.get().proof_deadline
+def allowance() -> Allowance:
+    """For the proofs and the solvers that the running design calls."""
+    return Allowance(deadline=_running.get().proof_deadline)
+
+
+@contextmanager
+def handed(allowance: Allowance) -> Iterator[None]:
+    """A solver that a proof calls keeps to the proof's deadline, and not to a design's."""
+    deadline = allowance.deadline
+    token = _running.set(_running.get()._replace(deadline=deadline, proof_deadline=deadline))
+    try:
+        yield
+    finally:
+        _running.reset(token)
 
 
 def report(message: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -47,15 +48,13 @@ def curves(ax: Any, x: Array, rows: Array, label: str | None, **style: Any) -> N
 
 
 def cloud_weights(count: int) -> Array:
-    """The vertices, then seeded members along edges and inside the hull."""
-    if count == 1:
-        return np.ones((1, 1))
+    """Seeded members along the edges of a hull, and inside it."""
     random, vertices = np.random.default_rng(0), np.eye(count)
     share = random.uniform(size=(300, 1))
     start = random.integers(count, size=300)
     end = (start + random.integers(1, count, size=300)) % count
     edges = share * vertices[start] + (1 - share) * vertices[end]
-    return np.vstack([vertices, edges, random.dirichlet(np.full(count, 1 / count**0.5), 100)])
+    return np.vstack([edges, random.dirichlet(np.full(count, 1 / count**0.5), 100)])
 
 
 def joined_rows(*poles: Array) -> Array:
@@ -92,6 +91,14 @@ def pole_cloud(ax: Any, cloud: Array, vertices: int, label: str | None) -> None:
     (marks,) = ax.plot(own.real, own.imag, "x", markersize=6, label=plain(label), zorder=3)
     ax.plot(others.real, others.imag, ".", markersize=1.5, alpha=0.4, color=marks.get_color())
     legend(ax)
+
+
+@singledispatch
+def poles_in(
+    target: Any, ax: Any, cloud: Array, vertices: int, zoom: bool, label: str | None
+) -> Any:
+    """A cloud of poles and the `Target` that they should lie in. The bridge adds its regions."""
+    return pole_map(ax, cloud, vertices, target.spec, target.dt, zoom, label)
 
 
 def pole_map(

@@ -9,16 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks, drawing
-from polyrobust.algebra.bounds import UNIT_CIRCLE
-from polyrobust.algebra.hull import peak_ratio
 from polyrobust.algebra.polytope import reflection_polytope, target_simplex
 from polyrobust.algebra.reflection import from_reflection
 from polyrobust.analysis import responses
 from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.design.pid import DPartition
-from polyrobust.model.controller import ControllerLike
-from polyrobust.model.family import Plants, as_family
-from polyrobust.model.parametric import coefficients_at
+from polyrobust.model.controller import AnyController
+from polyrobust.model.family import Plants
 from polyrobust.model.spec import SENSITIVITIES, PoleSpec, Sensitivity, as_spec, pole_bounds
 
 if TYPE_CHECKING:
@@ -26,12 +24,14 @@ if TYPE_CHECKING:
 
 Signal = Literal["y", "u"]
 
+_MEMBERS = 100  # of a box, whose worst is drawn
+
 __all__ = ["d_partition", "poles", "polytope", "sensitivity", "step", "value_sets"]
 
 
 def poles(
     plants: Plants,
-    controller: ControllerLike,
+    controller: AnyController,
     spec: PoleSpec | None = None,
     *,
     zoom: bool = False,
@@ -42,20 +42,20 @@ def poles(
 
     With `zoom`, only the neighbourhood of z = 1.
     """
-    loop = Loop.at_vertices(plants, controller)
-    if box := as_family(plants).box:
-        others = loop.on(coefficients_at(box, box.points)).poles
-        cloud = drawing.joined_rows(loop.poles, others)
-    else:
-        cloud = loop.characteristic.mix(drawing.cloud_weights(len(loop.poles))).roots()
-    return drawing.pole_map(
-        drawing.axes(ax), cloud, len(loop.poles), as_spec(spec), loop.dt, zoom, label
-    )
+    loop, target = Loop.of(plants, controller).aimed_at(spec)
+    cloud, box = loop.listed.poles, loop.plants.box
+    count = len(cloud)
+    if box or count > 1:
+        others = (
+            box.members_at(box.points) if box else loop.plants.mixed(drawing.cloud_weights(count))
+        )
+        cloud = drawing.joined_rows(cloud, loop.on(others).poles)
+    return drawing.poles_in(target, drawing.axes(ax), cloud, count, zoom, label)
 
 
 def step(
     plants: Plants,
-    controller: ControllerLike,
+    controller: AnyController,
     *,
     signal: Signal = "y",
     samples: int | None = None,
@@ -65,9 +65,10 @@ def step(
     """The output ``"y"`` or the input ``"u"`` of each vertex after a unit reference step."""
     checks.choice(signal, "signal", get_args(Signal))
     response, ax = responses.step_response(plants, controller, samples), drawing.axes(ax)
-    drawing.curves(ax, response.time, getattr(response, signal), label, drawstyle="steps-post")
+    rows = getattr(response, signal).reshape(-1, len(response.time))
+    drawing.curves(ax, response.time, rows, label, drawstyle="steps-post")
     ax.set(
-        xlabel="sample" if Loop.at_vertices(plants, controller).dt is True else "time, s",
+        xlabel="sample" if Loop.of(plants, controller).dt is True else "time, s",
         ylabel=signal,
     )
     return ax
@@ -75,32 +76,33 @@ def step(
 
 def sensitivity(
     plants: Plants,
-    controller: ControllerLike,
+    controller: AnyController,
     *,
     kind: Sensitivity = "output",
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The family's worst sensitivity, of any `kind` that `SensitivityBound` takes."""
-    loop = Loop.at_vertices(plants, controller)
+    """The family's worst sensitivity, of any `kind` that `SensitivityBound` takes.
+
+    It is the largest singular value. For a state feedback, it is at the plant's input.
+    """
+    loop = Loop.of(plants, controller)
     checks.choice(kind, "kind", SENSITIVITIES)
-    t = loop.frequencies()
-    t = t[t > min(np.abs(loop.poles - 1).min(initial=1) / 60, 0.01)]
-    z = UNIT_CIRCLE.boundary(t)
-    if box := as_family(plants).box:
-        top, bottom = loop.on(coefficients_at(box, box.points)).sensitivity(kind)
-        gain = np.abs(top(z) / bottom(z)).max(axis=1)
+    listed, omega = loop.listed, loop.listed.frequencies()
+    rates = np.abs(listed.poles - bool(loop.dt))
+    omega = omega[omega > min(rates.min(initial=np.inf) / 20, 0.03 if loop.dt else np.inf)]
+    omega = omega if loop.dt else omega[omega < 100 * rates.max()]
+    if box := loop.plants.box:
+        gain = loop.on(box.members_at(box.seeds(_MEMBERS))).gains(kind, omega).max(axis=0)
     else:
-        top, bottom = loop.sensitivity(kind)
-        gain = np.abs(peak_ratio(top(z), bottom(z))[0])
-    return drawing.magnitude(
-        drawing.axes(ax), np.pi * t / loop.dt, gain, loop.dt, f"{kind} sensitivity", label
-    )
+        gain = listed.worst_gains(kind, omega)
+    name = f"{kind} sensitivity"
+    return drawing.magnitude(drawing.axes(ax), omega / (loop.dt or 1), gain, loop.dt, name, label)
 
 
 def value_sets(
     plants: Plants,
-    controller: ControllerLike,
+    controller: AnyController,
     spec: PoleSpec | None = None,
     *,
     ax: Axes | None = None,
@@ -115,13 +117,16 @@ def value_sets(
     from matplotlib.colors import Normalize
     from scipy.spatial import ConvexHull
 
-    loop, ax = Loop.at_vertices(plants, controller), drawing.axes(ax)
+    loop = Loop.of(plants, controller).listed
+    if not isinstance(loop, PolynomialLoop):
+        raise ValueError("value sets are for a single loop of polynomials: use plots.poles")
+    ax = drawing.axes(ax)
     bound = pole_bounds(as_spec(spec), loop.dt)[0]
     t = bound.grid(loop.poles.ravel(), 120)
     values = loop.characteristic(bound.boundary(t))
     scaled = values / values.mean(axis=1, keepdims=True)
     sets = list(np.stack([scaled.real, scaled.imag], axis=-1))
-    if len(loop.family) > 3:
+    if loop.plants.count > 3:
         sets = [points[ConvexHull(points, qhull_options="QJ").vertices] for points in sets]
     colours = colormaps["viridis"](t)
     ax.add_collection(PolyCollection(sets, facecolors="none", edgecolors=colours, linewidth=0.7))

@@ -1,9 +1,15 @@
 """State-space pole-region design by LMIs, and studies that compare it with polynomial design."""
 
+from polyrobust import closed_loop_poles, margins, step_response
 from statespace_bridge import maglev, plots, regions
-from statespace_bridge.analysis.norms import closed_loop, noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate
-from statespace_bridge.analysis.verification import lmi_analysis, uncertainty_margin, verify
+from statespace_bridge.analysis.verification import (
+    closed_loop,
+    lmi_analysis,
+    noise_gain,
+    uncertainty_margin,
+    verify,
+)
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.output.design import output_design
@@ -34,6 +40,7 @@ __all__ = [
     "StateFeedback",
     "Study",
     "closed_loop",
+    "closed_loop_poles",
     "compare",
     "dask_executor",
     "emulation_design",
@@ -43,6 +50,7 @@ __all__ = [
     "lmi_design",
     "load",
     "maglev",
+    "margins",
     "monte_carlo",
     "noise_gain",
     "output_design",
@@ -53,6 +61,7 @@ __all__ = [
     "regions",
     "save",
     "simulate",
+    "step_response",
     "sweep",
     "uncertainty_margin",
     "verify",

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 import numpy as np
 
 from polyrobust import PoleSpec, checks, drawing
-from polyrobust.plots import Signal
-from statespace_bridge.analysis.norms import worst_sensitivity
-from statespace_bridge.analysis.output import under_feedback
+from polyrobust import plots as core
+from polyrobust.checks import Array
+from polyrobust.model.controller import AnyController
+from polyrobust.plots import Signal, step
+from statespace_bridge.analysis.feedback import plants_for
 from statespace_bridge.analysis.simulation import Simulation
-from statespace_bridge.model.feedback import Gain
-from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.system import Systems, as_system, dynamics_at, listable
+from statespace_bridge.analysis.target import RegionTarget
+from statespace_bridge.model.system import Systems
 from statespace_bridge.regions.region import Region, farthest_end, is_bounded
-from statespace_bridge.regions.specs import as_target, continuous_region
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 Cost = Literal["tv0", "tv1", "noise_gain"]
 Record = Mapping[str, Any]
 
-__all__ = ["pareto", "poles", "region", "response", "sensitivity"]
+__all__ = ["pareto", "poles", "region", "response", "sensitivity", "step"]
 
 
 def region(
@@ -49,7 +49,7 @@ def region(
 
 def poles(
     system: Systems,
-    K: Gain | OutputFeedback,
+    K: AnyController,
     spec: PoleSpec | Region | None = None,
     *,
     approximation: Region | None = None,
@@ -58,32 +58,24 @@ def poles(
     ax: Axes | None = None,
 ) -> Axes:
     """`polyrobust.plots.poles` in state space, with a convex `approximation` dashed."""
-    (plant, gain), ax = under_feedback(system, K), drawing.axes(ax)
-    target = as_target(spec, plant.dt)
-    box, plant = plant.box, listable(plant)
-    closed = plant.A - plant.B @ gain
-    if box:
-        A, B = dynamics_at(box, box.points)
-        cloud = np.linalg.eigvals(np.vstack([closed, A - B @ gain]))
-    else:
-        cloud = np.linalg.eigvals(np.tensordot(drawing.cloud_weights(len(plant)), closed, 1))
-    if not plant.dt and isinstance(target, PoleSpec):
-        target = continuous_region(target)
-    for shape in (target, approximation):
-        if isinstance(shape, Region):
-            region(shape, within=3 * _window(shape, cloud), ax=ax)
-    if plant.dt:
-        true = target if isinstance(target, PoleSpec) else None
-        return drawing.pole_map(ax, cloud, len(plant), true, plant.dt, zoom, label)
-    drawing.pole_cloud(ax, cloud, len(plant), label)
-    assert isinstance(target, Region)
-    reach = _window(target, cloud)
-    ax.set(
-        xlabel="Re s",
-        ylabel="Im s",
-        xlim=(-reach, max(reach / 4, 1.1 * cloud.real.max())),
-        ylim=(-reach, reach),
-    )
+    ax = drawing.axes(ax)
+    if approximation:
+        region(approximation, within=3 * _window(approximation, np.zeros(1)), ax=ax)
+    return core.poles(plants_for(system, K), K, cast(Any, spec), zoom=zoom, label=label, ax=ax)
+
+
+@drawing.poles_in.register
+def _(
+    target: RegionTarget, ax: Any, cloud: Array, vertices: int, zoom: bool, label: str | None
+) -> Any:
+    shape = target.spec if isinstance(target.spec, Region) else target.region
+    reach = _window(shape, cloud)
+    region(shape, within=3 * reach, ax=ax)
+    if target.dt:
+        return drawing.pole_map(ax, cloud, vertices, None, target.dt, zoom, label)
+    drawing.pole_cloud(ax, cloud, vertices, label)
+    right = max(reach / 4, 1.1 * cloud.real.max())
+    ax.set(xlabel="Re s", ylabel="Im s", xlim=(-reach, right), ylim=(-reach, reach))
     return ax
 
 
@@ -116,14 +108,13 @@ def response(
 
 
 def sensitivity(
-    system: Systems, K: Gain | OutputFeedback, *, label: str | None = None, ax: Axes | None = None
+    system: Systems, K: AnyController, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The largest singular value of the sensitivity, at its worst vertex.
+    """The largest singular value of the sensitivity, at its worst in the family.
 
     For a state feedback it is the one at the input, ``(I + K (zI - A)^-1 B)^-1``.
     """
-    (omega, worst), dt = worst_sensitivity(system, K), as_system(system).dt
-    return drawing.magnitude(drawing.axes(ax), omega / (dt or 1), worst, dt, "sensitivity", label)
+    return core.sensitivity(plants_for(system, K), K, label=label, ax=ax)
 
 
 def pareto(

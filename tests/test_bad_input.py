@@ -54,7 +54,7 @@ CASES = [
     ("B of vertex 0 must have shape", lambda: ssb.PolytopicSystem([(np.eye(2), [1, 2, 3])])),
     ("vertex 1 has shapes", lambda: ssb.PolytopicSystem([(1, 1), (np.eye(2), [1, 2])])),
     ("is a constant", lambda: ssb.PolytopicSystem(control.tf([[[1], [2]]], [[[1], [1]]]))),
-    ("as OutputFeedback", lambda: ssb.verify(ONE, control.ss(0.5, 1, 1, 0, 0.1))),
+    ("needs outputs", lambda: ssb.verify(ONE, control.ss(0.5, 1, 1, 0, 0.1))),
     ("K must have shape", lambda: ssb.verify(ONE, [1, 2])),
     ("Q must be symmetric", lambda: ssb.lmi_design(ONE, objective="h2", Q=-1)),
     ("z-plane", lambda: ssb.lmi_design(ssb.PolytopicSystem([(1, 1)], 0), regions.damping(60))),

@@ -22,12 +22,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from polyrobust import clock
 from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.hull import roots_enclosed
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.checks import Array
+from polyrobust.clock import Allowance
 
 _FIRST_ARCS, _FIRST_SECTORS = 16, 4
 _SHORTEST_ARC = 2.0**-48
@@ -77,14 +77,15 @@ class Question:
 
 
 class Budget:
-    """How many more cells and patches a proof may take."""
+    """How many more cells and patches a proof may take, and until when."""
 
-    def __init__(self, cells: float, patches: float) -> None:
-        self.cells, self.patches, self.cells_used = cells, patches, 0
+    def __init__(self, cells: float, patches: float, allowance: Allowance) -> None:
+        self.cells, self.patches = cells * allowance.share, patches * allowance.share
+        self._allowance = allowance
 
     @property
     def spent(self) -> bool:
-        return self.cells_used > self.cells or self.patches < 0 or clock.proof_expired()
+        return self.cells < 0 or self.patches < 0 or self._allowance.expired
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ def excludes_zero(
     varying = np.flatnonzero(low < high)
     patches = Patches.joined([Patches.covering(q, i) for i, q in enumerate(questions)])
     for _ in range(_CELL_ROUNDS):
-        budget.cells_used += len(low)
+        budget.cells -= len(low)
         found = []
         for first in range(0, len(low), _CELLS_AT_ONCE):
             if budget.spent:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ import numpy as np
 from polyrobust.checks import Array
 
 EPS = float(np.finfo(float).eps)
+_BITS = 160  # binary places of an exponential
+_HALVINGS, _TERMS = 8, 16  # of its matrix to below a norm of 1, and then of its series
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,18 @@ class Exact:
 
     @classmethod
     def of(cls, values: Any) -> Exact:
+        if isinstance(values, Exact):
+            return values
         array = np.asarray(values, dtype=float)
         ratios = [x.as_integer_ratio() for x in array.ravel().tolist()]
         common = max((d for _, d in ratios), default=1)
         numerators = np.array([n * (common // d) for n, d in ratios], dtype=object)
         return cls(numerators.reshape(array.shape), common)
+
+    @classmethod
+    def of_fractions(cls, values: Sequence[Fraction]) -> Exact:
+        common = math.lcm(*(x.denominator for x in values))
+        return cls(np.array([int(x * common) for x in values], dtype=object), common)
 
     @classmethod
     def stack(cls, parts: Sequence[Exact], axis: int = 0) -> Exact:
@@ -72,6 +82,16 @@ class Exact:
         out = np.zeros((*batch, max(length, size + delay)), dtype=object)
         out[..., delay : delay + size] = self.numerators
         return Exact(out, self.denominator)
+
+    def trimmed(self) -> Exact:
+        """One polynomial, without its trailing zeros."""
+        return self[: np.flatnonzero(self.numerators).max(initial=0) + 1]
+
+    def over(self, divisor: Exact) -> Exact:
+        """Divided by one number, which is not zero."""
+        top = int(divisor.numerators.item())
+        scale = divisor.denominator if top > 0 else -divisor.denominator
+        return Exact(self.numerators * scale, self.denominator * abs(top))
 
     def about_one(self) -> Exact:
         """Rewrite descending powers of z as descending powers of z - 1."""
@@ -146,12 +166,26 @@ def characteristic(matrices: Exact) -> Exact:
     return Exact(np.array(rows), matrices.denominator**n * math.factorial(n))
 
 
-def transfer(A: Array, B: Array, C: Array) -> tuple[Exact, Exact]:
+def exponential(M: Array) -> Exact:
+    """``exp(M)`` to some 45 decimals, in fixed point."""
+    squarings = math.ceil(math.log2(max(np.abs(M).sum(axis=1).max(), 1))) + _HALVINGS
+    bits, given = _BITS + squarings, Exact.of(M)
+    scaled = (given.numerators << _BITS) // given.denominator
+    term = total = np.eye(len(M), dtype=int).astype(object) << bits
+    for k in range(1, _TERMS + 1):
+        term = (term @ scaled >> bits) // k
+        total = total + term
+    for _ in range(squarings):
+        total = total @ total >> bits
+    return Exact(total >> squarings, 1 << _BITS)
+
+
+def transfer(A: Array | Exact, B: Array | Exact, C: Array) -> tuple[Exact, Exact]:
     """Numerators ``C adj(zI - A) B``, indexed by output and input, and ``det(zI - A)``."""
-    n = len(A)
     dynamics, reached, outputs = Exact.of(A), Exact.of(B), Exact.of(C)
+    n, inputs = reached.numerators.shape
     a = characteristic(dynamics[None])[0]
-    markov = [Exact.of(np.zeros((len(C), B.shape[1])))]
+    markov = [Exact.of(np.zeros((len(C), inputs)))]
     for _ in range(n):
         markov.append(outputs @ reached)
         reached = dynamics @ reached

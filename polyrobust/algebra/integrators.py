@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from polyrobust.algebra.exact import EPS, Exact
+from polyrobust.algebra.exact import EPS, Exact, from_roots
 from polyrobust.checks import Array
 
 _ROUNDINGS = 8  # that coefficients from elsewhere may have been through
@@ -36,7 +36,7 @@ def count_integrators(c: Array, *, exactly: bool = False) -> int:
 def without_integrators(c: Exact, count: int) -> Exact:
     """The quotient by ``(1 - z^-1)^count``. The remainder, which is rounding, is dropped."""
     for _ in range(count):
-        c = Exact(np.cumsum(c.numerators)[:-1], c.denominator)
+        c = Exact(np.cumsum(c.numerators, axis=-1)[..., :-1], c.denominator)
     return c
 
 
@@ -58,6 +58,20 @@ def with_exact_integrators(c: Exact, count: int) -> Array:
     for _ in range(count):
         product *= Exact.of([1, -1])
     return product.rounded()
+
+
+def exact_integrators(c: Exact) -> int:
+    """How many roots lie exactly at z = 1."""
+    return int(np.argmax(c.about_one().numerators[::-1] != 0))
+
+
+def in_two_floats(c: Exact, integrators: int) -> Exact:
+    """To some 32 digits, with so many roots exactly at z = 1."""
+    if not c.numerators.any():
+        return c
+    other = without_integrators(c, integrators)
+    first = Exact.of(other.rounded())
+    return (first + Exact.of((other - first).rounded())) * from_roots(np.ones(integrators))
 
 
 def integrating_modes(rates: Array, characteristic: Array, entries: float = 0.0) -> int:

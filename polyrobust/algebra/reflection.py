@@ -5,6 +5,7 @@ systems". Polynomials ascend in z^-1 along the last axis; leading axes are a bat
 """
 
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -132,7 +133,7 @@ def _step_down(c: Array) -> tuple[Array, Array]:
     return stable, stable | unstable
 
 
-def is_schur_exact(c: Exact, radius: float = 1.0) -> bool:
+def is_schur_exact(c: Exact, radius: float | Fraction = 1.0) -> bool:
     """Whether one polynomial has all its roots strictly inside `radius`, in integers."""
     top, bottom = radius.as_integer_ratio()
     degree = len(c.numerators) - 1

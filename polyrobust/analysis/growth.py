@@ -14,18 +14,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from polyrobust.analysis.box import BoxLoop, judge_box
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.polynomial_box import PolynomialBoxLoop
+from polyrobust.analysis.requirements import Poles
 from polyrobust.analysis.verdict import Verdict, Witness
 from polyrobust.analysis.verification import judge
-from polyrobust.analysis.worst_case import Effort, worst_members
-from polyrobust.checks import Array
-from polyrobust.model.controller import ControllerLike
-from polyrobust.model.family import PlantFamily, Plants, family_of_box
-from polyrobust.model.plant import Plant
-from polyrobust.model.reading import grown_box
-from polyrobust.model.spec import PoleSpec, as_spec, pole_bounds
+from polyrobust.analysis.worst_case import Effort, on_points, worst_members
+from polyrobust.model.box import Box
+from polyrobust.model.controller import AnyController
+from polyrobust.model.family import Plants
+from polyrobust.model.spec import PoleSpec
 
 Result = TypeVar("Result")
 
@@ -85,7 +82,7 @@ class UncertaintyMargin(float):
 
 
 def uncertainty_margin(
-    plants: Plants, controller: ControllerLike, spec: PoleSpec | None = None
+    plants: Plants, controller: AnyController, spec: PoleSpec | None = None
 ) -> UncertaintyMargin:
     """The largest factor by which the uncertainty can grow while the spec holds.
 
@@ -107,39 +104,27 @@ def uncertainty_margin(
     >>> round(margin, 2), margin.proved, round(margin.witness.parameters["k"], 3)
     (2.5, True, 1.25)
     """
-    loop, region = Loop.of(plants, controller), as_spec(spec)
-    bounds, family = pole_bounds(region, loop.dt), loop.family
+    loop, target = Loop.of(plants, controller).aimed_at(spec)
 
-    def on_box(factor: float) -> BoxLoop:
-        box = grown_box(family.box, factor)
-        return PolynomialBoxLoop(loop.on(family_of_box(box)), box, bounds, ())
+    @cache
+    def grown(factor: float) -> Loop:
+        return loop.on(loop.plants.grown(factor))
 
-    def on_hull(factor: float) -> Verdict:
-        b, a = (stretched(c, factor) for c in (family.b, family.a))
-        return judge(loop.on(PlantFamily(Plant(*v, family.dt) for v in zip(b, a))), region, ())
-
-    return box_margin(on_box) if family.box and family.box.model else hull_margin(on_hull)
-
-
-def stretched(vertices: Array, factor: float) -> Array:
-    return vertices.mean(axis=0) + factor * (vertices - vertices.mean(axis=0))
-
-
-def hull_margin(judge_grown: Callable[[float], Verdict]) -> UncertaintyMargin:
-    verdict_at = _within_domain(judge_grown)
-    return _confirmed(verdict_at, *_bisected(lambda factor: bool(verdict_at(factor))), proof=True)
-
-
-def box_margin(grown: Callable[[float], BoxLoop]) -> UncertaintyMargin:
     @_within_domain
     def looks_fine(factor: float) -> bool:
-        loop = grown(factor)
-        return not len(worst_members(loop.box, loop.scores, _GLANCE, loop.degree).outside)
+        box = grown(factor).plants
+        assert isinstance(box, Box)
+        scores = on_points(loop, box, Poles(target).scores)
+        return not len(worst_members(box, scores, _GLANCE, degree).outside)
 
-    verdict_at = _within_domain(lambda factor: judge_box(grown(factor)))
-    margin = _confirmed(verdict_at, *_bisected(looks_fine), proof=not grown(1).obstacle)
+    verdict_at = _within_domain(lambda factor: judge(grown(factor), spec))
+    if not isinstance(loop.plants, Box):
+        bracket = _bisected(lambda factor: bool(verdict_at(factor)))
+        return _confirmed(verdict_at, *bracket, proof=loop.plants.box is None)
+    degree = loop.on_member(loop.plants.example).degree
+    margin = _confirmed(verdict_at, *_bisected(looks_fine), proof=not loop.plants.model.obstacle)
     if margin.witness and margin.witness.weights is None and margin.upper:
-        margin.influence = _influence(grown(margin.upper), margin.witness)
+        margin.influence = _influence(grown(margin.upper), Poles(target), margin.witness)
     return margin
 
 
@@ -190,12 +175,13 @@ def _confirmed(
     return margin
 
 
-def _influence(loop: BoxLoop, witness: Witness) -> dict[str, float]:
+def _influence(loop: Loop, poles: Poles, witness: Witness) -> dict[str, float]:
     """How much of the witness's excess goes away as each parameter moves toward its centre."""
-    box = loop.box
+    box = loop.plants
+    assert isinstance(box, Box)
     point = np.array([(witness.parameters or {})[name] for name in box.ranges])
     moves = np.diag(_NUDGE * (box.centre - point))[box.varying]
-    scores = loop.scores(np.vstack([point, point + moves]))
+    scores = poles.scores(loop.on(box.members_at(np.vstack([point, point + moves]))))
     relief = np.maximum(np.nan_to_num(scores[0] - scores[1:])[:, scores[0].argmax()], 0)
     names = [name for name, varies in zip(box.ranges, box.varying) if varies]
     return {names[i]: float(relief[i] / relief.sum()) for i in np.argsort(-relief) if relief.any()}

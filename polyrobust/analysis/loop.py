@@ -1,110 +1,229 @@
-"""The closed loop of a family and a controller, as polynomials."""
+"""A family under a controller. Every analysis is written once, on this.
+
+A kind of loop says how its poles, its frequency responses and its steps are computed, and how they
+are proved. The core has the polynomial kind, and the bridge adds those in state space.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import singledispatch
+from typing import Any, Literal, NamedTuple, Self, cast
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE
-from polyrobust.algebra.exact import Exact
-from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.checks import MAX_DEGREE, Array, common_period, within_limit
-from polyrobust.model.controller import ControllerLike, as_controller
-from polyrobust.model.family import PlantFamily, Plants, as_family, listable
-from polyrobust.model.parametric import Coefficients
-from polyrobust.model.plant import Plant, stack
-from polyrobust.model.spec import NUMERATORS
-from polyrobust.model.systems import LinearSystem
+from polyrobust.analysis.target import Target
+from polyrobust.analysis.verdict import Outcome, Verdict, Witness
+from polyrobust.checks import Array
+from polyrobust.clock import Allowance
+from polyrobust.model.box import ParameterSet
+from polyrobust.model.controller import AnyController, ControlLaw, as_controller
+from polyrobust.model.family import Plants
+from polyrobust.model.plant import Plant
+from polyrobust.model.spec import Sensitivity, SensitivityBound, SensitivityBounds
+from polyrobust.model.uncertainty import Hull, Uncertainty, sole_member
 
-_RESONANCES = 3
+Source = Literal["reference", "load"]  # a step in w, or one that is added to the plant's input
+AnyFails = Callable[[Array], bool]  # takes suspect points of a box, and ends a proof at a witness
 
 
-@dataclass(frozen=True)
-class Loop:
-    """Each vertex under the feedback ``q / p``. Products are exact until they are rounded once."""
+class Signals(NamedTuple):
+    """The output and the input, by member, channel, stepped channel and then any time."""
 
-    family: Any  # a PlantFamily, or just its `Coefficients`
-    q: Exact
-    p: Exact
+    y: Array
+    u: Array
+
+
+class Loop(ABC):
+    """Arrays have a row for each vertex of `plants`.
+
+    Frequencies are in radians per sample, or per second in continuous time.
+    """
+
+    plants: Uncertainty[Any]
     dt: float
 
-    @classmethod
-    def of(cls, plants: Plants, controller: ControllerLike) -> Loop:
-        family, law = as_family(plants), as_controller(controller)
-        dt = common_period([family.dt, law.dt], "the plant and the controller")
-        return cls(family, Exact.of(stack([law.q])[0]), Exact.of(stack([law.p])[0]), dt)
+    @staticmethod
+    def of(plants: Any, controller: Any) -> Loop:
+        return loop_of(law_for(plants, controller), plants)
 
-    @classmethod
-    def at_vertices(cls, plants: Plants, controller: ControllerLike) -> Loop:
-        """As `of`, for work on each vertex: a box with too many gives a few members instead."""
-        return cls.of(listable(as_family(plants)), controller)
+    def on(self, plants: Uncertainty[Any]) -> Self:
+        """The same controller on other plants."""
+        return replace(cast(Any, self), plants=plants)
 
-    def on(self, family: PlantFamily | Coefficients) -> Loop:
-        return Loop(family, self.q, self.p, self.dt)
+    def on_member(self, member: Any) -> Self:
+        return self.on(Hull([member]))
 
     @property
+    def listed(self) -> Self:
+        """On the vertices. A box with too many gives a few members instead."""
+        return self.on(self.plants.listed)
+
+    @abstractmethod
+    def scaled(self, factor: float) -> Self:
+        """With so many times the loop gain."""
+
+    # The poles.
+
+    @property
+    @abstractmethod
     def degree(self) -> int:
-        ap = self.family.a.shape[1] + len(self.p.numerators)
-        return int(max(ap, self.family.b.shape[1] + len(self.q.numerators)) - 2)
+        """How many poles there are."""
 
-    @cached_property
-    def exact(self) -> Exact:
-        """``a p + b q``."""
-        within_limit(self.degree, MAX_DEGREE, "the degree of the closed loop")
-        return Exact.of(self.family.a) * self.p + Exact.of(self.family.b) * self.q
+    @property
+    @abstractmethod
+    def poles(self) -> Array: ...
 
-    @cached_property
-    def characteristic(self) -> Polynomials:
-        return Polynomials.of(self.exact)
+    @property
+    def well_posed(self) -> Array:
+        """False where direct feedthrough leaves no one input."""
+        return np.ones(self.plants.count, dtype=bool)
 
-    @cached_property
-    def poles(self) -> Array:
-        """One row per vertex."""
-        if not self.characteristic.about_zero[:, 0].all():
-            raise ValueError("the loop is ill-posed: its direct feedthrough makes 1 + b0 q0 zero")
-        return self.characteristic.roots()
+    @property
+    def stable(self) -> Array:
+        return np.all(np.abs(self.poles) < 1 if self.dt else self.poles.real < 0, axis=1)
 
-    def sensitivity(self, kind: str) -> tuple[Polynomials, Polynomials]:
-        """Numerators and denominators, padded to one length."""
-        of_plant, of_controller = tuple(NUMERATORS[kind])
-        top = Exact.of(getattr(self.family, of_plant)) * getattr(self, of_controller)
-        both = Polynomials.of(Exact.stack([top, self.exact]))
-        return both[0], both[1]
+    # The frequency response.
 
-    @cached_property
-    def resonances(self) -> Array:
-        """For each vertex, fractions of the Nyquist frequency around its least damped poles."""
-        order = np.argsort(-np.abs(self.poles) * (self.poles.imag > 0), axis=1)
-        poles = np.take_along_axis(self.poles, order[:, :_RESONANCES], axis=1)[..., None]
-        around = np.abs(np.angle(poles)) + (1 - np.abs(poles)) * np.linspace(-1.5, 1.5, 9)
-        return np.clip(around.reshape(len(poles), 9 * poles.shape[1]) / np.pi, 0, 1)
+    @property
+    def is_single(self) -> bool:
+        """Whether it can be broken at one signal."""
+        return True
 
+    @abstractmethod
     def frequencies(self, count: int = 600) -> Array:
-        """Fractions of the Nyquist frequency, dense around the resonances."""
-        slowest = np.clip(np.abs(self.poles - 1).min(initial=1) / 1e3, 1e-12, 1e-3)
-        decades = np.geomspace(slowest, 1, count // 3)
-        return np.union1d(UNIT_CIRCLE.grid(self.poles.ravel(), count + 20 * self.degree), decades)
+        """About so many, which resolve the members' resonances."""
+
+    @abstractmethod
+    def gains(self, kind: Sensitivity, omega: Array) -> Array:
+        """A sensitivity's largest singular value, with a column for each frequency."""
+
+    def worst_gains(self, kind: Sensitivity, omega: Array) -> Array:
+        """The largest of `gains` on the vertices' hull, as far as the kind of loop can tell."""
+        return self.gains(kind, omega).max(axis=0)
+
+    @abstractmethod
+    def loop_gain(self, omega: Array) -> Array:
+        """Of a single loop, where each member has its own row of frequencies."""
+
+    @property
+    @abstractmethod
+    def direct_gain(self) -> Array:
+        """The magnitude of the loop gain at infinity."""
+
+    @abstractmethod
+    def ratios(self, bound: SensitivityBound) -> Array:
+        """The largest ratio of a sensitivity to its limit."""
+
+    def peak_ratio(self, bound: SensitivityBound) -> float:
+        """The largest of `ratios` on the vertices' hull, as far as the kind of loop can tell."""
+        return float(self.ratios(bound).max())
+
+    def critical_edges(self) -> list[tuple[int, int]]:
+        """Pairs of vertices between which a margin may be least, beside those of weak vertices."""
+        return []
+
+    @abstractmethod
+    def noise_gains(self) -> Array:
+        """The RMS input per unit of white noise on the measurement. The loop must be stable."""
+
+    # The response in time.
+
+    @property
+    def time_step(self) -> float:
+        return float(self.dt)
+
+    @abstractmethod
+    def steps(self, source: Source, count: int) -> Signals:
+        """So many samples after a unit step in each channel."""
+
+    @abstractmethod
+    def final_values(self, source: Source) -> Signals: ...
+
+    @abstractmethod
+    def to_control(self) -> list[Any]:
+        """A python-control ``StateSpace`` for each member."""
+
+    # The verdict.
+
+    @abstractmethod
+    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
+        """A user's spec, checked, and the form of this loop that can be judged against it."""
+
+    @property
+    def box(self) -> ParameterSet[Any] | None:
+        """What a verdict searches and proves. None if it is on the hull of the vertices."""
+        return self.plants.box
+
+    @property
+    def corners_matter(self) -> bool:
+        """Whether a verdict on the hull of a box's corners has any meaning."""
+        return True
+
+    def as_given(self, member: Any) -> Any:
+        """A member in the form that a witness shows."""
+        return member
+
+    def member_of(self, witness: Witness) -> Any:
+        """The inverse of `as_given`."""
+        return sole_member(witness.plant)
+
+    def witness(self, weights: Array, pole: complex, reason: str) -> Witness:
+        """The member of the hull that has these weights."""
+        return Witness(self.as_given(self.plants.mixture(weights)), pole, reason, weights)
+
+    @abstractmethod
+    def judge_poles(self, target: Target, allowance: Allowance | None) -> Verdict:
+        """On the hull of the vertices. With no allowance, it only looks for a witness."""
+
+    @abstractmethod
+    def judge_peak(self, bound: SensitivityBound, allowance: Allowance | None) -> Outcome:
+        """Likewise, for a sensitivity of a stable hull."""
+
+    @property
+    def encloses_peaks(self) -> bool:
+        """Whether `exclude_zero` takes bounds on sensitivities."""
+        return False
+
+    @abstractmethod
+    def exclude_zero(
+        self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance
+    ) -> Outcome:
+        """Prove the poles and some peaks over a box whose model can be enclosed."""
 
 
-def closed_loop_poles(plants: Plants, controller: ControllerLike) -> Array:
-    """The roots of ``a p + b q``, one row per vertex."""
-    return Loop.at_vertices(plants, controller).poles
+@singledispatch
+def law_for(plants: Any, controller: Any) -> ControlLaw | Plant:
+    """What a controller stands for, which can depend on the form of the plants.
+
+    A system is kept as a fraction, which remembers what its coefficients were rounded from.
+    """
+    if isinstance(controller, ControlLaw):
+        return controller
+    as_controller(controller)  # names what is wrong with anything else
+    return Plant.from_control(controller)
 
 
-def closed_loop(plant: Plant | LinearSystem, controller: ControllerLike) -> Any:
+@singledispatch
+def loop_of(law: Any, plants: Any) -> Loop:
+    """Each kind of controller registers how it closes a loop."""
+    raise NotImplementedError
+
+
+def closed_loop_poles(plants: Plants, controller: AnyController) -> Array:
+    """The poles of the closed loop, one row per vertex."""
+    return Loop.of(plants, controller).listed.poles
+
+
+def closed_loop(plant: Plants, controller: AnyController) -> Any:
     """The loop around one plant, as a python-control ``StateSpace``.
 
     Its inputs are the reference ``w`` and a disturbance ``d`` added to the plant's input. Its
     outputs are ``y`` and ``u``.
     """
-    import control
-
-    law, model = as_controller(controller), Plant.from_control(plant)
-    dt = common_period([model.dt, law.dt], "the plant and the controller")
-    parts = control.append(control.ss(model.to_control()), law.to_state_space())
-    joined = control.feedback(parts, np.array([[0, 1], [0, 0], [1, 0]]), sign=1)
-    B, D = joined.B[:, [1, 0]], joined.D[:, [1, 0]]
-    return control.ss(joined.A, B, joined.C, D, dt, inputs=["w", "d"], outputs=["y", "u"])
+    loop = Loop.of(plant, controller)
+    if loop.plants.count > 1:
+        raise ValueError("plant must be one plant: pass a vertex, or family.center")
+    return loop.to_control()[0]

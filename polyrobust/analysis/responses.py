@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
-from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.loop import Loop, Signals, Source
 from polyrobust.checks import Array
-from polyrobust.model.controller import ControllerLike, as_controller
+from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
 
 _SETTLED = 2e-3  # of a response's peak
@@ -21,7 +21,10 @@ _LONGEST = 400_000  # samples
 
 @dataclass(frozen=True, eq=False)
 class StepResponse:
-    """The output `y` and input `u` of each vertex (rows) at the instants `time` (columns)."""
+    """The output `y` and input `u` of each vertex (rows) at the instants `time` (columns).
+
+    With several inputs or outputs, the axes are vertex, signal, stepped reference, and time.
+    """
 
     time: Array
     y: Array
@@ -35,85 +38,65 @@ def horizon(poles: Array) -> int:
     return int(min(decay, _LONGEST // 8)) + 2 * poles.shape[-1] + 10
 
 
-def through_poles(c: Array, poles: Array, signal: Array) -> Array:
-    """Filter a signal by ``1 / c``, whose roots are `poles`.
-
-    Those next to z = 1 go one at a time, because their joint coefficients would lose them.
-    """
-    from scipy.signal import lfilter
-
-    for pole in poles[np.abs(poles - 1) < 0.05]:
-        signal, c = lfilter([1], [1, -pole], signal), lfilter([1], [1, -pole], c)[:-1]
-    return lfilter([1], c, signal).real
-
-
-def through_loop(loop: Loop, numerators: Array, signal: Array) -> Array:
-    """Filter one signal by ``numerators / (a p + b q)`` at each vertex."""
-    vertices = zip(numerators, loop.characteristic.about_zero, loop.poles)
-    return np.array(
-        [through_poles(c, z, np.convolve(top, signal)[: len(signal)]) for top, c, z in vertices]
-    )
-
-
-def settled_steps(loop: Loop, numerators: Array, tolerance: float = _SETTLED) -> Array:
-    """The step responses of ``numerators / (a p + b q)``, until all stay near their final values.
+def settled_steps(loop: Loop, source: Source, tolerance: float = _SETTLED) -> Signals:
+    """The steps of the vertices, until all stay near their final values.
 
     Clustered poles outlast `horizon`, so it is doubled until the last quarter is within `tolerance`
     of each response's peak.
     """
-    longest = min(_LONGEST, checks.MAX_SAMPLES // len(numerators))
-    count = min(horizon(loop.poles) + numerators.shape[1], longest)
-    if np.abs(loop.poles).max(initial=0) >= 1:
-        return through_loop(loop, numerators, np.ones(count))
-    final = np.array(list(map(math.fsum, numerators))) / loop.characteristic.about_one[:, -1]
+    longest = min(_LONGEST, checks.MAX_SAMPLES // loop.plants.count)
+    poles = loop.poles if loop.dt else np.exp(loop.poles * loop.time_step)
+    count = min(horizon(poles) + loop.degree, longest)
+    if not loop.stable.all():
+        return loop.steps(source, count)
+    finals = loop.final_values(source)
+
+    def has_settled(signal: Array, final: Array) -> bool:
+        error = np.abs(signal[..., -(count // 4) :] - final[..., None]).max(axis=-1)
+        return bool(np.all(error <= tolerance * np.abs(signal).max(axis=-1)))
+
     while True:
-        y = through_loop(loop, numerators, np.ones(count))
-        error = np.abs(y[:, -(count // 4) :] - final[:, None]).max(axis=1)
-        if count == longest or np.all(error <= tolerance * np.abs(y).max(axis=1)):
-            return y
+        signals = loop.steps(source, count)
+        if count == longest or all(map(has_settled, signals, finals)):
+            return signals
         count = min(2 * count, longest)
 
 
 def step_response(
-    plants: Plants, controller: ControllerLike, samples: int | None = None
+    plants: Plants, controller: AnyController, samples: int | None = None
 ) -> StepResponse:
     """The response of each vertex to a unit step in the reference, until it has settled."""
-    loop = Loop.at_vertices(plants, controller)
-    limit = checks.MAX_SAMPLES // len(loop.family)
-    t = as_controller(controller).t
+    loop = Loop.of(plants, controller).listed
     if samples is None:
-        tops = (
-            np.array([np.convolve(c, t) for c in rows]) for rows in (loop.family.b, loop.family.a)
-        )
-        samples = max(settled_steps(loop, top).shape[1] for top in tops)
-    count = checks.whole(samples, "samples", 1, limit)
-    drive = np.cumsum(np.pad(t, (0, count))[:count])
-    y, u = (through_loop(loop, top, drive) for top in (loop.family.b, loop.family.a))
-    return StepResponse(np.arange(count) * float(loop.dt), y, u)
+        y, u = settled_steps(loop, "reference")
+    else:
+        limit = checks.MAX_SAMPLES // loop.plants.count
+        y, u = loop.steps("reference", checks.whole(samples, "samples", 1, limit))
+    if not u.any():
+        raise ValueError("the reference does not enter this law: give it a t, a W or an integrator")
+    if y.shape[1:3] == u.shape[1:3] == (1, 1):
+        y, u = y[:, 0, 0], u[:, 0, 0]
+    return StepResponse(np.arange(y.shape[-1]) * loop.time_step, y, u)
 
 
-def noise_gain(plants: Plants, controller: ControllerLike) -> float:
-    """The RMS input per unit of white noise on the measurement, at the worst vertex."""
-    loop = Loop.at_vertices(plants, controller)
-    if np.abs(loop.poles).max(initial=0) >= 1:
-        return math.inf
-    return float(vertex_noise_gains(loop).max())
+def noise_gain(plants: Plants, controller: AnyController) -> float:
+    """The RMS input per unit of white noise on the measurement, at the worst vertex.
+
+    For a state feedback, the noise enters the states that make up the outputs, and the integrators.
+    Other sensors count as perfect, which flatters it beside an output feedback.
+    """
+    loop = Loop.of(plants, controller).listed
+    if not loop.dt:
+        raise ValueError("a noise gain needs a discrete system with outputs C")
+    return float(loop.noise_gains().max()) if loop.stable.all() else math.inf
 
 
 def load_iae(loop: Loop) -> Array:
     """Each vertex's IAE after a unit step at the plant's input."""
-    stable = np.abs(loop.poles).max(axis=1, initial=0) < 1
-    if not stable.all():
-        return np.where(stable, 0, np.inf)
-    y = settled_steps(loop, loop.sensitivity("disturbance")[0].about_zero, _SETTLED / 10)
-    return np.abs(y).sum(axis=1) * loop.dt
-
-
-def vertex_noise_gains(loop: Loop) -> Array:
-    top, bottom = loop.sensitivity("input")
-    t = loop.frequencies(3000)
-    z = np.exp(1j * np.pi * t)
-    return np.sqrt(np.trapezoid(np.abs(top(z) / bottom(z)) ** 2, t, axis=0))
+    if not loop.stable.all():
+        return np.where(loop.stable, 0, np.inf)
+    y = settled_steps(loop, "load", _SETTLED / 10).y
+    return np.abs(y).sum(axis=(1, 2, 3)) * loop.time_step
 
 
 def iae(error: ArrayLike, dt: float) -> Any:

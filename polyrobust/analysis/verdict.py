@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Generic, Literal, TypeAlias, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.plant import Plant
+
+SEARCHED = "the singular values were searched, and are not proved"
+TOO_NEAR = "no member found outside, but some are too near a bound for a proof"
 
 Basis = Literal["proved", "sampled"]
 Value = TypeVar("Value")
@@ -118,6 +121,25 @@ class Verdict:
         basis = "sampled" if self.holds and not self.proved else "proved"
         lines = [f"{outcome} ({basis}): worst {worst}, damping {self.damping:.3f}"]
         return "\n  ".join([*lines, *grounds(self)])
+
+
+class Outcome(NamedTuple):
+    """Of one requirement: its proof, or a witness against it, or else why there is neither."""
+
+    proof: str | None = None
+    doubt: str = ""
+    witness: Witness | None = None
+
+
+def amended(verdict: Verdict, outcome: Outcome) -> Verdict:
+    """A verdict that holds so far, with the outcome of one more requirement."""
+    if outcome.witness:
+        failure = outcome.witness
+        return replace(verdict, holds=False, basis="proved", witness=failure, evidence="a witness")
+    if outcome.proof or not verdict.proved:
+        return verdict
+    evidence = f"the poles are proved by {verdict.evidence}; {outcome.doubt}"
+    return replace(verdict, basis="sampled", evidence=evidence)
 
 
 def pole_reason(pole: complex, complaint: str) -> str:

@@ -1,29 +1,27 @@
-"""The one check that judges every polynomial controller, from the plant and controller alone."""
+"""The one check that judges every controller, from the plants and the controller alone."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from polyrobust.analysis.box import judge_box
-from polyrobust.analysis.hull import judge_hull
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.polynomial_box import PolynomialBoxLoop
+from polyrobust.analysis.requirements import Poles, judge_hull, requirement_of
 from polyrobust.analysis.verdict import Verdict
-from polyrobust.model.controller import ControllerLike
+from polyrobust.clock import UNHURRIED, Allowance
+from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
 from polyrobust.model.spec import (
     PoleSpec,
     SensitivityBound,
-    SensitivityBounds,
     as_sensitivity_bounds,
-    as_spec,
-    pole_bounds,
 )
 
 
 def verify(
     plants: Plants,
-    controller: ControllerLike,
+    controller: AnyController,
     spec: PoleSpec | None = None,
     *,
     max_sensitivity: float | None = None,
@@ -33,8 +31,8 @@ def verify(
 
     Parameters
     ----------
-    plants : PlantFamily, Plant, or discrete systems
-    controller : Controller, or a discrete system that acts on the error
+    plants : PlantFamily, PolytopicSystem, Plant, or discrete systems
+    controller : Controller, StateFeedback, OutputFeedback, or a system that acts on the error
     spec : PoleSpec, optional
         No spec means stability.
     max_sensitivity : float, optional
@@ -52,11 +50,14 @@ def verify(
     (False, 1.3025, array([0.5, 0.5]))
     """
     sensitivity_bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
-    return judge(Loop.of(plants, controller), as_spec(spec), sensitivity_bounds)
+    return judge(Loop.of(plants, controller), spec, sensitivity_bounds)
 
 
-def judge(loop: Loop, spec: PoleSpec, sensitivity_bounds: SensitivityBounds) -> Verdict:
-    bounds = pole_bounds(spec, loop.dt)
-    if loop.family.box is None:
-        return judge_hull(loop, bounds, sensitivity_bounds)
-    return judge_box(PolynomialBoxLoop(loop, loop.family.box, bounds, sensitivity_bounds))
+def judge(
+    loop: Loop, spec: Any = None, bounds: Sequence[Any] = (), allowance: Allowance = UNHURRIED
+) -> Verdict:
+    """The verdict on a spec for the poles, and on bounds of any kind."""
+    loop, target = loop.aimed_at(spec)
+    shared = tuple(b for b in bounds if isinstance(b, SensitivityBound) and loop.encloses_peaks)
+    poles, others = Poles(target, shared), [requirement_of(b) for b in bounds if b not in shared]
+    return (judge_hull if loop.box is None else judge_box)(loop, poles, others, allowance)

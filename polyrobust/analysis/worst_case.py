@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polyrobust.analysis.loop import Loop
 from polyrobust.checks import Array
-from polyrobust.model.box import Box
+from polyrobust.model.box import Box, Mixtures, Parameters, ParameterSet, hull_as_box
 
 Scores = Callable[[Array], Array]  # a row for each point and a column for each measure
 
@@ -39,6 +40,8 @@ _APART = 0.3  # starts differ by this share of some side
 _MAX_SIDES = 16  # in one scan; of more, a seeded choice
 _CHEAP_DEGREE = 20  # above it, roots are slow to find, and the search takes fewer points
 _FEWEST_POINTS = 40
+_SEEDS = 60  # points of a box, beside its corners, from which a costly figure is searched
+_MAX_MIXED = 16  # vertices of a hull; of more, only they are searched
 
 
 class Found(NamedTuple):
@@ -64,19 +67,19 @@ class Found(NamedTuple):
 
 
 def worst_members(
-    box: Box[Any], scores: Scores, effort: Effort, degree: int, seeds: Array | None = None
+    box: ParameterSet[Any], scores: Scores, effort: Effort, degree: int, seeds: Array | None = None
 ) -> Found:
     """Maximise each column of `scores`, from `seeds` or from points all over the box."""
-    random = np.random.default_rng(0)
-    costly = degree > _CHEAP_DEGREE
+    random, costly = np.random.default_rng(0), degree > _CHEAP_DEGREE
+    scores = _remembered(scores)
     if seeds is None:
         seeds = box.points
-        if box.model is not None:
+        if isinstance(box, Box):
             seeds = np.vstack([seeds, box.drawn(random, effort.extra_points)])
             count = max(int(len(seeds) * (_CHEAP_DEGREE / max(degree, 1)) ** 2), _FEWEST_POINTS)
-            if costly and count < len(seeds) and not box.mixture:
+            if costly and count < len(seeds) and not isinstance(box, Mixtures):
                 seeds = np.vstack([box.limits.T, random.permutation(seeds)[:count]])
-    values = _clean(scores(seeds))
+    values = scores(seeds)
     starts = [
         (row, measure)
         for measure, column in enumerate(values.T)
@@ -84,17 +87,13 @@ def worst_members(
     ]
     rows, measures = np.transpose(starts)
     found = Found(seeds[rows], measures, values[rows])
-    for reach, count in effort.scans if box.model is not None and box.varying.any() else ():
-        sides = random.permutation(np.flatnonzero(box.varying))[:_MAX_SIDES]
+    for reach, count in effort.scans if len(box.sides) else ():
+        sides = random.permutation(box.sides)[:_MAX_SIDES]
         found = _scanned(box, scores, found, sides, reach, count)
     return found
 
 
-def _clean(scores: Array) -> Array:
-    return np.nan_to_num(scores, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-
-
-def _worst_apart(box: Box[Any], points: Array, score: Array, count: int) -> list[int]:
+def _worst_apart(box: ParameterSet[Any], points: Array, score: Array, count: int) -> list[int]:
     unit = points[:, box.varying] / np.ptp(box.limits, axis=1)[box.varying]
     free, chosen = np.arange(len(points)), list[int]()
     while len(free) and len(chosen) < count:
@@ -104,7 +103,7 @@ def _worst_apart(box: Box[Any], points: Array, score: Array, count: int) -> list
 
 
 def _scanned(
-    box: Box[Any], scores: Scores, found: Found, sides: Array, reach: float, count: int
+    box: ParameterSet[Any], scores: Scores, found: Found, sides: Array, reach: float, count: int
 ) -> Found:
     """Scan each side from each point. Then make the best moves of several sides at once."""
     starts, (low, high) = np.arange(len(found.points)), box.limits[sides].T
@@ -114,7 +113,7 @@ def _scanned(
     values = np.linspace(first, last, count, axis=-1)  # by start, side and place
     on_side = np.arange(len(box.limits)) == sides[:, None]
     lines = np.where(on_side[:, None], values[..., None], found.points[:, None, None])
-    line_scores = _scored(scores, lines)
+    line_scores = scores(lines)
     own = line_scores[starts, :, :, found.measures]
     moves = np.take_along_axis(values, own.argmax(axis=-1)[..., None], -1)[..., 0]
     rank = np.argsort(np.argsort(-own.max(axis=-1), axis=1), axis=1)
@@ -127,14 +126,55 @@ def _scanned(
         )
         for old, new, last_ones in (
             (found.points, lines, together),
-            (found.scores, line_scores, _scored(scores, together)),
+            (found.scores, line_scores, scores(together)),
         )
     )
     best = tried[starts, :, found.measures].argmax(axis=1)
     return Found(points[starts, best], found.measures, tried[starts, best])
 
 
-def _scored(scores: Scores, points: Array) -> Array:
-    """Of an array of points, each distinct one once."""
-    distinct, places = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
-    return _clean(scores(distinct))[places.ravel()].reshape(*points.shape[:-1], -1)
+def _remembered(scores: Scores) -> Scores:
+    """For an array of points of any shape. No point is scored twice."""
+    known: dict[bytes, Array] = {}
+
+    def scored(points: Array) -> Array:
+        keys = [point.tobytes() for point in points.reshape(-1, points.shape[-1])]
+        if new := [key for key in dict.fromkeys(keys) if key not in known]:
+            values = scores(np.array([np.frombuffer(key) for key in new]))
+            known.update(zip(new, np.where(np.isnan(values), -np.inf, values)))
+        return np.array([known[key] for key in keys]).reshape(*points.shape[:-1], -1)
+
+    return scored
+
+
+def on_points(loop: Loop, box: ParameterSet[Any], figures: Callable[[Loop], Array]) -> Scores:
+    """Figures of a loop's vertices, as a function of points of a box."""
+    return lambda points: figures(loop.on(box.members_at(points)))
+
+
+class Worst(NamedTuple):
+    """The largest value of a figure, and the member that has it."""
+
+    value: float
+    member: Any
+    weights: Array | None
+    parameters: Parameters | None = None
+
+
+def worst_vertices(loop: Loop, figures: Callable[[Loop], Array]) -> list[Worst]:
+    values, vertex = figures(loop), np.arange(loop.plants.count)
+    rows = zip(values.max(axis=0), values.argmax(axis=0))
+    return [Worst(value, loop.plants.vertices[j], 1.0 * (vertex == j)) for value, j in rows]
+
+
+def worst_of(
+    loop: Loop, figures: Callable[[Loop], Array], effort: Effort = BRIEF, seeds: int = _SEEDS
+) -> list[Worst]:
+    """For each column of figures, the worst that a search of the loop's whole family finds."""
+    plants = loop.plants
+    if plants.box is None and not 1 < plants.count <= _MAX_MIXED:
+        return worst_vertices(loop, figures)
+    box = plants.box or hull_as_box(plants.example, plants.stacks)
+    found = worst_members(box, on_points(loop, box, figures), effort, 0, box.seeds(seeds))
+    points = zip(found.scores.max(axis=0), found.points[found.scores.argmax(axis=0)])
+    return [Worst(value, box.member(point), *box.described(point)) for value, point in points]

@@ -2,7 +2,7 @@
 
 A method proposes controllers for a working set of members. The family's worst members for each
 proposal join the working set, and the method runs again, until a proposal misses none and passes
-verification. Every method of both paradigms uses this one loop.
+verification. Every method that designs for a family, in both paradigms, uses this one loop.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from typing import Any, Generic
 import numpy as np
 
 from polyrobust import clock
-from polyrobust.analysis.verdict import Witness
 from polyrobust.design.result import Design, Law
+from polyrobust.model.uncertainty import sole_member, stacked
 
 _ROUNDS = 25
 _UNPROVED = 3  # designs that hold without a proof, after which the first of them is returned
@@ -28,7 +28,7 @@ class Candidate(Generic[Law]):
 
     Attributes
     ----------
-    judged : callable
+    verified : callable
         Gives the design with its verdict on the whole family.
     meets_members : bool
         False for a best attempt that misses the spec already on the working set.
@@ -37,7 +37,7 @@ class Candidate(Generic[Law]):
         any, no proof is attempted.
     """
 
-    judged: Callable[[], Design[Law]]
+    verified: Callable[[], Design[Law]]
     meets_members: bool = True
     missed: Sequence[Any] = ()
 
@@ -59,7 +59,7 @@ def exchange(
                 postponed.append(candidate)
                 break
             clock.report("verifying on the whole family")
-            closest = candidate.judged()
+            closest = candidate.verified()
             verdict = closest.verdict
             if verdict.holds and candidate.meets_members:
                 unproved.append(closest)
@@ -67,16 +67,15 @@ def exchange(
                     return closest
                 if len(unproved) == _UNPROVED or clock.expired():
                     return unproved[0]
-            elif verdict.witness and candidate.meets_members and _is_new(verdict.witness, working):
-                missed = [verdict.witness.plant]
-                break
-            if clock.proof_expired():
+            elif verdict.witness and candidate.meets_members:
+                missed = _unless_among(sole_member(verdict.witness.plant), working)
+            if missed or clock.allowance().expired:
                 break
         if not missed or clock.expired():
             break
         working += missed
     # A candidate that missed the levels it had reached may still meet the spec.
-    retried = (candidate.judged() for candidate in postponed[: -_UNPROVED - 1 : -1])
+    retried = (candidate.verified() for candidate in postponed[: -_UNPROVED - 1 : -1])
     for design in chain(unproved, retried):
         if design.verdict.holds:
             return design
@@ -84,11 +83,8 @@ def exchange(
     return closest
 
 
-def _is_new(witness: Witness, working: list[Any]) -> bool:
-    return not any(_same(witness.plant, member) for member in working)
-
-
-def _same(one: Any, other: Any) -> bool:
-    """Whether two plants, or two systems of one vertex, have the same coefficients."""
-    names = ("b", "a") if hasattr(one, "a") else ("A", "B", "C", "D")
-    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)
+def _unless_among(member: Any, working: list[Any]) -> list[Any]:
+    """A list of the member, unless the working set has one with the same coefficients."""
+    own = stacked(member, [member])
+    known = (all(map(np.array_equal, own, stacked(other, [other]))) for other in working)
+    return [] if any(known) else [member]

@@ -13,13 +13,12 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.responses import settled_steps, through_loop
+from polyrobust.analysis.responses import settled_steps
 from polyrobust.checks import Array
 from polyrobust.design.result import Design, with_note
 from polyrobust.design.structure import feedforward, internal_model, reference_gain
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, listable, nominal_plant
 from polyrobust.model.plant import Plant
 
 _SETTLED = 1e-6  # of the peak: far under the least overshoot that counts, even with large taps
@@ -61,18 +60,19 @@ def shape_feedforward(
     if not isinstance(getattr(design, "controller", None), Controller):
         raise TypeError("design must be the Design of a polynomial controller")
     family, law = design.plants, design.controller
-    vertices, nominal = listable(family), nominal_plant(family)
+    vertices, nominal = family.uncertainty.listed.vertices, family.uncertainty.nominal
     samples = [plant for _, plant in family.box.samples] if family.box else []
-    loop = Loop.of(PlantFamily([*vertices, nominal, *samples][: checks.MAX_VERTICES]), law)
+    members = [*vertices, nominal, *samples][: checks.MAX_VERTICES]
+    loop = Loop.of(members, Controller(law.q, law.p, law.dt, t=[1]))
     taps = (
         checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
     )
-    count = settled_steps(loop, loop.family.b, _SETTLED).shape[1] + taps
-    checks.within_limit(count * len(loop.family), checks.MAX_SAMPLES, "samples times plants")
-    final = np.array([math.fsum(b) for b in loop.family.b]) / loop.characteristic.about_one[:, -1]
+    count = settled_steps(loop, "reference", _SETTLED).y.shape[-1] + taps
+    checks.within_limit(count * len(members), checks.MAX_SAMPLES, "samples times plants")
+    final = loop.final_values("reference").y[:, 0, 0]
     if not final.all():
         raise ValueError("design has a plant with no static gain, so no step to shape")
-    steps = through_loop(loop, loop.family.b, np.ones(count)) / final[:, None]
+    steps = loop.steps("reference", count).y[:, 0, 0] / final[:, None]
     low, high = _envelope(count, loop.dt, overshoot, settling_time, tolerance)
 
     # Rows of `lagged` times the shares of t(1) are the responses.

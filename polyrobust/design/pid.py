@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.analysis.margins import crossing_margins
+from polyrobust.analysis.crossings import Crossings, crossing_margins
 from polyrobust.checks import Array
 from polyrobust.errors import DesignError
 from polyrobust.model import sampling, systems
@@ -165,9 +165,9 @@ def d_partition_pid(
         admissible = loops.admits(plane)
         better = plane[admissible & (np.abs(plane[:, 1]) > abs(centre[1]))]
         best = next(filter(loops.meets, better[np.argsort(-np.abs(better[:, 1]))][:300]), centre)
-        up, _, reached, _ = loops.margins(best)
+        reached = loops.margins(best)
         region = kp, ki, admissible.reshape(_MAP, _MAP), loops.curves(best[2])
-        return DPartition(PID(*best), *region, float(up), math.degrees(reached))
+        return DPartition(PID(*best), *region, float(reached.gain_up), math.degrees(reached.phase))
     reason = f"no PID gives every plant gain margin {gain:g} and phase margin {phase_margin:g}"
     raise DesignError("not-found", reason, "Ask for smaller margins, or use robust_design.")
 
@@ -235,19 +235,17 @@ class _Loops:
             alive = alive[stable]
         return np.isin(np.arange(len(gains)), alive)
 
-    def margins(self, gains: Array) -> Array:
+    def margins(self, gains: Array) -> Crossings:
         kp, ki, kd = gains
         omega = np.broadcast_to(self.omega, (len(self.plants), len(self.omega)))
         each = crossing_margins(
             lambda w: (kp + ki / (1j * w) + kd * 1j * w) * self.response(w), omega
         )
-        return each.min(axis=0)
+        return Crossings(*np.min(each, axis=1))
 
     def meets(self, gains: Array) -> bool:
-        up, _, phase, _ = self.margins(gains)
-        return bool(
-            up >= np.abs(self.testers).max() - 1e-12 and phase >= -np.angle(self.testers[0])
-        )
+        reached, gain, phase = self.margins(gains), np.abs(self.testers).max(), self.testers[0]
+        return bool(reached.gain_up >= gain - 1e-12 and reached.phase >= -np.angle(phase))
 
     def curves(self, kd: float) -> Array:
         with np.errstate(all="ignore"):

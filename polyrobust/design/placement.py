@@ -11,7 +11,7 @@ from polyrobust.algebra.exact import Exact, from_roots
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.loop import closed_loop_poles
 from polyrobust.checks import Array
-from polyrobust.design.result import Design, judged, with_note
+from polyrobust.design.result import Design, verified, with_note
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
@@ -111,7 +111,7 @@ def _place(
             f"no causal controller of order {asked} places these poles",
             f"Use order={enough}, or leave it out." if too_low else "Try other poles.",
         )
-    design = judged(family, controller, PoleSpec(), method, notes)
+    design = verified(family, controller, PoleSpec(), method, notes)
     if not design.verdict.holds:
         reason = f"rounding the coefficients left the loop unstable: {design.verdict.witness}"
         raise DesignError("solver", reason, "Sample more slowly, or use robust_design.", design)

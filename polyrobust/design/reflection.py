@@ -23,19 +23,22 @@ from polyrobust.algebra.bounds import Bound
 from polyrobust.algebra.polytope import Faces, warp_matrix
 from polyrobust.algebra.reflection import reflection_coefficients
 from polyrobust.algebra.sylvester import Order
-from polyrobust.analysis.verification import verify
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
 from polyrobust.design import qp
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.placement import stable_poles
-from polyrobust.design.result import Design, judged, timed
+from polyrobust.design.result import Design, timed, verified
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
+from polyrobust.model.box import Box
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, Plants, as_family, first_members, nominal_plant
+from polyrobust.model.family import PlantFamily, Plants, as_family
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import PoleSpec, as_spec, pole_bounds
+from polyrobust.model.uncertainty import FIRST_MEMBERS
 
 ALPHA = checks.Range("alpha", 0, 1, "[]")
 WARP = checks.Range("warp", -1, 1)
@@ -176,7 +179,7 @@ class _Fit:
         A[-1, -1] = 1
         b = np.append(target - self.offset @ cost.T, float(floor is None))
         G, h = np.zeros((0, unknowns + 1)), np.zeros(0)
-        for _ in range(0 if clock.proof_expired() else _FACE_ROUNDS):
+        for _ in range(0 if clock.allowance().expired else _FACE_ROUNDS):
             solution = qp.least_squares(A, b, G, h, qp.goldfarb_idnani)
             if solution is None:
                 break
@@ -224,7 +227,7 @@ def _design(
     free, bounds = factors.free_order(order), pole_bounds(spec, family.dt)
     radius = bounds[0].level
     warps = _WARPS if warp is None else (WARP(warp),)
-    shape, nominal = "simplex" if simplex else "polytope", nominal_plant(family)
+    shape, nominal = "simplex" if simplex else "polytope", family.uncertainty.nominal
     roots = None if poles is None else stable_poles(poles)
     notes = factors.require_possible(family, spec)
     fitted = False
@@ -248,19 +251,19 @@ def _design(
                 r = ", ".join(f"{value:.3g}" for value in trial.polytope.reflection)
                 used = f"warp {trial.warp:.4g}, generator with reflection coefficients ({r})"
                 design = partial(
-                    judged, family, controller, spec, f"reflection {shape}", (*notes, used)
+                    verified, family, controller, spec, f"reflection {shape}", (*notes, used)
                 )
                 if margin <= 0:
                     misfits.append((margin, design))
                     continue
                 fitted = True
-                meets = verify(working, controller, spec).holds
+                meets = judge(Loop.of(working, controller), spec).holds
                 yield Candidate(design, meets)
         if misfits and not fitted:
             yield Candidate(max(misfits, key=lambda misfit: misfit[0])[1], meets_members=False)
 
-    has_model = family.box and family.box.model
-    members = first_members(family) if has_model else first_members(family, _ALL_VERTICES)
+    most = FIRST_MEMBERS if isinstance(family.box, Box) else _ALL_VERTICES
+    members = family.uncertainty.first_members(most)
     for imposed in dict.fromkeys([bounds[:1], bounds]):
         closest = exchange(members, partial(propose, imposed=imposed))
         if closest and fitted and closest.verdict.holds:

@@ -9,11 +9,10 @@ from functools import wraps
 from typing import Any, Generic, ParamSpec, TypeVar
 
 from polyrobust import clock
-from polyrobust.algebra.polynomials import roots
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verdict import FromBridge, Verdict
 from polyrobust.analysis.verification import judge
-from polyrobust.model.controller import Controller
+from polyrobust.model.controller import own_poles
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.runner import instability_note
 from polyrobust.model.spec import PoleSpec, SensitivityBounds, widest_angle
@@ -61,24 +60,29 @@ class Design(Generic[Law]):
         return "\n  ".join([f"{self.method} design for {self.spec}", *"\n".join(parts).split("\n")])
 
 
-def judged(
-    family: PlantFamily,
-    controller: Controller,
-    spec: PoleSpec,
+def verified(
+    plants: Any,
+    controller: Law,
+    spec: Any,
     method: str,
     notes: tuple[str, ...] = (),
     sensitivity_bounds: SensitivityBounds = (),
-) -> Design[Controller]:
-    """A design with its verdict, whatever that is."""
-    verdict = judge(Loop.of(family, controller), spec, sensitivity_bounds)
-    if spec.ignore_faster_than and verdict.holds and verdict.damping < math.cos(widest_angle(spec)):
+    *,
+    loop: Loop | None = None,
+    **extras: Any,
+) -> Design[Law]:
+    """A design with its verdict, whatever that is. `extras` are its other fields."""
+    loop = loop or Loop.of(plants, controller)
+    verdict = judge(loop, spec, sensitivity_bounds, clock.allowance())
+    exempts = isinstance(spec, PoleSpec) and spec.ignore_faster_than
+    if exempts and verdict.holds and verdict.damping < math.cos(widest_angle(spec)):
         notes += (_EXEMPT,)
-    notes = tuple(dict.fromkeys((*notes, *instability_note(roots(controller.p)))))
-    return Design(controller, verdict, family, spec, method, notes, sensitivity_bounds)
+    notes = tuple(dict.fromkeys((*notes, *instability_note(own_poles(controller)))))
+    return Design(controller, verdict, plants, spec, method, notes, sensitivity_bounds, **extras)
 
 
 def with_note(design: Design[Law], note: str) -> Design[Law]:
-    return replace(design, notes=(*design.notes, note))
+    return replace(design, notes=tuple(dict.fromkeys((*design.notes, note))))
 
 
 def timed(method: Callable[Arguments, Design[Law]]) -> Callable[Arguments, Design[Law]]:
@@ -89,8 +93,7 @@ def timed(method: Callable[Arguments, Design[Law]]) -> Callable[Arguments, Desig
         given: dict[str, Any] = dict(keywords)
         with clock.watched(given.get("time_limit"), given.get("progress", False)):
             design = method(*arguments, **keywords)
-            if not clock.expired() or _STOPPED in design.notes:
-                return design
-        return with_note(design, _STOPPED)
+            stopped = clock.expired()
+        return with_note(design, _STOPPED) if stopped else design
 
     return run

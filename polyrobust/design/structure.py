@@ -22,7 +22,7 @@ from polyrobust.checks import Array
 from polyrobust.errors import DesignError
 from polyrobust.model import text
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, named_members
+from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
 from polyrobust.model.runner import ON_THE_CIRCLE
 from polyrobust.model.spec import PoleSpec
@@ -82,7 +82,7 @@ class Factors:
 
     def require_possible(self, family: PlantFamily, spec: PoleSpec) -> tuple[str, ...]:
         """Raise if a pole that no feedback can move lies outside the spec; else name them."""
-        notes, members = [], named_members(family)
+        notes, members = [], family.uncertainty.outline
         for name, plant in members:
             b, a = np.convolve(plant.b, self.q), np.convolve(plant.a, self.p)
             for root in common_roots(b, a):

@@ -12,7 +12,7 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.reflection import is_schur_exact
-from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.verdict import Verdict
 from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
@@ -70,7 +70,7 @@ def export_c(
     held: Any = {part: rounded(getattr(chain, part), ctype) for part in "pqtg"}
     chain = replace(chain, **held)
     q, p = chain.polynomial(chain.q), chain.polynomial(chain.p)
-    loop = replace(Loop.of(design.plants, law), q=q, p=p)
+    loop = PolynomialLoop.around(design.plants, q, p, chain.polynomial(chain.t), law.dt)
     verdict = judge(loop, design.spec, design.sensitivity_bounds)
     (low,), (high,) = input_limits(limits)
     if verdict and anti_windup and limits is not None:

@@ -3,27 +3,34 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from polyrobust import checks
-from polyrobust.design.result import Design, judged
+from polyrobust.algebra.exact import Exact
+from polyrobust.design.result import Design, verified
 from polyrobust.export import files
-from polyrobust.export.boxes import Record, decode_box, decode_model, encode_box, encode_model
+from polyrobust.export.boxes import Record, decode_box, decode_model, encode_box
 from polyrobust.export.files import PathLike
-from polyrobust.model.controller import Controller, as_controller
-from polyrobust.model.family import PlantFamily, as_family, family_of_box, listable
-from polyrobust.model.plant import Plant
+from polyrobust.model.controller import ControlLaw, Controller, as_controller
+from polyrobust.model.family import PlantFamily, as_family
+from polyrobust.model.plant import Plant, real_polynomials, rounded_from
 from polyrobust.model.spec import (
     PoleSpec,
     SensitivityBound,
     SensitivityBounds,
+    WeightedBound,
     as_spec,
     stated_bounds,
 )
+from polyrobust.model.weights import Weight
 
-FORMAT, VERSIONS = "polyrobust-design", (1, 2)
+FORMAT, VERSIONS = "polyrobust-design", (1, 2, 3)
+_ROUNDING = 1e-10  # the most by which a plant's floats may differ from its real coefficients
 
 
 def save(design: Design[Controller], path: PathLike) -> None:
@@ -47,7 +54,7 @@ def polynomial_design(design: Any, function: str) -> Design[Controller]:
             f"design must be a Design, not {type(design).__name__}. To make one of your own "
             'controller: Design(controller, verify(plants, controller, spec), plants, spec, "mine")'
         )
-    if type(design.controller).__module__.startswith("statespace_bridge"):
+    if isinstance(design.controller, ControlLaw) and not isinstance(design.controller, Controller):
         raise TypeError(f"design is in state space: use statespace_bridge.{function}")
     law, plants, spec = (
         as_controller(design.controller),
@@ -59,22 +66,29 @@ def polynomial_design(design: Any, function: str) -> Design[Controller]:
 
 def write(design: Design[Any], body: Record, path: PathLike) -> None:
     """Under the lowest version that can hold the design, for the sake of older releases."""
-    is_new = (
-        "model" in (body.get("box") or ()),
-        "ignore_faster_than" in (body.get("spec") or ()),
-        any(
-            b["kind"] == "disturbance" or "per_sample" in b
-            for b in body.get("sensitivity_bounds", ())
-        ),
-        "bound" in body and body["kind"] != "state-feedback",
-    )
-    version = 2 if any(is_new) else 1
+    version = _lowest_version(body)
     record = {"format": FORMAT, "version": version, "method": design.method, "notes": design.notes}
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda v: v.tolist())}"
         for key, value in (record | body).items()
     )
     files.write(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _lowest_version(body: Record) -> int:
+    bounds, by_state = body.get("sensitivity_bounds", ()), body["kind"] == "state-feedback"
+    third = (
+        any("weight" in bound for bound in bounds),
+        by_state and bounds,
+        {"Bw", "Dw"} & set(body["controller"]),
+    )
+    second = (
+        "model" in (body.get("box") or ()),
+        "ignore_faster_than" in (body.get("spec") or ()),
+        any(bound["kind"] == "disturbance" or "per_sample" in bound for bound in bounds),
+        "bound" in body and not by_state,
+    )
+    return 3 if any(third) else 2 if any(second) else 1
 
 
 def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]) -> Design[Any]:
@@ -87,7 +101,7 @@ def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]
         raise ValueError(f"{path} is not a saved design: its format is not {FORMAT!r}")
     if record.get("version") not in VERSIONS:
         found = record.get("version")
-        raise ValueError(f"{path} has format version {found!r}, but this release reads 1 and 2")
+        raise ValueError(f"{path} has format version {found!r}, but this release reads 1 to 3")
     if record.get("kind") in ("state-feedback", "output-feedback") and len(decoders) == 1:
         kind = {"state-feedback": "a state", "output-feedback": "an output"}[record["kind"]]
         raise ValueError(f"{path} holds {kind} feedback: use statespace_bridge.load")
@@ -101,9 +115,9 @@ def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]
 
 def encode(design: Design[Controller]) -> Record:
     law, family = design.controller, design.plants
-    model = encode_model(family.box.model) if family.box else None
-    box = family.box and encode_box(family.box, model, lambda plant: {"b": plant.b, "a": plant.a})
-    vertices = () if model else listable(family)
+    box = family.box and encode_box(family.box, lambda plant: {"b": plant.b, "a": plant.a})
+    vertices = () if box and box.get("model") else family.uncertainty.listed.vertices
+    extras = {"bound": design.bound, "unrounded": None if box else _encode_unrounded(vertices)}
     return {
         "kind": "polynomial",
         "controller": {"q": law.q, "p": law.p, "t": law.t, "dt": law.dt},
@@ -111,27 +125,63 @@ def encode(design: Design[Controller]) -> Record:
         "sensitivity_bounds": encode_bounds(design.sensitivity_bounds),
         "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in vertices],
         "box": box,
-    } | ({} if design.bound is None else {"bound": design.bound})
+    } | {key: value for key, value in extras.items() if value is not None}
+
+
+def _encode_unrounded(vertices: Sequence[Plant]) -> list[Any] | None:
+    """Each vertex's real b and a, as whole numbers over a denominator. Older releases skip them."""
+    if not any(plant.unrounded for plant in vertices):
+        return None
+    return [[[c.numerators, c.denominator] for c in real_polynomials(G)] for G in vertices]
+
+
+def _decode_vertex(record: Record, unrounded: Any) -> Plant:
+    plant = Plant(**record)
+    if unrounded is None:
+        return plant
+    real = [
+        Exact(np.array(list(map(int, top)), dtype=object), int(below)) for top, below in unrounded
+    ]
+    for exact, floats in zip(real, (plant.b, plant.a), strict=True):
+        gap = (exact - Exact.of(floats)).rounded() if exact.denominator > 0 else np.inf
+        if np.abs(gap).max() > _ROUNDING * np.abs(floats).max():
+            return plant  # the file has been edited, and its floats are what the user meant
+    return rounded_from(plant, partial(tuple, real))
 
 
 def encode_bounds(bounds: SensitivityBounds) -> list[Record]:
-    return [{k: v for k, v in asdict(bound).items() if v is not False} for bound in bounds]
+    def encoded(bound: SensitivityBound) -> Record:
+        if isinstance(bound, WeightedBound):
+            return {"kind": bound.kind, "weight": asdict(bound.weight), "level": bound.level}
+        return {key: value for key, value in asdict(bound).items() if value is not False}
+
+    return list(map(encoded, bounds))
+
+
+def decode_bounds(records: Iterable[Record]) -> SensitivityBounds:
+    def decoded(record: Record) -> SensitivityBound:
+        if "weight" not in record:
+            return SensitivityBound(**record)
+        level = checks.number(record["level"], "level", 0)
+        return WeightedBound(record["kind"], Weight.checked(**record["weight"]), level)
+
+    return tuple(map(decoded, records))
 
 
 def decode(record: Record) -> Design[Controller]:
-    vertices, dt = [Plant(**vertex) for vertex in record["plants"]], record["controller"]["dt"]
-    if record["box"]:
-        box = decode_box(record["box"], decode_model, lambda s: Plant(s["b"], s["a"], dt))
-        family = family_of_box(box, None if box.model else vertices)
-    else:
-        family = PlantFamily(vertices)
-    design = judged(
+    plants, dt = record["plants"], record["controller"]["dt"]
+    vertices = list(map(_decode_vertex, plants, record.get("unrounded") or [None] * len(plants)))
+    box = record["box"] and decode_box(
+        record["box"], decode_model, lambda s: Plant(s["b"], s["a"], dt), vertices
+    )
+    family = PlantFamily(box or vertices)
+    design = verified(
         family,
         Controller(**record["controller"]),
         PoleSpec(**record["spec"]),
         str(record["method"]),
         tuple(map(str, record["notes"])),
-        tuple(SensitivityBound(**bound) for bound in record["sensitivity_bounds"]),
+        decode_bounds(record["sensitivity_bounds"]),
     )
     return replace(design, bound=decode_bound(record))
 

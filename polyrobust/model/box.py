@@ -1,23 +1,34 @@
-"""A box of physical parameters, and the model that turns a point of it into a plant."""
+"""Uncertainty in parameters: a box and its model, mixtures of vertices, and stored samples."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Generic, TypeVar
+from functools import cached_property, singledispatch
+from typing import Any, Generic, Self, cast
 
 import numpy as np
 
 from polyrobust import checks
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import MAX_PARAMETERS, MAX_VERTICES, Array, Interval, within_limit
+from polyrobust.model import text
 from polyrobust.model.mixture import SPREAD, Mixture
+from polyrobust.model.uncertainty import (
+    FIRST_MEMBERS,
+    Hull,
+    Member,
+    Other,
+    Stacked,
+    Stacks,
+    Uncertainty,
+    far_apart,
+)
 
-Member = TypeVar("Member")  # a plant, or a system of one vertex
-Value = TypeVar("Value")
 Parameters = dict[str, float]
+Ranges = Mapping[str, tuple[float, float]]
 
 _SAMPLES = 400
 _MAX_LEVELS = 65  # along one side of their grid
@@ -41,42 +52,57 @@ def corners(ranges: Array) -> Array:
     return np.array(list(itertools.product(*map(np.unique, ranges))))
 
 
-def some_points(box: Box[Any], most: int) -> Array:
-    """No more than so many of the box's `points`, evenly picked."""
-    return box.points[:: len(box.points) // most + 1]
+NO_FORMULA = "For a proof, give the model as a formula"
 
 
-def far_apart(rows: Array, count: int) -> list[int]:
-    """Some rows that lie far from each other, with each column scaled to its spread."""
-    points = (rows - rows[0]) / np.maximum(np.ptp(rows, axis=0), 1e-300)
-    chosen, distance = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
-    for _ in range(count):
-        chosen.append(int(distance.argmax()))
-        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return list(dict.fromkeys(chosen))
+class Model(ABC, Generic[Member]):
+    """The plant at each point of a box. Unless a kind says otherwise, it is opaque."""
+
+    @abstractmethod
+    def __call__(self, parameters: Parameters) -> Member: ...
+
+    @property
+    def obstacle(self) -> str:
+        """Why the plants on a cell cannot be enclosed, and what to do. Empty if they can be."""
+        return NO_FORMULA
+
+    def over(self, ranges: Ranges) -> Self:
+        """The model for other ranges. A `ValueError` says that it is not defined all over them."""
+        return self
+
+    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
+        """The coefficients at many points at once, or None if each member must be made."""
+        return None
 
 
 @dataclass(frozen=True, eq=False)
-class Box(Generic[Member]):
-    """The real plants of a family. A point is an array with one value for each of `ranges`.
+class Converted(Model[Other]):
+    """Another model's plants, each converted on its own."""
 
-    Attributes
-    ----------
-    ranges : mapping of name to (low, high)
-    model : callable or None
-        Takes a dict of parameters and returns a plant. A file stores no code, so a box whose model
-        was not a formula comes back from one with its samples only, which are `stored`.
-    mixture : Mixture or None
-        For the hull of some models: the first sides of the box are the shares that mix them.
-    hull_decides : bool
-        True for a box from a file of version 1, whose hull must meet the spec too.
-    """
+    model: Model[Any]
+    convert: Callable[[Any], Other]
 
-    ranges: Mapping[str, tuple[float, float]]
-    model: Callable[[Parameters], Member] | None
-    stored: tuple[tuple[Parameters, Member], ...] = ()
-    mixture: Mixture | None = None
-    hull_decides: bool = False
+    def __call__(self, parameters: Parameters) -> Other:
+        return self.convert(self.model(parameters))
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSet(Uncertainty[Member]):
+    """Plants that are told apart by a point: an array with one value for each of `ranges`."""
+
+    ranges: Ranges
+
+    @property
+    @abstractmethod
+    def points(self) -> Array:
+        """Spread over the set, one per row."""
+
+    @abstractmethod
+    def member(self, point: Array) -> Member: ...
+
+    @property
+    def box(self) -> ParameterSet[Member]:
+        return self
 
     @cached_property
     def limits(self) -> Array:
@@ -93,93 +119,272 @@ class Box(Generic[Member]):
     def named(self, point: Array) -> Parameters:
         return dict(zip(self.ranges, point.tolist()))
 
-    def cells(self, low: Array, high: Array) -> dict[str, Taylor]:
-        """The parameters as Taylor models, on the cells between these rows of points."""
-        return dict(zip(self.ranges, Taylor.variables(low, high)))
-
-    @cached_property
-    def _members(self) -> dict[bytes, Member]:
-        return {point.tobytes(): member for point, (_, member) in zip(self._saved, self.stored)}
-
-    @property
-    def _saved(self) -> Array:
-        return np.array([[at[name] for name in self.ranges] for at, _ in self.stored], dtype=float)
-
-    def member(self, point: Array) -> Member:
-        key = point.tobytes()
-        if key not in self._members:
-            assert self.model is not None
-            if len(self._members) * len(point) > _REMEMBERED:
-                self._members.clear()
-            self._members[key] = self.model(self.named(point))
-        return self._members[key]
-
     def at(self, point: Array) -> tuple[Parameters, Member]:
         """The parameters at `point`, by name, and their plant."""
         return self.named(point), self.member(point)
-
-    def grown(self, factor: float) -> Box[Member]:
-        """The box with every side stretched about its middle."""
-        middle = self.centre[:, None]
-        sides = map(tuple, (middle + factor * (self.limits - middle)).tolist())
-        ranges = dict(zip(self.ranges, sides))
-        if self.mixture:
-            ranges |= self.mixture.ranges | {SPREAD: (factor, factor)}
-        return replace(self, ranges=ranges)
-
-    @property
-    def corner_count(self) -> int:
-        mixed = len(self.mixture or [None])
-        return mixed * 2 ** int(self.varying[mixed - 1 :].sum())
-
-    @cached_property
-    def corners(self) -> Array:
-        """The points of the family's vertices."""
-        if self.mixture is None:
-            return corners(self.limits)
-        within_limit(self.corner_count, MAX_VERTICES, "the number of vertices")
-        shares = self.mixture.shares_of(np.eye(len(self.mixture)))
-        others = corners(self.limits[len(self.mixture) - 1 :])
-        return np.hstack([np.repeat(shares, len(others), 0), np.tile(others, (len(shares), 1))])
-
-    def drawn(self, random: np.random.Generator, count: int) -> Array:
-        """Points that are uniform over the box, or over a mixture's weights."""
-        low, high = self.limits.T
-        points = random.uniform(low, high, (count, len(low)))
-        if self.mixture:
-            weights = random.dirichlet(np.ones(len(self.mixture)), count)
-            points[:, : len(self.mixture) - 1] = self.mixture.shares_of(weights)
-        return points
-
-    @cached_property
-    def points(self) -> Array:
-        """A grid over the box, or seeded points where three along each side would be too many."""
-        if self.model is None:
-            return self._saved
-        low, high = self.limits.T
-        levels = min(int(_SAMPLES ** (1 / max(self.varying.sum(), 1))), _MAX_LEVELS)
-        if levels >= 3:
-            axes = [np.unique(np.linspace(x, y, levels)) for x, y in self.limits]
-            return np.array(list(itertools.product(*axes)))
-        # The worst plants tend to lie at corners and on faces, so most coordinates go there.
-        random = np.random.default_rng(0)
-        shares = random.uniform(-0.5, 1.5, (_SAMPLES, len(low)))
-        shares[::4] = random.integers(2, size=shares[::4].shape)
-        points = np.where(shares >= 1, high, low + np.maximum(shares, 0) * (high - low))
-        every_corner = self.mixture or self.corner_count <= _FEW_CORNERS
-        return np.vstack([self.corners, points]) if every_corner else points
 
     @cached_property
     def samples(self) -> tuple[tuple[Parameters, Member], ...]:
         """The plants at `points`, with their parameters."""
         return tuple(map(self.at, self.points))
 
-    def physical(self, by_name: Mapping[str, Value]) -> dict[str, Value]:
-        """Without the shares of a mixture, which mean nothing to the user."""
-        own = self.mixture.ranges if self.mixture else ()
-        return {name: value for name, value in by_name.items() if name not in own}
+    @property
+    def sides(self) -> Array:
+        """Those along which there are plants between the `points`."""
+        return np.zeros(0, dtype=int)
+
+    def seeds(self, most: int) -> Array:
+        """A few points to start a search from."""
+        return self.points
+
+    def members_at(self, points: Array) -> Hull[Member]:
+        """As the vertices of a hull. For a search: their rounding may differ from `member`'s."""
+        return Hull(map(self.member, points))
+
+    def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
+        """A member as the user knows it: by its weights on their vertices, and its parameters."""
+        return None, self.named(point)
+
+    @property
+    def uncertain(self) -> Ranges:
+        """The user's parameters that vary."""
+        shown = self.described(self.points[0])[1] or {}
+        return {
+            k: (low, high) for k, (low, high) in self.ranges.items() if k in shown and low < high
+        }
+
+    @property
+    def covers(self) -> str:
+        return f"every plant with {self}" if self.uncertain else "one plant"
 
     def __str__(self) -> str:
-        sides = self.physical(self.ranges).items()
-        named = [f"{name} in [{low:g}, {high:g}]" for name, (low, high) in sides if low < high]
-        return ", ".join(named)
+        return ", ".join(f"{k} in [{low:g}, {high:g}]" for k, (low, high) in self.uncertain.items())
+
+
+@dataclass(frozen=True, eq=False)
+class Box(ParameterSet[Member]):
+    """Every plant that a model gives for parameters within their ranges."""
+
+    model: Model[Member]
+
+    def cells(self, low: Array, high: Array) -> dict[str, Taylor]:
+        """The parameters as Taylor models, on the cells between these rows of points."""
+        return dict(zip(self.ranges, Taylor.variables(low, high)))
+
+    @cached_property
+    def _members(self) -> dict[bytes, Member]:
+        return {}
+
+    def member(self, point: Array) -> Member:
+        key = point.tobytes()
+        if key not in self._members:
+            if len(self._members) * len(point) > _REMEMBERED:
+                self._members.clear()
+            self._members[key] = self.model(self.named(point))
+        return self._members[key]
+
+    @np.errstate(all="ignore")
+    def members_at(self, points: Array) -> Hull[Member]:
+        stacks = None if self.model.obstacle else self.model.stacks_at(self, points)
+        if stacks is None or not all(np.isfinite(stack).all() for stack in stacks):
+            return Stacked(super().members_at(points).stacks, self.example)
+        return Stacked(stacks, self.example)
+
+    @property
+    def sides(self) -> Array:
+        return np.flatnonzero(self.varying)
+
+    @property
+    def count(self) -> int:
+        return 2 ** len(self.sides)
+
+    @cached_property
+    def corners(self) -> Array:
+        """The points of the vertices."""
+        return corners(self.limits)
+
+    @cached_property
+    def vertices(self) -> Sequence[Member]:
+        return tuple(map(self.member, self.corners))
+
+    @property
+    def example(self) -> Member:
+        return self.member(self.limits[:, 0])
+
+    @property
+    def nominal(self) -> Member:
+        return self.member(self.centre)
+
+    @cached_property
+    def points(self) -> Array:
+        """A grid over the box, or seeded points where three along each side would be too many."""
+        return spread_over(self.limits, self.corners if self._corners_come_first else None)
+
+    @property
+    def _corners_come_first(self) -> bool:
+        return self.count <= _FEW_CORNERS
+
+    def first_points(self, most: int = FIRST_MEMBERS) -> Array:
+        if self.count <= most:
+            return self.corners
+        count = min(most // 2, FIRST_MEMBERS)
+        return self.points[far_apart(self.members_at(self.points).stacks, count)]
+
+    def first_members(self, most: int = FIRST_MEMBERS) -> list[Member]:
+        return list(map(self.member, self.first_points(most)))
+
+    def seeds(self, most: int) -> Array:
+        return np.unique(np.vstack([self.first_points(), thinned(self.points, most)]), axis=0)
+
+    @property
+    def outline(self) -> list[tuple[str, Member]]:
+        if self.count == 1:
+            return super().outline
+        members = map(self.at, self.first_points())
+        return [(f"the plant with {text.assignments(at)}", member) for at, member in members]
+
+    def drawn(self, random: np.random.Generator, count: int) -> Array:
+        """Points that are uniform over the set."""
+        return random.uniform(self.limits[:, 0], self.limits[:, 1], (count, len(self.ranges)))
+
+    def draw(self, random: np.random.Generator, count: int) -> list[tuple[dict[str, Any], Member]]:
+        def settings(weights: Array | None, parameters: Parameters | None) -> dict[str, Any]:
+            return dict(parameters or {}) | (
+                {} if weights is None else {"weights": weights.tolist()}
+            )
+
+        return [(settings(*self.described(p)), self.member(p)) for p in self.drawn(random, count)]
+
+    def _grown_ranges(self, factor: float) -> dict[str, Any]:
+        middle = self.centre[:, None]
+        sides = (middle + factor * (self.limits - middle)).tolist()
+        return dict(zip(self.ranges, map(tuple, sides)))
+
+    def grown(self, factor: float) -> Self:
+        ranges = self._grown_ranges(factor)
+        return replace(self, ranges=ranges, model=self.model.over(ranges))
+
+    def converted(
+        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
+    ) -> Box[Other]:
+        return replace(cast(Box[Other], self), model=model or Converted(self.model, convert))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixtures(Box[Member]):
+    """The mixtures of some models. The first sides of the box are the shares that mix them."""
+
+    shares: Mixture
+
+    @property
+    def count(self) -> int:
+        return len(self.shares) * 2 ** int(self.varying[len(self.shares) - 1 :].sum())
+
+    @cached_property
+    def corners(self) -> Array:
+        within_limit(self.count, MAX_VERTICES, "the number of vertices")
+        shares = self.shares.shares_of(np.eye(len(self.shares)))
+        others = corners(self.limits[len(self.shares) - 1 :])
+        return np.hstack([np.repeat(shares, len(others), 0), np.tile(others, (len(shares), 1))])
+
+    _corners_come_first = True
+
+    @property
+    def nominal(self) -> Member:
+        return Hull(self.vertices).nominal
+
+    @property
+    def outline(self) -> list[tuple[str, Member]]:
+        return Hull(self.vertices).outline
+
+    @property
+    def covers(self) -> str:
+        mixed = f"every mixture of {len(self.shares)} continuous vertices"
+        return f"{mixed}, with {self}" if self.uncertain else mixed
+
+    def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
+        at = self.named(point)
+        physical = {name: x for name, x in at.items() if name not in self.shares.ranges}
+        return self.shares.weights(at), physical or None
+
+    def drawn(self, random: np.random.Generator, count: int) -> Array:
+        points = super().drawn(random, count)
+        weights = random.dirichlet(np.ones(len(self.shares)), count)
+        points[:, : len(self.shares) - 1] = self.shares.shares_of(weights)
+        return points
+
+    def _grown_ranges(self, factor: float) -> dict[str, Any]:
+        return super()._grown_ranges(factor) | self.shares.ranges | {SPREAD: (factor, factor)}
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(ParameterSet[Member]):
+    """Some plants of a box whose model is not at hand, since a file stores no code.
+
+    Attributes
+    ----------
+    stored : tuple of (parameters, member)
+    hull : Hull
+        Of the box's corners.
+    hull_decides : bool
+        True for a box from a file of version 1, whose hull must meet the spec too.
+    """
+
+    stored: tuple[tuple[Parameters, Member], ...]
+    hull: Hull[Member]
+    hull_decides: bool = False
+
+    @property
+    def vertices(self) -> Sequence[Member]:
+        return self.hull.vertices
+
+    @cached_property
+    def points(self) -> Array:
+        return np.array([[at[name] for name in self.ranges] for at, _ in self.stored], dtype=float)
+
+    @cached_property
+    def _members(self) -> dict[bytes, Member]:
+        return {point.tobytes(): member for point, (_, member) in zip(self.points, self.stored)}
+
+    def member(self, point: Array) -> Member:
+        return self._members[point.tobytes()]
+
+    def grown(self, factor: float) -> Uncertainty[Member]:
+        """Each sample moves away from the corners' mean. No model says where the real ones go."""
+        members = Hull([*self.vertices, *(member for _, member in self.stored)])
+        middle = np.arange(members.count) < self.count
+        moved = members.mixed(factor * np.eye(members.count) + (1 - factor) * middle / self.count)
+        stored = tuple(zip((at for at, _ in self.stored), moved.vertices[self.count :]))
+        return replace(self, stored=stored, hull=Hull(moved.vertices[: self.count]))
+
+    def converted(
+        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
+    ) -> Samples[Other]:
+        stored = tuple((at, convert(member)) for at, member in self.stored)
+        return Samples(self.ranges, stored, self.hull.converted(convert), self.hull_decides)
+
+
+@singledispatch
+def hull_as_box(example: Any, stacks: Stacks) -> Mixtures[Any]:
+    """The hull of members that have the form of `example`, as a box of shares."""
+    raise NotImplementedError
+
+
+def spread_over(limits: Array, also: Array | None = None) -> Array:
+    """A grid over a box, or else seeded points and `also`."""
+    low, high = limits.T
+    levels = min(int(_SAMPLES ** (1 / max(np.sum(low < high), 1))), _MAX_LEVELS)
+    if levels >= 3:
+        axes = [np.unique(np.linspace(x, y, levels)) for x, y in limits]
+        return np.array(list(itertools.product(*axes)))
+    # The worst plants tend to lie at corners and on faces, so most coordinates go there.
+    random = np.random.default_rng(0)
+    shares = random.uniform(-0.5, 1.5, (_SAMPLES, len(low)))
+    shares[::4] = random.integers(2, size=shares[::4].shape)
+    points = np.where(shares >= 1, high, low + np.maximum(shares, 0) * (high - low))
+    return points if also is None else np.vstack([also, points])
+
+
+def thinned(points: Array, most: int) -> Array:
+    """No more than so many, evenly picked."""
+    return points[:: len(points) // most + 1]

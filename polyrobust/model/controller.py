@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.algebra.integrators import static_gain
+from polyrobust.algebra.polynomials import roots
 from polyrobust.checks import Array
 from polyrobust.model import systems, text
 from polyrobust.model.plant import Plant, stack, transfer_function
@@ -17,8 +19,14 @@ from polyrobust.model.runner import Runner, input_limits
 from polyrobust.model.systems import LinearSystem
 
 
+class ControlLaw:
+    """A law from the reference and the measurement to the plant's input, of any kind."""
+
+    dt: float
+
+
 @dataclass(frozen=True, init=False, eq=False)
-class Controller:
+class Controller(ControlLaw):
     """The control law ``p u = t w - q y``, with reference w and measurement y.
 
     Parameters
@@ -137,6 +145,7 @@ class Controller:
 
 
 ControllerLike = Controller | LinearSystem  # a system acts on the error
+AnyController = ControlLaw | LinearSystem | ArrayLike  # an array is a gain on a system's state
 
 
 def as_controller(controller: Any) -> Controller:
@@ -148,6 +157,12 @@ def as_controller(controller: Any) -> Controller:
         name = type(controller).__name__
         raise TypeError(f"controller must be a Controller, not {name}{hint.get(name, '')}")
     return controller
+
+
+@singledispatch
+def own_poles(law: Any) -> Array:
+    """The poles in z of the controller alone. A continuous one gives none."""
+    return roots(law.p)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ Taylor model has no finite remainder where its formula is undefined.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Literal
 
 import numpy as np
@@ -17,9 +17,9 @@ from polyrobust.algebra.cells import halves
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 from polyrobust.model import text
+from polyrobust.model.box import Ranges
 from polyrobust.model.formula import Formulas, inputs_of
 
-Ranges = Mapping[str, tuple[float, float]]
 Need = Literal["non-zero", "positive", "non-negative"]
 
 _HALVINGS = 45  # for each parameter; a value that is still in doubt then is zero to rounding

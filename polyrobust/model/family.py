@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial, singledispatch
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,20 +14,24 @@ from polyrobust import checks
 from polyrobust.algebra.hurwitz import kharitonov_plants
 from polyrobust.checks import MAX_VERTICES, Array, Interval, Intervals
 from polyrobust.model import sampling, systems, text
-from polyrobust.model.box import Box, Parameters, checked_ranges, corners, far_apart
+from polyrobust.model.box import Box, Mixtures, checked_ranges, corners, hull_as_box
 from polyrobust.model.formula import Tape
 from polyrobust.model.mixture import Mixture
-from polyrobust.model.parametric import DEAD_TIME, TransferModel, coefficients_at
+from polyrobust.model.parametric import DEAD_TIME, TransferModel
 from polyrobust.model.parser import Expression
-from polyrobust.model.plant import Plant, stack
+from polyrobust.model.plant import Plant
 from polyrobust.model.reading import delay_formula, transfer_model
 from polyrobust.model.systems import LinearSystem, SystemLike
+from polyrobust.model.uncertainty import (
+    Family,
+    Hull,
+    Stacks,
+    Uncertainty,
+    convex_weights,
+)
 
-_FIRST_MEMBERS = 16  # of a box; a design starts from this many
 
-
-@dataclass(frozen=True, init=False, eq=False, repr=False)
-class PlantFamily:
+class PlantFamily(Family[Plant]):
     """All convex combinations of the coefficients of some plants, or a box of parameters.
 
     Parameters
@@ -46,27 +49,23 @@ class PlantFamily:
         map a box or a hull to a hull, so a verdict is then about the box.
     """
 
-    dt: float
-    box: Box[Plant] | None
-
     def __init__(
         self,
-        plants: Plant | LinearSystem | Iterable[Plant | SystemLike],
+        plants: Plant | LinearSystem | Iterable[Plant | SystemLike] | Uncertainty[Plant],
         *,
         dt: float | None = None,
         delay: float = 0,
     ) -> None:
-        given = listed(plants, "plants")
-        vertices = [Plant.from_control(plant, dt=dt, delay=delay) for plant in given]
-        shared = checks.common_period([plant.dt for plant in vertices], "the plants")
-        box = continuous_hull(given, shared, delay)
-        if isinstance(plants, PlantFamily) and plants.box and plants.box.model:
-            box = plants.box
-            if delay or shared is not plants.dt:
-                box = replace(box, model=partial(_converted, plants.box.model, shared, delay))
-        vars(self).update(
-            vertices=tuple(Plant(p.b, p.a, shared) for p in vertices), dt=shared, box=box
-        )
+        if isinstance(plants, Family):
+            plants = as_family(plants).uncertainty
+        if not isinstance(plants, Uncertainty):
+            self.uncertainty = _read(listed(plants, "plants"), dt, delay)
+        elif delay or (dt is not None and (plants.example.dt is True or dt != plants.example.dt)):
+            self.uncertainty = plants.converted(partial(Plant.from_control, dt=dt, delay=delay))
+        else:
+            self.uncertainty = plants
+        some = self.uncertainty.first_members()  # they show the period, and any fault of a model
+        self.dt = checks.common_period([plant.dt for plant in some], "the plants")
 
     @classmethod
     def from_parameters(
@@ -100,7 +99,7 @@ class PlantFamily:
         ranges, (shortest, longest) = checked_ranges(parameters), checks.interval(delay, "delay")
         if shortest < longest:
             ranges[DEAD_TIME] = shortest, longest
-        return family_of_box(Box(ranges, transfer_model(model, ranges, dt, shortest)))
+        return cls(Box(ranges, transfer_model(model, ranges, dt, shortest)))
 
     @classmethod
     def from_intervals(
@@ -148,21 +147,20 @@ class PlantFamily:
         """
         return cls(Plant.from_control(G, dt=dt, delay=delay) for G in kharitonov_plants(num, den))
 
-    @cached_property
+    @property
     def vertices(self) -> tuple[Plant, ...]:
         """Of a box, the plants at its corners. They are computed when they are asked for."""
-        assert self.box is not None
-        return tuple(map(self.box.member, self.box.corners))
+        return tuple(self.uncertainty.vertices)
 
-    @cached_property
+    @property
     def b(self) -> Array:
         """The vertices' numerators, one per row."""
-        return stack([plant.b for plant in self])
+        return self.uncertainty.stacks[0]
 
-    @cached_property
+    @property
     def a(self) -> Array:
         """The vertices' denominators, one per row."""
-        return stack([plant.a for plant in self])
+        return self.uncertainty.stacks[1]
 
     @property
     def center(self) -> Plant:
@@ -171,11 +169,7 @@ class PlantFamily:
 
     def member(self, weights: ArrayLike) -> Plant:
         """The plant that mixes the vertices in proportion to `weights`."""
-        w = convex_weights(weights, len(self))
-        return Plant(w @ self.b, w @ self.a, self.dt)
-
-    def __len__(self) -> int:
-        return self.box.corner_count if self.box and self.box.model else len(self.vertices)
+        return self.uncertainty.mixed(convex_weights(weights, len(self))[None]).vertices[0]
 
     def __iter__(self) -> Iterator[Plant]:
         return iter(self.vertices)
@@ -184,10 +178,10 @@ class PlantFamily:
         return self.vertices[index]
 
     def __repr__(self) -> str:
-        shown = PlantFamily(first_members(self)) if self.box else self
-        degree = max(shown.a.shape[1], shown.b.shape[1]) - 1
+        shown = Hull(member for _, member in self.uncertainty.outline)
+        degree = max(c.shape[1] for c in shown.stacks) - 1
         head = f"PlantFamily of {text.vertices(len(self))}, degree {degree}, {text.period(self.dt)}"
-        return f"{head}, from the box {self.box}" if str(self.box or "") else head
+        return f"{head}, from the box {self.box}" if self.box and self.box.uncertain else head
 
 
 def _fraction(split: int, **coefficients: float) -> tuple[list[float], list[float]]:
@@ -209,31 +203,21 @@ def listed(plants: Any, name: str) -> list[Any]:
     return given
 
 
-def convex_weights(weights: ArrayLike, count: int) -> Array:
-    """Check one weight per vertex, and make them sum to 1."""
-    w = checks.finite_array(weights, "weights")
-    if w.shape != (count,) or w.min() < 0 or not w.any():
-        raise ValueError(f"weights must be {count} numbers, none negative and not all zero")
-    return w / w.sum()
+Plants = Family[Any] | Plant | LinearSystem | Iterable[Plant | LinearSystem]
 
 
-Plants = PlantFamily | Plant | LinearSystem | Iterable[Plant | LinearSystem]
-
-
+@singledispatch
 def as_family(plants: Plants) -> PlantFamily:
-    """A single plant, or a list, serves wherever a family does."""
-    return plants if isinstance(plants, PlantFamily) else PlantFamily(plants)
+    """A single plant, or a list, serves wherever a family does. The bridge adds its systems."""
+    return plants if isinstance(plants, PlantFamily) else PlantFamily(cast(Any, plants))
 
 
-def family_of_box(box: Box[Plant], vertices: Iterable[Plant] | None = None) -> PlantFamily:
-    """The family of a box. Its vertices are the box's corners, unless others are given."""
-    if vertices is not None:
-        family = PlantFamily(vertices)
-    else:  # a few members show the period, and any fault of the model
-        family = PlantFamily(map(box.member, first_points(box)))
-        del vars(family)["vertices"]
-    vars(family).update(box=box)
-    return family
+def _read(given: list[Any], dt: float | None, delay: float) -> Uncertainty[Plant]:
+    vertices = [Plant.from_control(plant, dt=dt, delay=delay) for plant in given]
+    shared = checks.common_period([plant.dt for plant in vertices], "the plants")
+    return continuous_hull(given, shared, delay) or Hull(
+        G if G.dt is shared else Plant.from_control(G, dt=shared) for G in vertices
+    )
 
 
 def continuous_hull(
@@ -255,53 +239,12 @@ def continuous_hull(
     if shortest < longest:
         ranges[DEAD_TIME] = shortest, longest
     model = TransferModel(mixture, delay_formula(Tape(), ranges, shortest), dt, continuous=True)
-    return Box(ranges, model, mixture=mixture)
+    return Mixtures(ranges, model, mixture)
 
 
-def _converted(
-    model: Callable[[Parameters], Plant], dt: float, delay: float, parameters: Parameters
-) -> Plant:
-    return Plant.from_control(model(parameters), dt=dt, delay=delay)
-
-
-def first_points(box: Box[Plant], most: int = _FIRST_MEMBERS) -> Array:
-    """Where a design starts: at the box's corners if they are few, or at plants far apart."""
-    if box.model and box.corner_count <= most:
-        return box.corners
-    found = coefficients_at(box, box.points)
-    return box.points[far_apart(np.hstack([found.b, found.a]), min(most // 2, _FIRST_MEMBERS))]
-
-
-def first_members(family: PlantFamily, most: int = _FIRST_MEMBERS) -> list[Plant]:
-    """As `first_points`, as plants, and for a hull too."""
-    if family.box and family.box.model:
-        return list(map(family.box.member, first_points(family.box, most)))
-    if len(family) <= most:
-        return list(family)
-    return [family[j] for j in far_apart(np.hstack([family.b, family.a]), most // 2)]
-
-
-def listable(family: PlantFamily) -> PlantFamily:
-    """The family or, if its box has too many corners to list, a few members in their place."""
-    return family if len(family) <= MAX_VERTICES else PlantFamily(first_members(family))
-
-
-def nominal_plant(family: PlantFamily) -> Plant:
-    """The plant at the centre of the box, or else the mean of the vertices."""
-    return (
-        family.box.member(family.box.centre)
-        if family.box and family.box.model and not family.box.mixture
-        else family.center
-    )
-
-
-def named_members(family: PlantFamily) -> list[tuple[str, Plant]]:
-    """The vertices, or a few plants of a box, each with what a message should call it."""
-    box = family.box
-    if box is None or box.model is None or box.mixture or len(family) == 1:
-        return [
-            (f"vertex {j}" if len(family) > 1 else "the plant", G) for j, G in enumerate(family)
-        ]
-    return [
-        (f"the plant with {text.assignments(at)}", G) for at, G in map(box.at, first_points(box))
-    ]
+@hull_as_box.register
+def _(example: Plant, stacks: Stacks) -> Mixtures[Plant]:
+    length = max(c.shape[1] for c in stacks)
+    shares = Mixture(tuple(np.pad(c, ((0, 0), (0, length - c.shape[1]))) for c in stacks))
+    model = TransferModel(shares, delay_formula(Tape(), {}, 0), example.dt, continuous=False)
+    return Mixtures(shares.ranges, model, shares)

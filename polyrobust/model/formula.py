@@ -11,13 +11,15 @@ import operator
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
 
 from polyrobust import checks
+from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.intervals import Clipped
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
@@ -28,8 +30,15 @@ MAX_EXPONENT = 200
 # ("number", x), ("parameter", name), ("power", step, x), or an operation and the steps it takes.
 Step = tuple[Any, ...]
 
-_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 FUNCTIONS = ("exp", "log", "sin", "cos", "arctan")
+
+
+def _in_floats(name: str, x: Fraction) -> Fraction:
+    return Fraction(getattr(np, name)(float(x)))
+
+
+_ON_FRACTIONS = SimpleNamespace(**{name: partial(_in_floats, name) for name in FUNCTIONS})
 
 
 def inputs_of(step: Step) -> tuple[int, ...]:
@@ -193,8 +202,8 @@ def _arithmetic(symbol: str, x: Formula, y: Formula) -> Formula:
     if symbol == "/" and b == 0:
         raise ValueError("the model divides by zero")
     if a is not None and b is not None:
-        value = _ARITHMETIC[symbol](a, b)
-        if math.isfinite(value) and value == _ARITHMETIC[symbol](Fraction(a), Fraction(b)):
+        value = ARITHMETIC[symbol](a, b)
+        if math.isfinite(value) and value == ARITHMETIC[symbol](Fraction(a), Fraction(b)):
             return tape.formula(value)
     if (symbol in "+-" and b == 0) or (symbol in "*/" and b == 1):
         return x
@@ -231,7 +240,7 @@ def replayed(
         elif kind in FUNCTIONS:
             built.append(getattr(earlier(*rest), kind)())
         else:
-            operation = _ARITHMETIC[checks.choice(kind, "a step", _ARITHMETIC)]
+            operation = ARITHMETIC[checks.choice(kind, "a step", ARITHMETIC)]
             built.append(operation(*map(earlier, rest)))
     formulas = np.frompyfunc(earlier, 1, 1)
     return [formulas(np.array(output, dtype=object)) for output in outputs]
@@ -276,16 +285,31 @@ class Formulas:
     def parameters(self) -> set[str]:
         return {step[1] for step in self.steps if step[0] == "parameter"}
 
+    @cached_property
+    def present(self) -> list[Array]:
+        """Which entries of each array are not plain zeros."""
+        zeros = [i for i, step in enumerate(self.steps) if step == ("number", 0)]
+        return [~np.isin(output, zeros) for output in self.outputs]
+
     @np.errstate(all="ignore")  # the caller checks that its plant is finite
     def __call__(self, parameters: Mapping[str, float]) -> list[Array]:
-        values = self._run(lambda name: np.float64(parameters[name]), np.float64, np)
+        values = _run(self.steps, lambda name: np.float64(parameters[name]), np.float64, np)
         return [np.array(values)[output] for output in self.outputs]
+
+    def exactly(self, parameters: Mapping[str, float]) -> list[Exact]:
+        """Rows of values, with no rounding but that of the elementary functions."""
+        steps = [
+            (*s[:2], int(s[2])) if s[0] == "power" and s[2] % 1 == 0 else s for s in self.steps
+        ]
+        values = _run(steps, lambda name: Fraction(parameters[name]), Fraction, _ON_FRACTIONS)
+        return [Exact.of_fractions([Fraction(values[i]) for i in row]) for row in self.outputs]
 
     @np.errstate(all="ignore")  # an overflow leaves a remainder that is not finite
     def enclose(self, parameters: Mapping[str, Taylor]) -> list[Taylor]:
         """Each array as Taylor models, over the cells that `parameters` describe."""
         some = next(iter(parameters.values()))
-        values = self._run(
+        values = _run(
+            self.steps,
             lambda name: Clipped.of(parameters[name]),
             lambda number: Clipped.of(some.constant(number)),
             Clipped,
@@ -327,20 +351,6 @@ class Formulas:
         formulas = Formulas(tuple(map(rewritten, self.steps)), self.outputs)
         return formulas.enclose({**parameters, **reciprocals})
 
-    def _run(
-        self, parameter: Callable[..., Any], number: Callable[..., Any], library: Any
-    ) -> list[Any]:
-        values: list[Any] = []
-        for kind, *rest in self.steps:
-            if kind in ("number", "parameter"):
-                values.append((number if kind == "number" else parameter)(rest[0]))
-            elif kind == "power":
-                values.append(values[rest[0]] ** rest[1])
-            else:
-                operation = _ARITHMETIC.get(kind) or getattr(library, kind)
-                values.append(operation(*(values[i] for i in rest)))
-        return values
-
     def text(self, index: int, depth: int = 6) -> str:
         """One step as text, for a message. What is nested too deeply is left out."""
         kind, *rest = self.steps[index]
@@ -360,6 +370,21 @@ class Formulas:
         looser = {"+": ("", ""), "-": ("", "+ -"), "*": ("+ -", "+ -"), "/": ("+ -", "+ - * /")}
         left, right = map(operand, rest, looser[kind])
         return f"-{right}" if (left, kind) == ("0", "-") else f"{left} {kind} {right}"
+
+
+def _run(
+    steps: Iterable[Step], parameter: Callable[..., Any], number: Callable[..., Any], library: Any
+) -> list[Any]:
+    values: list[Any] = []
+    for kind, *rest in steps:
+        if kind in ("number", "parameter"):
+            values.append((number if kind == "number" else parameter)(rest[0]))
+        elif kind == "power":
+            values.append(values[rest[0]] ** rest[1])
+        else:
+            operation = ARITHMETIC.get(kind) or getattr(library, kind)
+            values.append(operation(*(values[i] for i in rest)))
+    return values
 
 
 def shared_divisors(invertible: Iterable[Formulas], others: Iterable[Formulas]) -> frozenset[str]:

@@ -15,7 +15,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.exact import EPS, Exact, mixed
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 
@@ -39,6 +39,11 @@ class Mixture:
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         return dict.fromkeys(self.shares, (0.0, 1.0)) | {SPREAD: (1.0, 1.0)}
+
+    @cached_property
+    def present(self) -> list[Array]:
+        """Which entries of each array are not plain zeros."""
+        return [np.asarray(stack.any(axis=0)) for stack in self.stacks]
 
     @cached_property
     def _factors(self) -> Array:
@@ -74,6 +79,10 @@ class Mixture:
             np.where(np.ptp(stack, axis=0) == 0, stack[0], np.tensordot(weights, stack, 1))
             for stack in self.stacks
         ]
+
+    def exactly(self, parameters: Mapping[str, float]) -> list[Exact]:
+        weights = self.weights(parameters)[None]
+        return [mixed(weights, Exact.of(stack))[0] for stack in self.stacks]
 
     def enclose(self, parameters: Mapping[str, Taylor]) -> list[Taylor]:
         shares = Taylor.concatenate([parameters[name][None] for name in self.shares])

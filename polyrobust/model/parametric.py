@@ -9,10 +9,12 @@ the advance in [0, 1), so each whole number of samples is a smooth model of its 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,29 +23,69 @@ from polyrobust.algebra import enclosures
 from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
-from polyrobust.model import sampling
-from polyrobust.model.box import Box, Parameters
+from polyrobust.model import domain, sampling
+from polyrobust.model.box import NO_FORMULA, Box, Model, Parameters, Ranges
 from polyrobust.model.formula import Formulas
 from polyrobust.model.mixture import Mixture
-from polyrobust.model.plant import Plant, stack
+from polyrobust.model.plant import Plant, from_matrices, rounded_from, stack
 from polyrobust.model.sampling import WHOLE, SamplingMethod
+from polyrobust.model.uncertainty import Stacks
 
 DEAD_TIME = "dead time"  # not an identifier, so no parameter of a model has this name
-NO_FORMULA = "For a proof, give the model as a formula"
 
 Cells = Mapping[str, Taylor]
 
 
+class Stretch(NamedTuple):
+    """A part of a box in which the dead time takes so many samples.
+
+    Roots are counted at its `anchor`. Without one, the count carries over from another stretch.
+    """
+
+    samples: int
+    limits: Array
+    anchor: Array | None
+
+
+class PolynomialModel(Model[Plant]):
+    """A model whose b and a can be enclosed on cells, as mixtures of a basis."""
+
+    @property
+    @abstractmethod
+    def states(self) -> int:
+        """The size of the matrices that an enclosure works on."""
+
+    @abstractmethod
+    def basis(self, samples: int) -> Stacks:
+        """What each enclosed coefficient adds to b and to a."""
+
+    @abstractmethod
+    def enclose(self, cells: Cells, samples: int) -> Taylor: ...
+
+    def samples_of_delay(self, cells: Cells) -> Array:
+        """The dead time at the centre of each cell, rounded up to whole samples."""
+        return np.zeros(next(iter(cells.values())).shape, dtype=int)
+
+    def stretches(self, box: Box[Any]) -> list[Stretch] | None:
+        """They cover the box. None if it cannot be so cut."""
+        return [Stretch(0, box.limits, box.centre)]
+
+    def has_members(self, cells: Cells, samples: int) -> Array:
+        """Which cells may hold a plant with so many samples of delay."""
+        return np.ones(next(iter(cells.values())).shape, dtype=bool)
+
+    def stacks_at(self, box: Box[Any], points: Array) -> Stacks:
+        delays = self.samples_of_delay(box.cells(points, points))
+        b, a = (np.zeros((len(points), c.shape[1])) for c in self.basis(int(delays.max())))
+        for samples in np.unique(delays).tolist():
+            rows, (in_b, in_a) = delays == samples, self.basis(samples)
+            values = self.enclose(box.cells(points[rows], points[rows]), samples).centre
+            b[rows, : in_b.shape[1]], a[rows] = values @ in_b, values @ in_a
+        return b / a[:, :1], a / a[:, :1]
+
+
 @dataclass(frozen=True, eq=False)
-class Coefficients:
-    """The polynomials of some plants, one plant per row."""
-
-    b: Array
-    a: Array
-
-
-@dataclass(frozen=True, eq=False)
-class TransferModel:
+class TransferModel(PolynomialModel):
     """A transfer function whose coefficients depend on parameters.
 
     Attributes
@@ -63,33 +105,47 @@ class TransferModel:
     continuous: bool
     source: tuple[str, float] | None = None
 
+    obstacle = ""
+
     def __call__(self, parameters: Parameters) -> Plant:
-        top, bottom = self.entries(parameters)
-        system = (top, bottom) if self.continuous else Plant(top, bottom)
-        return Plant.from_control(system, dt=self.dt, delay=self.delay(parameters)[0].item())
+        (top, bottom), delay = self.entries(parameters), self.delay(parameters)[0].item()
+        if self.continuous:
+            return Plant.from_control((top, bottom), dt=self.dt, delay=delay)
+        plant = rounded_from(Plant(top, bottom), partial(self.entries.exactly, parameters))
+        return Plant.from_control(plant, dt=self.dt, delay=delay)
+
+    def over(self, ranges: Ranges) -> Self:
+        """It must be a proper plant of one order."""
+        if isinstance(self.entries, Formulas):
+            domain.require_defined(self.entries, ranges)
+            lead, role = self.entries.outputs[1][0], "the denominator's leading coefficient"
+            domain.require(self.entries, lead, ranges, "non-zero", role)
+        domain.require_defined(self.delay, ranges)
+        domain.require(
+            self.delay, int(self.delay.outputs[0]), ranges, "non-negative", "the dead time"
+        )
+        return self
 
     @cached_property
     def _shape(self) -> tuple[int, Array]:
-        """The plant's order, and which of its coefficients are not plain zeros."""
-        if isinstance(self.entries, Mixture):
-            order = self.entries.stacks[1].shape[1] - 1
-            return order, np.arange(2 * order + 2)
-        steps = np.concatenate(self.entries.outputs)
-        present = [self.entries.steps[i] != ("number", 0) for i in steps]
-        return len(steps) // 2 - 1, np.flatnonzero(present)
+        """The plant's order, and which of its enclosed coefficients are not known to be zero."""
+        present, order = self.entries.present, len(self.entries.present[1]) - 1
+        if self.continuous:  # roots at s = 0 go to z = 1
+            zeros, poles = (int(np.argmax(np.append(c[::-1], True))) for c in present)
+            at_one = sampling.zeros_at_one(zeros, poles, order), poles
+            present = [np.arange(order, -1, -1) >= count for count in at_one]
+        return order, np.flatnonzero(np.concatenate(present))
 
     @property
     def states(self) -> int:
-        """The size of the matrices that an enclosure works on."""
         return self._shape[0] if self.continuous else 0
 
-    def basis(self, samples: int) -> Coefficients:
-        """What each enclosed coefficient adds to b and to a."""
+    def basis(self, samples: int) -> Stacks:
         order, present = self._shape
         if self.continuous:
-            return delta_basis(order, samples)
+            return tuple(rows[present] for rows in delta_basis(order, samples))
         b, a = np.split(np.eye(2 * order + 2)[present], 2, axis=1)
-        return Coefficients(stack(list(np.pad(b, ((0, 0), (samples, 0))))), stack(list(a)))
+        return stack(list(np.pad(b, ((0, 0), (samples, 0))))), stack(list(a))
 
     def enclose(
         self, cells: Cells, samples: int, divisors: Collection[str] | None = None
@@ -114,7 +170,7 @@ class TransferModel:
         if advance is not None:
             early, entered = enclosures.hold(A * advance[None, None], B * advance[None, None])
             C, D = C @ early, C @ entered + D
-        return delta_coefficients(step, entering, C, D)
+        return delta_coefficients(step, entering, C, D)[self._shape[1]]
 
     def advance(self, cells: Cells, samples: int) -> Taylor | None:
         """How much less than `samples` periods the dead time is; None if it is just that."""
@@ -123,16 +179,52 @@ class TransferModel:
         return None if advance.magnitude.max() < rounding / 4 else advance.widened(rounding)
 
     def samples_of_delay(self, cells: Cells) -> Array:
-        """The dead time at the centre of each cell, rounded up to whole samples."""
         periods = self.delay.enclose(cells)[0].centre / self.dt
         if not periods.min() > -WHOLE:
             raise ValueError("the dead time must not be negative")
         checks.within_limit(periods.max() * (1 - WHOLE), checks.MAX_DELAY, "delay, in samples,")
         return np.ceil(periods - WHOLE * np.maximum(periods, 1)).astype(int)
 
+    def has_members(self, cells: Cells, samples: int) -> Array:
+        if (advance := self.advance(cells, samples)) is None:
+            return super().has_members(cells, samples)
+        return ~(np.abs(advance.centre - 0.5) > 0.5 + advance.radius)
+
+    @np.errstate(all="ignore")
+    def stretches(self, box: Box[Any]) -> list[Stretch] | None:
+        middle = int(self.samples_of_delay(box.cells(box.centre[None], box.centre[None]))[0])
+        if not self.delay.parameters:
+            return [Stretch(middle, box.limits, box.centre)]
+        if len(self.delay.steps) == 1:
+            return list(self._along_side(box, list(box.ranges).index(min(self.delay.parameters))))
+        # Any other dead time is left to the cells: each stretch drops those that lie outside it.
+        # The root count carries over, since a plant without feedthrough is continuous in its delay.
+        whole = box.cells(*box.limits.T[:, None])
+        (delay,), feedthrough = self.delay.enclose(whole), self.entries.enclose(whole)[0][0]
+        ends = (delay.centre + np.array([-1, 1]) * delay.radius) / self.dt
+        if not ends[1] < 2 * checks.MAX_DELAY:
+            return None
+        first, last = np.ceil(np.maximum(ends * (1 + 4 * WHOLE * np.array([-1, 1])), 0)).astype(int)
+        if first < last and feedthrough.magnitude.any():
+            return None
+        return [
+            Stretch(samples, box.limits, box.centre if samples == middle else None)
+            for samples in range(first, last + 1)
+        ]
+
+    def _along_side(self, box: Box[Any], side: int) -> Iterator[Stretch]:
+        """Where the dead time is a side of the box, that can be cut exactly."""
+        first, last = self.samples_of_delay(box.cells(box.limits.T, box.limits.T)).tolist()
+        cuts = np.clip(np.arange(first - 1, last + 1) * float(self.dt), *box.limits[side])
+        cuts[[0, -1]] = box.limits[side]
+        for samples, ends in enumerate(pairwise(cuts), start=first):
+            limits = box.limits.copy()
+            limits[side] = ends
+            yield Stretch(samples, limits, limits.mean(axis=1))
+
 
 @dataclass(frozen=True, eq=False)
-class StateModel:
+class StateModel(PolynomialModel):
     """Matrices that depend on parameters. Called, it gives their one transfer function.
 
     Attributes
@@ -174,27 +266,38 @@ class StateModel:
         return A, B, *outputs
 
     def __call__(self, parameters: Parameters) -> Plant:
-        A, B, C, D = self.matrices(parameters)
-        return Plant(*sampling.from_discrete((A, B, C, D)), self.dt)
+        return from_matrices(self.matrices(parameters), self.dt)
+
+    @property
+    def obstacle(self) -> str:
+        return "" if isinstance(self.entries, Formulas | Mixture) else NO_FORMULA
+
+    def over(self, ranges: Ranges) -> Self:
+        if isinstance(self.entries, Formulas):
+            domain.require_defined(self.entries, ranges)
+        return self
+
+    @property
+    def output_parameters(self) -> set[str]:
+        """Those that the formulas of C and D are known to hold."""
+        if self.output is not None or not isinstance(self.entries, Formulas):
+            return set()
+        return Formulas(self.entries.steps, self.entries.outputs[2:]).pruned().parameters
 
     @property
     def states(self) -> int:
         assert isinstance(self.entries, Formulas | Mixture)
-        shaped = self.entries.stacks if isinstance(self.entries, Mixture) else self.entries.outputs
-        return int(shaped[0].shape[-1])
+        return len(self.entries.present[0])
 
-    def basis(self, samples: int) -> Coefficients:
+    def basis(self, samples: int) -> Stacks:
         return delta_basis(self.states, samples)
 
     def enclose(self, cells: Cells, samples: int) -> Taylor:
         return delta_coefficients(*self.enclose_matrices(cells))
 
-    def samples_of_delay(self, cells: Cells) -> Array:
-        return np.zeros(next(iter(cells.values())).shape, dtype=int)
-
 
 @dataclass(frozen=True, eq=False)
-class OpaqueModel:
+class OpaqueModel(Model[Plant]):
     """A function of the user's that gives a plant. It can be sampled, but not enclosed."""
 
     function: Callable[..., Any]
@@ -204,12 +307,6 @@ class OpaqueModel:
     def __call__(self, parameters: Parameters) -> Plant:
         system = self.function(**{k: x for k, x in parameters.items() if k != DEAD_TIME})
         return Plant.from_control(system, dt=self.dt, delay=parameters.get(DEAD_TIME, self.delay))
-
-
-def enclosable(model: object) -> TransferModel | StateModel | None:
-    """The model, if it is made of formulas."""
-    known = isinstance(getattr(model, "entries", None), Formulas | Mixture)
-    return model if known and isinstance(model, TransferModel | StateModel) else None
 
 
 def delta_coefficients(A: Taylor, B: Taylor, C: Taylor, D: Taylor) -> Taylor:
@@ -224,26 +321,7 @@ def delta_powers(order: int) -> Array:
     return np.array([[0] * (order + 1 - len(row)) + row for row in powers], dtype=float)
 
 
-def delta_basis(order: int, samples: int) -> Coefficients:
+def delta_basis(order: int, samples: int) -> Stacks:
     powers = delta_powers(order)
     delayed = np.pad(powers, ((0, order + 1), (samples, 0)))
-    return Coefficients(delayed, np.pad(powers, ((order + 1, 0), (0, 0))))
-
-
-@np.errstate(all="ignore")
-def coefficients_at(box: Box[Plant], points: Array) -> Coefficients:
-    """The plants at many points at once. For a search: rounding differs from `Box.member`'s."""
-    model = enclosable(box.model)
-    if model is not None:
-        delays = model.samples_of_delay(box.cells(points, points))
-        longest = model.basis(int(delays.max()))
-        b, a = (np.zeros((len(points), c.shape[1])) for c in (longest.b, longest.a))
-        for samples in np.unique(delays).tolist():
-            own, basis = delays == samples, model.basis(samples)
-            values = model.enclose(box.cells(points[own], points[own]), samples).centre
-            b[own, : basis.b.shape[1]], a[own] = values @ basis.b, values @ basis.a
-        b, a = b / a[:, :1], a / a[:, :1]
-        if np.isfinite(b).all() and np.isfinite(a).all():
-            return Coefficients(b, a)
-    plants = [box.member(point) for point in points]
-    return Coefficients(stack([plant.b for plant in plants]), stack([plant.a for plant in plants]))
+    return delayed, np.pad(powers, ((order + 1, 0), (0, 0)))

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.integrators import exact_integrators, in_two_floats
 from polyrobust.algebra.polynomials import roots
 from polyrobust.checks import Array
 from polyrobust.model import sampling, systems, text
-from polyrobust.model.systems import SystemLike
+from polyrobust.model.systems import SystemLike, Transfer
+from polyrobust.model.uncertainty import Stacks, stacked, unstacked
 
 
 def stack(polynomials: list[Array]) -> Array:
@@ -31,6 +36,20 @@ def transfer_function(top: Array, bottom: Array, dt: float, signals: tuple[str, 
 
     num, den = np.array(stack([top, bottom]))
     return control.tf(num, den, dt, inputs=signals[0], outputs=signals[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Unrounded:
+    """The real plant that a `Plant`'s floats stand for. It is computed when a verdict needs it."""
+
+    compute: Callable[[], Sequence[Exact]]
+    delay: int = 0
+
+    @cached_property
+    def polynomials(self) -> tuple[Exact, Exact]:
+        b, a = (c.trimmed() for c in self.compute())
+        b, a = (in_two_floats(c.over(a[:1]), exact_integrators(c)) for c in (b, a))
+        return b.padded(0, self.delay), a
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -54,6 +73,7 @@ class Plant:
     b: Array
     a: Array
     dt: float
+    unrounded: ClassVar[Unrounded | None] = None  # set by `rounded_from`
 
     def __init__(self, b: ArrayLike, a: ArrayLike, dt: float = True) -> None:
         top, bottom = checks.coefficients(b, "b"), checks.coefficients(a, "a")
@@ -63,6 +83,8 @@ class Plant:
             object.__setattr__(self, "b", checks.coefficients(top / bottom[0], "b / a[0]"))
             object.__setattr__(self, "a", checks.coefficients(bottom / bottom[0], "a / a[0]"))
         object.__setattr__(self, "dt", checks.period(dt))
+        if bottom[0] != 1:
+            rounded_from(self, partial(sampling.unrounded_discrete, Transfer(top, bottom)))
 
     @classmethod
     def from_control(
@@ -90,7 +112,8 @@ class Plant:
         wanted = True if dt is None else checks.period(dt)
         if not isinstance(data, Plant) and not own and wanted is not True:
             b, a = sampling.sample(data, wanted, delay)
-            return cls(stack([b])[0], stack([a])[0], wanted)
+            plant = cls(stack([b])[0], stack([a])[0], wanted)
+            return rounded_from(plant, partial(sampling.unrounded_sample, data, wanted, delay))
         b, a = (data.b, data.a) if isinstance(data, Plant) else sampling.from_discrete(data)
         if own == 0 and len(a) > 1:
             raise ValueError(
@@ -101,7 +124,13 @@ class Plant:
         whole, fraction = sampling.split_delay(delay, wanted)
         if fraction:
             raise ValueError(f"delay {delay:g} is not a whole number of a discrete plant's samples")
-        return cls(stack([np.concatenate([np.zeros(whole), b])])[0], stack([a])[0], wanted)
+        plant = cls(stack([np.concatenate([np.zeros(whole), b])])[0], stack([a])[0], wanted)
+        if isinstance(data, Plant):
+            real = data.unrounded
+            return rounded_from(plant, real.compute, real.delay + whole) if real else plant
+        if isinstance(data, Transfer) and a[0] == 1 and not data.unrounded:
+            return plant
+        return rounded_from(plant, partial(sampling.unrounded_discrete, data), whole)
 
     def to_control(self) -> Any:
         """The plant as a python-control ``TransferFunction`` from ``u`` to ``y``."""
@@ -119,3 +148,33 @@ class Plant:
 
     def __str__(self) -> str:
         return f"({text.polynomial(self.b)}) / ({text.polynomial(self.a)}), {text.period(self.dt)}"
+
+
+def rounded_from(plant: Plant, real: Callable[[], Sequence[Exact]], delay: int = 0) -> Plant:
+    """Note on a new plant what it was rounded from: a b and an a, behind some samples of delay."""
+    object.__setattr__(plant, "unrounded", Unrounded(real, delay))
+    return plant
+
+
+def from_matrices(matrices: Sequence[Array], dt: float) -> Plant:
+    """The transfer function of a discrete ``(A, B, C, D)``."""
+    A, B, C, D = matrices
+    plant = Plant(*sampling.from_discrete((A, B, C, D)), dt)
+    return rounded_from(plant, partial(sampling.unrounded_discrete, (A, B, C, D)))
+
+
+def real_polynomials(plant: Plant) -> tuple[Exact, Exact]:
+    """The b and a that a verdict is about."""
+    if plant.unrounded:
+        return plant.unrounded.polynomials
+    return Exact.of(plant.b).trimmed(), Exact.of(plant.a).trimmed()
+
+
+@stacked.register
+def _(example: Plant, members: Sequence[Plant]) -> Stacks:
+    return stack([plant.b for plant in members]), stack([plant.a for plant in members])
+
+
+@unstacked.register
+def _(example: Plant, stacks: Stacks) -> list[Plant]:
+    return [Plant(b, a, example.dt) for b, a in zip(*stacks)]

@@ -13,6 +13,7 @@ from functools import reduce
 from itertools import zip_longest
 
 from polyrobust import checks
+from polyrobust.model.divisors import common_factor
 from polyrobust.model.formula import Formula, Step, inputs_of
 
 Polynomial = list[Formula]  # ascending
@@ -73,13 +74,30 @@ class _Ratio:
                 "the model adds terms with different dead times, but it may have only one, as a "
                 "factor exp(-L*s) of the whole"
             )
-        bottom = self.bottom | other.bottom
-        x, y = (
-            part.expanded(part.top + (bottom - part.bottom), part.gain) for part in (self, other)
-        )
+        terms = _with_common_factor(self, other)
+        bottom = terms[0].bottom | terms[1].bottom
+        x, y = (part.expanded(part.top + (bottom - part.bottom), part.gain) for part in terms)
         zero = self.gain.tape.formula(0)
         total = [a + b if sign > 0 else a - b for a, b in zip_longest(x, y, fillvalue=zero)]
         return _Ratio.of(total, bottom, self.delay)
+
+
+def _with_common_factor(x: _Ratio, y: _Ratio) -> tuple[_Ratio, _Ratio]:
+    """The same terms, with one spelling for any factor that their denominators have in common."""
+    own = x.bottom - y.bottom, y.bottom - x.bottom
+    if not all(own) or not (factored := common_factor(*(x.expanded(f) for f in own))):
+        return x, y
+    shared, *rests = (_Ratio.of(c, Counter(), x.delay) for c in factored)
+    first, second = (
+        _Ratio(
+            term.gain / (shared.gain * rest.gain),
+            term.top,
+            term.bottom - factors + shared.top + rest.top,
+            term.delay,
+        )
+        for term, factors, rest in zip((x, y), own, rests)
+    )
+    return first, second
 
 
 def _convolve(x: Polynomial, y: Polynomial) -> Polynomial:

@@ -10,8 +10,7 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model import domain, parser
-from polyrobust.model.box import Box
-from polyrobust.model.domain import Ranges
+from polyrobust.model.box import Ranges
 from polyrobust.model.formula import Formulas, Tape
 from polyrobust.model.parametric import DEAD_TIME, OpaqueModel, TransferModel
 from polyrobust.model.rational import as_fraction
@@ -35,7 +34,7 @@ def transfer_model(
             entries, delay_formula(Tape(), ranges, delay), checks.period(dt), True
         )
         try:
-            return checked(found, ranges)
+            return found.over(ranges)
         except ValueError:  # the function may still give a plant there, such as one of lower order
             pass
     return OpaqueModel(model, dt, delay)
@@ -68,26 +67,13 @@ def _from_expression(
     entries, dead_time = Formulas.of(tape, [num, den]), delay_formula(tape, ranges, delay, own)
     period = checks.period(True if dt is None else dt)
     source = (expression, delay) if isinstance(expression, str) else None
-    return checked(TransferModel(entries, dead_time, period, continuous, source), ranges)
+    return TransferModel(entries, dead_time, period, continuous, source).over(ranges)
 
 
 def require_used(names: Sequence[str], used: set[str]) -> None:
     for name in names:
         if name not in used:
             raise ValueError(f"the parameter {name!r:.60} is not used in the model")
-
-
-def checked(model: TransferModel, ranges: Ranges) -> TransferModel:
-    """The model, if it is a proper plant of one order all over the box."""
-    if isinstance(model.entries, Formulas):
-        domain.require_defined(model.entries, ranges)
-        lead, role = model.entries.outputs[1][0], "the denominator's leading coefficient"
-        domain.require(model.entries, lead, ranges, "non-zero", role)
-    domain.require_defined(model.delay, ranges)
-    domain.require(
-        model.delay, int(model.delay.outputs[0]), ranges, "non-negative", "the dead time"
-    )
-    return model
 
 
 def _padded_fraction(result: Any) -> list[Array]:
@@ -98,13 +84,3 @@ def _padded_fraction(result: Any) -> list[Array]:
     if num.ndim != 1 or den.ndim != 1 or any(getattr(x, "constant", x) != 0 for x in num[:surplus]):
         raise ValueError("not a proper transfer function")
     return [np.array([0] * (len(den) - len(num)) + list(num[surplus:]), dtype=object), den]
-
-
-def grown_box(box: Box[Any], factor: float) -> Box[Any]:
-    """The stretched box. A `ValueError` says that the model is not defined all over it."""
-    grown = box.grown(factor)
-    if isinstance(box.model, TransferModel):
-        checked(box.model, grown.ranges)
-    elif isinstance(entries := getattr(box.model, "entries", None), Formulas):
-        domain.require_defined(entries, grown.ranges)
-    return grown

@@ -1,17 +1,23 @@
 """The zero-order hold, with any dead time, and transfer functions from matrices.
 
 A plant is sampled in state space, by the exponential of a balanced matrix. Its polynomials are
-then formed exactly and rounded once. A plant that this rounding would change is refused.
+then formed exactly and rounded once. A plant that this rounding would change much is refused. For a
+verdict, the same is done to twice the digits, so that the rounding decides nothing.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
-from polyrobust.algebra.exact import Exact, transfer
-from polyrobust.algebra.integrators import integrating_modes, with_exact_integrators
+from polyrobust.algebra.exact import Exact, exponential, transfer
+from polyrobust.algebra.integrators import (
+    exact_integrators,
+    in_two_floats,
+    integrating_modes,
+    with_exact_integrators,
+)
 from polyrobust.checks import MAX_DELAY, MAX_STATES, Array, finite_array, number, within_limit
 from polyrobust.model.systems import Matrices, Transfer
 
@@ -32,19 +38,35 @@ def split_delay(delay: float, dt: float) -> tuple[int, float]:
     return math.floor(samples), samples % 1
 
 
-def hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """The matrices that advance ``x' = A x + B u`` by `dt` under a constant input."""
-    from scipy.linalg import expm, matrix_balance
+def _held_system(A: Array, B: Array) -> tuple[Array, Array]:
+    """``[[A, B], [0, 0]]`` balanced by powers of two, and what its exponential is multiplied by."""
+    from scipy.linalg import matrix_balance
 
     n, m = B.shape
-    with np.errstate(all="ignore"):
-        _, (scale, _) = matrix_balance(A * dt, permute=False, separate=True)
-        size = np.abs(B * dt / scale[:, None]).max(axis=0)
-        scale = np.concatenate([scale, 1 / np.where(size > 0, size, 1)])
-        joined = np.vstack([np.hstack([A, B]) * dt, np.zeros((m, n + m))])
-        step = expm(joined * scale / scale[:, None]) * scale[:, None] / scale
+    _, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    size = np.abs(B / scale[:, None]).max(axis=0)
+    scale = np.concatenate([scale, 2.0 ** -np.frexp(size)[1]])
+    back = scale[:, None] / scale
+    return np.vstack([np.hstack([A, B]), np.zeros((m, n + m))]) / back, back
+
+
+@np.errstate(all="ignore")
+def hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
+    """The matrices that advance ``x' = A x + B u`` by `dt` under a constant input."""
+    from scipy.linalg import expm
+
+    joined, back = _held_system(A * dt, B * dt)
+    step, n = expm(joined) * back, len(A)
     if not np.isfinite(step).all():
         raise ValueError("dt is too long for this plant: its response overflows in one sample")
+    return step[:n, :n], step[:n, n:]
+
+
+@np.errstate(all="ignore")
+def _precise_hold(A: Array, B: Array, dt: float) -> tuple[Exact, Exact]:
+    joined, back = _held_system(A * dt, B * dt)
+    step, scale, n = exponential(joined), Exact.of(back), len(A)
+    step = Exact(step.numerators * scale.numerators, step.denominator * scale.denominator)
     return step[:n, :n], step[:n, n:]
 
 
@@ -82,54 +104,87 @@ def from_discrete(system: Transfer | Matrices) -> tuple[Array, Array]:
     if isinstance(system, Transfer) or not len(system[0]):
         return to_polynomials(system)
     b, a = exact_polynomials(system)
-    zeros = int(np.argmax(b.about_one().numerators[::-1] != 0))
+
     poles = integrating_modes(
         _balanced(system[0] - np.eye(len(system[0]))), a.about_one().rounded(), 1
     )
     den = with_exact_integrators(a, poles)
     _require_faithful(den, np.linalg.eigvals(system[0] - np.eye(len(system[0]))), poles)
-    return with_exact_integrators(b, zeros), den
+    return with_exact_integrators(b, exact_integrators(b)), den
 
 
-def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array, Array]:
-    """``(b, a)`` of a continuous system behind a zero-order hold and a dead time.
-
-    With a fractional delay each sample sees the old input first and then the new one, so two
-    input matrices make it exact.
-    """
-    whole, fraction = split_delay(delay, dt)
+def unrounded_discrete(system: Transfer | Matrices) -> tuple[Exact, Exact]:
+    """What `from_discrete` rounds."""
     if isinstance(system, Transfer):
-        within_limit(len(system.den) - 1, MAX_STATES, "the degree of den")
-        with np.errstate(all="ignore"):
-            A, B, C, D = system.matrices(time_unit=dt)
-        finite_array([*A.flat, *C.flat, 0], "the plant, in units of dt,")
-    else:
-        A, B, C, D = system[0] * dt, system[1] * dt, *system[2:]
+        return system.unrounded or (Exact.of(system.num), Exact.of(system.den))
+    return exact_polynomials(system) if len(system[0]) else (Exact.of(system[3][0]), Exact.of([1]))
+
+
+def _per_sample(system: Transfer | Matrices, dt: float) -> Matrices:
+    """A continuous system with the sampling period as its unit of time."""
+    if not isinstance(system, Transfer):
+        return system[0] * dt, system[1] * dt, *system[2:]
+    within_limit(len(system.den) - 1, MAX_STATES, "the degree of den")
+    with np.errstate(all="ignore"):
+        A, B, C, D = system.matrices(time_unit=dt)
+    finite_array([*A.flat, *C.flat, 0], "the plant, in units of dt,")
+    return A, B, C, D
+
+
+def _held_polynomials(
+    system: Matrices, whole: int, fraction: float, hold: Callable[..., tuple[Any, Any]]
+) -> tuple[Exact, Exact]:
+    """With a fractional delay each sample sees the old input first, and then the new one."""
+    A, B, C, D = system
     if not len(A):
-        return np.concatenate([np.zeros(whole + (fraction > 0)), D[0]]), np.ones(1)
+        return Exact.of(D[0]).padded(0, whole + (fraction > 0)), Exact.of([1])
     advance, new = hold(A, B, 1 - fraction)
-    old = np.zeros_like(new)
+    old = np.zeros(B.shape)
     if fraction:
         first, entered = hold(A, B, fraction)
         advance, old = advance @ first, advance @ entered
-    paths, a = transfer(advance, np.hstack([new, old]), C)
+    paths, a = transfer(advance, Exact.stack([Exact.of(new), Exact.of(old)], -2)[..., 0], C)
     b = paths[0, 0] + paths[0, 1].padded(0, 1) + (a * Exact.of(D[0])).padded(0, int(fraction > 0))
-    # A zero at s = 0 goes to z = 1 if it cancels a pole, and so does the first that does not.
+    return b.padded(0, whole), a
+
+
+def _roots_at_zero(c: Array) -> int:
+    return len(c) - len(np.trim_zeros(c, "b"))
+
+
+def sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Array, Array]:
+    """``(b, a)`` of a continuous system behind a zero-order hold and a dead time."""
+    delays, matrices = split_delay(delay, dt), _per_sample(system, dt)
+    b, a = _held_polynomials(matrices, *delays, hold)
+    if not len(A := matrices[0]):
+        return b.rounded(), a.rounded()
     continuous = to_polynomials(system)
-    zeros, poles = (len(c) - len(np.trim_zeros(c, "b")) for c in continuous)
+    zeros, poles = map(_roots_at_zero, continuous)
     if not isinstance(system, Transfer):
         # Balancing would magnify entries that are mere rounding, so it is kept for poor units.
         given, balanced = system[0], _balanced(system[0])
         poorly_scaled = np.abs(given).max() > _POOR_SCALING * np.abs(balanced).max()
         poles = integrating_modes(balanced if poorly_scaled else given, continuous[1])
-    zeros = min(zeros, poles + 1, len(A))
     den = with_exact_integrators(a, poles)
     try:
         _require_faithful(den, np.expm1(np.linalg.eigvals(A)), poles)
     except ValueError:
         _name_common_factors(system)
         raise
-    return with_exact_integrators(b.padded(0, whole), zeros), den
+    return with_exact_integrators(b, zeros_at_one(zeros, poles, len(A))), den
+
+
+def zeros_at_one(zeros: int, poles: int, order: int) -> int:
+    """A zero at s = 0 goes to z = 1 if it cancels a pole, and so does the first that does not."""
+    return min(zeros, poles + 1, order)
+
+
+def unrounded_sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Exact, Exact]:
+    """What `sample` rounds, to some 32 digits."""
+    matrices = _per_sample(system, dt)
+    b, a = _held_polynomials(matrices, *split_delay(delay, dt), _precise_hold)
+    zeros, poles = map(_roots_at_zero, to_polynomials(system))
+    return in_two_floats(b, zeros_at_one(zeros, poles, len(matrices[0]))), in_two_floats(a, poles)
 
 
 def _balanced(A: Array) -> Array:

@@ -14,7 +14,7 @@ from polyrobust import checks
 from polyrobust.algebra.bounds import Bound
 from polyrobust.algebra.dominant import on_dominant_poles
 from polyrobust.checks import Array
-from polyrobust.model.weights import Weight, reciprocal_magnitude
+from polyrobust.model.weights import Weight, WeightLike
 
 TIME_CONSTANTS_TO_SETTLE = 4  # to within 2%
 
@@ -147,10 +147,11 @@ class SensitivityBound:
         object.__setattr__(self, "per_sample", bool(per_sample))
 
     @classmethod
-    def from_weight(cls, kind: Sensitivity, weight: Weight) -> SensitivityBound:
-        """The bound ``|weight sensitivity| < 1``, with a limit 0.1% under ``1 / |weight|``.
+    def from_weight(cls, kind: Sensitivity, weight: WeightLike) -> SensitivityBound:
+        """The bound ``|weight sensitivity| < 1``, at every frequency.
 
-        `weight` is a system, or a formula in s or z.
+        `weight` is a system, or a formula in s or z. A verdict is on the weight itself. The bound's
+        `limit` and `band` show it, as lines within 0.1% under ``1 / |weight|``.
 
         Examples
         --------
@@ -160,8 +161,7 @@ class SensitivityBound:
         >>> round(bound.limit[0], 2), round(bound.limit[-1], 2)
         (5.0, 0.5)
         """
-        band, limit, dt = reciprocal_magnitude(weight)
-        return cls(kind, limit.tolist(), band.tolist(), per_sample=dt is True)
+        return WeightedBound(kind, Weight.of(weight))
 
     @classmethod
     def delay_margin(cls, delay: float, dt: float) -> SensitivityBound:
@@ -174,6 +174,22 @@ class SensitivityBound:
         limit = 1 / (2 * np.sin(np.minimum(band * delay, math.pi) / 2))
         sag = (band[1] / band[0] - 1) ** 2 / 2  # chords lie above this convex curve
         return cls("complementary", [limit[0], *(limit / (1 + sag))], [0, *band])
+
+
+@dataclass(frozen=True, init=False)
+class WeightedBound(SensitivityBound):
+    """``|weight sensitivity| < level``."""
+
+    weight: Weight = field(kw_only=True)
+    level: float = 1.0
+
+    def __init__(self, kind: Sensitivity, weight: Weight, level: float = 1.0) -> None:
+        band, limit = weight.lines()
+        super().__init__(
+            kind, (level * limit).tolist(), band.tolist(), per_sample=weight.dt is True
+        )
+        object.__setattr__(self, "weight", weight)
+        object.__setattr__(self, "level", level)
 
 
 SensitivityBounds = tuple[SensitivityBound, ...]
@@ -240,35 +256,7 @@ def pole_bounds(spec: PoleSpec, dt: float) -> tuple[Bound, ...]:
 
 
 def scaled(bound: SensitivityBound, factor: float) -> SensitivityBound:
+    if isinstance(bound, WeightedBound):
+        return WeightedBound(bound.kind, bound.weight, factor * bound.level)
     limits = [factor * limit for limit in bound.limit]
     return SensitivityBound(bound.kind, limits, bound.band, per_sample=bound.per_sample)
-
-
-def band_in_radians(bound: SensitivityBound, dt: float) -> Array:
-    """Per sample, or per second in continuous time. It is empty for a bound on all frequencies."""
-    if bound.per_sample and not dt:
-        raise ValueError("the bound's weight or band is discrete, but the system is continuous")
-    band = np.multiply(bound.band or (), 1.0 if bound.per_sample else dt or 1.0)
-    if dt and len(band) and band[0] >= math.pi:
-        raise ValueError(f"band starts above the Nyquist frequency of {math.pi / dt:g} rad/s")
-    return band
-
-
-def band_knots(bound: SensitivityBound, dt: float) -> Array:
-    """The band as fractions of the Nyquist frequency."""
-    return np.array([0.0, 1.0]) if bound.band is None else band_in_radians(bound, dt) / math.pi
-
-
-def least_limit(bound: SensitivityBound, dt: float, t: Array, half: Array) -> Array:
-    """The bound's least limit on each stretch ``t +- half``, in fractions of Nyquist."""
-    knots, limits = band_knots(bound, dt), np.array(bound.limit)
-    at_ends = np.interp([t - half, t + half], knots, limits).min(axis=0)
-    between = np.abs(knots - t[:, None]) < half[:, None]
-    return np.minimum(at_ends, np.where(between, limits, np.inf).min(axis=1))
-
-
-def limits_on(bound: SensitivityBound, t: Array, dt: float) -> tuple[Array, Array]:
-    """The points of `t` within the band, with its knots, and the limit at each."""
-    knots = band_knots(bound, dt)
-    inside = np.union1d(t[(t > knots[0]) & (t < knots[-1])], np.minimum(knots, 1))
-    return inside, np.interp(inside, knots, bound.limit)

@@ -1,12 +1,13 @@
 """Read the linear systems of python-control and SciPy, without importing either."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from polyrobust.algebra.exact import Exact, from_roots
 from polyrobust.checks import (
     MAX_STATES,
     Array,
@@ -35,6 +36,7 @@ class Transfer:
 
     num: Array
     den: Array
+    unrounded: tuple[Exact, Exact] | None = None  # where they were multiplied out from roots
 
     @classmethod
     def of(cls, num: Any, den: Any) -> "Transfer":
@@ -95,6 +97,8 @@ def read(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float 
             require_siso(system.ninputs, system.noutputs, name)
             num, den = system.num[0][0], system.den[0][0]
         data = Transfer.of(num, den)
+        if from_scipy and hasattr(system, "gain"):
+            data = replace(data, unrounded=_multiplied_out(system))
         static = len(data.den) == 1
     if system.dt is not None:
         return data, period(system.dt, continuous=True)
@@ -106,6 +110,12 @@ def read(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float 
             "with its sampling period"
         )
     return data, None
+
+
+def _multiplied_out(system: Any) -> tuple[Exact, Exact]:
+    """Of SciPy's zeros, poles and gain."""
+    top, bottom = (from_roots(np.array(z, dtype=complex)) for z in (system.zeros, system.poles))
+    return (top * Exact.of([system.gain])).padded(0, len(system.poles) - len(system.zeros)), bottom
 
 
 def read_siso(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float | None]:

@@ -15,8 +15,7 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.model import domain
-from polyrobust.model.box import Box, Parameters, some_points
-from polyrobust.model.domain import Ranges
+from polyrobust.model.box import Ranges, spread_over, thinned
 from polyrobust.model.formula import Formula, Formulas, Tape, replayed
 
 _CHECKED_POINTS = 40
@@ -35,23 +34,26 @@ def traced(
     def trace() -> list[Array]:
         return arrays(function(**{name: tape.parameter(name) for name in ranges}))
 
-    def agrees(formulas: Formulas, parameters: Parameters) -> bool:
+    def agrees(formulas: Formulas, point: Array) -> bool:
+        parameters = dict(zip(ranges, point.tolist()))
         pairs = zip(formulas(parameters), arrays(function(**parameters)), strict=True)
         return all(
             ours.shape == theirs.shape and np.allclose(ours, theirs.astype(float), _AGREEMENT, 0)
             for ours, theirs in pairs
         )
 
-    box: Box[Any] = Box(ranges, lambda parameters: None)
-    some = some_points(box, _CHECKED_POINTS)
-    points = np.vstack([box.limits.T, some, box.drawn(np.random.default_rng(0), _CHECKED_POINTS)])
+    limits = np.array(list(ranges.values()))
+    inside = np.random.default_rng(0).uniform(
+        limits[:, 0], limits[:, 1], (_CHECKED_POINTS, len(limits))
+    )
+    points = np.vstack([limits.T, thinned(spread_over(limits), _CHECKED_POINTS), inside])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             formulas = Formulas.of(tape, trace())
             if not _zeros_change_nothing(tape, trace, ranges) or tape.branched:
                 return None
-            return formulas if all(agrees(formulas, box.named(p)) for p in points) else None
+            return formulas if all(agrees(formulas, p) for p in points) else None
     except Exception:  # code that was written for floats can fail on a formula in any way
         return None
 

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyrobust import clock
 from polyrobust.algebra.cells import Contour, halves
 from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.taylor import Monomials, Taylor
-from polyrobust.analysis.box import AnyFails
+from polyrobust.analysis.loop import AnyFails
 from polyrobust.checks import Array
+from polyrobust.clock import Allowance
 
 _ARCS = 2048  # of each contour, for the distances; they crowd toward its right end
 _CELLS_AT_ONCE = 16
@@ -34,12 +34,13 @@ def stays_inside(
     contours: Sequence[Contour],
     cells: float,
     any_fails: AnyFails,
+    allowance: Allowance,
 ) -> bool:
     """Whether that is proved within so many cells. `closed_loop` takes the corners of some."""
     outlines = list(map(_outline, contours))
     low, high = limits.T[:, None]
     varying = np.flatnonzero(low < high)
-    while (cells := cells - len(low)) >= 0 and not clock.proof_expired():
+    while (cells := cells - len(low)) >= 0 and not allowance.expired:
         batches = np.array_split(np.arange(len(low)), len(low) // _CELLS_AT_ONCE + 1)
         models = (
             closed_loop(low[i], high[i]).extended(Monomials.for_box(len(varying))) for i in batches

@@ -8,18 +8,21 @@ convex region inside it.
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 
-from polyrobust import checks
+from polyrobust import checks, clock
 from polyrobust.algebra.exact import Exact, characteristic
+from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import Verdict, Witness
 from polyrobust.checks import Array
+from polyrobust.clock import Allowance
 from statespace_bridge.analysis import bernstein
 from statespace_bridge.analysis.search import Members
-from statespace_bridge.analysis.target import Target
+from statespace_bridge.analysis.target import RegionTarget
 from statespace_bridge.lmi.certificate import certify, work
-from statespace_bridge.model.system import PolytopicSystem, mixtures
+from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import candidates
 
@@ -28,14 +31,17 @@ _MAX_CERTIFICATES = 20  # one for each piece of the hull
 _MAX_BISECTED = 8  # vertices; halving a larger hull gains too little
 
 
-def judge_hull(
+def judge_matrices(
     system: PolytopicSystem,
     K: Array,
     target: Target,
     certified: Region | None = None,
-    prove: bool = True,
+    allowance: Allowance | None = None,
 ) -> Verdict:
-    """`certified` is a region for which the caller has rechecked a certificate of this gain."""
+    """`certified` is a region for which the caller has rechecked a certificate of this gain.
+
+    With no allowance, it only looks for a witness.
+    """
     with np.errstate(all="ignore"):
         closed = checks.finite_array(system.A - system.B @ K, "A - B K")
     exact = Exact.of(system.A) - Exact.of(system.B) @ Exact.of(K)
@@ -44,11 +50,13 @@ def judge_hull(
         members.climb(measured)
     proof, witness = None, None
     worst = members.confirmed_outside(exact, target)
-    if worst is None and prove:
+    if worst is None and allowance:
         if certified:
             proof = f"a rechecked LMI certificate in {certified}"
-        elif not (proof := _prove(system, K, exact, target, members)):
-            worst = members.confirmed_outside(exact, target)
+        else:
+            with clock.handed(allowance):
+                proof = _prove(system, K, exact, target, members)
+            worst = None if proof else members.confirmed_outside(exact, target)
     poles = members.poles if worst is not None else members.trusted_poles(target)
     poles = poles if poles.size else members.poles
     if worst is not None:
@@ -70,9 +78,10 @@ def _prove(
     system: PolytopicSystem, K: Array, exact: Exact, target: Target, members: Members
 ) -> str | None:
     """The proof that succeeded, if any. A suspect that turns up joins `members`."""
-    if len(system) == 1 and not system.dt and target.bounds_decay_alone:
+    continuous = isinstance(target, RegionTarget) and not system.dt
+    if len(system) == 1 and continuous and cast(RegionTarget, target).bounds_decay_alone:
         return None if target.fails_exactly(characteristic(exact)[0]) else "Routh's test, exactly"
-    if target.bounds:
+    if isinstance(target, PoleBounds):
         outcome = bernstein.enclose(exact, target.bounds)
         if outcome is True:
             return "a Bernstein enclosure of the whole hull" if len(system) > 1 else "a root count"
@@ -101,4 +110,5 @@ def _certified(system: PolytopicSystem, K: Array, region: Region, budget: float)
         return False
     spread = np.maximum(np.ptp(closed, axis=0), 1e-300)
     _, halves = bernstein.bisected(np.eye(len(system)), closed / spread)
-    return all(_certified(mixtures(system, half), K, region, budget / 2) for half in halves)
+    parts = (PolytopicSystem(system.uncertainty.mixed(half)) for half in halves)
+    return all(_certified(part, K, region, budget / 2) for part in parts)

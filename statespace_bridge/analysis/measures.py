@@ -16,8 +16,9 @@ from scipy import linalg
 from polyrobust import SensitivityBound
 from polyrobust.algebra.exact import EPS
 from polyrobust.checks import Array
-from polyrobust.model.spec import band_in_radians
-from statespace_bridge.model.interconnection import Interconnection, channel_of
+from polyrobust.model.limits import limit_of
+from statespace_bridge.model.interconnection import Interconnection
+from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.response import gramian
 
 NEGLIGIBLE = 1e-30
@@ -49,22 +50,24 @@ def limit_at(bound: SensitivityBound | None, omega: Array, dt: float) -> Array:
     """Infinite outside the bound's band. No bound is a limit of 1."""
     if bound is None or bound.band is None:
         return np.full(np.shape(omega), bound.limit[0] if bound else 1.0)
-    return np.interp(omega, band_in_radians(bound, dt), bound.limit, np.inf, np.inf)
+    limit = limit_of(bound, dt)
+    tested = (omega >= limit.low) & (omega <= limit.high) & ((omega > 0) | (not limit.vanishes))
+    return np.where(tested, limit.at(omega), np.inf)
 
 
-def _grid(loop: Interconnection, bound: SensitivityBound | None, edges: Array) -> Array:
+def _grid(loop: Interconnection, bound: SensitivityBound | None, edges: Array, fine: bool) -> Array:
     poles = loop.poles[loop.poles.imag >= -1e-3 * np.abs(loop.poles - bool(loop.dt))]
     s = np.log(poles[np.abs(poles) > 0.1]) if loop.dt else poles
     top = math.pi if loop.dt else _BEYOND**3 * max(edges[-1], np.abs(loop.poles).max())
     even = np.geomspace(edges[0], edges[-1] ** 2 / edges[-2], _POINTS_PER_BAND * _BANDS + 1)
     around = s.imag[:, None] + s.real[:, None] * np.array([-1, -0.3, 0.3, 1, 3])
-    knots = band_in_radians(bound, loop.dt) if bound and bound.band else np.zeros(0)
-    knots = np.r_[knots[:: len(knots) // (3 * len(even)) + 1], knots[-1:]]
+    knots = limit_of(bound, loop.dt).knots if bound and bound.band else np.zeros(0)
+    knots = knots if fine else np.r_[knots[:: len(knots) // (3 * len(even)) + 1], knots[-1:]]
     omega = np.unique(np.minimum(np.abs(np.r_[0, even, around.ravel(), knots, top]), top))
     return omega[np.r_[True, np.diff(omega) > 1e-9 * omega[1:]]]
 
 
-def _singular_values(matrices: Array) -> Array:
+def singular_values(matrices: Array) -> Array:
     """The largest two of each, or the only one."""
     if min(matrices.shape[1:]) == 1:
         return np.linalg.norm(matrices, axis=(1, 2))[:, None]
@@ -74,19 +77,20 @@ def _singular_values(matrices: Array) -> Array:
 
 
 def peak_frequencies(
-    loop: Interconnection, bound: SensitivityBound | None, edges: Array
+    loop: Interconnection, bound: SensitivityBound | None, edges: Array, fine: bool = False
 ) -> tuple[Array, Array]:
     """In each band, where each of the two largest singular values peaks, and its ratio there.
 
     With no bound, it is the generalised plant's channel. Both results have a row for each value.
+    If `fine`, every knot of the bound is tried.
     """
-    channel = channel_of(bound)
+    channel = loop.channel_of(bound)
 
     def ratios(omega: Array) -> Array:
-        gains = _singular_values(loop.response(*channel, omega))
+        gains = singular_values(loop.response(*channel, omega))
         return gains / limit_at(bound, omega, loop.dt)[:, None]
 
-    omega = _grid(loop, bound, edges)
+    omega = _grid(loop, bound, edges, fine)
     values = ratios(omega)
     for _ in range(_REFINEMENTS):
         y = values[:, 0]
@@ -108,7 +112,7 @@ def peak_frequencies(
 def log_peaks(loop: Interconnection, bound: SensitivityBound | None, edges: Array) -> Figures:
     """The logarithms of those ratios."""
     omega, ratios = peak_frequencies(loop, bound, edges)
-    output, source = channel_of(bound)
+    output, source = loop.channel_of(bound)
 
     def slopes() -> Array:
         at, rank = omega.ravel(), np.repeat(np.arange(len(omega)), len(edges))
@@ -142,9 +146,9 @@ def log_h2(loop: Interconnection, output: str, source: str) -> Figures:
     return Figures(np.array([math.log(square) / 2]), slopes)
 
 
-def _impulses(loop: Interconnection, output: str, source: str, count: int) -> Array:
+def impulses(channel: Vertex, count: int) -> Array:
     """The impulse response, with time along the first axis. The powers of A come by squaring."""
-    A, states, C, D = loop.channel(output, source)
+    A, states, C, D = channel
     while states.shape[1] < count * D.shape[1]:
         states, A = np.hstack([states, A @ states]), A @ A
     later = (C @ states).reshape(len(C), -1, D.shape[1]).swapaxes(0, 1)
@@ -163,15 +167,15 @@ def log_iae(loop: Interconnection) -> Figures:
     if step > 1 or not loop.dt:
         loop = (loop.unsampled() if loop.dt else loop).tustin(step)
     count = max(int(duration / step) + len(s), _STEPS[0])
-    y = _impulses(loop, "y", "d", count).cumsum(axis=0)
+    y = impulses(loop.channel("y", "d"), count).cumsum(axis=0)
     total = max(float(np.abs(y).sum()), NEGLIGIBLE)
 
     def slopes() -> Array:
-        signals = np.sign(y), _impulses(loop, "y", "added", count)
+        signals = np.sign(y), impulses(loop.channel("y", "added"), count)
         size = 2 ** math.ceil(math.log2(2 * count))
         signs, paths = (np.fft.rfft(signal, size, axis=0) for signal in signals)
         adjoint = np.fft.irfft(paths.conj().swapaxes(1, 2) @ signs, size, axis=0)[:count]
-        seen = _impulses(loop, "seen", "d", count).cumsum(axis=0)
+        seen = impulses(loop.channel("seen", "d"), count).cumsum(axis=0)
         return np.tensordot(adjoint, seen, ([0, 2], [0, 2]))[None] / total
 
     return Figures(np.array([math.log(total * step * period)]), slopes)

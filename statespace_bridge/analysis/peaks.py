@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import linalg
 
 from polyrobust import SensitivityBound
 from polyrobust.checks import Array
-from polyrobust.model.spec import band_in_radians
+from polyrobust.model.limits import Limit, limit_of
 from statespace_bridge.analysis import measures
-from statespace_bridge.model.interconnection import Interconnection, channel_of
+from statespace_bridge.model.interconnection import Interconnection
 
 _LEVEL_TESTS = 600  # Hamiltonians in one proof
 _LEVEL_ROOM = 1e-7  # a gain this near to a level may be one that touches it
+_UNIT = SensitivityBound("output", 1)
+_BELOW_POLES = 1e4  # the slowest pole over this is as good as zero frequency
 _BEYOND_POLES = 1e9  # times the fastest pole: an infinite frequency
 
 
@@ -21,13 +25,13 @@ def peak(loop: Interconnection, bound: SensitivityBound | None) -> tuple[float, 
     s = np.log(loop.poles[np.abs(loop.poles) > 0.1]) if loop.dt else loop.poles
     rates = np.abs(s) + 1e-300 if len(s) else np.ones(1)
     edges = measures.band_edges(rates.min(), rates.max(), loop.dt)
-    omega, ratios = measures.peak_frequencies(loop, bound, edges)
+    omega, ratios = measures.peak_frequencies(loop, bound, edges, fine=True)
     return float(ratios[0].max()), float(omega[0, ratios[0].argmax()])
 
 
 def ratio_at(loop: Interconnection, bound: SensitivityBound | None, omega: float) -> float:
     at = np.array([omega])
-    gain = np.linalg.norm(loop.response(*channel_of(bound), at)[0], 2)
+    gain = np.linalg.norm(loop.response(*loop.channel_of(bound), at)[0], 2)
     return float(gain / measures.limit_at(bound, at, loop.dt)[0])
 
 
@@ -40,15 +44,20 @@ def first_crossing(
     Hamiltonian, so one test between each two of those settles a band. A band whose limit varies is
     halved until its least limit will do. NaN says that the budget ran out.
     """
-    channel, dt = channel_of(bound), loop.dt
+    channel, dt = loop.channel_of(bound), loop.dt
     A, B, C, D = (loop.unsampled() if dt else loop).channel(*channel)
-    top = np.pi if dt else _BEYOND_POLES * np.abs(loop.poles).max()
-    knots = band_in_radians(bound, dt) if bound and bound.band else np.array([0, top])
-    pending = [(knots[0], min(knots[-1], top) if dt else knots[-1])]
+    limit, rates = limit_of(bound or _UNIT, dt), np.abs(loop.poles - bool(dt))
+    top = np.pi if dt else _BEYOND_POLES * max(rates.max(), limit.knots[-1])
+    # Where the limit falls to zero, rounding hides the gain, and nothing is proved.
+    bottom = min(rates.min(), limit.knots[1]) / _BELOW_POLES if limit.vanishes else limit.low
+    pending = [(bottom, min(limit.high, top))]
     for _ in range(_LEVEL_TESTS):
         low, high = pending.pop()
-        ends = np.r_[low, knots[(knots > low) & (knots < high)], high]
-        least = level * measures.limit_at(bound, ends, dt).min()
+        least = level * limit.least(np.array([low]), np.array([high])).item()
+        least *= (2 * np.sin(low / 2)) ** limit.integrators
+        if not least > 0:
+            pending += _halves(limit, low, high)
+            continue
         crossings = np.abs(_hamiltonian_eigenvalues(A, B, C / least, D / least).imag)
         cuts = np.unique(
             np.clip(np.r_[low, high, 2 * np.arctan(crossings / 2) if dt else crossings], low, high)
@@ -59,11 +68,16 @@ def first_crossing(
         if ratios.max() >= 1:
             return float(omega[ratios.argmax()])
         if gains.max() >= least * (1 - _LEVEL_ROOM):
-            middle = ends[len(ends) // 2] if len(ends) > 2 else (low + high) / 2
-            pending += [(low, middle), (middle, high)]
+            pending += _halves(limit, low, high)
         if not pending:
-            return None
+            return np.nan if limit.vanishes else None
     return np.nan
+
+
+def _halves(limit: Limit, low: float, high: float) -> list[tuple[float, float]]:
+    knots = limit.knots[(limit.knots > low) & (limit.knots < high)]
+    middle = knots[len(knots) // 2] if len(knots) else math.sqrt(low * high) or high / 2
+    return [(low, middle), (middle, high)]
 
 
 def _hamiltonian_eigenvalues(A: Array, B: Array, C: Array, D: Array) -> Array:

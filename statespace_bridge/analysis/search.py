@@ -15,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from polyrobust.algebra.exact import Exact, characteristic, mixed
 from polyrobust.algebra.polynomials import confirmed_roots
+from polyrobust.analysis.target import Target
 from polyrobust.checks import Array
-from statespace_bridge.analysis.target import Target
 
 Measure = Callable[[Array], Array]  # of each pole; larger is worse
 

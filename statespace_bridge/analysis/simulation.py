@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 import polyrobust as pr
 from polyrobust import checks
 from polyrobust.checks import Array
-from polyrobust.model.controller import ControllerLike, as_controller
-from polyrobust.model.family import PlantFamily, as_family
-from polyrobust.model.family import listable as listable_family
+from polyrobust.model.controller import ControlLaw, ControllerLike, as_controller
+from polyrobust.model.family import as_family
 from polyrobust.model.runner import Limits, Runner, input_limits
 from polyrobust.model.systems import require_siso
 from statespace_bridge.model.feedback import Runner as StateRunner
@@ -24,7 +23,7 @@ from statespace_bridge.model.feedback import StateFeedback, split_gains
 from statespace_bridge.model.nonlinear import NonlinearPlant, in_range, stepper
 from statespace_bridge.model.output import OutputFeedback, OutputRunner
 from statespace_bridge.model.realisation import Layout
-from statespace_bridge.model.system import Systems, as_system, listable, matrix_stacks
+from statespace_bridge.model.system import PolytopicSystem, Systems, as_system
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,10 +144,7 @@ def simulate_side_by_side(
     plant: Any, controllers: list[Any], scenario: Scenario
 ) -> list[Simulation]:
     """Give each controller an equal stretch of the plant's runs, and the same noise."""
-    laws = [
-        c if isinstance(c, StateFeedback | OutputFeedback) else as_controller(c)
-        for c in controllers
-    ]
+    laws = [c if isinstance(c, ControlLaw) else as_controller(c) for c in controllers]
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a Scenario, not {scenario!r:.60}")
     model = _Model.of(plant, laws[0].dt)
@@ -239,18 +235,16 @@ class _Model:
                 partial(in_range, plant),
             )
         if isinstance(plant, pr.Plant | pr.PlantFamily):  # its dead time may take many states
-            family = listable_family(as_family(plant))
-            limit = min(2 * checks.MAX_DEGREE, math.isqrt(10 * checks.MAX_SAMPLES // len(family)))
-            (A, B, C, D), own = (
-                Layout.of(PlantFamily(list(family)), limit).realise(family.b, family.a),
-                family.dt,
-            )
+            family = as_family(plant)
+            plants = family.uncertainty.listed
+            limit = min(2 * checks.MAX_DEGREE, math.isqrt(10 * checks.MAX_SAMPLES // plants.count))
+            (A, B, C, D), own = Layout.of(plants, limit).realise(*plants.stacks), family.dt
         else:
-            system = listable(as_system(plant).without_integrator())
+            system = PolytopicSystem(as_system(plant).without_integrator().uncertainty.listed)
             system = system.sample(dt) if not system.dt and dt is not True else system
             if system.C is None:
                 raise ValueError("a simulation needs outputs: build the system with C")
-            (A, B, C, D), own = matrix_stacks(system), system.dt
+            (A, B, C, D), own = system.uncertainty.stacks, system.dt
         return cls(
             checks.common_period([own, dt], "the plant and the controller"),
             np.zeros(B.shape[:2]),

@@ -9,7 +9,7 @@ from polyrobust.clock import Progress
 from polyrobust.design.result import timed
 from polyrobust.model.spec import TIME_CONSTANTS_TO_SETTLE, pole_bounds, widest_angle
 from statespace_bridge.design.lmi import LmiObjective, lmi_design
-from statespace_bridge.design.result import judged
+from statespace_bridge.design.result import verified_gain
 from statespace_bridge.lmi.problem import Condition
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import Systems, as_system
@@ -55,7 +55,7 @@ def emulation_design(
                 raise
             break
         notes = (f"designed in continuous time for {continuous}",)
-        closest = judged(sampled, law.sample(dt).K, spec, "emulation", notes=notes)
+        closest = verified_gain(sampled, law.sample(dt).K, spec, "emulation", notes=notes)
         if closest.verdict.holds:
             return closest
     assert closest is not None

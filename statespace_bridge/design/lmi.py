@@ -1,53 +1,51 @@
 """State feedback by linear matrix inequalities.
 
-A spec is replaced by convex regions inside it, which are tried from the coarsest to the finest. In
-the first one whose LMIs are feasible, the objective is minimised. The default objective in a disk
-has a quicker way, in `descent`, whose gain the LMIs only certify. The gain is then verified against
+There are several routes to a gain, which are tried in order, the cheapest first. A Riccati equation
+or a descent serves where it applies. The last route replaces the spec by convex regions inside it,
+and minimises the objective in the first one whose LMIs are feasible. Every gain is verified against
 the spec itself. On a box, the LMIs are those of a few plants, and a plant that fails joins them.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from itertools import chain
-from typing import Literal, get_args
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyrobust import Design, DesignError, PoleSpec, checks, clock
+from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
+from polyrobust.design.policy import RATE_DIVISOR, check_objective
 from polyrobust.design.result import timed
 from polyrobust.model.spec import pole_bounds
-from statespace_bridge.analysis.target import Target
+from statespace_bridge.analysis.target import target_of
 from statespace_bridge.design import objectives
 from statespace_bridge.design.descent import gentle_gains
-from statespace_bridge.design.rates import pole_rates, slowest_rate
-from statespace_bridge.design.result import judged, require_reachable
+from statespace_bridge.design.feasibility import SLACK_STATES, LmiTask, first_solution, reaches_edge
+from statespace_bridge.design.rates import slowest_rate
+from statespace_bridge.design.result import require_reachable, verified_gain
 from statespace_bridge.lmi.certificate import certify, require_affordable
 from statespace_bridge.lmi.problem import CONDITIONS, Condition, Cost, Solution
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.response import h2_norm
+from statespace_bridge.model.member import System
+from statespace_bridge.model.response import decay_shifted, h2_norm
 from statespace_bridge.model.system import (
-    PolytopicSystem,
     Systems,
     as_system,
-    first_members,
     hull_of,
     joined,
+    outline,
 )
-from statespace_bridge.regions.region import Region, farthest_end, is_bounded, real_span
-from statespace_bridge.regions.shapes import disk
-from statespace_bridge.regions.specs import as_target, candidates, stable_region
+from statespace_bridge.regions.region import Region
+from statespace_bridge.regions.specs import candidates, checked_spec, stable_region
 
-_SLACK_STATES = 30  # above this, one solve of the slack condition takes most of a minute
 _SLIGHT_WEIGHT = 1e-3  # on the balanced states, so that no pole stays on the boundary
-_EDGE = 1e-9  # a region that comes this near to the edge of stability reaches it
 _ROUNDED_UP = 1e-6  # covers the rounding in a norm
 
 LmiObjective = Literal["effort", "speed", "h2", "hinf"]
@@ -98,192 +96,155 @@ def lmi_design(
 
     Examples
     --------
+    >>> from statespace_bridge import PolytopicSystem
     >>> system = PolytopicSystem([([[1.1]], [[1]]), ([[1.3]], [[1]])], dt=0.1)
     >>> design = lmi_design(system, PoleSpec(radius=0.9))
     >>> design.controller.K.round(2), design.verdict.basis
     (array([[0.49]]), 'proved')
     """
     plant = as_system(system)
-    target = as_target(spec, plant.dt)
+    target = checked_spec(spec, plant.dt)
     checks.choice(condition, "condition", CONDITIONS)
-    checks.choice(objective, "objective", get_args(LmiObjective))
+    check_objective(objective, LmiObjective, own_norm=True)
     cost = objectives.cost_of(plant, objective, Q, R, disturbance)
     require_reachable(plant, target)
-    method, first = f"LMI ({condition})", first_members(plant)
-    if cost and objective == "h2" and (lq := _lq_design(plant, target, cost, method)):
-        return lq
-    one_large = objective == "effort" and plant.states > _SLACK_STATES and len(plant) == 1
-    if one_large and (gentle := _riccati_design(plant, target, method)):
-        return gentle
-    found: Solution | None = None
-
-    def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
-        nonlocal found
-        notes: tuple[str, ...]
-        working = joined(members)
-        if objective == "effort" and condition == "slack":
-            for K, region in _descended(working, target):
-                certified = region if len(first) == len(plant) else None
-                notes = () if region is target else (f"designed in {region}",)
-                yield Candidate(
-                    partial(judged, plant, K, target, method, certified, notes=notes, region=region)
-                )
-        found = _feasible(working, target, condition, objective, cost)
-        if found is None or not found.certified:
-            return
-        optimised_by = found.problem.condition if plant.states > _SLACK_STATES else condition
-        for solution in objectives.optimised(found, objective, cost, optimised_by):
-            if cost and not objectives.bound_holds(solution, cost):
-                continue
-            used = solution.problem.region
-            notes = () if used is target else (f"designed in {used}",)
-            if optimised_by != condition:
-                notes += (
-                    f"above {_SLACK_STATES} states, the common condition is used if it will do",
-                )
-            missed, bound = [], solution.bound if cost else None
-            if cost and plant.box:
-                missed = objectives.over_the_bound(plant.box, solution, cost)
-                notes += (
-                    f"the bound is proved on the hull of {len(members)} plants, and sampled on "
-                    "the rest of the box",
-                )
-            certified = used if len(first) == len(plant) else None
-            design = partial(judged, plant, solution.K, target, method, certified)
-            yield Candidate(partial(design, notes=notes, region=used, bound=bound), missed=missed)
-
-    closest = exchange(first, propose)
-    if closest and closest.verdict.holds:
-        return closest
-    if found is None:
-        reason = "it reached no answer on the LMIs, or the spec is too narrow for any convex shape"
-        raise DesignError("solver", reason, "Try another condition, or a wider spec.")
-    closest = closest or judged(plant, found.K, target, method, region=found.problem.region)
-    if found.certified and plant.box and closest.verdict.witness:
-        reason = f"each gain missed some plant of the box; in the last, {closest.verdict.witness}"
-        raise DesignError("not-found", reason, "Widen the spec, or narrow the box.", closest)
-    if found.certified:
-        reason = f"the LMIs are feasible, but no solution for {objective!r} passed the recheck"
-        raise DesignError("solver", reason, "Try another condition or objective.", closest)
-    if len(plant) == 1 and (
-        isinstance(target, Region) or not plant.dt or len(pole_bounds(target, plant.dt)) == 1
-    ):
-        reason = "the LMIs of one reachable system have a solution, but it is too ill-conditioned"
-        raise DesignError("solver", reason, "Widen the spec.", closest)
-    advice = "Widen the spec"
-    if condition != "slack":
-        advice += ", try condition='slack'"
-    if plant.inputs == 1 and plant.dt:
-        advice += ", or try polynomial_design"
-    reason = f"the {condition} condition has no solution in {found.problem.region}"
-    raise DesignError("not-found", reason, f"{advice}.", closest)
+    task = LmiTask(plant, target, condition, objective, cost)
+    for route in (_by_regulator, _by_riccati, _by_descent):
+        if design := route(task):
+            return design
+    return _by_lmis(task)
 
 
-def _lq_design(
-    system: PolytopicSystem, target: PoleSpec | Region, cost: Cost, method: str
-) -> Design[StateFeedback] | None:
+def _verified(
+    task: LmiTask, K: Array, certified: Region | None = None, **extras: Any
+) -> Design[StateFeedback]:
+    """A certificate counts only if it was found for all the vertices."""
+    whole = certified if len(outline(task.system)) == len(task.system) else None
+    return verified_gain(task.system, K, task.spec, f"LMI ({task.condition})", whole, **extras)
+
+
+def _region_notes(task: LmiTask, region: Region) -> tuple[str, ...]:
+    return () if region is task.spec else (f"designed in {region}",)
+
+
+def _by_regulator(task: LmiTask) -> Design[StateFeedback] | None:
     """For one system, no gain costs less than the LQ regulator, if that meets the spec."""
-    if len(system) > 1 or (K := objectives.regulator(system, cost)) is None:
+    system, cost = task.system, task.cost
+    if cost is None or task.objective != "h2" or len(system) > 1:
+        return None
+    if (K := objectives.regulator(system, cost)) is None:
         return None
     closed = system.A[0] - system.B[0] @ K
     poles = np.linalg.eigvals(closed)
-    if Target.of(target, system.dt).excess(poles).max() >= 0:
+    if target_of(task.spec, system.dt).excess(poles).max() >= 0:
         return None
-    region = next((r for r in candidates(target, system.dt) if r.contains(poles).all()), None)
+    region = next((r for r in candidates(task.spec, system.dt) if r.contains(poles).all()), None)
     bound = h2_norm(closed, cost.Bd, cost.C - cost.D @ K, system.dt) * (1 + _ROUNDED_UP)
     notes = ("the LQ regulator meets the spec",)
-    design = judged(system, K, target, method, notes=notes, region=region, bound=bound)
+    design = _verified(task, K, notes=notes, region=region, bound=bound)
     return design if design.verdict.holds else None
 
 
-def _riccati_design(
-    system: PolytopicSystem, target: PoleSpec | Region, method: str
-) -> Design[StateFeedback] | None:
+def _by_riccati(task: LmiTask) -> Design[StateFeedback] | None:
     """For one large system: the least energy that gives the decay rate, if that meets the spec."""
-    rate = Target.of(target, system.dt).decay or slowest_rate(system) / 4
-    scaled = Coordinates.balanced(system, stable_region(system.dt))
-    ((A, B),), n = system.vertices, system.states
-    shifted = (A * math.exp(rate), B * math.exp(rate)) if system.dt else (A + rate * np.eye(n), B)
-    on_states, on_inputs = np.diag(_SLIGHT_WEIGHT / scaled.states), np.diag(1 / scaled.inputs)
-    cost = Cost("h2", np.eye(n), on_states, on_inputs)
-    if (K := objectives.regulator(hull_of([shifted], system.dt), cost)) is None:
+    system = task.system
+    if task.objective != "effort" or not task.is_large or len(system) > 1:
         return None
-    notes = (f"above {_SLACK_STATES} states, a Riccati equation gives the gain if it will do",)
-    design = judged(system, K, target, method, notes=notes)
+    rate = target_of(task.spec, system.dt).decay or slowest_rate(system) / RATE_DIVISOR
+    scaled = Coordinates.balanced(system, stable_region(system.dt))
+    on_states, on_inputs = np.diag(_SLIGHT_WEIGHT / scaled.states), np.diag(1 / scaled.inputs)
+    cost = Cost("h2", np.eye(system.states), on_states, on_inputs)
+    shifted = hull_of([decay_shifted(*system.vertices[0], rate, system.dt)], system.dt)
+    if (K := objectives.regulator(shifted, cost)) is None:
+        return None
+    notes = (f"above {SLACK_STATES} states, a Riccati equation gives the gain if it will do",)
+    design = _verified(task, K, notes=notes)
     return design if design.verdict.proved else None
 
 
-def _descended(
-    system: PolytopicSystem, target: PoleSpec | Region
-) -> Iterator[tuple[Array, Region]]:
-    """In a disk, gains from a descent that the LMIs then certify, with that disk."""
-    region: Region | None = next(candidates(target, system.dt), None)
-    if not system.dt or region is None or [part.R22.shape for part in region.parts] != [(1, 1)]:
-        return
-    if real_span(region)[1] > 1 - _EDGE:
-        region = objectives.faster(region, slowest_rate(system) / 4, system.dt)
-    if region is None or len(region.parts) > 1:
-        return
-    require_affordable(system, region)
-    condition: Condition = "slack" if system.states <= _SLACK_STATES else "common"
-    for K in gentle_gains(system, region):
-        if (found := certify(system, region, condition, K)) and found.certified:
-            yield K, region
+def _by_descent(task: LmiTask) -> Design[StateFeedback] | None:
+    """For the least effort in a disk: gains from a descent, which the LMIs only certify."""
+    dt, spec_disk = task.system.dt, next(candidates(task.spec, task.system.dt), None)
+    if (task.objective, task.condition) != ("effort", "slack") or not dt or spec_disk is None:
+        return None
+    if [part.R22.shape for part in spec_disk.parts] != [(1, 1)]:
+        return None
+
+    def propose(members: list[System]) -> Iterator[Candidate[StateFeedback]]:
+        working, region = joined(members), cast(Region | None, spec_disk)
+        if reaches_edge(spec_disk, dt):
+            region = objectives.faster(spec_disk, slowest_rate(working) / RATE_DIVISOR, dt)
+        if region is None or len(region.parts) > 1:
+            return
+        require_affordable(working, region)
+        for K in gentle_gains(working, region):
+            solution = certify(working, region, "common" if task.is_large else "slack", K)
+            if solution and solution.certified:
+                notes = _region_notes(task, region)
+                yield Candidate(partial(_verified, task, K, region, notes=notes, region=region))
+
+    design = exchange(outline(task.system), propose)
+    return design if design and design.verdict.holds and design.verdict.basis == "proved" else None
 
 
-def _feasible(
-    system: PolytopicSystem,
-    target: PoleSpec | Region,
-    condition: Condition,
-    objective: LmiObjective,
-    cost: Cost | None,
-) -> Solution | None:
-    """A certified solution in the first region that has one, or else the closest."""
-    poles = np.linalg.eigvals(system.A).ravel().astype(complex)
-    s = np.log(poles[np.abs(poles) > 1e-9]) if system.dt else poles
-    rates, slowest = pole_rates(system), slowest_rate(system)
-    radius = (
-        pole_bounds(target, system.dt)[0].level
-        if system.dt and isinstance(target, PoleSpec)
-        else None
-    )
-    reach = [*np.abs(s.imag), *s.real, -2 * math.log(radius or 1), rates.min(initial=1)]
-    attempts: list[Solution] = []
+def _by_lmis(task: LmiTask) -> Design[StateFeedback]:
+    feasibilities = list[Solution | None]()
 
-    def solved(region: Region | None) -> Solution | None:
-        if region is None or (attempts and clock.expired()):
-            return None
-        # In disks, the slack condition holds wherever the common one does, which is far cheaper.
-        in_disks = all(part.R22.all() for part in region.parts)
-        if condition == "slack" and (in_disks or system.states > _SLACK_STATES):
-            found = certify(system, region, "common")
-            if found and found.certified:
-                return found
-        found = certify(system, region, condition)
-        attempts.extend([found] if found else [])
-        return found if found and found.certified else None
+    def propose(members: list[System]) -> Iterator[Candidate[StateFeedback]]:
+        first = first_solution(replace(task, system=joined(members)))
+        feasibilities.append(first)
+        if first is None or not first.certified:
+            return
+        condition = first.problem.condition if task.is_large else task.condition
+        for solution in objectives.optimised(first, task.objective, task.cost, condition):
+            if not task.cost or objectives.bound_holds(solution, task.cost):
+                yield _candidate(task, solution, condition, len(members))
 
-    ladder = candidates(target, system.dt, math.inf if objective == "speed" else 2 * max(reach))
-    speeds = np.append(
-        rates, objectives.regulator_speed(system, cost) if cost and not system.dt else []
-    )
-    for rung, region in enumerate(chain.from_iterable(_bounded(r, speeds) for r in ladder)):
-        # Every rung holds the spec's disk, so if that alone has no solution, none has.
-        if rung == 1 and radius and not solved(disk(0, radius)):
-            break
-        _, high = real_span(region)
-        at_edge = objective == "effort" and high > bool(system.dt) - _EDGE
-        if at_edge and (found := solved(objectives.faster(region, slowest / 4, system.dt))):
-            return found
-        if found := solved(region):
-            return (at_edge and solved(objectives.faster(region, slowest / 40, system.dt))) or found
-    failed = [attempt for attempt in attempts if not attempt.certified]
-    return max(failed, key=lambda attempt: attempt.margin, default=None)
+    closest = exchange(outline(task.system), propose)
+    if closest and closest.verdict.holds:
+        return closest
+    raise _failure(task, feasibilities[-1], closest)
 
 
-def _bounded(region: Region, rates: Array) -> list[Region]:
-    """An unbounded region leaves the gain unbounded, so it is cut: near the plant, then far."""
-    if is_bounded(region):
-        return [region]
-    fastest = rates.max(initial=farthest_end(region)) or 1.0
-    return [region & disk(0, factor * fastest) for factor in (10, 1000)]
+def _candidate(
+    task: LmiTask, solution: Solution, condition: Condition, members: int
+) -> Candidate[StateFeedback]:
+    region, box, missed = solution.problem.region, task.system.box, []
+    notes, bound = _region_notes(task, region), solution.bound if task.cost else None
+    if condition != task.condition:
+        notes += (f"above {SLACK_STATES} states, the common condition is used if it will do",)
+    if task.cost and box:
+        missed = objectives.over_the_bound(box, solution, task.cost)
+        notes += (
+            f"the bound is proved on the hull of {members} plants, and sampled on the rest of the "
+            "box",
+        )
+    design = partial(_verified, task, solution.K, region, notes=notes, region=region, bound=bound)
+    return Candidate(design, missed=missed)
+
+
+def _failure(
+    task: LmiTask, last: Solution | None, closest: Design[StateFeedback] | None
+) -> DesignError:
+    plant, spec = task.system, task.spec
+    if last is None:
+        reason = "it reached no answer on the LMIs, or the spec is too narrow for any convex shape"
+        return DesignError("solver", reason, "Try another condition, or a wider spec.")
+    closest = closest or _verified(task, last.K, region=last.problem.region)
+    if last.certified and plant.box and closest.verdict.witness:
+        reason = f"each gain missed some plant of the box; in the last, {closest.verdict.witness}"
+        return DesignError("not-found", reason, "Widen the spec, or narrow the box.", closest)
+    if last.certified:
+        reason = f"the LMIs are feasible, but no solution for {task.objective!r} passed the recheck"
+        return DesignError("solver", reason, "Try another condition or objective.", closest)
+    is_convex = isinstance(spec, Region) or not plant.dt or len(pole_bounds(spec, plant.dt)) == 1
+    if len(plant) == 1 and is_convex:
+        reason = "the LMIs of one reachable system have a solution, but it is too ill-conditioned"
+        return DesignError("solver", reason, "Widen the spec.", closest)
+    advice = "Widen the spec"
+    if task.condition != "slack":
+        advice += ", try condition='slack'"
+    if plant.inputs == 1 and plant.dt:
+        advice += ", or try polynomial_design"
+    reason = f"the {task.condition} condition has no solution in {last.problem.region}"
+    return DesignError("not-found", reason, f"{advice}.", closest)

@@ -16,14 +16,15 @@ import numpy as np
 from polyrobust import checks, clock
 from polyrobust.analysis.worst_case import BRIEF, worst_members
 from polyrobust.checks import Array
-from polyrobust.model.box import Box, some_points
+from polyrobust.model.box import ParameterSet
 from statespace_bridge.lmi.certificate import over_epsilons
-from statespace_bridge.lmi.problem import Condition, Cost, Problem, Solution
+from statespace_bridge.lmi.problem import Condition, Cost, LmiProblem, Solution
 from statespace_bridge.lmi.scaling import origin_and_unit
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
 from statespace_bridge.model.matrices import matrix
+from statespace_bridge.model.member import System
 from statespace_bridge.model.response import h2_norm, hinf_norm, lq_gain
-from statespace_bridge.model.system import PolytopicSystem, dynamics_at
+from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import EmptyRegion, Region, real_span
 from statespace_bridge.regions.shapes import disk, half_plane
 from statespace_bridge.regions.specs import stable_region
@@ -36,9 +37,13 @@ def faster(region: Region, rate: float, dt: float) -> Region | None:
     """The part of a region, if any, that decays at `rate` per sample or per second."""
     stable, quick = stable_region(dt), disk(0, math.exp(-rate)) if dt else half_plane(-rate)
     try:
-        return quick if str(region) == str(stable) else region & quick
+        return quick if _same(region, stable) else region & quick
     except EmptyRegion:
         return None
+
+
+def _same(one: Region, other: Region) -> bool:
+    return all(np.array_equal(getattr(one, R), getattr(other, R)) for R in ("R11", "R12", "R22"))
 
 
 def optimised(
@@ -111,7 +116,7 @@ def _fastest(found: Solution) -> list[Solution]:
     return solutions
 
 
-def _recentred(solution: Solution, region: Region) -> Problem:
+def _recentred(solution: Solution, region: Region) -> LmiProblem:
     """The problem for another region: the solution's shape, about that region's right end."""
     problem = solution.rescaled
     origin, unit = origin_and_unit(problem.coordinates.system, region)
@@ -171,15 +176,14 @@ def bound_holds(solution: Solution, cost: Cost) -> bool:
     )
 
 
-def over_the_bound(
-    box: Box[PolytopicSystem], solution: Solution, cost: Cost
-) -> list[PolytopicSystem]:
+def over_the_bound(box: ParameterSet[System], solution: Solution, cost: Cost) -> list[System]:
     """Plants of a box whose norm is above the LMIs' bound."""
 
     def scores(points: Array) -> Array:
-        return _norms(*dynamics_at(box, points), solution, cost)[:, None] - (solution.bound or 0)
+        A, B, *_ = box.members_at(points).stacks
+        return _norms(A, B, solution, cost)[:, None] - (solution.bound or 0)
 
-    seeds = some_points(box, _NORM_SEEDS)
+    seeds = box.seeds(_NORM_SEEDS)
     return list(map(box.member, worst_members(box, scores, BRIEF, 0, seeds).outside))
 
 

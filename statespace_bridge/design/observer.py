@@ -11,10 +11,10 @@ from contextlib import suppress
 import numpy as np
 
 from polyrobust import Design, DesignError, PoleSpec
-from statespace_bridge.analysis.output import judge_output, signal_counts, vertex_of
+from polyrobust.design.result import verified
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.system import PolytopicSystem, first_members, hull_of, nominal_system
+from statespace_bridge.model.system import PolytopicSystem, hull_of, outline, signal_counts
 
 _SPEEDS = (2, 5, 12, 30)  # of the observer, as multiples of the regulator's decay rate
 
@@ -26,8 +26,8 @@ def observer_design(
     (p, _), dt = signal_counts(system), system.dt
     regulated = lmi_design(system.with_integrator() if integrator else system, spec)
     on_x, on_v = np.split(regulated.controller.K, [system.states], axis=1)
-    A, B, C, D = vertex_of(nominal_system(system))
-    duals = (vertex_of(member) for member in first_members(system))
+    A, B, C, D = system.uncertainty.nominal.matrices
+    duals = (member.matrices for member in outline(system))
     dual, r = hull_of(((A.T, C.T) for A, _, C, _ in duals), dt), p * integrator
     attempts = []
     for speed in _SPEEDS:
@@ -45,9 +45,8 @@ def observer_design(
             note = (
                 f"the observer's poles are within radius {radius:.4g}, on the plant that it models"
             )
-            verdict = judge_output(system, law, required, ())
-            attempts.append(Design(law, verdict, system, required, "LMI and observer", (note,)))
-            if verdict.holds:
+            attempts.append(verified(system, law, required, "LMI and observer", (note,)))
+            if attempts[-1].verdict.holds:
                 return attempts[-1]
     if not attempts:
         raise DesignError("not-found", "the dual LMI gave no observer", "Widen the spec.")

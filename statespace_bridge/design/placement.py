@@ -12,7 +12,7 @@ from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.algebra.exact import from_roots, transfer
 from polyrobust.checks import Array
 from polyrobust.design.placement import stable_poles
-from statespace_bridge.design.result import judged, require_reachable
+from statespace_bridge.design.result import require_reachable, verified_gain
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import Systems, as_system
@@ -53,7 +53,9 @@ def place(system: Systems, poles: ArrayLike) -> Design[StateFeedback]:
         raise DesignError(
             "impossible", reason, "Use lmi_design, which leaves such modes alone."
         ) from None
-    design = judged(plant, scaled.gain(-gain, np.eye(plant.states)), PoleSpec(), "pole placement")
+    design = verified_gain(
+        plant, scaled.gain(-gain, np.eye(plant.states)), PoleSpec(), "pole placement"
+    )
     if not design.verdict.holds:
         reason = f"rounding left the loop unstable: {design.verdict.witness}"
         raise DesignError("solver", reason, "Choose poles nearer to the plant's own.", design)

@@ -5,35 +5,33 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 
-from polyrobust import Design, DesignError, PoleSpec, checks
+from polyrobust import Design, DesignError, PoleSpec, clock
 from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.analysis.box import members_outside
+from polyrobust.analysis.requirements import Poles
+from polyrobust.analysis.target import PoleBounds
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
+from polyrobust.design.policy import check_objective
 from polyrobust.design.rates import default_speed_note
 from polyrobust.design.result import timed
 from polyrobust.design.robust import objectives
 from polyrobust.design.robust.problem import Problem
 from polyrobust.design.robust.search import search
 from polyrobust.design.robust.starts import Hint
+from polyrobust.model.box import Mixtures
 from polyrobust.model.spec import as_spec, pole_bounds
-from statespace_bridge.analysis.box import StateBoxLoop
-from statespace_bridge.analysis.target import Target
+from statespace_bridge.analysis.feedback import StateFeedbackLoop
 from statespace_bridge.design.rates import slowest_rate
-from statespace_bridge.design.result import judged, require_reachable
+from statespace_bridge.design.result import require_reachable, verified_gain
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import (
-    PolytopicSystem,
-    Systems,
-    as_system,
-    first_members,
-    joined,
-)
+from statespace_bridge.model.member import System
+from statespace_bridge.model.system import Systems, as_system, joined, outline
 
 PoleObjective = Literal["effort", "speed"]
 
@@ -66,18 +64,18 @@ def polynomial_design(
         As in `polyrobust.robust_design`.
     """
     plant, region = as_system(system), as_spec(spec)
-    checks.choice(objective, "objective", get_args(PoleObjective))
+    check_objective(objective, PoleObjective)
     if plant.inputs != 1 or not plant.dt:
         raise ValueError(f"polynomial_design needs a discrete system with one input, not a {plant}")
     bounds = pole_bounds(region, plant.dt)
     require_reachable(plant, region)
 
-    convex, last = plant.box is None or plant.box.mixture is not None, list[Hint]()
+    convex, last = plant.box is None or isinstance(plant.box, Mixtures), list[Hint]()
 
-    first = first_members(plant)
+    first = outline(plant)
     rate = slowest_rate(joined(first))
 
-    def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[StateFeedback]]:
+    def propose(members: list[System]) -> Iterator[Candidate[StateFeedback]]:
         exact = Exact.stack([_columns(member) for member in members])
         on_gains = (np.arange(plant.states + 1) > 0)[:, None]
         feedback = Polynomials.of(Exact(exact.numerators * on_gains, exact.denominator))
@@ -87,16 +85,17 @@ def polynomial_design(
             last.append(Hint.of(best))
             K, missed = best.x[None, 1:] / best.x[0], []
             if plant.box and not best.shortfall:
-                reached = Target(region, plant.dt, None, best.problem.thresholds(best.levels))
-                on_box = StateBoxLoop(plant, plant.box, K, reached)
-                missed = members_outside(on_box, surely=objective == "speed")
+                reached = PoleBounds(region, plant.dt, best.problem.thresholds(best.levels))
+                allowance = clock.allowance() if objective == "speed" else None
+                loop = StateFeedbackLoop.closing(plant, K)
+                missed = members_outside(loop, Poles(reached), allowance)
             radius = best.problem.bounds[0].level
             notes = (
                 (default_speed_note(-math.log(radius), plant.dt),)
                 if radius < bounds[0].level
                 else ()
             )
-            design = partial(judged, plant, K, region, "polynomial route", notes=notes)
+            design = partial(verified_gain, plant, K, region, "polynomial route", notes=notes)
             yield Candidate(design, not best.shortfall, missed)
 
     chosen = np.unique(np.linspace(0, len(first) - 1, _FIRST_VERTICES).astype(int))
@@ -107,8 +106,8 @@ def polynomial_design(
     raise DesignError("not-found", f"no gain met the spec{found}", "Widen the spec.", closest)
 
 
-def _columns(member: PolytopicSystem) -> Exact:
+def _columns(member: System) -> Exact:
     """``det(zI - A)`` and the entries of ``adj(zI - A) B``, which (1, K) mixes into the loop's."""
-    ((A, B),) = member.vertices
+    A, B, *_ = member.matrices
     adjugate, determinant = transfer(A, B, np.eye(len(A)))
     return Exact.stack([determinant, *(adjugate[i, 0] for i in range(len(A)))])

@@ -9,19 +9,13 @@ import numpy as np
 
 from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.checks import Array
+from polyrobust.design.result import verified
 from polyrobust.model import text
-from statespace_bridge.analysis.target import Target
-from statespace_bridge.analysis.verification import judge
+from statespace_bridge.analysis.feedback import StateFeedbackLoop
+from statespace_bridge.analysis.target import target_of
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback, feedback_for
-from statespace_bridge.model.system import (
-    PolytopicSystem,
-    first_members,
-    first_points,
-    hull_of,
-    joined,
-    matrix_stacks,
-)
+from statespace_bridge.model.system import PolytopicSystem, hull_of
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import stable_region
 
@@ -31,7 +25,7 @@ _ON_THE_EDGE = 1e-12  # a mode this near to the spec's edge is not inside it
 _RANK_LOST = 1e-11  # a singular value under this is zero
 
 
-def judged(
+def verified_gain(
     system: PolytopicSystem,
     K: Array,
     spec: PoleSpec | Region,
@@ -39,9 +33,10 @@ def judged(
     certified: Region | None = None,
     **extras: Any,
 ) -> Design[StateFeedback]:
-    """A design with its verdict, whatever that is."""
-    verdict = judge(system, K, spec, certified)
-    return Design(feedback_for(system, K), verdict, system, spec, method, **extras)
+    """In the region `certified`, the caller has a certificate for the hull of the vertices."""
+    law = feedback_for(system, K)
+    loop = StateFeedbackLoop.closing(system, law, certified).simplest
+    return verified(system, law, spec, method, loop=loop, **extras)
 
 
 def require_reachable(
@@ -55,7 +50,7 @@ def require_reachable(
 
     `pair` takes a member's matrices, and gives the A and B to test: for an observer, their duals.
     """
-    target = Target.of(spec, system.dt)
+    target = target_of(spec, system.dt)
     outside = unreachable_modes(system, pair, lambda z: target.excess(z) >= -_ON_THE_EDGE)
     for name, pole in outside:
         raise DesignError(
@@ -70,11 +65,8 @@ def unreachable_modes(
     system: PolytopicSystem, pair: Pair, chosen: Callable[[Array], Array]
 ) -> Iterator[tuple[str, complex]]:
     """Those of the `chosen` poles that no input reaches, each with the name of its member."""
-    vertices = zip(*matrix_stacks(joined(first_members(system))))
-    members, box = hull_of((pair(*vertex) for vertex in vertices), system.dt), system.box
-    names = [f"vertex {j}" if len(system) > 1 else "the system" for j in range(len(members))]
-    if box and box.model and not box.mixture:
-        names = [f"the plant with {text.assignments(box.named(p))}" for p in first_points(box)]
+    names, systems = zip(*system.uncertainty.outline)
+    members = hull_of((pair(*member.matrices) for member in systems), system.dt)
     scaled = Coordinates.balanced(members, stable_region(system.dt))
     for name, A, B, given in zip(names, scaled.A, scaled.B, members.vertices):
         modes = np.linalg.eigvals(A).astype(complex)

@@ -12,11 +12,11 @@ from polyrobust.algebra.exact import Exact, characteristic
 from polyrobust.export.c99 import CType, render, require_stable_at_limits, rounded
 from polyrobust.export.files import PathLike
 from polyrobust.model.runner import Limits, input_limits
-from statespace_bridge.analysis.verification import judge, verify
+from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for, split_gains
 from statespace_bridge.model.output import OutputFeedback, tracking_gain
 from statespace_bridge.model.system import as_system
-from statespace_bridge.regions.specs import as_target
+from statespace_bridge.regions.specs import checked_spec
 
 
 def export_c(
@@ -49,14 +49,14 @@ def export_c(
         raise ValueError("design is continuous, and C needs samples: use emulation_design")
     on_x, on_v, on_w, outputs = split_gains(law)
     system, _ = loop_for(design.plants, law)
-    if len(outputs):
-        system = system.without_integrator().with_integrator(rounded(outputs, ctype))
-    verdict = judge(system, rounded(law.K, ctype), as_target(design.spec, system.dt))
+    integrated = rounded(outputs, ctype) if len(outputs) else None
+    held = replace(law, K=rounded(law.K, ctype), W=rounded(on_w, ctype), integrated=integrated)
+    verdict = verify(system, held, design.spec, sensitivity_bounds=design.sensitivity_bounds)
     values = {"on_x": on_x, "on_v": on_v, "on_w": on_w, "outputs": outputs, "hold": anti_windup}
     values["limits"] = list(zip(*input_limits(limits, len(on_x))))
     return render(
         "statespace_bridge",
-        replace(design, spec=as_target(design.spec, system.dt)),
+        replace(design, spec=checked_spec(design.spec, system.dt)),
         verdict,
         path,
         name,
@@ -78,8 +78,10 @@ def _export_output(
     if not law.dt:
         raise ValueError("design is continuous, and C needs samples: design on the sampled plant")
     unit, ends = np.eye(law.order), input_limits(limits, len(law.D))
-    change, B, C, D = (rounded(M, ctype) for M in (law.A - unit, law.B, law.C, law.D))
-    held, spec = OutputFeedback(unit + change, B, C, D, law.dt), as_target(design.spec, system.dt)
+    matrices = law.A - unit, law.B, law.C, law.D, law.Bw, law.Dw
+    change, B, C, D, Bw, Dw = (rounded(M, ctype) for M in matrices)
+    held = OutputFeedback(unit + change, B, C, D, law.dt, Bw=Bw, Dw=Dw)
+    spec = checked_spec(design.spec, system.dt)
     verdict = verify(system, held, spec, sensitivity_bounds=design.sensitivity_bounds)
     tracks = bool(anti_windup and law.order and np.isfinite(ends).any())
     L = rounded(tracking_gain(law), ctype) if tracks else np.zeros(C.T.shape)

@@ -2,37 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, cast
 
 from polyrobust import Design, PoleSpec, checks
 from polyrobust.export import storage
 from polyrobust.export.boxes import Record, decode_box, decode_model, encode_box, encode_model
 from polyrobust.export.files import PathLike
-from polyrobust.model.domain import Ranges
-from polyrobust.model.family import family_of_box, listed
+from polyrobust.model.box import Box, Ranges
+from polyrobust.model.family import listed
 from polyrobust.model.formula import Formulas
-from polyrobust.model.plant import Plant
-from polyrobust.model.spec import SensitivityBound, stated_bounds
+from polyrobust.model.parametric import TransferModel
+from polyrobust.model.spec import stated_bounds
+from polyrobust.model.uncertainty import Hull, Uncertainty
 from statespace_bridge.analysis.verification import verify
+from statespace_bridge.model.conversions import checked_hull
 from statespace_bridge.model.feedback import StateFeedback, loop_for
 from statespace_bridge.model.matrices import matrix
+from statespace_bridge.model.member import System
 from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.parametric import PlantModel, Realised
-from statespace_bridge.model.realisation import Layout
-from statespace_bridge.model.system import (
-    PolytopicSystem,
-    SystemModel,
-    as_system,
-    hull_of,
-    listable,
-    matrix_stacks,
-    model_of,
-    system_of_box,
-)
+from statespace_bridge.model.parametric import Matrices, Realised, Rewired, SystemModel
+from statespace_bridge.model.system import PolytopicSystem, as_system
 from statespace_bridge.model.transfer_matrix import TransferMatrix
 from statespace_bridge.regions.region import Region
-from statespace_bridge.regions.specs import as_target
+from statespace_bridge.regions.specs import checked_spec
 
 
 def save(design: Design[Any], path: PathLike) -> None:
@@ -46,27 +40,36 @@ def save(design: Design[Any], path: PathLike) -> None:
         if isinstance(law, StateFeedback)
         else as_system(design.plants)
     )
-    design = replace(design, spec=as_target(design.spec, system.dt))
+    design = replace(design, spec=checked_spec(design.spec, system.dt))
     by_region = isinstance(design.spec, Region)
-    model = _encode_model(model_of(system))
+    box = system.box and encode_box(system.box, lambda member: {"matrices": member.matrices})
+    example, lists = system.uncertainty.example, not (box and box.get("model"))
     body = {
         "kind": "state-feedback" if by_state else "output-feedback",
-        "controller": asdict(law),
+        "controller": controller_record(law),
         "spec": None if by_region else stated_bounds(design.spec),
         "spec_region": asdict(design.spec) if by_region else None,
         "region": design.region and asdict(design.region),
         "bound": design.bound,
         "system": {
-            "vertices": [] if model else list(zip(*matrix_stacks(listable(system)))),
+            "vertices": list(zip(*system.uncertainty.listed.stacks)) if lists else [],
             "dt": system.dt,
             "integrated": system.integrated,
         },
     }
-    if not by_state:
+    if design.sensitivity_bounds or not by_state:
         body["sensitivity_bounds"] = storage.encode_bounds(design.sensitivity_bounds)
-    if system.box:
-        body["box"] = encode_box(system.box, model, _encode_member) | {"model": model}
+    if box:
+        body["box"] = {"model": None} | box
+    elif example.rounded:  # older releases skip these
+        unreduced = example.unreduced and example.unreduced.matrices
+        body["rounded"] = {"padded": example.padded, "unreduced": unreduced}
     return storage.write(design, body, path)
+
+
+def controller_record(law: Any) -> Record:
+    """The arguments that build a controller. A reference path of zeros is left out."""
+    return {k: v for k, v in asdict(law).items() if k not in ("Bw", "Dw") or v.any()}
 
 
 def load(path: PathLike) -> Design[Any]:
@@ -79,17 +82,29 @@ def _decode(record: Record) -> Design[Any]:
     kind = StateFeedback if record["kind"] == "state-feedback" else OutputFeedback
     law, saved = kind(**record["controller"]), record["system"]
     integrated = saved["integrated"] and matrix(saved["integrated"], "integrated", None, None)
-    dt, box = checks.period(saved["dt"], continuous=True), None
-    if record.get("box"):
-        box = decode_box(
-            record["box"], _decode_model, lambda s: hull_of([s["matrices"]], dt, integrated)
+    dt, origin = checks.period(saved["dt"], continuous=True), record.get("rounded")
+
+    def members(vertices: Any) -> Sequence[System]:
+        hull, padded = (
+            checked_hull(vertices, dt, integrated, bool(origin)),
+            origin and origin["padded"],
         )
-    if box and box.model:
-        system = system_of_box(box)
+        return [replace(member, padded=bool(padded)) for member in hull.vertices]
+
+    plants: Uncertainty[System]
+    if record.get("box"):
+        vertices = members(saved["vertices"])
+        plants = decode_box(
+            record["box"], _decode_model, lambda s: members([s["matrices"]])[0], vertices
+        )
     else:
-        system = hull_of(listed(saved["vertices"], "vertices"), dt, integrated, box)
+        plants = Hull(members(listed(saved["vertices"], "vertices")))
+    if origin and origin["unreduced"]:
+        unreduced = checked_hull([origin["unreduced"]], dt, rounded=True).example
+        plants = Hull([replace(plants.example, unreduced=unreduced)])
+    system = PolytopicSystem(plants)
     spec = _region(record["spec_region"]) if record["spec"] is None else PoleSpec(**record["spec"])
-    bounds = tuple(SensitivityBound(**bound) for bound in record.get("sensitivity_bounds", ()))
+    bounds = storage.decode_bounds(record.get("sensitivity_bounds", ()))
     return Design(
         law,
         verify(system, law, spec, sensitivity_bounds=bounds),
@@ -111,39 +126,34 @@ def _region(record: Record) -> Region:
     return Region(parts, str(record["name"]), record["true_area"], bool(record["discrete"]))
 
 
-def _encode_member(member: PolytopicSystem) -> Record:
-    return {"matrices": [stack[0] for stack in matrix_stacks(member)]}
-
-
-def _encode_model(model: SystemModel | None) -> Record | None:
-    if model is None:
-        return None
-    realised = isinstance(model.plant, Realised)
-    plant = encode_model(
-        model.plant.plants.model if isinstance(model.plant, Realised) else model.plant
+@encode_model.register
+def _(model: SystemModel) -> Record | None:
+    plain, rewired = model.plain, model if isinstance(model, Rewired) else None
+    plant = (
+        _encode_rows(plain)
+        if isinstance(plain, TransferMatrix)
+        else encode_model(cast(Matrices | Realised, plain).model)
     )
-    if isinstance(model.plant, TransferMatrix):
-        entries = [
-            {
-                "at": at,
-                "uses": sorted(G.entries.parameters | G.delay.parameters),
-                **(encode_model(G) or {}),
-            }
-            for at, G in model.plant.entries.items()
-            if isinstance(G.entries, Formulas)
-        ]
-        plant = {"form": "transfer matrix", "shape": model.plant.frame.shape, "entries": entries}
-    own = {"realised": realised, "output": model.output, "integrates": model.integrates}
-    return plant and {"plant": plant, **own}
+    return plant and {
+        "plant": plant,
+        "realised": isinstance(plain, Realised),
+        "output": rewired and rewired.output,
+        "integrates": bool(rewired and rewired.integrates),
+    }
+
+
+def _encode_rows(model: TransferMatrix) -> Record:
+    def entry(at: tuple[int, int], G: TransferModel) -> Record:
+        uses = cast(Formulas, G.entries).parameters | G.delay.parameters
+        return {"at": at, "uses": sorted(uses), **(encode_model(G) or {})}
+
+    entries = [entry(*item) for item in model.entries.items()]
+    return {"form": "transfer matrix", "shape": model.frame.shape, "entries": entries}
 
 
 def _decode_model(record: Record, ranges: Ranges) -> SystemModel:
     if record["realised"]:
-        plants = decode_box(
-            {"ranges": ranges, "model": record["plant"]}, decode_model, lambda s: Plant(**s)
-        )
-        family = family_of_box(plants)
-        plant: PlantModel = Realised(plants, Layout.of(family), family.dt)
+        plant: SystemModel = Realised.of(Box(ranges, decode_model(record["plant"], ranges)))
     elif record["plant"]["form"] == "transfer matrix":
         p, m = (checks.whole(n, "shape", 1, checks.MAX_STATES) for n in record["plant"]["shape"])
         entries = {
@@ -155,6 +165,9 @@ def _decode_model(record: Record, ranges: Ranges) -> SystemModel:
         }
         plant = TransferMatrix.of(entries, (p, m), ranges)
     else:
-        plant = decode_model(record["plant"], ranges)
-    output = record["output"] and matrix(record["output"], "output", None, None)
-    return SystemModel(plant, output, bool(record["integrates"]))
+        plant = Matrices(decode_model(record["plant"], ranges))
+    if not record["output"]:
+        return plant
+    return Rewired(
+        plant, matrix(record["output"], "output", None, None), bool(record["integrates"])
+    )

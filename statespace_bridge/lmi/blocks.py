@@ -54,7 +54,7 @@ class Block:
         return np.concatenate(rows + [M[None] for M in self.scalars.values()])
 
 
-class System:
+class BlockSystem:
     """Blocks, sorted by size, and the place of each variable among the unknowns.
 
     `local` variables, such as one vertex's Lyapunov matrix, never share a block. They come last.

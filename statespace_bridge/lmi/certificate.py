@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from polyrobust.checks import Array, within_limit
-from statespace_bridge.lmi.problem import EPSILONS, Condition, Problem, Solution
+from statespace_bridge.lmi.problem import EPSILONS, Condition, LmiProblem, Solution
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region
@@ -34,10 +34,10 @@ def certify(
         if K is None
         else PolytopicSystem(zip(system.A - system.B @ K, 0 * system.B), system.dt)
     )
-    return over_epsilons(Problem(Coordinates.balanced(closed, region), region, condition))
+    return over_epsilons(LmiProblem(Coordinates.balanced(closed, region), region, condition))
 
 
-def over_epsilons(problem: Problem) -> Solution | None:
+def over_epsilons(problem: LmiProblem) -> Solution | None:
     """As epsilon shrinks, the slack condition comes to hold wherever the common one does."""
     free = problem.condition == "slack" and not all(part.R22.all() for part in problem.region.parts)
     attempts = []

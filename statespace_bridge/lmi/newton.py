@@ -1,6 +1,6 @@
 """The linear algebra of an interior-point step, in one way for small blocks and one for large.
 
-Both give the map G of a `System`, its adjoint, and the inverse of the Newton matrix
+Both give the map G of a `BlockSystem`, its adjoint, and the inverse of the Newton matrix
 ``x -> G'(Q G(x) Q)`` for a weight Q on each block.
 """
 
@@ -16,7 +16,7 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from polyrobust.checks import Array
 from statespace_bridge.lmi.affine import Variable
-from statespace_bridge.lmi.blocks import System
+from statespace_bridge.lmi.blocks import BlockSystem
 
 Inverse = Callable[[Array], Array]
 
@@ -24,7 +24,7 @@ Inverse = Callable[[Array], Array]
 class Entrywise:
     """Every unknown's matrix is written out, and blocks of one size are handled together."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: BlockSystem) -> None:
         self._size, self._groups = system.size, []
         blocks, index, pieces = iter(system.blocks), np.arange(system.size), []
         for d, count in system.counts.items():
@@ -63,7 +63,7 @@ class Kronecker:
     Local variables are eliminated first, so the work grows linearly with the vertices.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: BlockSystem) -> None:
         self.system = system
 
     def apply(self, x: Array) -> Array:

@@ -45,7 +45,7 @@ class Cost:
 class Solution:
     """What the solver found. Only `certified` has been checked."""
 
-    problem: Problem
+    problem: LmiProblem
     K: Array
     H: Array
     margin: float
@@ -53,13 +53,13 @@ class Solution:
     bound: float | None = None
 
     @property
-    def rescaled(self) -> Problem:
+    def rescaled(self) -> LmiProblem:
         """The same problem in the coordinates of this solution's Lyapunov matrix."""
         return replace(self.problem, coordinates=self.problem.coordinates.reshaped(self.H))
 
 
 @dataclass(frozen=True)
-class Problem:
+class LmiProblem:
     """Find a gain and its certificate. For analysis, the system's B is zero."""
 
     coordinates: Coordinates

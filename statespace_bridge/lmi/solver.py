@@ -14,7 +14,7 @@ from cvxopt import solvers
 from polyrobust import clock
 from polyrobust.checks import Array, within_limit
 from statespace_bridge.lmi.affine import Affine, Values, Variable
-from statespace_bridge.lmi.blocks import System
+from statespace_bridge.lmi.blocks import BlockSystem
 from statespace_bridge.lmi.newton import Entrywise, Kronecker
 from statespace_bridge.lmi.threads import single_threaded
 
@@ -49,7 +49,7 @@ def solve(program: Program, gap: float) -> dict[Variable, Array] | None:
 
     None if the solver broke down or found the program infeasible.
     """
-    system = System(program.blocks)
+    system = BlockSystem(program.blocks)
     shared = sum(v.size for v in system.shared)
     within_limit(system.size * shared, _MAX_NUMBERS, "the size of the LMIs' Newton matrix")
     largest = max(b.size * sum(v.size for v in b.variables) for b in system.blocks)
@@ -72,7 +72,7 @@ def solve(program: Program, gap: float) -> dict[Variable, Array] | None:
 
 
 def _conelp(
-    system: System,
+    system: BlockSystem,
     program: Program,
     equality: Array,
     gap: float,
@@ -113,7 +113,7 @@ def _conelp(
 
 
 def _hooks(
-    system: System, equality: Array, algebra: Entrywise | Kronecker
+    system: BlockSystem, equality: Array, algebra: Entrywise | Kronecker
 ) -> tuple[Callable[..., None], Callable[..., Any]]:
     """G as an operator, and a KKT solver, in the form that ``conelp`` documents."""
     # CVXOPT keeps only the lower triangles, by columns. This index fills in the rest.
@@ -132,7 +132,7 @@ def _hooks(
         view(y)[:] = alpha * image + beta * view(y)
 
     def kkt(scaling: dict[str, Any]) -> Callable[[Any, Any, Any], None]:
-        if clock.proof_expired():
+        if clock.allowance().expired:
             raise ArithmeticError  # CVXOPT then stops, and gives its last point
         roots = system.stacks(np.concatenate(scaling["rti"], axis=None))
         weights = [root @ root.swapaxes(1, 2) for root in roots]

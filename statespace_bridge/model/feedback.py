@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model import text
+from polyrobust.model.controller import ControlLaw, own_poles
 from polyrobust.model.runner import Limits, input_limits
 from polyrobust.model.systems import is_system
 from statespace_bridge.model.matrices import matrix
-from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, nominal_system
+from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, has_outputs
 
 
 def symbols(signal: str, count: int, when: str) -> list[str]:
@@ -27,7 +28,7 @@ def signal_names(signal: str, count: int) -> list[str]:
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class StateFeedback:
+class StateFeedback(ControlLaw):
     """The control law ``u = W w - K x``.
 
     With integral action the last entries of x are the controller's own states v, and
@@ -140,6 +141,11 @@ def split_gains(law: StateFeedback) -> Gains:
     return Gains(law.K[:, : outputs.shape[1]], law.K[:, outputs.shape[1] :], on_w, outputs)
 
 
+@own_poles.register
+def _(law: StateFeedback) -> Array:
+    return np.ones(len(split_gains(law).outputs) * bool(law.dt))
+
+
 class VectorRunner:
     """A running law with limited inputs. Signals are vectors, or have one row per run.
 
@@ -194,8 +200,8 @@ def gain_for(system: PolytopicSystem, controller: Gain) -> Array:
     if isinstance(controller, StateFeedback):
         checks.common_period([system.dt, controller.dt], "the system and the controller")
         controller = controller.K
-    elif is_system(controller):
-        raise TypeError("give a dynamic controller K as OutputFeedback(K.A, K.B, K.C, K.D, K.dt)")
+    elif isinstance(controller, ControlLaw) or is_system(controller):
+        raise TypeError("K must be a gain on the state here: for a dynamic controller, use verify")
     return matrix(controller, "K", system.inputs, system.states)
 
 
@@ -203,8 +209,9 @@ def loop_for(system: Systems, controller: Gain) -> tuple[PolytopicSystem, Array]
     """The system, with the controller's integrators if it lacks them, and K."""
     plant = as_system(system)
     integrated = getattr(controller, "integrated", None)
-    if integrated is not None and plant.integrated is None and plant.states == integrated.shape[1]:
-        plant = plant.with_integrator(integrated)
+    if integrated is not None and not np.array_equal(integrated, cast(Array, plant.integrated)):
+        alone = plant.without_integrator()
+        plant = alone.with_integrator(integrated) if alone.states == integrated.shape[1] else plant
     return plant, gain_for(plant, controller)
 
 
@@ -213,13 +220,13 @@ def reference_gain(system: Systems, K: Gain) -> Array:
 
     In discrete time and without feedthrough, ``W = (C (I - A + B K)^-1 B)^-1``.
     """
-    centre = nominal_system(as_system(system))
-    gain = gain_for(centre, K)
-    if centre.C is None or centre.D is None:
+    plant = as_system(system)
+    gain = gain_for(plant, K)
+    if not has_outputs(plant):
         raise ValueError("a reference gain needs outputs: build the system with C")
-    A, B, C, D = centre.A[0], centre.B[0], centre.C[0], centre.D[0]
+    A, B, C, D = plant.uncertainty.nominal.matrices
     try:
-        settled = np.linalg.solve(np.eye(len(A)) * bool(centre.dt) - A + B @ gain, B)
+        settled = np.linalg.solve(np.eye(len(A)) * bool(plant.dt) - A + B @ gain, B)
     except np.linalg.LinAlgError:
         raise ValueError("the closed loop integrates, so it has no static gain") from None
     static = (C - D @ gain) @ settled + D

@@ -9,8 +9,9 @@ so one frequency response holds every derivative too.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,12 @@ CHANNELS = {
 }
 
 
-def channel_of(bound: SensitivityBound | None) -> tuple[str, str]:
-    """With no bound, it is the generalised plant's own."""
-    return CHANNELS[bound.kind if bound else "generalised"]
+# A state feedback's loop is broken at the plant's input.
+_AT_INPUT = CHANNELS | {
+    "output": ("applied", "d"),
+    "complementary": ("returned", "d"),
+    "input": ("u", "noise"),
+}
 
 
 def gain_of(law: OutputFeedback) -> Array:
@@ -50,6 +54,7 @@ class Interconnection:
     matrix: Array
     signals: Mapping[str, slice]
     dt: float
+    channels: Mapping[str, tuple[str, str]] = field(default_factory=lambda: CHANNELS)
 
     @classmethod
     def around(
@@ -78,7 +83,33 @@ class Interconnection:
     @classmethod
     def of(cls, plant: Vertex, law: OutputFeedback) -> Interconnection:
         inputs, outputs = law.D.shape
-        return cls.around(plant, inputs, outputs, law.order, law.dt).closed(gain_of(law))
+        loop = cls.around(plant, inputs, outputs, law.order, law.dt).closed(gain_of(law))
+        M, signals = loop.matrix, loop.signals
+        reference = M[:, signals["r"]] + M[:, signals["added"]] @ np.vstack([law.Dw, law.Bw])
+        place = {"reference": slice(M.shape[1], M.shape[1] + outputs)}
+        return cls(np.hstack([M, reference]), {**signals, **place}, law.dt)
+
+    @classmethod
+    def of_state(cls, plant: Vertex, K: Array, W: Array, sums: int, dt: float) -> Interconnection:
+        """Under ``u = W w - K x``, where the plant's last `sums` states integrate its outputs.
+
+        Noise enters the states that make up the outputs. With no C, those are all the states.
+        """
+        n, m = plant[1].shape
+        A, B, C, D = (*plant, np.eye(n), np.zeros((n, m)))[:4]
+        columns = _slices({"x": n, "reference": W.shape[1], "d": m, "noise": len(C)})
+        rows = _slices({"x": n, "y": len(C), "u": m, "applied": m, "returned": m})
+        x, w, d, noise = (np.eye(columns["noise"].stop)[own] for own in columns.values())
+        u = W @ w - K @ (x + np.linalg.pinv(C) @ noise)
+        following = A @ x + B @ (u + d)
+        following[n - sums :] += (noise[:sums] - w[:sums]) if sums else 0
+        matrix = np.vstack([following, C @ x + D @ (u + d), u, u + d, -u])
+        rows["y and u"] = slice(rows["y"].start, rows["u"].stop)
+        return cls(matrix, rows | columns, dt, _AT_INPUT)
+
+    def channel_of(self, bound: SensitivityBound | None) -> tuple[str, str]:
+        """With no bound, it is the generalised plant's own."""
+        return self.channels[bound.kind if bound else "generalised"]
 
     def closed(self, F: Array) -> Interconnection:
         M, seen, added = self.matrix, self.signals["seen"], self.signals["added"]
@@ -108,17 +139,14 @@ class Interconnection:
     def stable(self) -> bool:
         return bool(np.all(np.abs(self.poles) < 1 if self.dt else self.poles.real < 0))
 
+    def triangular(self, output: str, source: str) -> Vertex:
+        """A channel, in coordinates in which A is upper triangular."""
+        T, B, C = self._triangular
+        return T, B[:, self.signals[source]], C[self.signals[output]], self[output, source]
+
     def response(self, output: str, source: str, omega: Array) -> Array:
         """A matrix for each frequency, in radians per sample, or per second if continuous."""
-        T, B, C = self._triangular
-        points, into = np.exp(1j * omega) if self.dt else 1j * omega, B[:, self.signals[source]]
-        resolvent = np.repeat(1 / (points - np.diag(T)[:, None]), into.shape[1], axis=1)
-        states = np.tile(into, len(omega))
-        for i in reversed(range(len(T))):
-            states[i] += T[i, i + 1 :] @ states[i + 1 :]
-            states[i] *= resolvent[i]
-        seen = (C[self.signals[output]] @ states).reshape(-1, len(omega), into.shape[1])
-        return seen.swapaxes(0, 1) + self[output, source]
+        return frequency_response(self.triangular(output, source), omega, self.dt)
 
     def filtered(self, source: str, bandwidth: float) -> Interconnection:
         """A continuous loop with a low-pass filter on one input. Its states come first."""
@@ -147,18 +175,50 @@ class Interconnection:
         sampled[x, x] += np.eye(x.stop)
         return replace(self, matrix=sampled, dt=step)
 
-    def to_control(self) -> Any:
-        """From the references w and the input disturbances d, to y and u."""
+    def to_control(self, sources: Mapping[str, str]) -> Any:
+        """To y and u, from some sources, each under the name that it is to have."""
         import control
 
-        sources = [self.channel("y and u", source) for source in "rd"]
-        (A, _, C, _), p, m = sources[0], *self["y", "d"].shape
-        B, D = (np.hstack([system[i] for system in sources]) for i in (1, 3))
-        inputs = signal_names("w", p) + signal_names("d", m)
+        systems = [self.channel("y and u", source) for source in sources]
+        (A, _, C, _), (p, m) = systems[0], self["y", "d"].shape
+        B, D = (np.hstack([system[i] for system in systems]) for i in (1, 3))
+        counts = (system[1].shape[1] for system in systems)
+        inputs = list(chain(*map(signal_names, sources.values(), counts)))
         outputs = signal_names("y", p) + signal_names("u", m)
         return control.ss(A, B, C, D, self.dt, inputs=inputs, outputs=outputs)
+
+
+def frequency_response(triangular: Vertex, omega: Array, dt: float) -> Array:
+    """By back substitution. Leading axes of the matrices, and of `omega`, run over systems."""
+    T, B, C, D = triangular
+    points, inputs = np.exp(1j * omega) if dt else 1j * omega, B.shape[-1]
+    gaps = points[..., None, :] - np.diagonal(T, axis1=-2, axis2=-1)[..., None]
+    resolvent, states = np.repeat(1 / gaps, inputs, axis=-1), np.tile(B, omega.shape[-1])
+    for i in reversed(range(T.shape[-1])):
+        row = slice(i, i + 1)
+        states[..., row, :] += T[..., row, i + 1 :] @ states[..., i + 1 :, :]
+        states[..., row, :] *= resolvent[..., row, :]
+    seen = (C @ states).reshape(*C.shape[:-1], omega.shape[-1], inputs)
+    return seen.swapaxes(-3, -2) + D[..., None, :, :]
 
 
 def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
     ends = np.cumsum(list(sizes.values())).tolist()
     return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
+
+
+def closed_matrix(
+    plant: Any, law: Vertex, constant: Any = np.asarray, inverse: Any = np.linalg.inv
+) -> Any:
+    """The loop's A, with the controller's states last. The plant may be a stack, or enclosed."""
+    (A, B, C, D), (Ac, Bc, Cc, Dc) = plant, law
+    n, (m, p), (outputs, inputs) = A.shape[-1], Dc.shape, D.shape[-2:]
+    of_plant, of_law = np.split(np.eye(n + len(Ac)), [n])
+    drives, measures = np.eye(inputs)[:, -m:], np.eye(outputs)[-p:]
+    sensed, direct = C @ constant(of_plant), constant(-Dc @ measures)
+    u = direct @ sensed + Cc @ of_law
+    u = constant(drives) @ inverse(-(direct @ D @ constant(drives)) + np.eye(m)) @ u
+    into_law = constant(-of_law.T @ Bc @ measures) @ (sensed + D @ u)
+    return (
+        constant(of_plant.T) @ (A @ constant(of_plant) + B @ u) + into_law + of_law.T @ Ac @ of_law
+    )

@@ -43,7 +43,9 @@ def checked_vertex(vertex: Any, name: str) -> Vertex:
 
 
 def with_output(vertex: Vertex, C: Array) -> Vertex:
-    return *vertex[:2], C, np.zeros((len(C), vertex[1].shape[-1]))
+    """With these outputs in place of its own. The matrices may be stacks."""
+    (A, B, *_), batch = vertex, vertex[0].shape[:-2]
+    return A, B, np.broadcast_to(C, (*batch, *C.shape)), np.zeros((*batch, len(C), B.shape[-1]))
 
 
 def with_integrals(A: Array, B: Array, outputs: Array, dt: float) -> tuple[Array, Array]:
@@ -53,6 +55,12 @@ def with_integrals(A: Array, B: Array, outputs: Array, dt: float) -> tuple[Array
     A = np.pad(A, [*batch, (0, r), (0, r)])
     A[..., n:, :] = np.hstack([outputs, np.eye(r) if dt else np.zeros((r, r))])
     return A, np.pad(B, [*batch, (0, r), (0, 0)])
+
+
+def integrating(vertex: Vertex, outputs: Array, dt: float) -> Vertex:
+    """With those integrals, and with `outputs` as its outputs."""
+    measured = np.pad(outputs, ((0, 0), (0, len(outputs))))
+    return with_output(with_integrals(vertex[0], vertex[1], outputs, dt), measured)
 
 
 def signal_sizes(gain: Array) -> tuple[Array, Array]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from polyrobust import Controller, checks
-from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.exact import Exact, transfer
 from polyrobust.checks import Array
 from polyrobust.model import text
+from polyrobust.model.controller import ControlLaw, own_poles
 from polyrobust.model.runner import ON_THE_CIRCLE, Chain, Limits, input_limits
-from polyrobust.model.sampling import exact_polynomials
+from polyrobust.model.sampling import unrounded_discrete
 from statespace_bridge.model.feedback import VectorRunner, signal_names, symbols
 from statespace_bridge.model.matrices import matrix
 
@@ -40,8 +42,8 @@ class PIDGains(NamedTuple):
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class OutputFeedback:
-    """The control law ``x+ = A x + B e``, ``u = C x + D e``, on the error ``e = w - y``.
+class OutputFeedback(ControlLaw):
+    """The control law ``x+ = A x + B e + Bw w``, ``u = C x + D e + Dw w``, with ``e = w - y``.
 
     On a plant with more signals, it measures the last outputs and drives the last inputs.
 
@@ -51,6 +53,8 @@ class OutputFeedback:
         For a static gain, the first three are empty.
     dt : float or True
         0 is continuous.
+    Bw, Dw : array_like, optional
+        The reference's own path, beside the error's. It moves no pole. By default there is none.
 
     Examples
     --------
@@ -64,14 +68,25 @@ class OutputFeedback:
     C: Array
     D: Array
     dt: float
+    Bw: Array
+    Dw: Array
 
     def __init__(
-        self, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike, dt: float = True
+        self,
+        A: ArrayLike,
+        B: ArrayLike,
+        C: ArrayLike,
+        D: ArrayLike,
+        dt: float = True,
+        *,
+        Bw: ArrayLike | None = None,
+        Dw: ArrayLike | None = None,
     ) -> None:
         direct, n = matrix(D, "D", None, None), len(np.atleast_1d(A)) * bool(np.size(A))
         m, p = direct.shape
-        for name, value, shape in (("A", A, (n, n)), ("B", B, (n, p)), ("C", C, (m, n))):
-            empty = not n and not np.size(value)
+        given: dict[str, Any] = {"A": A, "B": B, "C": C, "Bw": Bw, "Dw": Dw}
+        for (name, value), shape in zip(given.items(), [(n, n), (n, p), (m, n), (n, p), (m, p)]):
+            empty = value is None or (0 in shape and not np.size(value))
             object.__setattr__(
                 self, name, np.zeros(shape) if empty else matrix(value, name, *shape)
             )
@@ -84,11 +99,25 @@ class OutputFeedback:
         return len(self.A)
 
     def to_control(self) -> Any:
-        """A python-control ``StateSpace`` from ``e`` to ``u``, for ``control.feedback``."""
+        """A python-control ``StateSpace`` from ``e`` to ``u``, for ``control.feedback``.
+
+        It leaves out the reference's own path, so for responses to that use `to_state_space`.
+        """
         import control
 
         u, e = (signal_names(*signal) for signal in zip("ue", self.D.shape))
         return control.ss(self.A, self.B, self.C, self.D, self.dt, inputs=e, outputs=u)
+
+    def to_state_space(self) -> Any:
+        """The whole law as one ``StateSpace``, with inputs ``w`` and ``y`` and output ``u``."""
+        import control
+
+        (m, p), pairs = self.D.shape, ((self.B, self.Bw), (self.D, self.Dw))
+        B, D = (np.hstack([on_e + on_w, -on_e]) for on_e, on_w in pairs)
+        inputs = signal_names("w", p) + signal_names("y", p)
+        return control.ss(
+            self.A, B, self.C, D, self.dt, inputs=inputs, outputs=signal_names("u", m)
+        )
 
     def to_pid(self) -> PIDGains:
         """The gains of a PI or PID design. A discrete one is by backward differences."""
@@ -107,8 +136,8 @@ class OutputFeedback:
         now, following = ("[k]", "[k+1]") if self.dt else ("", "'")
 
         (m, p), n = self.D.shape, self.order
-        known = symbols("x", n, now) + symbols("e", p, now)
-        rows = np.block([[self.C, self.D], [self.A, self.B]])
+        known = symbols("x", n, now) + symbols("e", p, now) + symbols("w", p, now)
+        rows = np.block([[self.C, self.D, self.Dw], [self.A, self.B, self.Bw]])
         return "\n".join(
             f"{name} = {text.signed_sum(zip(row, known), digits)}"
             for name, row in zip(symbols("u", m, now) + symbols("x", n, following), rows)
@@ -128,34 +157,47 @@ class OutputFeedback:
         return self.difference_equation(6)
 
 
+@own_poles.register
+def _(law: OutputFeedback) -> Array:
+    return np.linalg.eigvals(law.A) if law.dt else np.zeros(0)
+
+
 def from_polynomials(law: Controller) -> OutputFeedback:
-    """The feedback ``q / p``, with the links of its chain as the states."""
-    if law.order == (0, 0):
-        return OutputFeedback([], [], [], [law.q], law.dt)
-    chain = Chain.of(law.p, law.q, law.q, anti_windup=False)
+    """The same law, with the links of its chain as the states."""
+    if max(*law.order, len(law.t) - 1) == 0:
+        return OutputFeedback([], [], [], [law.q], law.dt, Dw=[law.t - law.q])
+    chain = Chain.of(law.p, law.q, law.t, anti_windup=False)
     n = len(chain.p) - 1
-    A = (
-        np.eye(n, k=1)
-        + np.diag(np.arange(n) >= n - chain.sums)
-        - np.outer(chain.p[1:], np.eye(1, n))
-    )
-    B = chain.q[1:] - chain.p[1:] * chain.q[0]
-    return OutputFeedback(A, B[:, None], np.eye(1, n), [chain.q[:1]], law.dt)
+    sums = np.diag(np.arange(n) >= n - chain.sums)
+    A = np.eye(n, k=1) + sums - np.outer(chain.p[1:], np.eye(1, n))
+    B, Bw = ((c[1:] - chain.p[1:] * c[0])[:, None] for c in (chain.q, chain.t - chain.q))
+    D, Dw = [chain.q[:1]], [chain.t[:1] - chain.q[:1]]
+    return OutputFeedback(A, B, np.eye(1, n), D, law.dt, Bw=Bw, Dw=Dw)
 
 
-def polynomials(law: OutputFeedback) -> tuple[Exact, Exact]:
-    """The q and p of a law with one input and one output, exactly."""
-    if not law.order:
-        return Exact.of(law.D[0]), Exact.of([1])
-    return exact_polynomials((law.A, law.B, law.C, law.D))
+def with_reference(law: OutputFeedback, t: Array) -> OutputFeedback:
+    """A single loop's law, with the reference path that makes it ``p u = t w - q y``."""
+    q, p, _ = polynomials(law)
+    wanted = Exact.of(t) - q
+    Dw = wanted.rounded()[:1]
+    paths = transfer(law.A, np.eye(law.order), law.C)[0].rounded()[0].T
+    rest = (wanted - p * Exact.of(Dw)).rounded()
+    Bw = np.linalg.lstsq(np.pad(paths, ((0, len(rest) - len(paths)), (0, 0))), rest)[0]
+    return replace(law, Bw=Bw[:, None], Dw=Dw[None])
+
+
+def polynomials(law: OutputFeedback) -> tuple[Exact, Exact, Exact]:
+    """The q, p and t of a law with one input and one output, exactly."""
+    q, p = unrounded_discrete((law.A, law.B, law.C, law.D))
+    return q, p, q + unrounded_discrete((law.A, law.Bw, law.C, law.Dw))[0]
 
 
 def tracking_gain(law: OutputFeedback) -> Array:
     """The L through which ``u - demand`` enters the states, with ``A - L C`` stable.
 
     Where the controller's zeros are stable, its poles move onto them at a limit: Hanus's
-    conditioning, which for a PI is tracking in one integral time. Otherwise, poles outside a circle
-    are mirrored in it.
+    conditioning, which for a PI is tracking in one integral time. Otherwise, the poles that wind
+    up are mirrored in a circle, and the others stay.
     """
 
     def stable(A: Array) -> bool:
@@ -165,17 +207,17 @@ def tracking_gain(law: OutputFeedback) -> Array:
         return np.zeros(law.C.T.shape)
     if stable(law.A - (gain := law.B @ np.linalg.pinv(law.D)) @ law.C):
         return gain
-    A, (scale, _) = linalg.matrix_balance(law.A / _TRACKING_RADIUS, permute=False, separate=True)
-    size = np.linalg.norm(law.C * scale, axis=1) + 1e-300
-    C, identity = law.C * scale / size[:, None], np.eye(len(size))
-    try:
-        P = linalg.solve_discrete_are(A.T, C.T, 1e-9 * np.eye(len(A)), identity)
-    except ValueError:
-        raise ValueError(
-            "a state of the controller winds up unseen: use anti_windup=False"
-        ) from None
-    gain = A @ P @ C.T @ np.linalg.inv(identity + C @ P @ C.T)
-    return _TRACKING_RADIUS * scale[:, None] * gain / size
+    A, (scale, _) = linalg.matrix_balance(law.A, permute=False, separate=True)
+    T, U, count = linalg.schur(A, sort=lambda x, y: math.hypot(x, y) >= 1 - ON_THE_CIRCLE)
+    modes = scale[:, None] * U[:, :count]
+    F, C = T[:count, :count] / _TRACKING_RADIUS, law.C @ modes
+    # With no process noise, the Riccati equation is a Lyapunov equation in the inverse.
+    back = np.linalg.inv(F)
+    seen = linalg.solve_discrete_lyapunov(back.T, back.T @ C.T @ C @ back)
+    gain = modes @ (_TRACKING_RADIUS * F @ np.linalg.pinv(seen + C.T @ C, 1e-15) @ C.T)
+    if not stable(law.A - gain @ law.C):
+        raise ValueError("a state of the controller winds up unseen: use anti_windup=False")
+    return gain
 
 
 class OutputRunner(VectorRunner):
@@ -186,17 +228,21 @@ class OutputRunner(VectorRunner):
         self._law, limited = law, anti_windup and np.isfinite(limits).any()
         self._tracking = tracking_gain(law) if limited else np.zeros(law.C.T.shape)
 
-    def _error(self, w: ArrayLike, y: ArrayLike) -> Array:
-        return np.zeros(self._law.D.shape[1]) + np.asarray(w) - np.asarray(y)
+    def _signals(self, w: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        """The error, and a reference for each output."""
+        reference = np.zeros(self._law.D.shape[1]) + np.asarray(w)
+        return reference - np.asarray(y), reference
 
     def demand(self, w: ArrayLike, y: ArrayLike) -> Array:
         """What `step` would return without limits. The controller does not advance."""
-        return self._state @ self._law.C.T + self._error(w, y) @ self._law.D.T
+        law, (error, reference) = self._law, self._signals(w, y)
+        return self._state @ law.C.T + error @ law.D.T + reference @ law.Dw.T
 
     @np.errstate(all="ignore")
     def step(self, w: ArrayLike, y: ArrayLike) -> Array:
         """Advance by one sample: the inputs for the references `w` and the measurements `y`."""
         demand = self.demand(w, y)
         u = self._limited(demand)
-        x = self._state @ self._law.A.T + self._error(w, y) @ self._law.B.T
+        law, (error, reference) = self._law, self._signals(w, y)
+        x = self._state @ law.A.T + error @ law.B.T + reference @ law.Bw.T
         return self._advance(demand, x + (u - demand) @ self._tracking.T, u)

@@ -1,179 +1,171 @@
-"""A state-space system as a function of parameters, and how a user's model becomes one."""
+"""The kinds of model that give a state-space system for some parameters."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
 
 import numpy as np
 
-from polyrobust import Plant, checks
-from polyrobust.algebra import enclosures
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
-from polyrobust.model import domain, parser, systems
-from polyrobust.model.box import Box, Parameters
-from polyrobust.model.domain import Ranges
-from polyrobust.model.family import family_of_box
-from polyrobust.model.formula import Formulas, Tape
-from polyrobust.model.parametric import NO_FORMULA, Cells, StateModel, coefficients_at, enclosable
-from polyrobust.model.reading import require_used
-from polyrobust.model.tracing import traced
-from statespace_bridge.model.matrices import Vertex, checked_vertex
+from polyrobust.model.box import Box, Mixtures, Model, Parameters, Ranges, hull_as_box
+from polyrobust.model.mixture import Mixture
+from polyrobust.model.parametric import Cells, StateModel
+from polyrobust.model.plant import Plant
+from polyrobust.model.uncertainty import Stacks, Uncertainty
+from statespace_bridge.model.matrices import Vertex, integrating, with_output
+from statespace_bridge.model.member import System
 from statespace_bridge.model.realisation import Layout
-from statespace_bridge.model.transfer_matrix import TransferMatrix, transfer_matrix
+
+
+class SystemModel(Model[System]):
+    """A model whose matrices can be enclosed on cells, unless it names an obstacle."""
+
+    @property
+    @abstractmethod
+    def dt(self) -> float: ...
+
+    @abstractmethod
+    def enclose(self, cells: Cells) -> tuple[Taylor, ...]: ...
+
+    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
+        return tuple(M.centre for M in self.enclose(box.cells(points, points)))
+
+    @property
+    def plain(self) -> SystemModel:
+        """With its own outputs, and without integrators."""
+        return self
+
+    @property
+    def state_model(self) -> StateModel:
+        """The same matrices in the core's form, to be sampled or to give a transfer function."""
+        return StateModel(self._matrices, self.dt)
+
+    def _matrices(self, parameters: Parameters) -> list[Array]:
+        return list(self(parameters).matrices)
 
 
 @dataclass(frozen=True, eq=False)
-class Realised:
-    """A box of transfer functions, with past outputs and inputs as the state."""
+class Matrices(SystemModel):
+    """Matrices whose entries depend on the parameters. Any integrators are among them."""
 
-    plants: Box[Plant]
-    layout: Layout
-    dt: float
+    model: StateModel
+    integrated: Array | None = None
 
-    def matrices(self, parameters: Parameters) -> Vertex:
-        plant = self.plants.member(np.array(list(parameters.values())))
-        return tuple(stack[0] for stack in self.layout.realise(plant.b[None], plant.a[None]))
-
-
-@dataclass(frozen=True, eq=False)
-class Closed:
-    """A plant under an output feedback, as a system whose one input does nothing."""
-
-    plant: PlantModel
-    law: Vertex  # the controller's A, B, C and D
+    def __call__(self, parameters: Parameters) -> System:
+        return System(self.model.matrices(parameters), self.dt, self.integrated, rounded=True)
 
     @property
     def dt(self) -> float:
-        return self.plant.dt
+        return self.model.dt
 
-    def matrices(self, parameters: Parameters) -> Vertex:
-        A = closed_matrix(self.plant.matrices(parameters), self.law)
-        return A, np.zeros((len(A), 1))
+    @property
+    def obstacle(self) -> str:
+        return self.model.obstacle
 
-    def enclose_matrices(self, cells: Cells) -> tuple[Taylor, ...]:
-        assert not isinstance(self.plant, Realised)
-        vertex = self.plant.enclose_matrices(cells)
-        A = closed_matrix(vertex, self.law, vertex[0].constant, enclosures.inverse)
-        return A, A.constant(np.zeros((A.shape[-1], 1)))
+    @property
+    def state_model(self) -> StateModel:
+        return self.model
 
+    def over(self, ranges: Ranges) -> Self:
+        return replace(self, model=self.model.over(ranges))
 
-def closed_matrix(
-    plant: Any, law: Vertex, constant: Any = np.asarray, inverse: Any = np.linalg.inv
-) -> Any:
-    """The loop's A, with the controller's states last. The plant may be a stack, or enclosed."""
-    (A, B, C, D), (Ac, Bc, Cc, Dc) = plant, law
-    n, (m, p), (outputs, inputs) = A.shape[-1], Dc.shape, D.shape[-2:]
-    of_plant, of_law = np.split(np.eye(n + len(Ac)), [n])
-    drives, measures = np.eye(inputs)[:, -m:], np.eye(outputs)[-p:]
-    sensed, direct = C @ constant(of_plant), constant(-Dc @ measures)
-    u = direct @ sensed + Cc @ of_law
-    u = constant(drives) @ inverse(-(direct @ D @ constant(drives)) + np.eye(m)) @ u
-    into_law = constant(-of_law.T @ Bc @ measures) @ (sensed + D @ u)
-    return (
-        constant(of_plant.T) @ (A @ constant(of_plant) + B @ u) + into_law + of_law.T @ Ac @ of_law
-    )
+    def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
+        return self.model.enclose_matrices(cells)
 
 
-PlantModel = StateModel | Realised | TransferMatrix | Closed
+@dataclass(frozen=True, eq=False)
+class Realised(SystemModel):
+    """Transfer functions, with past outputs and inputs as the state."""
+
+    model: Model[Plant]
+    layout: Layout
+    period: float
+
+    @classmethod
+    def of(cls, box: Box[Plant]) -> Realised:
+        return cls(box.model, Layout.of(box), box.example.dt)
+
+    def __call__(self, parameters: Parameters) -> System:
+        return System.realising(self.model(parameters), self.layout)
+
+    @property
+    def dt(self) -> float:
+        return self.period
+
+    @property
+    def obstacle(self) -> str:
+        return self.model.obstacle
+
+    def over(self, ranges: Ranges) -> Self:
+        return replace(self, model=self.model.over(ranges))
+
+    def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
+        raise NotImplementedError("a loop around these is proved as polynomials")
+
+    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
+        polynomials = self.model.stacks_at(box, points)
+        return polynomials and self.layout.realise(*polynomials)
 
 
-def obstacle_to_proof(plant: PlantModel) -> str:
-    """Why the model cannot be enclosed, and what to do about it. It is empty if it can be."""
-    if isinstance(plant, Closed):
-        if isinstance(plant.plant, Realised):
-            return "For a proof, give a PoleSpec, or the plant as (A, B, C, D)"
-        return obstacle_to_proof(plant.plant)
-    if isinstance(plant, TransferMatrix):
-        return plant.obstacle
-    formulas = enclosable(plant.plants.model if isinstance(plant, Realised) else plant)
-    return NO_FORMULA if formulas is None else ""
+@dataclass(frozen=True, eq=False)
+class Rewired(SystemModel):
+    """Another model with other outputs, and perhaps with their integrals as more states."""
+
+    model: SystemModel
+    output: Array
+    integrates: bool = False
+
+    def __call__(self, parameters: Parameters) -> System:
+        system = self.model(parameters)
+        return (system.with_integrator if self.integrates else system.with_output)(self.output)
+
+    @property
+    def dt(self) -> float:
+        return self.model.dt
+
+    @property
+    def obstacle(self) -> str:
+        return self.model.obstacle
+
+    @property
+    def plain(self) -> SystemModel:
+        return self.model
+
+    @property
+    def state_model(self) -> StateModel:
+        """Without the integrators."""
+        return replace(self.model.state_model, output=self.output)
+
+    def over(self, ranges: Ranges) -> Self:
+        return replace(self, model=self.model.over(ranges))
+
+    def _rewired(self, matrices: Vertex) -> Vertex:
+        if self.integrates:
+            return integrating(matrices, self.output, self.dt)
+        return with_output(matrices, self.output)
+
+    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
+        stacks = self.model.stacks_at(box, points)
+        return stacks and self._rewired(stacks)
+
+    def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
+        A, B, *_ = self.model.enclose(cells)
+        added, _, C, D = self._rewired((np.zeros(A.shape[1:]), np.zeros(B.shape[1:])))
+        more = (0, len(added) - A.shape[-1])
+        A = A.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), more, more])) + added
+        B = B.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), more, (0, 0)]))
+        return A, B, A.constant(C), A.constant(D)
 
 
-@np.errstate(all="ignore")
-def matrices_at(plant: PlantModel, box: Box[Any], points: Array) -> Vertex | None:
-    """Stacks of matrices at many points at once, or None if each must be made on its own."""
-    if isinstance(plant, Realised):
-        found = coefficients_at(plant.plants, points)
-        return plant.layout.realise(found.b, found.a)
-    if isinstance(plant, Closed):
-        open_loop = matrices_at(plant.plant, box, points)
-        if open_loop is None:
-            return None
-        A = closed_matrix(open_loop, plant.law)
-        return A, np.zeros((*A.shape[:-1], 1))
-    if obstacle_to_proof(plant):
-        return None
-    stacks = tuple(M.centre for M in plant.enclose_matrices(box.cells(points, points)))
-    return stacks if all(np.isfinite(stack).all() for stack in stacks) else None
+def model_of(plants: Uncertainty[System]) -> SystemModel | None:
+    return cast(SystemModel, plants.model) if isinstance(plants, Box) else None
 
 
-def state_model(model: Any, ranges: Ranges, dt: float | None, discrete: bool) -> PlantModel:
-    """The model of `PolytopicSystem.from_parameters`."""
-    if found := transfer_matrix(model, ranges, dt):
-        if found.frame.shape != (1, 1) or not ranges:
-            return found
-        plants: Box[Plant] = Box(dict(ranges), found.entries[0, 0])
-        return Realised(plants, Layout.of(family_of_box(plants)), found.dt)
-    entries: Formulas | _Opaque
-    if callable(model):
-        centre = model(**{name: (low + high) / 2 for name, (low, high) in ranges.items()})
-        own = systems.read(centre, "the model")[1] if systems.is_system(centre) else 0
-        if own:
-            discrete, dt = True, checks.common_period([own, dt or True], "the model and dt")
-        entries = _defined(traced(model, ranges, _as_matrices), ranges) or _Opaque(model)
-    else:
-        tape, names = Tape(), list(ranges)
-        read = np.frompyfunc(lambda entry: parser.read(entry, tape, names), 1, 1)
-        entries = Formulas.of(tape, [read(M) for M in _as_matrices(model)])
-        require_used(names, entries.parameters)
-        domain.require_defined(entries, ranges)
-    if discrete:
-        return StateModel(entries, checks.period(True if dt is None else dt))
-    if dt is None or dt is True:
-        raise ValueError(
-            "the matrices are continuous: give a sampling period dt, or dt=0 to leave them so, or "
-            "discrete=True if they are sampled already"
-        )
-    period = checks.period(dt, continuous=True)
-    return StateModel(entries, period, "zoh" if period else None)
-
-
-def _defined(formulas: Formulas | None, ranges: Ranges) -> Formulas | None:
-    try:
-        if formulas:
-            domain.require_defined(formulas, ranges)
-    except ValueError:  # the function may still give a system there
-        return None
-    return formulas
-
-
-def _as_matrices(given: Any) -> list[Array]:
-    """Nested lists of anything as matrices, shaped as `checked_vertex` would shape numbers."""
-    if not isinstance(given, tuple | list):
-        raise TypeError(f"model must be a function, or matrices (A, B, ...), not {given!r:.60}")
-    arrays = [np.array(M.tolist() if hasattr(type(M), "tolist") else M, object) for M in given]
-    for name, array in zip("ABCD", arrays):
-        if any(isinstance(entry, list | tuple) for entry in array.flat):
-            raise ValueError(f"{name} is ragged: its rows differ in length")
-    shaped = checked_vertex([np.zeros(array.shape) for array in arrays], "the model")
-    arrays += [np.array(0, dtype=object)] * (len(shaped) - len(arrays))
-    if len(arrays) == 4 and not arrays[3].ndim and shaped[3].size > 1 and arrays[3] != 0:
-        raise ValueError(f"D of the model must have shape {shaped[3].shape}")
-    return [np.resize(array, like.shape) for array, like in zip(arrays, shaped)]
-
-
-@dataclass(frozen=True)
-class _Opaque:
-    """A function that gives matrices or a system, and that cannot be traced."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, parameters: Parameters) -> list[Array]:
-        found = self.function(**parameters)
-        if systems.is_system(found):
-            data, _ = systems.read(found, "the model")
-            found = data.matrices() if isinstance(data, systems.Transfer) else data
-        return list(checked_vertex(found, "the model"))
+@hull_as_box.register
+def _(example: System, stacks: Stacks) -> Mixtures[System]:
+    shares = Mixture(stacks)
+    model = Matrices(StateModel(shares, example.dt), example.integrated)
+    return Mixtures(shares.ranges, model, shares)

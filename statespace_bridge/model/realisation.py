@@ -14,8 +14,8 @@ import numpy as np
 from polyrobust import Controller, PlantFamily, checks
 from polyrobust.algebra.exact import Exact
 from polyrobust.checks import Array
-from polyrobust.model.parametric import coefficients_at
-from polyrobust.model.plant import stack
+from polyrobust.model.plant import Plant
+from polyrobust.model.uncertainty import Uncertainty
 from statespace_bridge.model.matrices import Vertex
 
 
@@ -28,11 +28,10 @@ class Layout:
     inputs: int
 
     @classmethod
-    def of(cls, family: PlantFamily, limit: int = checks.MAX_STATES) -> Layout:
-        box = family.box
-        found = coefficients_at(box, box.points) if box else family
-        b, a = (np.flatnonzero(c.any(axis=0)).max(initial=0) for c in (found.b, found.a))
-        age = int(found.b[:, 0].any())
+    def of(cls, plants: Uncertainty[Plant], limit: int = checks.MAX_STATES) -> Layout:
+        stacks = (plants.box.members_at(plants.box.points) if plants.box else plants).stacks
+        b, a = (np.flatnonzero(c.any(axis=0)).max(initial=0) for c in stacks)
+        age = int(stacks[0][:, 0].any())
         layout = cls(age, int(max(a, 1)), int(max(b - 1 + age, 0)))
         checks.within_limit(layout.states, limit, "the number of states, dead time included,")
         return layout
@@ -56,26 +55,26 @@ class Layout:
             return A, B, A[:, :1], B[:, :1]
         return A, B, np.tile(np.eye(1, n), (count, 1, 1)), np.zeros((count, 1, 1))
 
-    def polynomials(self, K: Array, integrated: Array | None) -> tuple[Exact, Exact]:
-        """The q and p of ``u = -K x``, exactly, with at most one integrator."""
+    def polynomials(
+        self, K: Array, W: Array | None, integrated: Array | None
+    ) -> tuple[Exact, Exact, Exact]:
+        """The q, p and t of ``u = W w - K x``, exactly, with at most one integrator."""
 
         def on_signals(row: Array, now: float) -> tuple[Exact, Exact]:
             on_y, on_u = np.split(row[: self.states], [self.outputs])
             return Exact.of(np.r_[[0] * self.age, on_y]), Exact.of(np.r_[now, on_u])
 
-        q, p = on_signals(K[0], 1)
+        (q, p), t = on_signals(K[0], 1), Exact.of([0] if W is None else W[0, :1])
         if integrated is None:
-            return q, p
+            return q, p, t
         difference, gain = Exact.of([1, -1]), Exact.of([0, K[0, -1]])
         of_y, of_u = on_signals(integrated[0], 0)
-        return q * difference + of_y * gain, p * difference + of_u * gain
+        return q * difference + of_y * gain, p * difference + of_u * gain, t * difference + gain
 
 
 def output_feedback(family: PlantFamily, K: Array, W: Array | None) -> Controller:
     """The polynomial law that a gain on this state is, integrator included."""
-    layout = Layout.of(family)
-    integrates = K.shape[1] > layout.states
-    q, p = layout.polynomials(K, np.eye(1, layout.states) if integrates else None)
-    t = [0, K[0, -1]] if integrates else None if W is None else W[0]
-    top, bottom = (stack([c.rounded()])[0] for c in (q, p))
-    return Controller(top, bottom, family.dt, t=t)
+    layout = Layout.of(family.uncertainty)
+    integrated = np.eye(1, layout.states) if K.shape[1] > layout.states else None
+    q, p, t = (c.trimmed().rounded() for c in layout.polynomials(K, W, integrated))
+    return Controller(q, p, family.dt, t=t if t.any() else None)

@@ -28,6 +28,11 @@ def h2_norm(A: Array, B: Array, C: Array, dt: float) -> float:
     return math.sqrt(max(np.trace(C @ gramian(A, B, dt) @ C.T), 0))
 
 
+def decay_shifted(A: Array, B: Array, rate: float, dt: float) -> tuple[Array, Array]:
+    """A gain that makes this pair stable gives the original that decay rate."""
+    return (A * math.exp(rate), B * math.exp(rate)) if dt else (A + rate * np.eye(len(A)), B)
+
+
 def lq_gain(A: Array, B: Array, Q: Array, R: Array, dt: float) -> Array:
     """The K of the LQ regulator ``u = -K x``. A `ValueError` says that there is none."""
     if not dt:
@@ -36,15 +41,16 @@ def lq_gain(A: Array, B: Array, Q: Array, R: Array, dt: float) -> Array:
     return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 
-def frequencies(poles: Array, dt: float) -> Array:
+def frequencies(poles: Array, dt: float, count: int = 300) -> Array:
     """Radians per sample, or per second in continuous time, that cover the poles."""
     s = np.log(poles[np.abs(poles) > 1e-9] + 0j) if dt else poles
     rates = np.append(np.maximum(np.abs(s), 1e-9), [1.0] if dt else [])
     top = np.pi if dt else 100 * rates.max()
-    peaks = np.abs(s.imag)[:, None] + np.abs(s.real)[:, None] * np.linspace(-1, 1, 9)
-    return np.union1d(
-        np.geomspace(rates.min() / 100, top, 300), np.clip(peaks, rates.min() / 100, top)
-    )
+    s = s[s.imag > 0]
+    s = s[np.argsort(np.abs(s.real / s))][: max(count // 4, 60)]  # the least damped
+    peaks = s.imag[:, None] + s.real[:, None] * np.linspace(-1, 1, 9)
+    lowest = rates.min() / 100
+    return np.union1d(np.geomspace(lowest, top, count), np.clip(peaks, lowest, top))
 
 
 def gains(A: Array, B: Array, C: Array, D: Array | float, omega: Array, dt: float) -> Array:

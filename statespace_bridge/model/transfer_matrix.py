@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -19,17 +19,21 @@ import numpy as np
 from scipy import linalg
 
 from polyrobust import Plant, checks
+from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
-from polyrobust.model import parser
-from polyrobust.model.box import Box, Parameters
-from polyrobust.model.domain import NO_PARAMETERS, Ranges
+from polyrobust.model import parser, sampling, systems
+from polyrobust.model.box import Box, Parameters, Ranges
+from polyrobust.model.domain import NO_PARAMETERS
 from polyrobust.model.formula import Formulas, Tape, shared_divisors
-from polyrobust.model.parametric import Cells, TransferModel, coefficients_at
+from polyrobust.model.parametric import Cells, TransferModel
+from polyrobust.model.plant import real_polynomials
 from polyrobust.model.reading import require_used, transfer_model
 from polyrobust.model.systems import Transfer
 from statespace_bridge.model.matrices import Vertex
-from statespace_bridge.model.minimal import minimal_projector
+from statespace_bridge.model.member import System
+from statespace_bridge.model.minimal import Description, exact_poles, minimal_projectors, reduced
+from statespace_bridge.model.parametric import SystemModel
 from statespace_bridge.model.response import balanced
 
 _ON_THE_EDGE = 1e-6  # rounding moves a repeated integrator this far
@@ -92,25 +96,35 @@ class Frame:
         ]
         return tuple(self.split(shifts + into @ np.array(rows)))
 
-    def in_differences(self, plant: Vertex) -> Vertex:
-        """With the differences of each entry's past outputs as its state.
+    def in_differences(self, plants: Iterable[Plant]) -> Vertex:
+        """As `matrices`, with the differences of each entry's past outputs as its state.
 
-        Under fast sampling the past outputs are nearly equal, and a projection would lose them.
+        Under fast sampling the past outputs are nearly equal, and a projection would lose them. So
+        would rounding, and therefore these matrices are formed from the real plants exactly.
         """
-        (A, B, C, D), T = plant, np.eye(self.states)
+        (shifts, into, frames), T = self.parts, np.eye(self.states)
         for start, stop in pairwise(self._starts[self.shape[1] :]):
             size = stop - start
             T[start:stop, start:stop] = linalg.pascal(size, "lower") * (-1) ** np.arange(size)
-        return T @ A @ T, T @ B, C @ T, D  # T is its own inverse
+        p, m = self.shape
+        left, right = linalg.block_diag(T, np.eye(p)), linalg.block_diag(T, np.eye(m))  # T T = I
+
+        def row(c: Exact, frame: Array) -> Exact:
+            return c.padded(len(frame))[: len(frame)] @ Exact.of(frame @ right)
+
+        pairs = zip(map(real_polynomials, plants), frames)
+        rows = Exact.stack([row(b, on_b) + row(a, on_a) for (b, a), (on_b, on_a) in pairs])
+        whole = Exact.of(left @ shifts @ right) + Exact.of(left @ into) @ rows
+        return tuple(self.split(whole.rounded()))
 
 
 @dataclass(frozen=True, eq=False)
-class TransferMatrix:
+class TransferMatrix(SystemModel):
     """The entries that are not zero, by output and input. If `minimal`, copies move to z = 0."""
 
     entries: Mapping[tuple[int, int], TransferModel]
     frame: Frame
-    dt: float
+
     minimal: bool = False
 
     @classmethod
@@ -122,14 +136,25 @@ class TransferMatrix:
     ) -> TransferMatrix:
         lengths = {}
         for place, entry in entries.items():
-            box: Box[Any] = Box(dict(ranges or NO_PARAMETERS), entry)
-            found = coefficients_at(box, box.points)
-            lengths[place] = found.b.shape[1], found.a.shape[1]
-        dt = checks.common_period([entry.dt for entry in entries.values()], "the entries")
-        model = cls(entries, Frame(lengths, shape), dt)
+            box = Box(dict(ranges or NO_PARAMETERS), entry)
+            b, a = box.members_at(box.points).stacks
+            lengths[place] = b.shape[1], a.shape[1]
+        model = cls(entries, Frame(lengths, shape))
         if not ranges:  # one plant needs no enclosure, so it loses nothing
             return replace(model, minimal=True)
         return model.without_copies(ranges, lambda poles: np.abs(poles) > 1 - _ON_THE_EDGE)
+
+    @cached_property
+    def dt(self) -> float:
+        return checks.common_period([entry.dt for entry in self.entries.values()], "the entries")
+
+    def over(self, ranges: Ranges) -> TransferMatrix:
+        """A longer dead time takes more states."""
+        entries = {place: entry.over(ranges) for place, entry in self.entries.items()}
+        grown = TransferMatrix.of(entries, self.frame.shape, ranges)
+        lengths = {k: np.maximum(v, self.frame.lengths[k]) for k, v in grown.frame.lengths.items()}
+        frame = Frame({k: (int(b), int(a)) for k, (b, a) in lengths.items()}, self.frame.shape)
+        return TransferMatrix(entries, frame, self.minimal)
 
     def without_copies(
         self, ranges: Ranges, in_the_way: Callable[[Array], Array]
@@ -137,21 +162,36 @@ class TransferMatrix:
         """Minimal, if that removes a pole that is in the way at the box's centre or extremes."""
         if self.minimal:
             return self
-        minimal, box = replace(self, minimal=True), Box[Any](dict(ranges), None)
+        minimal, box = replace(self, minimal=True), Box(dict(ranges), self)
 
         def count(model: TransferMatrix, point: Array) -> int:
-            return int(in_the_way(np.linalg.eigvals(model.matrices(box.named(point))[0])).sum())
+            return int(in_the_way(np.linalg.eigvals(model(box.named(point)).matrices[0])).sum())
 
         points = box.centre, *box.limits.T
         return minimal if any(count(minimal, at) < count(self, at) for at in points) else self
 
-    def matrices(self, parameters: Parameters) -> Vertex:
-        plant = self.frame.matrices(entry(parameters) for entry in self.entries.values())
+    def __call__(self, parameters: Parameters) -> System:
+        plants = {place: entry(parameters) for place, entry in self.entries.items()}
         if not self.minimal:
-            return plant
-        A, B, C, D = self.frame.in_differences(plant)
-        onto = minimal_projector((A, B, C, D), self.dt)
-        return onto @ A @ onto, onto @ B, C @ onto, D
+            return System(self.frame.matrices(plants.values()), self.dt, rounded=True, padded=True)
+        matrices = self.frame.in_differences(plants.values())
+        zeros = np.concatenate([G.zeros for G in plants.values()])
+        # A box of these is never proved, so only one plant is worth the exact count.
+        poles = partial(np.linalg.eigvals, matrices[0]) if parameters else self._exact_poles
+        system = reduced(matrices, self.dt, Description(zeros, poles), _projected)
+        return replace(
+            system, padded=True, plant=plants[0, 0] if self.frame.shape == (1, 1) else None
+        )
+
+    def _exact_poles(self) -> Array:
+        """Of a matrix without parameters."""
+        models = self.entries.values()
+        continuous = {G.continuous for G in models if len(G.entries.present[1]) > 1}
+        if len(continuous) > 1:
+            return np.concatenate([G({}).poles for G in models])
+        fractions = {place: G.entries.exactly({}) for place, G in self.entries.items()}
+        poles = exact_poles(fractions, by_minors=len({G.delay({})[0].item() for G in models}) == 1)
+        return np.exp(poles * self.dt) if True in continuous else poles
 
     @property
     def obstacle(self) -> str:
@@ -162,15 +202,16 @@ class TransferMatrix:
             return "The entries share a pole: for a proof, give the plant as (A, B, C, D)"
         return ""
 
-    def enclose_matrices(self, cells: Cells) -> tuple[Taylor, ...]:
+    def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
         (shifts, into, frames), rows = self.frame.parts, []
         fractions: list[Any] = [entry.entries for entry in self.entries.values()]
         divisors = shared_divisors(fractions, (entry.delay for entry in self.entries.values()))
         for entry, (on_b, on_a) in zip(self.entries.values(), frames):
             samples = int(entry.samples_of_delay(cells)[0])
-            basis, c = entry.basis(samples), entry.enclose(cells, samples, divisors)[None, :]
-            row = basis.b @ on_b[: basis.b.shape[1]] + basis.a @ on_a[: basis.a.shape[1]]
-            lead = (c @ c.constant(basis.a[:, :1]))[0, 0]
+            in_b, in_a = entry.basis(samples)
+            c = entry.enclose(cells, samples, divisors)[None, :]
+            row = in_b @ on_b[: in_b.shape[1]] + in_a @ on_a[: in_a.shape[1]]
+            lead = (c @ c.constant(in_a[:, :1]))[0, 0]
             rows.append((c @ c.constant(row)) * (lead**-1)[None, None])
         stacked = Taylor.concatenate(rows, -2)
         return tuple(self.frame.split(stacked.constant(into) @ stacked + shifts))
@@ -208,36 +249,50 @@ def transfer_matrix(model: Any, ranges: Ranges, dt: float | None) -> TransferMat
     return TransferMatrix.of(entries, (len(rows), len(rows[0])), ranges)
 
 
-def realised(system: Any, minimal: bool) -> Vertex:
+def _projected(plant: Vertex, onto: Array) -> Vertex:
+    A, B, C, D = plant
+    return onto @ A @ onto, onto @ B, C @ onto, D
+
+
+def _restricted(plant: Vertex, onto: Array) -> Vertex:
+    """As `_projected`, without the states that this empties."""
+    (A, B, C, D), order = plant, round(np.trace(onto))
+    if order == len(A):
+        return plant
+    basis = np.linalg.svd(onto)[0][:, :order]
+    return basis.T @ onto @ A @ basis, basis.T @ onto @ B, C @ basis, D
+
+
+def realised(system: Any, minimal: bool) -> System:
     """The matrices of a python-control transfer function with several inputs or outputs.
 
     The vertices of a hull must have the same states, so they cannot be `minimal`.
     """
-    (p, m), dt = (system.noutputs, system.ninputs), system.dt or 0
+    (p, m), dt = (system.noutputs, system.ninputs), systems.read(system[0, 0])[1] or 0
     entries = {(i, j): Transfer.of(system.num[i][j], system.den[i][j]) for i, j in np.ndindex(p, m)}
     if not any(G.num.any() and len(G.den) > 1 for G in entries.values()):
         raise ValueError("the transfer matrix is a constant, so it has no state")
+    fractions = {at: sampling.unrounded_discrete(G) for at, G in entries.items()}
+    zeros = np.concatenate([np.roots(G.num) for G in entries.values()])
+    known = Description(zeros, partial(exact_poles, fractions, by_minors=True))
     if dt and minimal:
         plants = {at: Plant(G.num, G.den, dt) for at, G in entries.items() if G.num.any()}
         frame = Frame({at: (len(G.b), len(G.a)) for at, G in plants.items()}, (p, m))
-        A, B, C, D = frame.in_differences(frame.matrices(plants.values()))
+        A, B, C, D = frame.in_differences(plants.values())
     else:
         parts = (G.matrices() for G in entries.values())
         A, B, C, D = (linalg.block_diag(*matrices) for matrices in zip(*parts))
         spread, summed = np.tile(np.eye(m), (p, 1)), np.repeat(np.eye(p), m, axis=1)
         (A, B, C), D = balanced(A, B @ spread, summed @ C), summed @ D @ spread
-    onto = minimal_projector((A, B, C, D), dt)
-    order = round(np.trace(onto))
-    if order == len(A):
-        return A, B, C, D
     if minimal:
-        basis = np.linalg.svd(onto)[0][:, :order]
-        return basis.T @ onto @ A @ basis, basis.T @ onto @ B, C @ basis, D
+        return replace(reduced((A, B, C, D), dt, known, _restricted), padded=bool(dt))
+    onto, _ = minimal_projectors((A, B, C, D), dt, known)
+    order = round(np.trace(onto))
     copies = linalg.svd(np.eye(len(A)) - onto)[0][:, : len(A) - order]
     poles = np.linalg.eigvals(copies.T @ (np.eye(len(A)) - onto) @ A @ copies)
-    if np.max(np.abs(poles) - 1 if dt else poles.real) > -_ON_THE_EDGE:
+    if np.any((np.abs(poles) - 1 if dt else poles.real) > -_ON_THE_EDGE):
         raise ValueError(
             "the entries of a vertex share a pole that is not stable, and each would get a copy "
             "of it: give the vertices in state space, or use from_parameters"
         )
-    return A, B, C, D
+    return System((A, B, C, D), dt, rounded=True)

@@ -21,7 +21,7 @@ from statespace_bridge.regions.shapes import cone, disk, half_plane
 _OUTLINE_POINTS, _SURELY_INSIDE = 4000, 0.99  # a corner between those points adds far less
 
 
-def as_target(spec: Any, dt: float) -> PoleSpec | Region:
+def checked_spec(spec: Any, dt: float) -> PoleSpec | Region:
     """Check a spec or region against a system's kind of time. None means stability."""
     if isinstance(spec, Region):
         if spec.discrete and not dt:

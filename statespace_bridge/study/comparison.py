@@ -15,14 +15,14 @@ from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.simulation import Scenario
-from statespace_bridge.export.storage import save
+from statespace_bridge.export.storage import controller_record, save
 from statespace_bridge.lmi.threads import single_threaded
 from statespace_bridge.study import rows, workers
 from statespace_bridge.study.definition.study import Study, as_study
 from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.report import tables
 from statespace_bridge.study.report.folder import Figures, design_name, earlier_results
-from statespace_bridge.study.rows import MEASURES, Row
+from statespace_bridge.study.rows import MARGINS, MEASURES, Row
 
 COLUMNS = ("name", "measures", "status", "radius", "damping", *MEASURES)
 
@@ -43,7 +43,10 @@ def compare(study: Study | PathLike, *, progress: bool | None = None) -> Compari
     names = [method.label for method in study.methods] + [name for name, _ in study.controllers]
     labels = [f"{name} ({i})" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
     work = [partial(rows.designed, study, method) for method in study.methods]
-    work += [partial(rows.judged, study, n, "given", Proposal(law)) for n, law in study.controllers]
+    work += [
+        partial(rows.judged_row, study, n, "given", Proposal(law)) for n, law in study.controllers
+    ]
+    work = [partial(rows.with_margins, task) for task in work]
     finished: dict[str, Row] = {}
     shown = sys.stderr.isatty() if progress is None else progress
     complete = workers.shared(dict(zip(labels, work)), finished.__setitem__, shown)
@@ -90,7 +93,7 @@ class Comparison:
         rig, lines = self.study.plant.rig, [str(self.study.plant)]
         if not self.complete:
             lines.insert(0, "Interrupted: these are the rows that were finished.")
-        lines.append(f"Each controller is judged on {self.study.plant.covers}.")
+        lines.append(f"Each controller is judged on {self.study.plant.given.uncertainty.covers}.")
         for row in self.rows:
             if row.design and row.design.verdict.holds and not row.design.verdict.proved:
                 lines.append(f"{row.name}: {row.reason}")
@@ -111,9 +114,15 @@ class Comparison:
         records = [row.record() for row in self.rows]
         return tables.terminal(self._title, records, COLUMNS, [*self._legend, "", *reasons])
 
+    @property
+    def _records(self) -> list[dict[str, Any]]:
+        """Each has every key, and None for a margin that is infinite or that it lacks."""
+        records = (row.record() for row in self.rows)
+        return [record | {key: record.get(key) for key in MARGINS} for record in records]
+
     def to_csv(self) -> str:
         """One line per row."""
-        return tables.to_csv([row.record() for row in self.rows])
+        return tables.to_csv(self._records)
 
     def to_json(self) -> str:
         """The rows, with their controllers in full."""
@@ -122,7 +131,7 @@ class Comparison:
             design = row.design
             return {
                 "notes": design and design.notes,
-                "controller": design and asdict(design.controller),
+                "controller": design and controller_record(design.controller),
             }
 
         study = {
@@ -133,7 +142,7 @@ class Comparison:
         }
         body = {
             "scenario": asdict(self.scenario),
-            "rows": [r.record() | details(r) for r in self.rows],
+            "rows": [record | details(row) for record, row in zip(self._records, self.rows)],
         }
         return tables.to_json("comparison", study | body)
 

@@ -11,8 +11,8 @@ import polyrobust as pr
 from polyrobust import clock
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.integrators import with_exact_integrators
+from polyrobust.design.policy import SPARE_ORDERS, usual_order
 from polyrobust.design.structure import feedforward
-from polyrobust.model.family import PlantFamily, first_members
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.observer import observer_design
@@ -27,7 +27,6 @@ from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.schema import Feedforward
 from statespace_bridge.study.definition.study import Law, Study
 
-_MAX_DEFAULT_ORDER = 8
 _MAX_REALISED_STATES = 14  # a long dead time makes many states, and LMIs on them take minutes
 
 
@@ -70,25 +69,17 @@ def _aimed_at(design: pr.Design[Any], study: Study) -> tuple[str, ...]:
     return (f"designed for {design.spec} ({'proved' if design.verdict.proved else 'sampled'})",)
 
 
-def _usual_order(study: Study, integrator: bool) -> int:
-    """Enough to place the poles of one plant, within reason."""
-    family = PlantFamily(first_members(study.plant.family))
-    return min(
-        max(family.a.shape[1], family.b.shape[1], 3 - integrator) - 2 + integrator,
-        _MAX_DEFAULT_ORDER,
-    )
-
-
 def _robust(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     options: dict[str, Any] = arguments.options | {"sensitivity_bounds": study.sensitivity_bounds}
     design = partial(pr.robust_design, study.plant.family, arguments.spec, integrator=integrator)
     if {"order", "structure"} & set(options):
         return _polynomial(design(**options), study, arguments)
-    usual = _usual_order(study, integrator)
+    usual = usual_order(study.plant.family, integrator)
     try:
         return _polynomial(design(usual, **options), study, arguments, f"order {usual}")
     except pr.DesignError:
-        return _polynomial(design(usual + 2, **options), study, arguments, f"order {usual + 2}")
+        richer = usual + SPARE_ORDERS
+        return _polynomial(design(richer, **options), study, arguments, f"order {richer}")
 
 
 def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
@@ -105,9 +96,11 @@ def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     if plant.signals != (1, 1):
         return Proposal(law, notes)
     # The reference then enters as it does in the polynomial rows, so that responses compare.
-    q, p = (c.rounded() for c in polynomials(law))
+    q, p, t = (c.rounded() for c in polynomials(law))
     p = with_exact_integrators(Exact.of(p), int(integrator))
-    return Proposal(pr.Controller(q, p, plant.dt, t=feedforward(plant.nominal, q, p)), notes)
+    if not (law.Bw.any() or law.Dw.any()):
+        t = feedforward(plant.nominal, q, p)
+    return Proposal(pr.Controller(q, p, plant.dt, t=t), notes)
 
 
 def _require_few_states(plant: StudyPlant) -> None:
@@ -121,7 +114,9 @@ def _require_few_states(plant: StudyPlant) -> None:
 
 def _reflection(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     method = pr.simplex_design if arguments.method.method == "simplex" else pr.polytope_design
-    options: dict[str, Any] = {"order": _usual_order(study, integrator)} | arguments.options
+    options: dict[str, Any] = {
+        "order": usual_order(study.plant.family, integrator)
+    } | arguments.options
     found = method(study.plant.family, spec=arguments.spec, integrator=integrator, **options)
     return _polynomial(found, study, arguments)
 

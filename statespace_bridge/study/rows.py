@@ -4,31 +4,34 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import polyrobust as pr
-from polyrobust.algebra.polynomials import roots
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.margins import stable_margins
 from polyrobust.analysis.responses import horizon
 from polyrobust.analysis.verdict import grounds
 from polyrobust.design.result import with_note
+from polyrobust.model.controller import own_poles
 from polyrobust.model.runner import instability_note
-from statespace_bridge.analysis.norms import noise_gain
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
-from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for
 from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.system import nominal_system
+from statespace_bridge.model.system import PolytopicSystem, has_outputs
 from statespace_bridge.study.definition.arguments import Arguments
+from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.schema import Method
-from statespace_bridge.study.definition.study import Study, scenario_of, simulated_plant
+from statespace_bridge.study.definition.study import Law, Study, scenario_of, simulated_plant
 from statespace_bridge.study.methods import Proposal, propose
 
 MEASURES = ("iae", "tv0", "tv1", "noise_gain")
+MARGINS = ("peak", "gain_margin", "phase_margin")
 _SETTLED = 0.02  # of its whole travel, the most that a response may move in its last fifth
+_INTEGRATOR = 1e-7  # a controller's pole this near to z = 1 integrates
 _LONGEST = 5000  # samples, where the scenario gives no duration
 
 
@@ -54,6 +57,8 @@ class Row:
     partition : DPartition or None
     aim : PoleSpec or None
         What the method designed for, where that is not the study's spec.
+    margins : Margins or None
+        In a comparison, those of the whole family, if it is stable.
     """
 
     name: str
@@ -67,6 +72,7 @@ class Row:
     simulation: Simulation | None = None
     partition: pr.DPartition | None = None
     aim: pr.PoleSpec | None = None
+    margins: pr.Margins | None = None
 
     def record(self) -> dict[str, Any]:
         """The row as plain values. The measures are means over the runs; None where infinite."""
@@ -79,6 +85,10 @@ class Row:
         }
         values |= {name: run and float(getattr(run, name).mean()) for name in MEASURES[:3]}
         values |= {"noise_gain": self.noise_gain, "lost": run and int(np.isfinite(run.lost).sum())}
+        if self.margins:
+            up, down = self.margins.gain, self.margins.lower_gain
+            decibels = 20 * math.log10(min(up, 1 / down if down else math.inf))
+            values |= zip(MARGINS, (1 / self.margins.modulus, decibels, self.margins.phase))
         return finite(values | {"reason": self.reason})
 
 
@@ -97,7 +107,7 @@ def designed(study: Study, method: Method) -> Row:
         return Row(method.label, method.method, "no design", _in_study_terms(str(error)))
     except ValueError as error:
         return Row(method.label, method.method, "does not apply", f"Not applicable: {error}.")
-    row = judged(study, method.label, method.method, proposal)
+    row = judged_row(study, method.label, method.method, proposal)
     return replace(row, aim=None if arguments.spec == study.spec else arguments.spec)
 
 
@@ -105,40 +115,28 @@ def _in_study_terms(advice: str) -> str:
     return re.sub(r"\b(robust|polynomial|lmi)_design\b", r'method "\1"', advice)
 
 
-def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
+def judged_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
     """Every row meets the same judge, whatever its method said of it."""
     law, plant, notes = proposal.controller, study.plant, proposal.notes
     by_state, bounds = isinstance(law, StateFeedback), study.sensitivity_bounds
-    plants: Any
+    if by_state and bounds:
+        notes += ("the sensitivity bounds are for output feedback, and were not checked",)
+        bounds = ()
     try:
-        if isinstance(law, StateFeedback):
-            plants = loop_for(plant.system, law)[0]
-            verdict = verify(plants, law, study.spec)
-            noise = None if nominal_system(plants).C is None else noise_gain(plants, law)
-            if bounds:
-                notes += ("the sensitivity bounds are for output feedback, and were not checked",)
-            integrates, bounds = law.integrated is not None, ()
-        elif isinstance(law, OutputFeedback):
-            plants = plant.system
-            verdict = verify(plants, law, study.spec, sensitivity_bounds=bounds)
-            noise = noise_gain(plants, law)
-            integrates = bool(np.isclose(np.linalg.eigvals(law.A), 1, 0, 1e-9).any())
-        else:
-            plants = plant.family
-            verdict = proposal.verdict or pr.verify(
-                plants, law, study.spec, sensitivity_bounds=bounds
-            )
+        plants = _plants_for(plant, law)
+        verdict = proposal.verdict or pr.verify(plants, law, study.spec, sensitivity_bounds=bounds)
+        noise = None
+        if isinstance(plants, pr.PlantFamily) or has_outputs(plants):
             noise = pr.noise_gain(plants, law) if verdict.radius < 1 else math.inf
-            integrates = law.has_integrator
-            notes = tuple(dict.fromkeys((*notes, *instability_note(roots(law.p)))))
     except ValueError as error:
         return Row(name, method, "does not apply", f"Not applicable: {error}.")
-    if study.integrator and not integrates:
+    notes = tuple(dict.fromkeys((*notes, *instability_note(own_poles(law)))))
+    if study.integrator and not np.isclose(own_poles(law), 1, 0, _INTEGRATOR).any():
         notes += ("it has no integral action",)
     design = pr.Design(law, verdict, plants, study.spec, method, notes, bounds, proposal.region)
     outputs = "outputs" if isinstance(law, OutputFeedback) else "output"
     measures = "all states" if by_state else "position" if plant.rig else outputs
-    covers, status = plant.covers, "holds" if verdict.holds else "fails"
+    covers, status = plant.given.uncertainty.covers, "holds" if verdict.holds else "fails"
     return Row(
         name,
         method,
@@ -150,6 +148,20 @@ def judged(study: Study, name: str, method: str, proposal: Proposal) -> Row:
         noise,
         partition=proposal.partition,
     )
+
+
+def _plants_for(plant: StudyPlant, law: Law) -> pr.PlantFamily | PolytopicSystem:
+    """The form in which a design keeps the plants."""
+    if isinstance(law, pr.Controller):
+        return plant.family
+    return loop_for(plant.system, law)[0] if isinstance(law, StateFeedback) else plant.system
+
+
+def with_margins(make: Callable[[], Row]) -> Row:
+    row = make()
+    if row.design is None or row.design.verdict.radius >= 1:
+        return row
+    return replace(row, margins=stable_margins(Loop.of(row.design.plants, row.design.controller)))
 
 
 def _in_words(verdict: pr.Verdict, covers: str) -> str:

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust import PlantFamily, checks
+from polyrobust import checks
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
+from polyrobust.model.uncertainty import Hull
 from statespace_bridge.analysis.simulation import Scenario, simulate
-from statespace_bridge.model.system import joined, mixtures
 from statespace_bridge.study import rows, workers
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
@@ -124,7 +124,7 @@ def monte_carlo(
     )
     given = dict(study.controllers)
     if name in given:
-        row = rows.judged(study, name, "given", Proposal(given[name]))
+        row = rows.judged_row(study, name, "given", Proposal(given[name]))
     else:
         row = rows.designed(study, method_named(study, name))
     if row.design is None:
@@ -155,22 +155,9 @@ def _batch(
         )
         drawn = [{"position": x, "mass": m} for x, m in zip(place.tolist(), mass.tolist())]
         plants = plant.rig.plant(place, mass)
-    elif (box := given.box) and box.model:
-        samples: list[Any] = [box.at(point) for point in box.drawn(random, runs)]
-        drawn = [dict(box.physical(at)) for at, _ in samples]
-        if box.mixture:
-            for settings, (at, _) in zip(drawn, samples):
-                settings["weights"] = box.mixture.weights(at).tolist()
-        members = (member for _, member in samples)
-        plants = PlantFamily(members) if isinstance(given, PlantFamily) else joined(members)
     else:
-        weights = random.dirichlet(np.ones(len(given)), runs)
-        drawn = [{"weights": w} for w in weights.tolist()]
-        plants = (
-            PlantFamily(map(given.member, weights))
-            if isinstance(given, PlantFamily)
-            else mixtures(given, weights)
-        )
+        settings, members = zip(*given.uncertainty.draw(random, runs))
+        drawn, plants = list(settings), type(given)(Hull(members))
     result = simulate(plants, law, replace(scenario, seed=int(random.integers(2**62))))
     measures = zip(
         result.iae.tolist(),

@@ -4,35 +4,38 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from polyrobust import checks
+from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.integrators import static_gain
 from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.analysis import sensitivity
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.responses import load_iae, noise_gain, settled_steps, vertex_noise_gains
-from polyrobust.analysis.verification import judge
-from polyrobust.analysis.worst_case import BRIEF, Found, worst_members
+from polyrobust.analysis.polynomial.loop import polynomial_loop
+from polyrobust.analysis.responses import horizon, load_iae, noise_gain
+from polyrobust.analysis.worst_case import (
+    Worst,
+    worst_of,
+    worst_vertices,
+)
 from polyrobust.checks import Array
+from polyrobust.design.goals import with_goal_bound
+from polyrobust.design.policy import check_objective
 from polyrobust.design.result import Design, with_note
 from polyrobust.design.robust import objectives, settings
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.structure import Factors
-from polyrobust.model.box import some_points
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, first_points
-from polyrobust.model.parametric import coefficients_at
+from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import (
     NUMERATORS,
     SensitivityBound,
     SensitivityBounds,
     as_sensitivity_bounds,
-    scaled,
 )
 
 Objective = Literal["effort", "speed", "rejection", "iae", "hinf"]
@@ -40,7 +43,6 @@ REJECTION_TIME = checks.Range("rejection_time", 0)
 MAX_NOISE_GAIN = checks.Range("max_noise_gain", 0)
 
 _MAX_REJECTION = 2000  # samples
-_SEEDS = 60  # points of a box from which its costliest plant is searched for
 
 
 @dataclass(frozen=True)
@@ -62,20 +64,16 @@ class Aim:
         dt: float,
         factors: Factors,
     ) -> Aim:
-        checks.choice(objective, "objective", get_args(Objective))
         goals, settled = as_sensitivity_bounds(None, goals, "goals"), 0
+        check_objective(objective, Objective, integrates=not static_gain(factors.p), goals=goals)
         if (objective == "rejection") != (rejection_time is not None):
             raise ValueError("objective='rejection' and rejection_time go together")
-        if (objective == "hinf") != bool(goals):
-            raise ValueError("objective='hinf' and goals go together")
+
         if rejection_time is not None:
             samples = REJECTION_TIME(rejection_time) / dt
             checks.within_limit(samples, _MAX_REJECTION, "rejection_time, in samples,")
             settled = max(math.ceil(samples - 1e-9), 1)
-        if objective in ("rejection", "iae") and static_gain(factors.p):
-            raise ValueError(
-                f"objective={objective!r} needs integrator=True, or a step never dies away"
-            )
+
         if max_noise_gain is not None and objective == "speed":
             raise ValueError(
                 'with objective="speed", bound the noise by SensitivityBound("input", ...)'
@@ -111,22 +109,16 @@ class Aim:
 
     def _figures(self, loop: Loop) -> Array:
         """A row for each vertex: its noise gain if that is bounded, and its performance."""
-        columns = [vertex_noise_gains(loop)] if self.max_noise_gain else []
+        columns = [loop.noise_gains()] if self.max_noise_gain else []
         if self.objective == "iae":
             columns.append(load_iae(loop))
         if self.goals:
-            columns.append(np.max([sensitivity.ratios(loop, g) for g in self.goals], axis=0))
+            columns.append(np.max([loop.ratios(g) for g in self.goals], axis=0))
         return np.column_stack(columns)
 
-    def _worst(self, loop: Loop, limits: Array) -> Found:
-        """Search a box for the plants whose figures are furthest above `limits`."""
-        box = loop.family.box
-
-        def scores(points: Array) -> Array:
-            return self._figures(loop.on(coefficients_at(box, points))) / limits - 1
-
-        seeds = np.vstack([first_points(box), some_points(box, _SEEDS)])
-        return worst_members(box, scores, BRIEF, 0, seeds)
+    def _worst(self, loop: Loop) -> list[Worst]:
+        """For each figure: on a box, or else at the vertices."""
+        return worst_of(loop, self._figures) if loop.box else worst_vertices(loop, self._figures)
 
     def costlier(
         self, family: PlantFamily, working: PlantFamily, controller: Controller
@@ -135,15 +127,15 @@ class Aim:
         if not (self.is_performance or self.max_noise_gain):
             return []
         loop = Loop.of(family, controller)
-        limits = self._figures(loop.on(working)).max(axis=0) * (1 + settings.COST_TOLERANCE)
+        limits = self._figures(loop.on(working.uncertainty)).max(axis=0) * (
+            1 + settings.COST_TOLERANCE
+        )
         if self.max_noise_gain:
             limits[0] = max(
                 limits[0] / (1 + settings.COST_TOLERANCE) * (1 + 1e-4), self.max_noise_gain
             )
-        if family.box and family.box.model:
-            return list(map(family.box.member, self._worst(loop, limits).outside))
-        excess = self._figures(loop) / limits
-        return [family[j] for j in set(excess.argmax(axis=0)) if excess[j].max() > 1]
+        worst = self._worst(loop)
+        return list(dict.fromkeys(w.member for w, most in zip(worst, limits) if w.value > most))
 
     def allows(self, design: Design[Controller]) -> bool:
         limit = self.max_noise_gain
@@ -156,41 +148,16 @@ class Aim:
         if not self.is_performance:
             return design
         loop = Loop.of(design.plants, design.controller)
-        if design.plants.box and design.plants.box.model:
-            worst, where = self._worst(loop, np.ones(1)).scores[:, -1].max() + 1, "found in the box"
-        else:
-            worst, where = self._figures(loop)[:, -1].max(), "at the vertices"
+        worst = self._worst(loop)[-1].value
+        where = "found in the box" if loop.box else "at the vertices"
         if self.objective == "iae":
             return with_note(design, f"IAE after a unit load step: {worst:.4g}, the worst {where}")
-        return self._with_bound(design, loop, worst)
-
-    def _with_bound(
-        self, design: Design[Controller], loop: Loop, worst: float
-    ) -> Design[Controller]:
-        """The goals, scaled by the least factor that can be proved, join the verdict."""
-        widenings, sampled = list(settings.BOUND_WIDENINGS), None
-        for _ in range(settings.BOUND_TRIES):
-            bound = float(worst * (1 + settings.FINAL_MARGIN * widenings[0]))
-            limits = (*design.sensitivity_bounds, *(scaled(goal, bound) for goal in self.goals))
-            verdict = judge(loop, design.spec, limits)
-            note = f"each sensitivity is under {bound:.5g} times its goal"
-            found = replace(design, verdict=verdict, sensitivity_bounds=limits, bound=bound)
-            if verdict.holds and (verdict.proved or not design.verdict.proved):
-                return with_note(found, note)
-            if verdict.witness:  # a plant between those that were tried is worse
-                member = loop.on(PlantFamily(verdict.witness.plant))
-                peaks = [sensitivity.peak(member, goal) for goal in self.goals]
-                worst = max(bound, *(peak.value / peak.limit for peak in peaks))
-            else:
-                sampled = sampled or with_note(found, note)
-                if not (widenings := widenings[1:]):
-                    break
-        return sampled or replace(design, verdict=verdict)
+        return with_goal_bound(design, self.goals, worst)
 
     def _left_over(self, design: Design[Controller]) -> str:
-        loop = Loop.at_vertices(design.plants, design.controller)
-        tops = np.tile(np.pad(design.controller.p, (0, self.settled)), (len(loop.poles), 1))
-        y = np.abs(settled_steps(loop, tops))
+        loop = polynomial_loop(design.controller, design.plants).listed
+        tops = Exact.of(np.tile(design.controller.p, (loop.plants.count, 1)))
+        y = np.abs(loop.filtered_steps(tops, 2 * horizon(loop.poles) + self.settled))
         left = (y[:, self.settled :].max(axis=1) / y.max(axis=1)).max()
         share = f"{left:.1%} of a disturbance's peak"
         return f"from sample {self.settled}, each vertex has at most {share}"

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,11 +14,21 @@ from polyrobust import checks, clock
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.box import members_outside
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.polynomial_box import PolynomialBoxLoop, pole_scores
+from polyrobust.analysis.requirements import Poles
+from polyrobust.analysis.target import PoleBounds, pole_scores
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
+from polyrobust.design.policy import (
+    ORDERS,
+    Structure,
+    check_structure,
+    listed_orders,
+    order_note,
+    polynomial_orders,
+    searched_orders,
+)
 from polyrobust.design.rates import default_speed_note, plant_rate
-from polyrobust.design.result import Design, judged, timed
+from polyrobust.design.result import Design, timed, verified
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.aim import Aim, Objective
 from polyrobust.design.robust.failure import not_found
@@ -27,9 +36,9 @@ from polyrobust.design.robust.starts import Hint
 from polyrobust.design.robust.step import Iterate
 from polyrobust.design.robust.task import Task
 from polyrobust.design.structure import Factors
+from polyrobust.model.box import Box, Mixtures
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, Plants, as_family, first_members, nominal_plant
-from polyrobust.model.parametric import enclosable
+from polyrobust.model.family import PlantFamily, Plants, as_family
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import (
     PoleSpec,
@@ -39,10 +48,8 @@ from polyrobust.model.spec import (
     pole_bounds,
     scaled,
 )
+from polyrobust.model.uncertainty import FIRST_MEMBERS
 
-Structure = Literal["PI", "PID", "PIDF"]
-
-_STRUCTURES = {"PI": (1, 1), "PID": (1, 2), "PIDF": (2, 2)}
 _NO_FILTER = 1e-6  # a filter's pole under this is zero
 
 
@@ -118,12 +125,14 @@ def robust_design(
     (True, 'proved')
     """
     family, region = as_family(plants), as_spec(spec)
-    if order is not None and structure is not None:
-        raise ValueError("give either order or structure")
+    check_structure(structure, order)
     if structure is not None:
-        order, integrator = _STRUCTURES[checks.choice(structure, "structure", _STRUCTURES)], True
+        order, integrator = ORDERS[structure], True
     factors = Factors.of(integrator, fixed_p, fixed_q)
-    orders = _orders(family, factors) if order is None else [order]
+    fixed = max(len(factors.p), len(factors.q)) - 1
+    orders: Sequence[Order] = (
+        [order] if order is not None else searched_orders(*polynomial_orders(family, fixed))
+    )
     factors.free_order(orders[0])
     pole_bounds(region, family.dt)
     task = Task(
@@ -132,7 +141,7 @@ def robust_design(
         as_sensitivity_bounds(max_sensitivity, sensitivity_bounds),
         Aim.of(objective, rejection_time, goals, max_noise_gain, family.dt, factors),
         structure == "PIDF",
-        plant_rate((G.b, G.a) for G in first_members(family)),
+        plant_rate((G.b, G.a) for G in family.uncertainty.first_members()),
     )
     notes = factors.require_possible(family, region)
     if structure and objective == "effort" and not region.settling_time and not region.radius:
@@ -140,43 +149,29 @@ def robust_design(
             "this is the gentlest controller; for the best load response, use objective='iae'",
         )
     attempts = []
-    for count, tried in enumerate(orders):
+    for tried in orders:
         clock.report(f"order {tried}")
         closest = _design(family, task, factors.free_order(tried), notes)
         if closest and closest.verdict.holds and task.aim.allows(closest):
             if order is None:
-                failed = f"; none was found of order {_listed(orders[:count])}" if count else ""
-                closest = replace(closest, notes=(f"order {tried}{failed}", *closest.notes))
+                closest = replace(closest, notes=(order_note(orders, tried), *closest.notes))
             if (closest := task.aim.reported(closest)).verdict.holds:
                 return closest
         attempts += [closest] if closest else []
         if clock.expired():
             break
-    searched = f"no {structure}" if structure else f"none of order {_listed(orders)}"
+    searched = f"no {structure}" if structure else f"none of order {listed_orders(orders)}"
     richer = {"PI": 'structure="PID"', "PID": 'structure="PIDF"'}.get(
         structure or "", "a higher order"
     )
     raise not_found(attempts, searched, richer, max_noise_gain)
 
 
-def _orders(family: PlantFamily, factors: Factors) -> list[Order]:
-    """From the lowest that holds the factors to two above that which places any poles."""
-    members = PlantFamily(first_members(family))
-    lowest = max(len(factors.p), len(factors.q), 3 - members.a.shape[1]) - 1
-    placing = max(members.a.shape[1], members.b.shape[1]) - 2 + lowest
-    highest = min(placing + settings.SPARE_ORDERS, settings.MAX_SEARCHED_ORDER)
-    return list(range(lowest, max(highest, lowest) + 1))
-
-
-def _listed(orders: list[Order]) -> str:
-    return f"{orders[0]} to {orders[-1]}" if len(orders) > 1 else str(orders[0])
-
-
 def _design(
     family: PlantFamily, task: Task, free: tuple[int, int], notes: tuple[str, ...]
 ) -> Design[Controller] | None:
     """A design of one order that holds, or else the closest."""
-    nominal, last = nominal_plant(family), list[Hint]()
+    nominal, last = family.uncertainty.nominal, list[Hint]()
     given_radius = pole_bounds(task.spec, family.dt)[0].level
 
     def propose(members: list[Plant], convex: bool) -> Iterator[Candidate[Controller]]:
@@ -191,7 +186,7 @@ def _design(
                 if radius < given_radius and not task.aim.is_performance:
                     own += (default_speed_note(-math.log(radius), family.dt),)
                 design = partial(
-                    judged, family, controller, task.spec, "robust", own, task.sensitivity_bounds
+                    verified, family, controller, task.spec, "robust", own, task.sensitivity_bounds
                 )
                 missed = []
                 if not iterate.shortfall:
@@ -200,7 +195,9 @@ def _design(
                 yield Candidate(design, not iterate.shortfall, missed)
 
     for convex in _convex_in_turn(family):
-        members = first_members(family, settings.ALL_VERTICES if convex else settings.BOX_CORNERS)
+        members = family.uncertainty.first_members(
+            settings.ALL_VERTICES if convex else FIRST_MEMBERS
+        )
         last.clear()
         closest = exchange(members, partial(propose, convex=convex))
         if closest and closest.verdict.holds:
@@ -211,9 +208,9 @@ def _design(
 def _convex_in_turn(family: PlantFamily) -> tuple[bool, ...]:
     """For each attempt, whether it designs for the members' whole hull, and not just for each."""
     box = family.box
-    if box is None or box.model is None:
+    if not isinstance(box, Box):
         return (True,)
-    if enclosable(box.model) and not box.mixture:
+    if not box.model.obstacle and not isinstance(box, Mixtures):
         return (False,)
     return True, False  # the box may be beyond proof, and its hull is not
 
@@ -227,8 +224,8 @@ def _missed(
     if family.box:
         limits = tuple(scaled(b, math.exp(-problem.margin / 3)) for b in problem.sensitivities)
         # Verification will find what breaks the spec, but not what is merely slower than it seems.
-        on_box = PolynomialBoxLoop(loop, family.box, bounds, limits)
-        missed += members_outside(on_box, surely=fastest)
+        reached = Poles(PoleBounds(None, family.dt, bounds), limits)
+        missed += members_outside(loop, reached, clock.allowance() if fastest else None)
     if problem.convex and settings.ALL_VERTICES < len(family) <= checks.MAX_VERTICES:
         for excess in pole_scores(loop.poles, bounds).T:
             worst = np.argsort(-excess)[: settings.MISSES_PER_BOUND]

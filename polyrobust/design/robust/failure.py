@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from polyrobust.analysis import sensitivity
-from polyrobust.analysis.hull import violation
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.polynomial_box import pole_scores
 from polyrobust.analysis.responses import noise_gain
+from polyrobust.analysis.target import pole_scores, violation
 from polyrobust.design.result import Design
 from polyrobust.errors import DesignError
 from polyrobust.model import text
 from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily, first_members, nominal_plant
+from polyrobust.model.family import PlantFamily
 from polyrobust.model.spec import pole_bounds
 
 _DELAYED = 4  # samples of dead time, from which its poles get in the way of a low order
@@ -30,18 +28,21 @@ class _Shortfall:
         The sum of the shares by which it misses each bound.
     broken : dict
         For each bound that it breaks, by its kind, the complaint.
+    quoted : str
+        The kind of bound that its witness breaks.
     """
 
     design: Design[Controller]
     size: float
     broken: dict[str, str]
+    quoted: str = ""
 
     @classmethod
     def of(cls, design: Design[Controller]) -> _Shortfall:
         verdict = design.verdict
         if verdict.witness is None or verdict.radius >= 1:
             return cls(design, 0 if verdict.holds else math.inf, {})
-        members = PlantFamily([*first_members(design.plants), verdict.witness.plant])
+        members = PlantFamily([*design.plants.uncertainty.first_members(), verdict.witness.plant])
         loop = Loop.of(members, design.controller)
         radius, *others = bounds = pole_bounds(design.spec, loop.dt)
         shares = list(pole_scores(loop.poles, bounds).max(axis=0))
@@ -53,12 +54,14 @@ class _Shortfall:
             if share >= 0
         }
         for limit in design.sensitivity_bounds:
-            shares.append(sensitivity.ratios(loop, limit).max() - 1)
+            shares.append(loop.ratios(limit).max() - 1)
             if shares[-1] >= 0:
                 broken["sensitivity"] = (
                     f"the {limit.kind} sensitivity at {1 + shares[-1]:.3g} times its bound"
                 )
-        return cls(design, sum(max(share, 0) for share in shares), broken)
+        at_witness = zip(bounds, pole_scores(loop.poles, bounds)[-1])
+        quoted = next((bound.kind for bound, share in at_witness if share >= 0), "sensitivity")
+        return cls(design, sum(max(share, 0) for share in shares), broken, quoted)
 
 
 def not_found(
@@ -79,13 +82,12 @@ def not_found(
     if not closest.spec.ignore_faster_than:
         reason += f" and damping {verdict.damping:.3f}"
     reason += f", and {verdict.witness}"
-    words = {"angle": "damping", "frequency": "frequency", "sensitivity": "sensitivity"}
     for kind, complaint in best.broken.items():
-        if words[kind] not in verdict.witness.reason:
+        if kind != best.quoted:
             reason += f". It also has {complaint}"
     if closest.sensitivity_bounds:
         advice += " The sensitivity bounds limit the speed too."
-    delayed = not nominal_plant(closest.plants).b[:_DELAYED].any()
+    delayed = not closest.plants.uncertainty.nominal.b[:_DELAYED].any()
     if delayed and set(best.broken) - {"sensitivity"} and not closest.spec.ignore_faster_than:
         advice += (
             " Dead time adds fast poles that a low order cannot damp: exempt them with "

@@ -15,11 +15,12 @@ import numpy as np
 
 from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.analysis.responses import horizon, through_poles
+from polyrobust.analysis.polynomial.filters import through_poles
+from polyrobust.analysis.responses import horizon
 from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.robust.step import Iterate, subdivide
-from polyrobust.model.spec import SensitivityBound, limits_on
+from polyrobust.model.spec import SensitivityBound
 
 _TAIL_LENGTH = 5  # the response is followed for this many times the rejection time
 _POWER = 8  # the norm that stands in for a maximum
@@ -144,7 +145,7 @@ def peak(goals: Mapping[SensitivityBound, Polynomials], power: float) -> Cost:
     def model(iterate: Iterate) -> LocalModel:
         ratios, slopes, widths = [], [], []
         for goal, numerator in goals.items():
-            t, limit = limits_on(goal, subdivide(iterate.frequencies, 2), iterate.problem.dt)
+            t, limit = iterate.problem.limits_on(goal, subdivide(iterate.frequencies, 2))
             gain, slope = _gains(numerator, iterate, t)
             ratios.append((gain / limit[:, None]).ravel())
             slopes.append((slope / limit[:, None, None]).reshape(gain.size, -1))

@@ -18,6 +18,7 @@ from polyrobust.algebra.bounds import Bound
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import Array
 from polyrobust.design.robust import settings
+from polyrobust.model.limits import limit_of
 from polyrobust.model.spec import SensitivityBound
 
 _FAR = 10  # a level that is further from its target, or not in force, counts as this far
@@ -105,6 +106,12 @@ class Problem:
         """Rows r with ``r @ x >= 0`` where x has the structure that was asked for."""
         rows = np.array([[0, -1], [settings.MAX_FILTER_POLE, 1]]) * np.sign(x[0])
         return np.pad(rows, ((0, 0), (0, len(x) - 2))) if self.filtered else np.zeros((0, len(x)))
+
+    def limits_on(self, bound: SensitivityBound, t: Array) -> tuple[Array, Array]:
+        """The fractions of the Nyquist frequency that lie in a band, and the limit at each."""
+        limit = limit_of(bound, self.dt)
+        omega = limit.grid(np.pi * t)
+        return omega / np.pi, limit.at(omega)
 
     @property
     def points(self) -> int:

@@ -16,6 +16,7 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.algebra.bounds import Bound
+from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.robust.problem import Levels, Problem
@@ -42,14 +43,14 @@ def search(
     if cost is None or problem.bounds[0].level < 1:
         return _with_active_bounds(problem, cost, hints, fresh)
     # Nothing bounds the radius, so the cheapest loop may be one on the edge of stability.
-    rate = problem.plant_rate / settings.DEFAULT_RATE_DIVISOR
+    rate = problem.plant_rate / RATE_DIVISOR
     if problem.performance:
         rate = problem.plant_rate / settings.PERFORMANCE_RATE_DIVISOR
     for _ in range(settings.DEFAULT_RATE_TRIES):
         found = _with_active_bounds(problem.with_decay(rate), cost, hints, fresh)
         if not found or not found[0].shortfall or found[0].levels.log_radius >= 0:
             break
-        rate = min(rate, -found[0].levels.log_radius) / settings.DEFAULT_RATE_DIVISOR
+        rate = min(rate, -found[0].levels.log_radius) / RATE_DIVISOR
         hints = [Hint.of(found[0])]
     return found
 
@@ -134,7 +135,7 @@ def reach_spec(start: Iterate) -> Iterate:
     if (ready := replace(start, levels=replace(problem.target, log_radius=log_radius))).feasible:
         return ready
     if len(problem.bounds) == 1 and not problem.sensitivities:
-        return _stabilise(start, min(wanted, -problem.plant_rate / settings.DEFAULT_RATE_DIVISOR))
+        return _stabilise(start, min(wanted, -problem.plant_rate / RATE_DIVISOR))
     here = _stabilise(start, min(wanted, -problem.plant_rate) / settings.STABILISING_SHARE)
     if here.levels.log_radius >= 0 or not (bounded := with_all_bounds(here)):
         return here

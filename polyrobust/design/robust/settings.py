@@ -13,7 +13,7 @@ MIN_RADIUS_MARGIN = 1e-9  # and the least, which keeps the poles off the unit ci
 SENSITIVITY_MARGIN = 1e-2  # as a share of each limit
 SLACK_SHARE = 0.4  # of that margin, what a step may use up between the grid's points
 CLOSE_MARGIN = 1.8e-3  # takes its place where the objective is performance, and each 0.1% counts
-FINAL_MARGIN = 3e-3  # the same for the noise gain, and for the bound that "hinf" reports
+FINAL_MARGIN = 3e-3  # the same for the noise gain
 
 # The points on a boundary at which the half-planes are imposed.
 BASE_POINTS = 70
@@ -47,7 +47,6 @@ TIGHTENING_MIN_STEP, TIGHTENING_STEPS = 3e-3, 120
 TIGHTENING_ROUNDS = 3  # after each, a radius that is tighter than the spec's gives way
 RADIUS_RELIEF = 4  # by this factor in decay rate
 STABILISING_SHARE = 20  # before other bounds enter, the decay rate need reach only 1 / this
-DEFAULT_RATE_DIVISOR = 4  # with no radius given, the loop keeps 1 / this of the plant's rate
 DEFAULT_RATE_TRIES = 3  # where that is out of reach, it keeps as much of the rate that it reached
 
 # "speed": shrinking the radius.
@@ -67,12 +66,9 @@ NEGLIGIBLE_COST = 1e-12  # as a share of the first
 
 # Performance. The worst case is a p-norm, and each stage has its p and a weight on excess noise.
 STAGES = ((12, 30), (60, 300), (300, 3000))
-PERFORMANCE_RATE_DIVISOR = 100  # in place of DEFAULT_RATE_DIVISOR: these costs dislike slow poles
+PERFORMANCE_RATE_DIVISOR = 100  # in place of RATE_DIVISOR: these costs dislike slow poles
 COST_TOLERANCE = 5e-3  # a plant of the box that costs this share more joins the design
-BOUND_WIDENINGS = (1, 3, 10, 30)  # of FINAL_MARGIN, until the bound of "hinf" is proved
-BOUND_TRIES = 20  # each widens it, or raises it to a worse plant
 MAX_FILTER_POLE = 0.9999
-MAX_SEARCHED_ORDER = 12  # where no order is given
 
 # The starts race in heats. Each heat has a tolerance, and takes this many of the best so far.
 HEATS = ((3e-2, None), (3e-3, 2), (4e-4, 1))
@@ -81,6 +77,4 @@ FALLBACKS = 10  # if the winner fails verification: its iterates 1, 3, 7, ... st
 
 # Families.
 ALL_VERTICES = 64  # up to this many are taken at once; of more, half as many that lie far apart
-BOX_CORNERS = 16  # the same for the corners of a box
 MISSES_PER_BOUND = 6  # members outside a bound that join the design in one round
-SPARE_ORDERS = 2  # further above the order that places any poles, the order below is the only start

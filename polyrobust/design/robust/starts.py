@@ -18,6 +18,7 @@ import numpy as np
 from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound
 from polyrobust.checks import Array
 from polyrobust.design import qp
+from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.problem import Levels, Problem
 from polyrobust.design.robust.step import Iterate
@@ -61,9 +62,7 @@ def _least_moved(problem: Problem, depth: float) -> Array:
 
     An observer needs those a second time. Any further poles go to z = 0.
     """
-    radius = min(
-        problem.bounds[0].level, math.exp(-problem.plant_rate / settings.DEFAULT_RATE_DIVISOR)
-    )
+    radius = min(problem.bounds[0].level, math.exp(-problem.plant_rate / RATE_DIVISOR))
     poles = problem.open_loop_poles[np.abs(problem.open_loop_poles).sum(axis=1).argmax()]
     s = np.log(poles[np.abs(poles) > 1e-9])
     decay = -depth * math.log(radius)

@@ -32,7 +32,7 @@ from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.problem import Levels, Problem
-from polyrobust.model.spec import band_knots, limits_on
+from polyrobust.model.limits import limit_of
 
 # Given the closed loop's scaled values, the poles' half-planes and the sensitivities': a new x.
 Program = Callable[[Array, Array, Array], Array | None]
@@ -95,7 +95,7 @@ class Iterate:
         found = []
         for bound, numerator in self.problem.sensitivities.items():
             parts = 4 if self.problem.performance else 2
-            t, limit = limits_on(bound, subdivide(self.frequencies, parts), self.problem.dt)
+            t, limit = self.problem.limits_on(bound, subdivide(self.frequencies, parts))
             z = UNIT_CIRCLE.boundary(t)
             top, bottom = numerator.mix(self.x)(z), self.loop(z)
             if self.problem.convex:
@@ -210,7 +210,7 @@ def _sensitivity_half_planes(
     ):
         active = np.abs(ratio) > active_share * new
         z = UNIT_CIRCLE.boundary(t[active])
-        limit = np.interp(t[active], band_knots(bound, problem.dt), bound.limit)
+        limit = limit_of(bound, problem.dt).at(np.pi * t[active])
         phases = np.angle(ratio[active])[:, None] + settings.PHASE_OFFSETS
         w = (limit[:, None] * np.exp(1j * phases))[:, None]
         # The axes are frequency, member, and then phase or unknown.

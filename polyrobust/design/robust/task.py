@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.design.robust import settings
+from polyrobust.design.policy import SPARE_ORDERS
 from polyrobust.design.robust.aim import Aim
 from polyrobust.design.robust.problem import Problem
 from polyrobust.design.robust.search import search
@@ -87,4 +87,4 @@ class Task:
                 parts = zip(np.split(best.x, [lower[0] + 1]), free)
                 x = np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts])
                 hints.append(Hint.of(best)._replace(x=x))
-        return hints, spare <= settings.SPARE_ORDERS or not hints
+        return hints, spare <= SPARE_ORDERS or not hints

@@ -2,24 +2,15 @@
 
 from __future__ import annotations
 
-from typing import get_args
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import PoleSpec, checks
 from polyrobust.checks import Array
-from polyrobust.model.spec import SensitivityBounds
-from statespace_bridge.analysis.output import signal_counts
-from statespace_bridge.design.output.problem import OutputObjective
+from polyrobust.model.uncertainty import Hull
 from statespace_bridge.design.result import Pair, require_reachable, unreachable_modes
 from statespace_bridge.model.matrices import matrix, with_integrals
-from statespace_bridge.model.system import (
-    PolytopicSystem,
-    first_members,
-    joined,
-    matrix_stacks,
-)
+from statespace_bridge.model.system import PolytopicSystem, outline, signal_counts
 from statespace_bridge.regions.region import Region
 
 
@@ -41,23 +32,11 @@ def checked_pattern(
     return allowed
 
 
-def check_objective(
-    objective: str, goals: SensitivityBounds, generalised: bool, integrator: bool
-) -> None:
-    checks.choice(objective, "objective", get_args(OutputObjective))
-    if goals and objective != "hinf":
-        raise ValueError("goals are for objective='hinf'")
-    if objective == "hinf" and not (goals or generalised):
-        raise ValueError("objective='hinf' needs goals, or a generalised plant with nmeas and ncon")
-    if objective == "iae" and not integrator:
-        raise ValueError("objective='iae' needs integrator=True, or a step never dies away")
-
-
 def feedthrough_allowed(plant: PolytopicSystem, pattern: Array, generalised: bool) -> Array:
     """In continuous time, an H2 norm is finite only if its channel has no feedthrough."""
     if plant.dt:
         return pattern
-    (m, p), D = pattern.shape, np.abs(matrix_stacks(joined(first_members(plant)))[3]).max(axis=0)
+    (m, p), D = pattern.shape, np.abs(Hull(outline(plant)).stacks[3]).max(axis=0)
     if (D[:-p, :-m] if generalised else D).any():
         raise ValueError(
             "the H2 norm is infinite: the continuous plant has feedthrough from w to z"

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,47 +14,50 @@ from polyrobust import Design, DesignError, PoleSpec, SensitivityBound, checks, 
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
-from polyrobust.design.rates import default_speed_note
-from polyrobust.design.result import timed
-from polyrobust.model.runner import instability_note
-from polyrobust.model.spec import as_sensitivity_bounds
-from statespace_bridge.analysis.output import (
-    judge_output,
-    signal_counts,
-    single_loop,
-    vertex_of,
-    without_copies,
-    worst_plants,
+from polyrobust.design.policy import (
+    RATE_DIVISOR,
+    SPARE_ORDERS,
+    Structure,
+    check_objective,
+    check_structure,
+    listed_orders,
+    searched_orders,
 )
-from statespace_bridge.analysis.target import Target
+from polyrobust.design.rates import default_speed_note
+from polyrobust.design.result import timed, verified
+from polyrobust.model.spec import as_sensitivity_bounds
+from statespace_bridge.analysis.feedback import OutputFeedbackLoop, single_loop, without_copies
+from statespace_bridge.analysis.target import target_of
 from statespace_bridge.design.output import settings
 from statespace_bridge.design.output.arguments import (
-    check_objective,
     checked_pattern,
     feedthrough_allowed,
     fixed_modes,
     require_possible,
 )
-from statespace_bridge.design.output.problem import OutputObjective, Problem
+from statespace_bridge.design.output.problem import OutputObjective, OutputProblem
 from statespace_bridge.design.output.report import reported
 from statespace_bridge.design.output.search import Point, Search
 from statespace_bridge.design.output.single_loop import by_polynomials
 from statespace_bridge.design.output.starts import starting_points
-from statespace_bridge.design.output.structure import PidStructure, Structure
+from statespace_bridge.design.output.structure import GainShape
 from statespace_bridge.design.rates import pole_rates, slowest_rate
 from statespace_bridge.lmi.threads import single_threaded
 from statespace_bridge.model.interconnection import Interconnection
+from statespace_bridge.model.member import System
 from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.system import (
     PolytopicSystem,
     Systems,
     as_system,
-    first_members,
     joined,
-    nominal_system,
+    outline,
+    signal_counts,
 )
 from statespace_bridge.regions.region import Region
-from statespace_bridge.regions.specs import as_target
+from statespace_bridge.regions.specs import checked_spec
+
+_COSTLY_ORDER = 6  # where no order is given, the search ends here
 
 
 @timed
@@ -64,7 +66,7 @@ def output_design(
     spec: PoleSpec | Region | None = None,
     order: int | None = None,
     *,
-    structure: PidStructure | None = None,
+    structure: Structure | None = None,
     pattern: ArrayLike | None = None,
     integrator: bool = False,
     max_sensitivity: float | None = None,
@@ -90,8 +92,8 @@ def output_design(
     order : int, optional
         The number of the controller's states, apart from integrators. 0 is a static gain. By
         default, the lowest that works.
-    structure : {"PI", "PID"}, optional
-        In place of `order`. A PID has a filter, whose time constant is tuned too.
+    structure : {"PI", "PID", "PIDF"}, optional
+        In place of `order`. Under either name, a PID has a filter, which is tuned too.
     pattern : array_like of bool, shape (inputs, outputs), optional
         Which outputs may drive which inputs. The identity gives decentralised loops.
     integrator : bool
@@ -123,23 +125,23 @@ def output_design(
     plant = as_system(system)
     integrator = integrator or plant.integrated is not None or structure is not None
     plant = plant.without_integrator()
-    target = as_target(spec, plant.dt)
+    target = checked_spec(spec, plant.dt)
     bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
     aims = as_sensitivity_bounds(None, goals, "goals")
     allowed = checked_pattern(plant, pattern, nmeas, ncon)
     generalised = allowed.shape[::-1] != signal_counts(plant)
-    check_objective(objective, aims, generalised, integrator)
-    if structure is not None:
-        checks.choice(structure, "structure", get_args(PidStructure))
-        if order is not None:
-            raise ValueError("give either order or structure")
-    orders = list(range(min(plant.states, settings.MAX_SEARCHED_ORDER) + 1))
+    check_objective(
+        objective, OutputObjective, integrates=integrator, goals=aims, own_norm=generalised
+    )
+    check_structure(structure, order)
+    derivative = structure in ("PID", "PIDF")
+    orders = searched_orders(0, min(plant.states, _COSTLY_ORDER) - SPARE_ORDERS)
     if order is not None or structure is not None:
         orders = [checks.whole(0 if order is None else order, "order", 0, checks.MAX_ORDER)]
-    states = plant.states + orders[0] + allowed.shape[1] * (integrator + (structure == "PID"))
+    states = plant.states + orders[0] + allowed.shape[1] * (integrator + derivative)
     checks.within_limit(states, checks.MAX_STATES, "the number of states of the closed loop")
-    judged_by = Target.of(target, plant.dt)
-    plant = without_copies(plant, judged_by)
+    judged_by = target_of(target, plant.dt)
+    plant = PolytopicSystem(without_copies(plant.uncertainty, judged_by))
     require_possible(plant, target, allowed, integrator)
     if objective != "h2" and isinstance(target, PoleSpec) and (family := single_loop(plant)):
         searched = None if len(orders) > 1 or structure else orders[0] + integrator
@@ -151,14 +153,16 @@ def output_design(
     if len(orders) > 1 and not integrator and not direct.any():
         orders = orders[1:]
     fixed = fixed_modes(plant, allowed)
-    slowest = slowest_rate(joined(first_members(plant)), apart_from=fixed)
-    fastest = max(pole_rates(nominal_system(plant)).max(initial=0), slowest, judged_by.decay)
+    slowest = slowest_rate(joined(outline(plant)), apart_from=fixed)
+    fastest = max(
+        pole_rates(joined([plant.uncertainty.nominal])).max(initial=0), slowest, judged_by.decay
+    )
     fastest = min(fastest, 1.0) if plant.dt else fastest
     for tried in orders:
         if len(orders) > 1:
             clock.report(f"order {tried}")
-        shape = Structure.of(allowed, direct, tried, integrator, structure == "PID", plant.dt)
-        problem = Problem(
+        shape = GainShape.of(allowed, direct, tried, integrator, derivative, plant.dt)
+        problem = OutputProblem(
             shape, judged_by, 0, bounds, aims, objective, generalised, slowest, fastest, fixed
         )
         closest = _at_a_useful_speed(plant, problem)
@@ -167,11 +171,7 @@ def output_design(
             return reported(replace(closest, notes=notes + closest.notes), problem)
         if clock.expired():
             break
-    what = (
-        f"no {structure}"
-        if structure
-        else f"none of order {' to '.join(map(str, sorted({orders[0], orders[-1]})))}"
-    )
+    what = f"no {structure}" if structure else f"none of order {listed_orders(orders)}"
     found = f". In the closest, {closest.verdict.witness}" if closest else ""
     advice = "Try a higher order, a fuller pattern, a wider spec, or a narrower family."
     raise DesignError("not-found", f"{what} met the spec{found}", advice, closest)
@@ -191,12 +191,14 @@ def _notes(
     return tuple(notes)
 
 
-def _at_a_useful_speed(plant: PolytopicSystem, problem: Problem) -> Design[OutputFeedback] | None:
+def _at_a_useful_speed(
+    plant: PolytopicSystem, problem: OutputProblem
+) -> Design[OutputFeedback] | None:
     """Where the spec sets no speed, the gentlest loop would be one on the edge of stability."""
     asked, least = problem.target.decay, settings.LEAST_DECAY * problem.slowest
     rates = [asked or least]
     if not asked and problem.objective == "effort":
-        rates[:0] = [problem.slowest / settings.DEFAULT_RATE_DIVISOR**k for k in (1, 3)]
+        rates[:0] = [problem.slowest / RATE_DIVISOR**k for k in (1, 3)]
     for rate in rates:
         closest = _design(plant, replace(problem, decay=rate), last_try=rate == rates[-1])
         if closest and closest.verdict.holds:
@@ -206,19 +208,17 @@ def _at_a_useful_speed(plant: PolytopicSystem, problem: Problem) -> Design[Outpu
 
 
 def _design(
-    plant: PolytopicSystem, problem: Problem, last_try: bool
+    plant: PolytopicSystem, problem: OutputProblem, last_try: bool
 ) -> Design[OutputFeedback] | None:
     structure, last = problem.structure, list[Point]()
     (m, p), order = structure.pattern.shape, len(structure.sources)
 
-    def judged(law: OutputFeedback) -> Design[OutputFeedback]:
+    def design_of(law: OutputFeedback) -> Design[OutputFeedback]:
         spec, bounds = problem.target.spec, problem.sensitivity_bounds
-        notes = instability_note(np.linalg.eigvals(law.A)) if law.dt else ()
-        verdict = judge_output(plant, law, spec, bounds)
-        return Design(law, verdict, plant, spec, "output feedback", notes, bounds)
+        return verified(plant, law, spec, "output feedback", (), bounds)
 
-    def propose(members: list[PolytopicSystem]) -> Iterator[Candidate[OutputFeedback]]:
-        loops = [Interconnection.around(vertex_of(G), m, p, order, plant.dt) for G in members]
+    def propose(members: list[System]) -> Iterator[Candidate[OutputFeedback]]:
+        loops = [Interconnection.around(G.matrices, m, p, order, plant.dt) for G in members]
         search, large = Search(problem, loops), plant.states * len(loops) >= settings.LARGE
         points, meets = search.best(last[-1:], 1) if last else ([], False)
         if not meets:
@@ -228,19 +228,20 @@ def _design(
             last.append(point)
             law = structure.controller(point.unknowns)
             missed = _missed(plant, problem, law, point.value) if meets else []
-            yield Candidate(partial(judged, law), meets, missed)
+            yield Candidate(partial(design_of, law), meets, missed)
 
-    members = first_members(plant)
+    members = outline(plant)
     with np.errstate(all="ignore"), warnings.catch_warnings(), single_threaded():
         warnings.simplefilter("ignore")  # a step may overflow, and is refused like any bad step
         return exchange(
-            members if len(members) <= settings.FIRST_PLANTS else [nominal_system(plant)], propose
+            members if len(members) <= settings.FIRST_PLANTS else [plant.uncertainty.nominal],
+            propose,
         )
 
 
 def _missed(
-    plant: PolytopicSystem, problem: Problem, law: OutputFeedback, cost: float
-) -> list[PolytopicSystem]:
+    plant: PolytopicSystem, problem: OutputProblem, law: OutputFeedback, cost: float
+) -> list[System]:
     """Plants of the family that use up too much of a margin, or cost more than the working set."""
 
     def excess(loop: Interconnection) -> Array:
@@ -253,6 +254,5 @@ def _missed(
         worst = max(found.values.max() for found in problem.cost(loop))
         return np.array([*limits, worst - cost - settings.COST_TOLERANCE])
 
-    found = worst_plants(plant, law, excess) if len(plant) > 1 else []
-    distinct = {str(witness): as_system(witness.plant) for value, witness in found if value > 0}
-    return list(distinct.values())
+    worst = OutputFeedbackLoop.closing(plant, law).worst(excess) if len(plant) > 1 else []
+    return list(dict.fromkeys(w.member for w in worst if w.value > 0))

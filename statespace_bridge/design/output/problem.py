@@ -15,13 +15,13 @@ from typing import Literal
 import numpy as np
 
 from polyrobust.algebra.bounds import damping_angle
+from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.checks import Array
 from polyrobust.model.spec import PoleSpec, SensitivityBounds, exempt_rate, widest_angle
 from statespace_bridge.analysis import measures
 from statespace_bridge.analysis.measures import Figures
-from statespace_bridge.analysis.target import Target
 from statespace_bridge.design.output import settings
-from statespace_bridge.design.output.structure import Structure
+from statespace_bridge.design.output.structure import GainShape
 from statespace_bridge.design.rates import rates_of
 from statespace_bridge.model.interconnection import CHANNELS, Interconnection
 
@@ -32,12 +32,12 @@ _DEADBEAT = 1e-6  # no pole counts as faster than this radius
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class OutputProblem:
     """Everything but the plants.
 
     Attributes
     ----------
-    structure : Structure
+    structure : GainShape
     target : Target
     decay : float
         The least decay rate to aim for, per sample or per second.
@@ -51,7 +51,7 @@ class Problem:
         They lie inside the spec and cannot be moved, so they need keep no margin.
     """
 
-    structure: Structure
+    structure: GainShape
     target: Target
     decay: float
     sensitivity_bounds: SensitivityBounds
@@ -99,7 +99,7 @@ class Problem:
         rows = [np.arcsinh((self._growth(poles) + self.decay) / unit)]
         if not isinstance(spec, PoleSpec):
             rows.append(np.arcsinh(target.excess(poles)))
-        elif target.dt:
+        elif isinstance(target, PoleBounds):
             rows += [np.minimum(b.measure(poles) / b.level - 1, 1e3) for b in target.bounds[1:]]
         else:
             too_slow = poles.real / exempt_rate(spec) + 1 if spec.ignore_faster_than else math.inf

@@ -20,7 +20,7 @@ from polyrobust import clock
 from polyrobust.checks import Array
 from statespace_bridge.analysis.measures import Figures
 from statespace_bridge.design.output import settings
-from statespace_bridge.design.output.problem import Measure, Problem
+from statespace_bridge.design.output.problem import Measure, OutputProblem
 from statespace_bridge.model.interconnection import Interconnection
 
 
@@ -40,7 +40,7 @@ class _Stop(Exception):
 class Search:
     """A problem, and the open loop of each plant of the working set."""
 
-    problem: Problem
+    problem: OutputProblem
     loops: list[Interconnection]
 
     def best(self, starts: Iterable[Point], wanted: int) -> tuple[list[Point], bool]:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 # How far inside the spec the search aims. A point counts as inside if it keeps half of that.
 MARGIN = 2e-3  # as a share of each limit, decay rate, damping angle or frequency
 LEAST_DECAY = 1e-4  # where any stable loop will do: as a share of the plant's slowest rate
-DEFAULT_RATE_DIVISOR = 4  # with no speed given, "effort" keeps 1 / this of the plant's rate
 FASTEST = 1e3  # "speed" stops at this multiple of a continuous plant's fastest rate
 WATCHED_POLES = 5  # the worst by each measure, on each plant
 NOISE_BANDWIDTH = 10  # of "effort" in continuous time, as a multiple of the fastest rate
@@ -37,7 +36,6 @@ STARTS = 8  # that meet the spec
 MAX_STARTS = 30  # that are tried, if none does
 LARGE = 30  # states times plants; from there on, a third as many starts
 
-MAX_SEARCHED_ORDER = 6  # where no order is given
 
 # Families.
 FIRST_PLANTS = 4  # up to this many are taken at once; of more, the search starts from one

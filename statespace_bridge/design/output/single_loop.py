@@ -8,11 +8,16 @@ import numpy as np
 
 import polyrobust as pr
 from polyrobust import Design, DesignError, PoleSpec
+from polyrobust.design.policy import Structure
+from polyrobust.design.result import verified
 from polyrobust.model.spec import SensitivityBounds
-from statespace_bridge.analysis.output import judge_output
 from statespace_bridge.design.output.problem import OutputObjective
-from statespace_bridge.design.output.structure import PidStructure
-from statespace_bridge.model.output import OutputFeedback, PIDGains, from_polynomials
+from statespace_bridge.model.output import (
+    OutputFeedback,
+    PIDGains,
+    from_polynomials,
+    with_reference,
+)
 from statespace_bridge.model.system import PolytopicSystem
 
 
@@ -21,7 +26,7 @@ def by_polynomials(
     family: pr.PlantFamily,
     spec: PoleSpec,
     order: int | None,
-    structure: PidStructure | None,
+    structure: Structure | None,
     integrator: bool,
     bounds: SensitivityBounds,
     objective: OutputObjective,
@@ -32,19 +37,10 @@ def by_polynomials(
         if structure:
             pid = design.controller.to_pid()
             kp, ki, kd = np.reshape([pid.kp, pid.ki, pid.kd], (3, 1, 1))
-            law = PIDGains(kp, ki, kd, pid.tf).sample(plant.dt)
-        verdict = judge_output(plant, law, spec, design.sensitivity_bounds)
+            law = with_reference(PIDGains(kp, ki, kd, pid.tf).sample(plant.dt), design.controller.t)
         notes = (*design.notes, "one input and one output: found by robust_design")
-        return Design(
-            law,
-            verdict,
-            plant,
-            spec,
-            "output feedback",
-            notes,
-            design.sensitivity_bounds,
-            bound=design.bound,
-        )
+        limits = design.sensitivity_bounds
+        return verified(plant, law, spec, "output feedback", notes, limits, bound=design.bound)
 
     assert objective != "h2"
     try:

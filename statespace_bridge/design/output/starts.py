@@ -14,11 +14,11 @@ from contextlib import suppress
 import numpy as np
 
 from polyrobust.checks import Array
-from statespace_bridge.design.output.problem import Problem
+from statespace_bridge.design.output.problem import OutputProblem
 from statespace_bridge.design.output.search import Point
 from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.matrices import Vertex, signal_sizes
-from statespace_bridge.model.response import lq_gain
+from statespace_bridge.model.response import decay_shifted, lq_gain
 
 _GENTLE = 0.05  # of the natural size of each gain
 _MODELLING = 0.7  # the share of the starts that hold a slow weight's pole
@@ -26,7 +26,7 @@ _RANDOM_SIZES = (0.03, 3)
 _OFF_AXIS = np.exp(0.4j * np.pi)  # the gain is read a little inside the right half-plane
 
 
-def starting_points(problem: Problem, open_loop: Interconnection) -> Iterator[Point]:
+def starting_points(problem: OutputProblem, open_loop: Interconnection) -> Iterator[Point]:
     structure, random = problem.structure, np.random.default_rng(0)
     on_diagonal = np.subtract(*(structure.places - structure.pattern.shape).T) == 0
     lags = (structure.roles == "A") & on_diagonal
@@ -77,15 +77,14 @@ def _gain(plant: Vertex, rate: float, dt: float) -> Array:
     return C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D
 
 
-def _lqg(problem: Problem, plant: Vertex, others: Array) -> Array:
+def _lqg(problem: OutputProblem, plant: Vertex, others: Array) -> Array:
     """A regulator and an observer that both decay as the spec asks, in the last states."""
     dt, structure, (A, B, C, D) = problem.target.dt, problem.structure, plant
     rate = max(problem.decay, problem.slowest / 2)
     inputs, outputs = signal_sizes(np.abs(_gain(plant, rate, dt)))
 
     def regulator(A: Array, B: Array, C: Array) -> Array:
-        A, B = (A * np.exp(rate), B * np.exp(rate)) if dt else (A + rate * np.eye(len(A)), B)
-        return lq_gain(A, B, C.T @ C, np.eye(B.shape[1]), dt)
+        return lq_gain(*decay_shifted(A, B, rate, dt), C.T @ C, np.eye(B.shape[1]), dt)
 
     scaled = B * inputs, C / outputs[:, None]
     K = inputs[:, None] * regulator(A, *scaled)

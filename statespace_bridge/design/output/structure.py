@@ -8,18 +8,15 @@ drive the same inputs, so that a diagonal pattern gives separate loops.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from polyrobust.checks import Array
 from statespace_bridge.model.output import OutputFeedback
 
-PidStructure = Literal["PI", "PID"]
-
 
 @dataclass(frozen=True, eq=False)
-class Structure:
+class GainShape:
     """``F = fixed + unknowns @ basis``.
 
     Attributes
@@ -52,7 +49,7 @@ class Structure:
         integrator: bool,
         derivative: bool,
         dt: float,
-    ) -> Structure:
+    ) -> GainShape:
         """`direct` marks where the pattern also allows feedthrough."""
         (m, p), used = pattern.shape, np.flatnonzero(pattern.any(axis=0))
         groups = used[np.sort(np.unique(pattern[:, used], axis=1, return_index=True)[1])]

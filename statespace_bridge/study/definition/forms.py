@@ -15,12 +15,13 @@ from polyrobust import checks
 from polyrobust.algebra.hurwitz import kharitonov_plants
 from polyrobust.checks import Array
 from polyrobust.model import parser
-from polyrobust.model.box import Box, corners
-from polyrobust.model.family import PlantFamily, continuous_hull, family_of_box, first_points
+from polyrobust.model.box import Box, Samples, corners
+from polyrobust.model.family import PlantFamily, continuous_hull
 from polyrobust.model.formula import Tape
 from polyrobust.model.parametric import TransferModel
 from polyrobust.model.plant import Plant
 from polyrobust.model.systems import Transfer
+from polyrobust.model.uncertainty import Hull
 from statespace_bridge.maglev.rig import DT, POSITIONS, Maglev
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.study.definition import matfile
@@ -171,10 +172,10 @@ def _formula(model: str, section: PlantSection, dt: float | None) -> StudyPlant:
         model, _parameters(section), dt=dt, delay=section.delay or 0
     )
     box = family.box
-    assert box is not None and isinstance(box.model, TransferModel)
+    assert isinstance(box, Box) and isinstance(box.model, TransferModel)
     if not box.model.continuous:
         return StudyPlant(family)
-    points = [box.named(point) for point in (box.centre, *first_points(box))]
+    points = [box.named(point) for point in (box.centre, *box.first_points())]
     nominal, *fractions = ((num, den) for num, den in map(box.model.entries, points))
     longest = max(box.model.delay(parameters)[0].item() for parameters in points)
     return StudyPlant(
@@ -238,9 +239,9 @@ def _transfer(section: PlantSection, models: list[Model], dt: float) -> StudyPla
         family = PlantFamily(chain(*parts))
     if len(parts) > 1 and continuous and not section.kharitonov:
         if box := continuous_hull(unsampled, dt, delay):
-            family = family_of_box(box)
+            family = PlantFamily(box)
         elif any(len(part) > 1 for part in parts):
-            family = family_of_box(_samples_of(parts), family)
+            family = PlantFamily(_samples_of(parts, Hull(family)))
     typical: Any = None
     if section.nominal:
         with under("nominal"):
@@ -252,7 +253,7 @@ def _transfer(section: PlantSection, models: list[Model], dt: float) -> StudyPla
     return StudyPlant(family, unsampled or None, checks.interval(delay, "delay")[1], typical)
 
 
-def _samples_of(parts: list[PlantFamily]) -> Box[Plant]:
+def _samples_of(parts: list[PlantFamily], corners: Hull[Plant]) -> Samples[Plant]:
     """Boxes of different orders have no plants between them, so each is sampled on its own."""
     samples = [
         (j, G) for j, part in enumerate(parts) for _, G in (part.box.samples if part.box else ())
@@ -261,7 +262,7 @@ def _samples_of(parts: list[PlantFamily]) -> Box[Plant]:
         ({"vertex": float(j), "sample": float(i)}, G) for i, (j, G) in enumerate(samples)
     )
     ranges = {"vertex": (0.0, len(parts) - 1.0), "sample": (0.0, len(samples) - 1.0)}
-    return Box(ranges, None, stored, hull_decides=True)
+    return Samples(ranges, stored, corners, hull_decides=True)
 
 
 def _state_space(section: PlantSection, models: list[Model], dt: float) -> StudyPlant:

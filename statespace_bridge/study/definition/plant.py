@@ -11,12 +11,11 @@ import numpy as np
 from polyrobust import Plant, PlantFamily
 from polyrobust.checks import Array
 from polyrobust.model import text
-from polyrobust.model.family import listable as listable_family
-from polyrobust.model.family import nominal_plant
+from polyrobust.model.family import as_family
 from polyrobust.model.sampling import to_polynomials
 from polyrobust.model.systems import require_siso
 from statespace_bridge.maglev.rig import POSITIONS, Maglev
-from statespace_bridge.model.system import PolytopicSystem, listable, nominal_system
+from statespace_bridge.model.system import PolytopicSystem, as_system, has_outputs, signal_counts
 
 Fraction = tuple[Array, Array]
 
@@ -52,18 +51,20 @@ class StudyPlant:
     @property
     def signals(self) -> tuple[int, int]:
         """The numbers of outputs and inputs. Matrices with no C count as one of each."""
-        direct = None if isinstance(self.given, PlantFamily) else nominal_system(self.given).D
-        return (1, 1) if direct is None else (direct.shape[1], direct.shape[2])
+        given = self.given
+        return (
+            signal_counts(given)
+            if isinstance(given, PolytopicSystem) and has_outputs(given)
+            else (1, 1)
+        )
 
     @cached_property
     def family(self) -> PlantFamily:
-        if isinstance(self.given, PlantFamily):
-            return self.given
-        return self.given.to_family()
+        return as_family(self.given)
 
     @cached_property
     def system(self) -> PolytopicSystem:
-        return PolytopicSystem(self.given) if isinstance(self.given, PlantFamily) else self.given
+        return as_system(self.given)
 
     @property
     def fractions(self) -> list[Fraction]:
@@ -72,7 +73,8 @@ class StudyPlant:
             raise ValueError("it needs a continuous plant")
         if isinstance(self.unsampled, list):
             return self.unsampled
-        system = self.rig.linearize(self.positions, 0) if self.rig else listable(self.unsampled)
+        system = self.rig.linearize(self.positions, 0) if self.rig else self.unsampled
+        system = PolytopicSystem(system.uncertainty.listed)
         if system.C is None or system.D is None:
             raise ValueError("a transfer function needs an output: give C")
         require_siso(system.inputs, system.C.shape[1], "the system")
@@ -98,18 +100,18 @@ class StudyPlant:
     def nominal(self) -> Plant:
         """The plant for methods that take only one."""
         if self.typical is None:
-            return nominal_plant(self.family)
+            return self.family.uncertainty.nominal
         return Plant.from_control(self.typical, dt=self.dt, delay=self.typical_delay)
 
     def __str__(self) -> str:
         """How the plant was read, with a figure that shows a misreading."""
         poles = (
-            [p.poles for p in listable_family(self.given)]
+            [p.poles for p in self.given.uncertainty.listed.vertices]
             if isinstance(self.given, PlantFamily)
-            else np.linalg.eigvals(listable(self.given).A)
+            else np.linalg.eigvals(self.given.uncertainty.listed.stacks[0])
         )
         radius = text.radius(max(np.abs(row).max(initial=0) for row in poles))
-        model = self.given.box and self.given.box.model
+        model = getattr(self.given.box, "model", None)
         sampled = self.unsampled is not None or getattr(model, "continuous", False)
         time = "continuous, and sampled" if sampled else "discrete as given"
         if self.transfer_matrix:
@@ -121,16 +123,3 @@ class StudyPlant:
     def vertices(self) -> PlantFamily:
         """The plants that a method's `vertex` counts. The rig's are its working points."""
         return self.rig.linearize(self.positions, self.dt).to_family() if self.rig else self.family
-
-    @property
-    def covers(self) -> str:
-        """The plants that a verdict is about."""
-        box, count = self.given.box, len(self.given)
-        if box and not box.mixture and str(box):
-            return f"every plant with {box}"
-        if count == 1:
-            return "one plant"
-        if box and box.mixture:
-            mixed = f"every mixture of {len(box.mixture)} continuous vertices"
-            return f"{mixed}, with {box}" if str(box) else mixed
-        return f"the hull of {text.vertices(count)}"

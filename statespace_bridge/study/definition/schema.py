@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-from polyrobust.design.robust.design import Structure
+from polyrobust.design.policy import Structure
 from polyrobust.model.sampling import SamplingMethod
 from polyrobust.model.spec import SensitivityBound
 from statespace_bridge.lmi.problem import Condition
@@ -180,13 +180,21 @@ class Method(Poles):
 
 
 class Given(Section):
-    """A controller to compare against: q, p and t; or k; or kp, ki and kd; or published ones."""
+    """A controller to compare against: q and p, k, kp, a to d, or published ones."""
 
     name: Name | None = None
     q: Numbers = None
     p: Numbers = None
     t: Numbers = None
     k: Numbers = None
+    w: Numbers = None
+    integrated: Numbers = None
+    a: Numbers = None
+    b: Numbers = None
+    c: Numbers = None
+    d: Numbers = None
+    bw: Numbers = None
+    dw: Numbers = None
     kp: Numbers = None
     ki: Numbers = None
     kd: Numbers = None

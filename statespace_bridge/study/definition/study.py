@@ -11,23 +11,21 @@ from typing import Any, cast
 import numpy as np
 
 from polyrobust import PID, Controller, PoleSpec, SensitivityBound, checks
+from polyrobust.analysis.loop import law_for
 from polyrobust.checks import Array
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
-from polyrobust.model.family import Plants, as_family
-from polyrobust.model.spec import (
-    as_sensitivity_bounds,
-    as_spec,
-    band_knots,
-    pole_bounds,
-    stated_bounds,
-)
+from polyrobust.model.controller import ControlLaw, as_controller
+from polyrobust.model.family import PlantFamily, Plants, as_family
+from polyrobust.model.limits import limit_of
+from polyrobust.model.spec import as_sensitivity_bounds, as_spec, pole_bounds, stated_bounds
 from statespace_bridge import maglev
 from statespace_bridge.analysis.simulation import Scenario, channel_signals
-from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for
+from statespace_bridge.export.storage import controller_record
+from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for, loop_for
 from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.output import OutputFeedback, PIDGains
-from statespace_bridge.model.system import PolytopicSystem, nominal_system
+from statespace_bridge.model.system import PolytopicSystem, has_outputs
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.forms import read_plant
@@ -102,7 +100,8 @@ class Study:
         """From a `PlantFamily` or a discrete `PolytopicSystem`.
 
         The keywords are the file's other sections, such as ``methods=[{"method": "lmi"}]``, and
-        ``integrator=True``.
+        ``integrator=True``. Each of `controllers` may also be a controller, or a table with the
+        keys ``name`` and ``controller``.
         """
         extra = {"integrator": cast(bool, sections.pop("integrator", False))}
         given = plants if isinstance(plants, PolytopicSystem) else as_family(plants)
@@ -111,6 +110,8 @@ class Study:
                 raise ValueError("plants is continuous: sample it first")
             extra["integrator"] |= given.integrated is not None
             given = given.without_integrator()
+        if isinstance(listed := sections.get("controllers"), list | tuple):
+            sections["controllers"] = [_as_table(entry, given) for entry in listed]
         data = {"plant": {}, "spec": stated_bounds(as_spec(spec)) | extra, **sections}
         return cls._of(reader.validate(Settings, data), StudyPlant(given))
 
@@ -124,7 +125,7 @@ class Study:
                 bounds.append(SensitivityBound.delay_margin(settings.spec.delay_margin, plant.dt))
             sensitivity_bounds = as_sensitivity_bounds(settings.spec.max_sensitivity, bounds)
             for bound in sensitivity_bounds:
-                band_knots(bound, plant.dt)
+                limit_of(bound, plant.dt)
         methods = settings.methods
         if methods is None:
             names = ("output",) if plant.transfer_matrix else _DEFAULT_METHODS
@@ -189,6 +190,20 @@ def _named_apart(methods: list[Method]) -> Iterator[Method]:
         )
 
 
+def _as_table(entry: Any, plants: PlantFamily | PolytopicSystem) -> Any:
+    """A controller of any kind, as a study file would give it."""
+    if isinstance(entry, Mapping) and "controller" not in entry:
+        return entry
+    table = dict(entry) if isinstance(entry, Mapping) else {"controller": entry}
+    law = table.pop("controller")
+    if isinstance(law, PID):
+        law = law.sample(plants.dt)
+    elif not isinstance(law, ControlLaw):
+        law = as_controller(law) if isinstance(plants, PlantFamily) else law_for(plants, law)
+    checks.common_period([plants.dt, law.dt], "the plants and a controller")
+    return table | {k: v for k, v in controller_record(law).items() if k != "dt" and v is not None}
+
+
 def _controllers(given: Given, plant: StudyPlant, default: str) -> list[tuple[str, Law]]:
     keys, name = set(given.given(*Given.model_fields)) - {"name"}, given.name or default
     if keys == {"published"}:
@@ -212,15 +227,22 @@ def _controllers(given: Given, plant: StudyPlant, default: str) -> list[tuple[st
             lag = checks.number(given.tf or 0, "tf", 0, ends="[)")
             return [(name, PIDGains(kp, ki, kd, lag).sample(plant.dt))]
         return [(name, PID(**given.given(*keys)).sample(plant.dt))]
+    if {"d"} <= keys <= {"a", "b", "c", "d", "bw", "dw"}:
+        A, B, C = (M or [] for M in (given.a, given.b, given.c))
+        return [(name, OutputFeedback(A, B, C, given.d, plant.dt, Bw=given.bw, Dw=given.dw))]
+    if not {"k"} <= keys <= {"k", "w", "integrated"}:
+        raise ValueError("give q and p; or K; or kp, ki and kd; or A, B, C and D; or published")
     if keys != {"k"}:
-        raise ValueError("give q and p; or K; or kp, ki and kd; or published")
+        law = StateFeedback(given.k, plant.dt, W=given.w, integrated=given.integrated)
+        loop_for(plant.system, law)
+        return [(name, law)]
     if plant.is_realised:
-        raise ValueError("K needs a plant given by matrices")
+        raise ValueError(
+            "K needs a plant given by matrices; for a gain on past outputs and inputs, give W or "
+            "integrated too"
+        )
     system = plant.system
-    if (
-        matrix(given.k, "K", None, None).shape[1] > system.states
-        and nominal_system(system).C is not None
-    ):
+    if matrix(given.k, "K", None, None).shape[1] > system.states and has_outputs(system):
         system = system.with_integrator()
     return [(name, feedback_for(system, gain_for(system, given.k)))]
 

@@ -13,8 +13,9 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from polyrobust import Controller, Design, PoleSpec, drawing
+from polyrobust import Design, PoleSpec, drawing
 from polyrobust import plots as core
+from polyrobust.model.box import Box, Mixtures
 from polyrobust.model.spec import pole_bounds
 from statespace_bridge import plots
 from statespace_bridge.analysis.robustness import radius_profiles
@@ -62,7 +63,7 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> Figures:
         caption = "What a small error costs in noise. A cross misses the spec."
         shared["cost"] = caption, _png(_costs(priced, study))
     box = study.plant.given.box
-    if box and box.model and not box.mixture and box.varying.any() and stable:
+    if isinstance(box, Box) and not isinstance(box, Mixtures) and box.uncertain and stable:
         caption = (
             "The worst pole radius found at each value of a parameter. A star is the worst plant."
         )
@@ -95,11 +96,11 @@ def _of_row(row: Row) -> Iterator[Image]:
 def _pole_map(design: Design[Any], aim: PoleSpec | None) -> Figure:
     figure = Figure((_WIDTH, 2.7))
     margins = {"left": 0.08, "right": 0.98, "top": 0.97, "bottom": 0.1, "wspace": 0.3}
-    draw: Any = core.poles if isinstance(design.controller, Controller) else plots.poles
+
     for zoom, ax in zip((False, True), figure.subplots(1, 2, gridspec_kw=margins)):
         if design.region:
             plots.region(design.region, ax=ax)
-        draw(design.plants, design.controller, design.spec, zoom=zoom, ax=ax)
+        core.poles(design.plants, design.controller, design.spec, zoom=zoom, ax=ax)
         if aim:
             drawing.true_region(ax, aim, design.plants.dt, "#b5dcb5")
         ax.set(xlabel="", ylabel="")
@@ -138,9 +139,9 @@ def _sensitivities(rows: list[Row]) -> Figure:
     for (title, group), ax in zip(groups, axes):
         for row in group:
             assert row.design is not None
-            law = row.design.controller
-            draw: Any = core.sensitivity if isinstance(law, Controller) else plots.sensitivity
-            draw(row.design.plants, law, label=_short(row.name), ax=ax)
+            core.sensitivity(
+                row.design.plants, row.design.controller, label=_short(row.name), ax=ax
+            )
         ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(ylabel="sensitivity, dB")
         ax.minorticks_off()
@@ -183,7 +184,7 @@ def _parameters(rows: list[Row], study: Study) -> Figure:
     figure, axes = _column(len(sides), 3 if len(sides) < 4 else 2.2, top=0.1)
     for row in rows[:_PER_PANEL]:
         assert row.design is not None
-        for ax, (values, radii) in zip(axes, radius_profiles(row.design, box, sides)):
+        for ax, (values, radii) in zip(axes, radius_profiles(row.design, sides)):
             (line,) = ax.plot(values, radii, label=drawing.plain(_short(row.name)))
             ax.plot(values[radii.argmax()], radii.max(), "*", color=line.get_color(), markersize=10)
     limit = pole_bounds(study.spec, study.plant.dt)[0].level

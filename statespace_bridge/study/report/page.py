@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import base64
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from operator import itemgetter
 from typing import Any
 
 import jinja2
 
 from polyrobust import Controller
-from statespace_bridge.analysis import robustness
+from statespace_bridge.export.storage import controller_record
 from statespace_bridge.study.definition.study import Study
 from statespace_bridge.study.report import tables
 from statespace_bridge.study.report.folder import Figures, Image
-from statespace_bridge.study.rows import MEASURES, Row
+from statespace_bridge.study.rows import MARGINS, MEASURES, Row
 
 _RANKED = (*MEASURES, "radius", "peak")  # of each, less is better
 
@@ -50,9 +50,8 @@ def of_comparison(
 ) -> str:
     """The answer first, then the responses and the table, and each controller folded away."""
     records = [row.record() | {"number": i} for i, row in enumerate(rows)]
-    for record, row in zip(records, rows):
-        if row.design and row.design.verdict.radius < 1:
-            record |= robustness.margins(row.design)
+    for record, row in zip(records, rows):  # a record has no infinity, but the page shows it
+        record |= {key: math.inf for key in MARGINS if row.margins and record[key] is None}
     sensors = sorted(dict.fromkeys(row.measures for row in rows), key=lambda name: not name)
     groups = {name: [r for r in records if r["measures"] == name] for name in sensors}
     met = {
@@ -83,6 +82,8 @@ def _best(records: Sequence[tables.Record]) -> Mapping[str, tables.Record]:
 def _python(law: Any) -> str:
     """The call that builds the controller, to the last bit."""
     name = f"{'pr' if isinstance(law, Controller) else 'ssb'}.{type(law).__name__}"
-    arrays = {key: value for key, value in asdict(law).items() if hasattr(value, "tolist")}
+    arrays = {
+        key: value for key, value in controller_record(law).items() if hasattr(value, "tolist")
+    }
     lines = [f"    {key}={value.tolist()}," for key, value in arrays.items() if key != "dt"]
     return "\n".join([f"{name}(", *lines, f"    dt={law.dt},", ")"])

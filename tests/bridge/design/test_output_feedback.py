@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 import polyrobust as pr
 import statespace_bridge as ssb
 from statespace_bridge.analysis import measures
-from statespace_bridge.design.output.structure import Structure
+from statespace_bridge.design.output.structure import GainShape
 from statespace_bridge.model.interconnection import Interconnection
 
 ROWS = [["k*exp(-0.5*s)/(4*s+1)", "0.5/(3*s+1)"], ["-0.4*exp(-s)/(5*s+1)", "2/(2*s+1)"]]
@@ -49,7 +49,7 @@ def test_a_python_control_matrix_shares_its_unstable_pole():
 @pytest.mark.parametrize("dt", [0, 0.2])
 def test_every_slope_is_the_derivative_of_its_figure(dt):
     G, every = random_plant(1, dt, direct=0.1 * bool(dt)), np.ones((2, 2), dtype=bool)
-    shape = Structure.of(every, every, 0, True, False, dt)
+    shape = GainShape.of(every, every, 0, True, False, dt)
     F = shape.gain(np.r_[[0.01] * 4, 0.05 * np.linalg.inv(G.dcgain()).T.ravel()])
     opened, edges = (
         Interconnection.around((G.A, G.B, G.C, G.D), 2, 2, 2, dt),

@@ -3,15 +3,17 @@ import pytest
 from scipy.linalg import block_diag
 
 import statespace_bridge as ssb
-from statespace_bridge.lmi.blocks import System
+from statespace_bridge.lmi.blocks import BlockSystem
 from statespace_bridge.lmi.newton import Entrywise, Kronecker
-from statespace_bridge.lmi.problem import Problem
+from statespace_bridge.lmi.problem import LmiProblem
 from statespace_bridge.lmi.scaling import Coordinates
 
 
 def test_both_newton_solvers_invert_the_same_matrix(maglev):
     region = ssb.regions.damping(60, xe=0.7) & ssb.regions.disk(0, 0.99)
-    system = System(Problem(Coordinates.balanced(maglev, region), region, "slack").program.blocks)
+    system = BlockSystem(
+        LmiProblem(Coordinates.balanced(maglev, region), region, "slack").program.blocks
+    )
     random = np.random.default_rng(0)
     roots = [random.normal(size=(count, d, d)) for d, count in system.counts.items()]
     weights = [R @ R.swapaxes(1, 2) + np.eye(R.shape[1]) for R in roots]

@@ -53,7 +53,7 @@ def test_the_page_leads_with_the_answer_and_folds_each_controller(path):
 
 def test_the_worst_radius_along_a_parameter_is_that_of_brute_force(path):
     design = ssb.compare(path)["slow"].design
-    ((gains, radii),) = robustness.radius_profiles(design, design.plants.box, [0])
+    ((gains, radii),) = robustness.radius_profiles(design, [0])
     for k, radius in zip(gains[::4], radii[::4]):
         plants = (control.tf(k, [T, 1]).sample(0.2) for T in np.linspace(1, 3, 9))
         loops = [control.feedback(G * design.controller.to_control()) for G in plants]
@@ -65,15 +65,17 @@ def test_a_state_feedbacks_margins_are_python_controls():
     design = ssb.place(G, [0.7, 0.6])
     loop = design.controller.K * G
     gain, phase, *_ = control.stability_margins(loop, method="frd")
-    found = robustness.margins(design)
-    assert found["phase_margin"] == pytest.approx(phase, rel=1e-2)
-    assert found["gain_margin"] == pytest.approx(-20 * np.log10(abs(loop(-1))), rel=1e-3)
+    found = pr.margins(design.plants, design.controller)
+    assert found.phase == pytest.approx(phase, rel=1e-2)
+    assert found.gain == pytest.approx(1 / abs(loop(-1)), rel=1e-3)
     assert gain > 1
 
 
 def test_ctrl_c_keeps_and_writes_the_finished_rows(path, monkeypatch):
-    judged = rows.judged
-    monkeypatch.setattr(rows, "judged", lambda *a: interrupt() if a[1] == "quick" else judged(*a))
+    judged = rows.judged_row
+    monkeypatch.setattr(
+        rows, "judged_row", lambda *a: interrupt() if a[1] == "quick" else judged(*a)
+    )
     result = CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
     written = json.loads((path.parent / "out/results.json").read_text())
     assert result.exit_code == 130

@@ -6,7 +6,7 @@ import pytest
 from oracles import damping, grid, held, loop_roots
 
 import polyrobust as pr
-from polyrobust.analysis import box as box_verdict
+from polyrobust.analysis import pieces
 
 OPEN = pr.Controller([0], [1])
 MOTOR = "k / (tau*s^2 + s)", {"k": (4, 6), "tau": (0.2, 0.3)}
@@ -138,7 +138,7 @@ def test_an_opaque_model_never_says_a_bare_proved(tmp_path):
 
 
 def test_a_proof_that_runs_out_of_cells_says_so(monkeypatch):
-    monkeypatch.setattr(box_verdict, "_MAX_CELLS", 2)
+    monkeypatch.setattr(pieces, "_MAX_CELLS", 2)
     plants = pr.PlantFamily.from_parameters(resonant, {"k": (0.8, 1.2), "w": (26, 42)}, dt=0.1)
     verdict = pr.verify(plants, pr.PID(0.01, 0.1).sample(0.1))
     assert (verdict.holds, verdict.proved) == (True, False)

@@ -8,7 +8,6 @@ import sympy
 from oracles import held
 
 import polyrobust as pr
-from polyrobust.model.parametric import coefficients_at, enclosable
 
 BOX = {"k": (4, 6), "T": (0.2, 0.3), "L": (0.02, 0.13)}
 k, T, L, s = sympy.symbols("k T L s")
@@ -32,7 +31,7 @@ def family(model, box=BOX, **options):
 def test_one_plant_written_in_many_ways(model):
     box = family(model).box
     points = box.drawn(np.random.default_rng(0), 5)
-    together = coefficients_at(box, points)
+    together = pr.PlantFamily(box.members_at(points))
     for (gain, lag, delay), b_row, a_row in zip(points, together.b, together.a):
         b, a = held([gain], [lag, 1, 0], 0.05, delay)
         plant = box.member(np.array([gain, lag, delay]))
@@ -149,5 +148,5 @@ def forgiving(k, T):
 )
 def test_a_function_is_traced_only_where_that_is_faithful(function, is_traced):
     plants = family(function, {"k": (4, 6), "T": (0.2, 0.3)})
-    assert (enclosable(plants.box.model) is not None) == is_traced
+    assert (not plants.box.model.obstacle) == is_traced
     assert plants[-1].b == pytest.approx(pr.Plant.from_control(function(6.0, 0.3), dt=0.05).b)

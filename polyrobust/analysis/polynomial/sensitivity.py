@@ -8,77 +8,84 @@ bands of frequency that are halved until each is clear.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE
+from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.hull import Member, Sector, peak_ratio
-from polyrobust.analysis.loop import Loop
+from polyrobust.algebra.integrators import without_integrators
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.analysis.verdict import TOO_NEAR, Outcome, peak_reason
 from polyrobust.checks import Array
-from polyrobust.model.spec import SensitivityBound, band_knots, limits_on
+from polyrobust.model.limits import limit_of
+from polyrobust.model.spec import NUMERATORS, SensitivityBound
+
+if TYPE_CHECKING:
+    from polyrobust.analysis.polynomial.loop import PolynomialLoop
 
 _SIDES = 96  # of the polygon drawn around a disk; it costs 0.05% of the bound
 _MAX_VALUES = 6e7  # the budget of one proof: bands times vertices times sides
 _CHUNK = 500_000  # of those, in memory at once
-_SHARED_POINTS = 300  # of the grid on which many vertices are compared
 _HALVINGS = 30
 _ZOOMS = 5  # on the worst frequency, each with a grid eight times as fine
 
 
-@dataclass(frozen=True)
-class Peak:
+class Peak(NamedTuple):
     """Where a sensitivity comes closest to its bound, or passes it furthest."""
 
     value: float
     limit: float
-    point: complex
-    member: Member
+    omega: float
+    weights: Array
 
 
-def peak(loop: Loop, bound: SensitivityBound) -> Peak:
+def judge_peak(loop: PolynomialLoop, bound: SensitivityBound, prove: bool) -> Outcome:
+    worst = peak(loop, bound)
+    if worst.value >= worst.limit:
+        reason = peak_reason(bound.kind, worst.value, worst.limit, worst.omega, loop.dt)
+        return Outcome(witness=loop.witness(worst.weights, np.exp(1j * worst.omega), reason))
+    return Outcome("zero exclusion") if prove and _proved(loop, bound) else Outcome(doubt=TOO_NEAR)
+
+
+def peak(loop: PolynomialLoop, bound: SensitivityBound) -> Peak:
     """Search a grid that follows the resonances, then zoom in on the worst frequency."""
-    top, bottom = loop.sensitivity(bound.kind)
-    t = loop.frequencies()
+    top, bottom, limit = loop.numerator(bound.kind), loop.characteristic, limit_of(bound, loop.dt)
+    grid = limit.grid(loop.frequencies())
     for _ in range(_ZOOMS):
-        grid, limit = limits_on(bound, t, loop.dt)
-        keep = (grid >= t[0]) & (grid <= t[-1])
-        grid, limit = grid[keep], limit[keep]
-        z = UNIT_CIRCLE.boundary(grid)
+        omega, z = grid, np.exp(1j * grid)
         ratio, members = peak_ratio(top(z), bottom(z))
-        i = int(np.nan_to_num(np.abs(ratio) / limit).argmax())
-        t = np.union1d(
-            np.linspace(grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)], 17), grid[i]
-        )
+        i = int(np.nan_to_num(np.abs(ratio) / limit.at(omega)).argmax())
+        ends = omega[max(i - 1, 0)], omega[min(i + 1, len(omega) - 1)]
+        grid = np.union1d(np.linspace(*ends, 17), omega[i])
     start, end, share = members[i]
-    member = Member(int(start), int(end), float(share), np.zeros(0))
-    return Peak(float(abs(ratio[i])), float(limit[i]), complex(z[i]), member)
+    weights = Member(int(start), int(end), float(share), np.zeros(0)).weights(len(top))
+    return Peak(float(abs(ratio[i])), float(limit.at(omega)[i]), float(omega[i]), weights)
 
 
-@np.errstate(all="ignore")
-def ratios(loop: Loop, bound: SensitivityBound) -> Array:
-    """Each vertex's largest ratio to the limit, with no regard to the hull.
-
-    The vertices share a grid, and each adds the frequencies of its own least damped poles.
-    """
-    (top, bottom), knots = loop.sensitivity(bound.kind), band_knots(bound, loop.dt)
-    t, limit = limits_on(bound, loop.frequencies(_SHARED_POINTS), loop.dt)
-    z = UNIT_CIRCLE.boundary(t)
-    shared = (np.abs(top(z) / bottom(z)) / limit[:, None]).max(axis=0)
-    t = np.clip(loop.resonances, knots[0], min(knots[-1], 1))
-    z = UNIT_CIRCLE.boundary(t)
-    own = np.abs(top.each(z) / bottom.each(z)) / np.interp(t, knots, bound.limit)
-    return np.maximum(shared, own.max(axis=1, initial=0))
+def reduced_numerator(loop: PolynomialLoop, bound: SensitivityBound) -> Polynomials | None:
+    """Without the roots at z = 1 that cancel a weight's integrators. None if it lacks them."""
+    count = limit_of(bound, loop.dt).integrators
+    if not count:
+        return loop.numerator(bound.kind)
+    top = loop.product(NUMERATORS[bound.kind]).padded(count + 1)
+    if top.about_one().numerators[:, -count:].any():
+        return None
+    return Polynomials.of(without_integrators(top, count).padded(loop.characteristic.degree + 1))
 
 
-def prove(loop: Loop, bound: SensitivityBound) -> bool:
+@np.errstate(all="ignore")  # a limit of zero leaves its band in doubt
+def _proved(loop: PolynomialLoop, bound: SensitivityBound) -> bool:
     """Whether ``|n / c| < limit`` is proved for every member and frequency.
 
     That is so when ``c + w n`` vanishes for no ``|w| <= 1 / limit``, which is zero exclusion
     again. The disk of w is cut into triangles, over each of which the values form a polytope.
     """
-    top, bottom = loop.sensitivity(bound.kind)
-    edges, _ = limits_on(bound, loop.frequencies(), loop.dt)
+    top, bottom = reduced_numerator(loop, bound), loop.characteristic
+    if top is None:
+        return False
+    limits = limit_of(bound, loop.dt)
+    edges = np.union1d(limits.grid(loop.frequencies()), limits.low)
     low, high = edges[:-1], edges[1:]
     rim = np.exp(2j * np.pi * np.arange(_SIDES + 1) / _SIDES) / math.cos(math.pi / _SIDES)
     triangles = np.column_stack([0 * rim[1:], rim[:-1], rim[1:]])[..., None]
@@ -86,9 +93,8 @@ def prove(loop: Loop, bound: SensitivityBound) -> bool:
 
     def doubtful(low: Array, high: Array) -> Array:
         nonlocal budget
-        z = UNIT_CIRCLE.boundary((low + high) / 2)
-        reach = np.expm1(np.pi * (high - low) / 2)
-        limit = np.interp([low, high], band_knots(bound, loop.dt), bound.limit).min(axis=0)[:, None]
+        z, reach = np.exp(0.5j * (low + high)), np.expm1((high - low) / 2 + 2 * EPS * high)
+        limit = limits.least(low, high)[:, None]
         (n, n_radius), (c, c_radius) = top.enclose(z, reach), bottom.enclose(z, reach)
         n, radius = n / limit, c_radius + abs(rim[0]) * n_radius / limit
         doubt = ~(Sector.around(c, radius + np.abs(n)).width < np.pi)  # one side serves all w

@@ -1,0 +1,250 @@
+"""The closed loop of a family and a controller, as polynomials."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from polyrobust.algebra.bounds import UNIT_CIRCLE
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.hull import Sector, peak_ratio
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.analysis.loop import AnyFails, Loop, Signals, Source, loop_of
+from polyrobust.analysis.polynomial import sensitivity
+from polyrobust.analysis.polynomial.box import exclude_zero
+from polyrobust.analysis.polynomial.filters import through_poles
+from polyrobust.analysis.polynomial.hull import judge_poles
+from polyrobust.analysis.target import PoleBounds, Target
+from polyrobust.analysis.verdict import Outcome, Verdict, Witness
+from polyrobust.checks import MAX_DEGREE, Array, common_period, within_limit
+from polyrobust.clock import Allowance
+from polyrobust.model.controller import Controller
+from polyrobust.model.family import Plants, as_family
+from polyrobust.model.limits import limit_of
+from polyrobust.model.plant import Plant, real_polynomials
+from polyrobust.model.spec import (
+    NUMERATORS,
+    PoleSpec,
+    Sensitivity,
+    SensitivityBound,
+    SensitivityBounds,
+    as_spec,
+)
+from polyrobust.model.uncertainty import Stacked, Uncertainty
+
+_RESONANCES = 3
+_SHARED_POINTS = 300  # of the grid on which many vertices are compared
+_MAX_EDGES = 60
+
+
+@dataclass(frozen=True, eq=False)
+class PolynomialLoop(Loop):
+    """Each vertex under ``p u = t w - q y``. Products are exact until they are rounded once.
+
+    Attributes
+    ----------
+    matrices : callable or None
+        Gives the same loop in state space, if that is where it came from.
+    shown : callable or None
+        Gives a plant in the user's form.
+    """
+
+    plants: Uncertainty[Plant]
+    q: Exact
+    p: Exact
+    t: Exact
+    dt: float
+    matrices: Callable[[], Loop] | None = None
+    shown: Callable[[Plant], Any] | None = None
+
+    @classmethod
+    def around(cls, plants: Plants, q: Exact, p: Exact, t: Exact, dt: float) -> PolynomialLoop:
+        family = as_family(plants)
+        period = common_period([family.dt, dt], "the plant and the controller")
+        return cls(family.uncertainty, q, p, t, period)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, q=self.q * Exact.of([factor]))
+
+    @cached_property
+    def real_plants(self) -> tuple[Exact, Exact]:
+        """Each vertex's b and a, as they were before any rounding."""
+        if isinstance(self.plants, Stacked) or not any(G.unrounded for G in self.plants.vertices):
+            return Exact.of(self.plants.stacks[0]), Exact.of(self.plants.stacks[1])
+        b, a = map(Exact.stack, zip(*map(real_polynomials, self.plants.vertices)))
+        return b, a
+
+    @property
+    def degree(self) -> int:
+        b, a = (c.shape[1] for c in self.plants.stacks)
+        return max(a + len(self.p.numerators), b + len(self.q.numerators)) - 2
+
+    @cached_property
+    def exact(self) -> Exact:
+        """``a p + b q``."""
+        within_limit(self.degree, MAX_DEGREE, "the degree of the closed loop")
+        b, a = self.real_plants
+        return (a * self.p + b * self.q).padded(self.degree + 1)
+
+    @cached_property
+    def characteristic(self) -> Polynomials:
+        return Polynomials.of(self.exact)
+
+    @property
+    def well_posed(self) -> Array:
+        return self.characteristic.about_zero[:, 0] != 0
+
+    @cached_property
+    def poles(self) -> Array:
+        if not self.well_posed.all():
+            raise ValueError("the loop is ill-posed: its direct feedthrough makes 1 + b0 q0 zero")
+        return self.characteristic.roots()
+
+    def product(self, names: str) -> Exact:
+        """Such as "bq": one of the plant's polynomials, times one of the controller's."""
+        return self.real_plants["ba".index(names[0])] * getattr(self, names[1])
+
+    @cached_property
+    def _numerators(self) -> dict[str, Polynomials]:
+        return {}
+
+    def numerator(self, kind: str) -> Polynomials:
+        """Of a sensitivity. It is divided by `characteristic`, up to a power of z."""
+        if kind not in self._numerators:
+            top = self.product(NUMERATORS[kind]).padded(self.characteristic.degree + 1)
+            self._numerators[kind] = Polynomials.of(top)
+        return self._numerators[kind]
+
+    @cached_property
+    def resonances(self) -> Array:
+        """For each vertex, frequencies around its least damped poles."""
+        order = np.argsort(-np.abs(self.poles) * (self.poles.imag > 0), axis=1)
+        poles = np.take_along_axis(self.poles, order[:, :_RESONANCES], axis=1)[..., None]
+        around = np.abs(np.angle(poles)) + (1 - np.abs(poles)) * np.linspace(-1.5, 1.5, 9)
+        return np.clip(around.reshape(len(poles), 9 * poles.shape[1]), 0, np.pi)
+
+    def frequencies(self, count: int = 600) -> Array:
+        slowest = np.clip(np.abs(self.poles - 1).min(initial=1) / 1e3, 1e-12, 1e-3)
+        decades = np.geomspace(slowest, 1, count // 3)
+        around_poles = UNIT_CIRCLE.grid(self.poles.ravel(), count + 20 * self.degree)
+        return np.pi * np.union1d(around_poles, decades)
+
+    @np.errstate(all="ignore")
+    def gains(self, kind: Sensitivity, omega: Array) -> Array:
+        z = np.exp(1j * omega)
+        return np.abs(self.numerator(kind)(z) / self.characteristic(z)).T
+
+    def worst_gains(self, kind: Sensitivity, omega: Array) -> Array:
+        z = np.exp(1j * omega)
+        return np.abs(peak_ratio(self.numerator(kind)(z), self.characteristic(z))[0])
+
+    def loop_gain(self, omega: Array) -> Array:
+        z = np.exp(1j * omega)
+        return self.numerator("complementary").each(z) / self.numerator("output").each(z)
+
+    @property
+    def direct_gain(self) -> Array:
+        top, bottom = (self.numerator(k).about_zero[:, 0] for k in ("complementary", "output"))
+        return np.abs(top / bottom)
+
+    @np.errstate(all="ignore")
+    def ratios(self, bound: SensitivityBound) -> Array:
+        """The vertices share a grid, and each adds the frequencies of its own resonances."""
+        limit = limit_of(bound, self.dt)
+        omega = limit.grid(self.frequencies(_SHARED_POINTS))
+        shared = (self.gains(bound.kind, omega) / limit.at(omega)).max(axis=1)
+        omega = limit.clipped(self.resonances)
+        z = np.exp(1j * omega)
+        gains = np.abs(self.numerator(bound.kind).each(z) / self.characteristic.each(z))
+        return np.maximum(shared, (gains / limit.at(omega)).max(axis=1, initial=0))
+
+    def peak_ratio(self, bound: SensitivityBound) -> float:
+        peak = sensitivity.peak(self, bound)
+        return peak.value / peak.limit
+
+    def critical_edges(self) -> list[tuple[int, int]]:
+        """Those across which the characteristic polynomial's phase spreads most."""
+        sector = Sector.around(self.characteristic(np.exp(1j * self.frequencies())))
+        sides = {(min(i, j), max(i, j)) for i, j in zip(sector.left, sector.right) if i != j}
+        return sorted(sides)[:_MAX_EDGES]
+
+    def noise_gains(self) -> Array:
+        omega = self.frequencies(3000)
+        return np.sqrt(np.trapezoid(self.gains("input", omega) ** 2, omega) / np.pi)
+
+    def step_numerators(self, source: Source) -> tuple[Exact, Exact]:
+        """Those of y and of u."""
+        if source == "reference":
+            return self.product("bt"), self.product("at")
+        return self.product("bp"), -self.product("bq")
+
+    def filtered_steps(self, numerators: Exact, count: int) -> Array:
+        """The step response of ``numerators / (a p + b q)`` at each vertex."""
+        sums = Exact(np.cumsum(numerators.numerators, axis=1), numerators.denominator).rounded()
+        drives = np.pad(sums, ((0, 0), (0, count)), "edge")[:, :count]
+        return np.array(
+            list(map(through_poles, self.characteristic.about_zero, self.poles, drives))
+        )
+
+    def steps(self, source: Source, count: int) -> Signals:
+        tops = self.step_numerators(source)
+        return Signals(*(self.filtered_steps(top, count)[:, None, None] for top in tops))
+
+    def final_values(self, source: Source) -> Signals:
+        sums = (top.about_one().rounded()[:, -1] for top in self.step_numerators(source))
+        return Signals(*((s / self.characteristic.about_one[:, -1])[:, None, None] for s in sums))
+
+    def to_control(self) -> list[Any]:
+        import control
+
+        law = Controller(self.q.rounded(), self.p.rounded(), self.dt, t=self.t.rounded())
+        names = {"inputs": ["w", "d"], "outputs": ["y", "u"]}
+
+        def around(plant: Plant) -> Any:
+            parts = control.append(control.ss(plant.to_control()), law.to_state_space())
+            joined = control.feedback(parts, np.array([[0, 1], [0, 0], [1, 0]]), sign=1)
+            B, D = joined.B[:, [1, 0]], joined.D[:, [1, 0]]
+            return control.ss(joined.A, B, joined.C, D, self.dt, **names)
+
+        return list(map(around, self.plants.vertices))
+
+    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
+        if self.matrices and not isinstance(spec, PoleSpec | None):
+            return self.matrices().aimed_at(spec)
+        return self, PoleBounds.of(as_spec(spec), self.dt)
+
+    def as_given(self, member: Plant) -> Any:
+        return self.shown(member) if self.shown else member
+
+    def member_of(self, witness: Witness) -> Plant:
+        return as_family(witness.plant)[0]
+
+    def judge_poles(self, target: Target, allowance: Allowance | None) -> Verdict:
+        assert isinstance(target, PoleBounds)
+        return judge_poles(self, target.bounds, prove=allowance is not None)
+
+    def judge_peak(self, bound: SensitivityBound, allowance: Allowance | None) -> Outcome:
+        return sensitivity.judge_peak(self, bound, prove=allowance is not None)
+
+    encloses_peaks = True
+
+    def exclude_zero(
+        self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance
+    ) -> Outcome:
+        return exclude_zero(self, target, peaks, any_fails, allowance)
+
+
+@loop_of.register
+def polynomial_loop(law: Controller, plants: Any) -> PolynomialLoop:
+    q, p, t = (Exact.of(c).trimmed() for c in (law.q, law.p, law.t))
+    return PolynomialLoop.around(plants, q, p, t, law.dt)
+
+
+@loop_of.register
+def _(law: Plant, plants: Any) -> PolynomialLoop:
+    q, p = real_polynomials(law)
+    return PolynomialLoop.around(plants, q, p, q, law.dt)

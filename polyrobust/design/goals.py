@@ -1,0 +1,40 @@
+"""The bound that an H-infinity design reports: the least multiple of its goals that is proved."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from polyrobust import clock
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.verification import judge
+from polyrobust.design.result import Design, Law, with_note
+from polyrobust.model.spec import SensitivityBounds, scaled
+
+_WIDENINGS = (3e-3, 1e-2, 3e-2, 0.1)  # the shares by which it exceeds the worst found, in turn
+_TRIES = 20  # each widens it, or raises it to a worse plant
+
+
+def with_goal_bound(
+    design: Design[Law], goals: SensitivityBounds, worst: float, closest: float = _WIDENINGS[0]
+) -> Design[Law]:
+    """The scaled goals join the verdict. `worst` is the largest ratio to them that is known."""
+    loop, sampled = Loop.of(design.plants, design.controller), None
+    provable = design.verdict.proved and (loop.encloses_peaks or loop.plants.count == 1)
+    widenings = list(dict.fromkeys([closest, *_WIDENINGS]))
+    for _ in range(_TRIES):
+        bound = float(worst * (1 + widenings[0]))
+        limits = (*design.sensitivity_bounds, *(scaled(goal, bound) for goal in goals))
+        verdict = judge(loop, design.spec, limits, clock.allowance())
+        if verdict.witness:  # a plant or a frequency between those that were tried is worse
+            member = loop.on_member(loop.member_of(verdict.witness))
+            worst = max(bound, *map(member.peak_ratio, goals))
+            continue
+        basis = "proved" if verdict.proved else "sampled"
+        note = f"each sensitivity is under {bound:.5g} times its goal ({basis})"
+        bounded = replace(design, verdict=verdict, sensitivity_bounds=limits, bound=bound)
+        if verdict.proved or not provable:
+            return with_note(bounded, note)
+        sampled = sampled or with_note(bounded, note)
+        if not (widenings := widenings[1:]):
+            break
+    return sampled or replace(design, verdict=verdict)

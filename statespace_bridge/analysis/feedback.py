@@ -1,0 +1,240 @@
+"""The loop of each kind of state-space controller, and how a user's arguments become one."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from polyrobust import checks
+from polyrobust.algebra import enclosures
+from polyrobust.algebra.taylor import Taylor
+from polyrobust.analysis.loop import Loop, law_for, loop_of
+from polyrobust.analysis.polynomial.loop import PolynomialLoop
+from polyrobust.analysis.target import Target
+from polyrobust.analysis.verdict import Outcome, Verdict, amended
+from polyrobust.checks import Array
+from polyrobust.clock import Allowance
+from polyrobust.model import systems
+from polyrobust.model.box import Box, ParameterSet, hull_as_box
+from polyrobust.model.controller import PID, ControlLaw, Controller, as_controller
+from polyrobust.model.family import PlantFamily
+from polyrobust.model.plant import Plant
+from polyrobust.model.sampling import CrowdedPoles
+from polyrobust.model.uncertainty import Uncertainty
+from statespace_bridge.analysis.loop import MERGED, StateSpaceLoop
+from statespace_bridge.model.conversions import realised_plants
+from statespace_bridge.model.feedback import Gain, StateFeedback, feedback_for, gain_for, loop_for
+from statespace_bridge.model.interconnection import Interconnection, closed_matrix
+from statespace_bridge.model.matrices import Vertex
+from statespace_bridge.model.member import System
+from statespace_bridge.model.output import OutputFeedback, from_polynomials, polynomials
+from statespace_bridge.model.realisation import Layout
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+    Systems,
+    as_system,
+    has_outputs,
+    joined,
+    signal_counts,
+)
+from statespace_bridge.model.transfer_matrix import TransferMatrix
+from statespace_bridge.regions.region import Region
+
+_UNMOVED = 1e-3  # a pole this near to one of the plant's own, as a share of its rate, may be a copy
+
+
+@dataclass(frozen=True, eq=False)
+class StateFeedbackLoop(StateSpaceLoop):
+    """Under ``u = W w - K x``. The plants hold the law's integrators."""
+
+    law: StateFeedback
+
+    @classmethod
+    def closing(cls, system: Systems, K: Gain, certified: Region | None = None) -> Self:
+        plant, gain = loop_for(system, K)
+        law = K if isinstance(K, StateFeedback) else feedback_for(plant, gain)
+        return cls(plant.uncertainty, plant.dt, law, certified=certified)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, law=replace(self.law, K=factor * self.law.K))
+
+    def as_gain(self, plant: Any, constant: Any = np.asarray) -> tuple[Any, Any, Array]:
+        return plant[0], plant[1], self.law.K
+
+    def around(self, plant: Vertex) -> Interconnection:
+        integrated, K = self.plants.example.integrated, self.law.K
+        sums = 0 if integrated is None else len(integrated)
+        W = np.zeros((len(K), sums or 1)) if self.law.W is None else self.law.W
+        return Interconnection.of_state(plant, K, W, sums, self.dt)
+
+    def to_control(self) -> list[Any]:
+        return [loop.to_control({"reference": "w"}) for loop in self.members]
+
+    @property
+    def polynomial(self) -> PolynomialLoop | None:
+        """A gain on past outputs and inputs is a polynomial law."""
+        integrated, realised = self.plants.example.integrated, realised_plants(self.plants)
+        if realised is None or (integrated is not None and len(integrated) > 1):
+            return None
+        plants, layout = realised
+        law = layout.polynomials(self.law.K, self.law.W, integrated)
+        return PolynomialLoop(plants, *law, self.dt, shown=partial(_realised, layout, integrated))
+
+    @property
+    def simplest(self) -> Loop:
+        """With other outputs than its plant's, only its poles are those of the polynomials."""
+        return super().simplest if self.plants.example.plant else self
+
+
+def _realised(layout: Layout, integrated: Array | None, plant: Plant) -> PolytopicSystem:
+    """In its family's states, or in its own if the family has grown beyond those."""
+    try:
+        system = System.realising(plant, layout)
+    except ValueError:
+        return PolytopicSystem(plant)
+    return joined([system if integrated is None else system.with_integrator(integrated)])
+
+
+@dataclass(frozen=True, eq=False)
+class OutputFeedbackLoop(StateSpaceLoop):
+    """Under a dynamic law on the last outputs, which drives the last inputs."""
+
+    law: OutputFeedback
+
+    @classmethod
+    def closing(cls, system: Systems, law: OutputFeedback) -> Self:
+        plant = as_system(system).without_integrator()
+        dt = checks.common_period([plant.dt, law.dt], "the system and the controller")
+        (outputs, inputs), (m, p) = signal_counts(plant), law.D.shape
+        if p > outputs or m > inputs or (p < outputs) != (m < inputs):
+            raise ValueError(
+                f"the controller has {p} measurements and {m} inputs to drive, but the system has "
+                f"{outputs} outputs and {inputs} inputs"
+            )
+        return cls(plant.uncertainty, dt, law)
+
+    def scaled(self, factor: float) -> Self:
+        law = self.law
+        return replace(self, law=replace(law, C=factor * law.C, D=factor * law.D))
+
+    def as_gain(self, plant: Any, constant: Any = np.asarray) -> tuple[Any, Any, Array]:
+        law, enclosed = self.law, isinstance(plant[0], Taylor)
+        inverse = enclosures.inverse if enclosed else np.linalg.inv
+        try:
+            A = closed_matrix(plant, (law.A, law.B, law.C, law.D), constant, inverse)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "the loop is ill-posed: its direct feedthrough leaves no one input"
+            ) from None
+        checks.within_limit(
+            n := A.shape[-1], checks.MAX_STATES, "the number of states of the closed loop"
+        )
+        B = constant(np.zeros((n, 1))) if enclosed else np.zeros((*A.shape[:-1], 1))
+        return A, B, np.zeros((1, n))
+
+    def around(self, plant: Vertex) -> Interconnection:
+        return Interconnection.of(plant, self.law)
+
+    def to_control(self) -> list[Any]:
+        return [loop.to_control({"reference": "w", "d": "d"}) for loop in self.members]
+
+    @property
+    def polynomial(self) -> PolynomialLoop | None:
+        family = single_loop(PolytopicSystem(self.plants))
+        if family is None:
+            return None
+        return PolynomialLoop(family.uncertainty, *polynomials(self.law), self.dt)
+
+    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
+        _, target = super().aimed_at(spec)
+        return self.on(without_copies(self.plants, target)), target
+
+    @property
+    def box(self) -> ParameterSet[System] | None:
+        """The loops of a hull are the hull of its vertices' loops only if they are affine in it."""
+        if self.plants.box:
+            return self.plants.box
+        _, B, C, D = (np.ptp(stack, axis=0).any() for stack in self.plants.stacks)
+        affine = not self.law.D.any() or not (D or (B and C))
+        return None if affine else hull_as_box(self.plants.example, self.plants.stacks)
+
+    corners_matter = False
+    _is_rounded = True  # by closing the loop
+
+    def _with_copies(
+        self, verdict: Verdict, unreduced: System, target: Target, allowance: Allowance | None
+    ) -> Verdict:
+        """The loop around all the modes decides, except by a pole that has not moved."""
+        if len(unreduced.matrices) < 4:
+            return super()._with_copies(verdict, unreduced, target, allowance)
+        whole = self.on_member(unreduced).judge_poles(target, allowance)
+        if whole.witness is None:
+            return verdict if whole.proved else amended(verdict, Outcome(doubt=whole.evidence))
+        pole, own = whole.witness.pole, np.linalg.eigvals(unreduced.matrices[0])
+        near = _UNMOVED * abs(pole - bool(self.dt)) + 1e-7 * (np.abs(own).max() or 1)
+        moved = np.abs(own - pole).min() > near
+        return whole if moved else amended(verdict, Outcome(doubt=MERGED))
+
+
+def single_loop(system: PolytopicSystem) -> PlantFamily | None:
+    """The plants as polynomials, if they have one input and one output and can be so written."""
+    if system.dt and signal_counts(system) == (1, 1):
+        with suppress(CrowdedPoles):
+            return system.to_family()
+    return None
+
+
+def without_copies(plants: Uncertainty[System], target: Target) -> Uncertainty[System]:
+    """A transfer matrix in its minimal form, if a copy of a shared pole would fail the spec."""
+    if not (isinstance(plants, Box) and isinstance(model := plants.model, TransferMatrix)):
+        return plants
+    minimal = model.without_copies(plants.ranges, lambda z: target.excess(z) >= 0)
+    return plants if minimal is model else replace(plants, model=minimal)
+
+
+@loop_of.register
+def _(law: StateFeedback, plants: Any) -> Loop:
+    return StateFeedbackLoop.closing(plants, law).simplest
+
+
+@loop_of.register
+def _(law: OutputFeedback, plants: Any) -> Loop:
+    if isinstance(plants, Plant | PlantFamily) and law.D.shape == (1, 1):  # of any dead time
+        loop = PolynomialLoop.around(plants, *polynomials(law), law.dt)
+        return replace(loop, matrices=partial(OutputFeedbackLoop.closing, plants, law))
+    return OutputFeedbackLoop.closing(plants, law).simplest
+
+
+@law_for.register
+def _(plants: PolytopicSystem, controller: Any) -> ControlLaw:
+    if isinstance(controller, Controller):
+        crowded = (
+            has_outputs(plants) and signal_counts(plants) == (1, 1) and not single_loop(plants)
+        )
+        return from_polynomials(controller) if plants.dt and crowded else controller
+    if isinstance(controller, ControlLaw):
+        return controller
+    if systems.is_system(controller):
+        return from_system(controller, plants.dt)
+    if isinstance(controller, PID) or hasattr(controller, "verdict"):
+        return as_controller(controller)  # which says what to pass
+    return feedback_for(plants, gain_for(plants, controller))
+
+
+def from_system(controller: Any, dt: float) -> OutputFeedback:
+    """A python-control or SciPy system that acts on the error. A static one takes the period."""
+    if hasattr(controller, "num_array") and not controller.issiso():
+        raise ValueError("give a matrix of controllers in state space, so that its modes are known")
+    data, own = systems.read(controller, "controller")
+    matrices = data.matrices() if isinstance(data, systems.Transfer) else data
+    return OutputFeedback(*matrices, own if len(matrices[0]) and own is not None else dt)
+
+
+def plants_for(system: Any, controller: Any) -> Any:
+    """As a system, unless the plants and the controller are both fit for polynomials."""
+    is_law = isinstance(controller, ControlLaw) or systems.is_system(controller)
+    return system if is_law and isinstance(system, Plant | PlantFamily) else as_system(system)
