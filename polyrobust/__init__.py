@@ -38,7 +38,7 @@ from polyrobust.model.spec import PoleSpec, SensitivityBound
 if TYPE_CHECKING:
     from polyrobust import plots, symbolic
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PID",

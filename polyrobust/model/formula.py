@@ -308,16 +308,20 @@ class Formulas:
     def enclose(self, parameters: Mapping[str, Taylor]) -> list[Taylor]:
         """Each array as Taylor models, over the cells that `parameters` describe."""
         some = next(iter(parameters.values()))
-        values = _run(
-            self.steps,
-            lambda name: Clipped.of(parameters[name]),
-            lambda number: Clipped.of(some.constant(number)),
-            Clipped,
-        )
+        if some.monomials.degree:
+            clipped = _run(
+                self.steps,
+                lambda name: Clipped.of(parameters[name]),
+                lambda number: Clipped.of(some.constant(number)),
+                Clipped,
+            )
+            values = [step.model for step in clipped]
+        else:  # at single points, an interval narrows nothing
+            values = _run(self.steps, parameters.__getitem__, some.constant, Taylor)
         arrays = []
         for output in self.outputs:
             steps, places = np.unique(output, return_inverse=True)
-            row = Taylor.concatenate([values[step].model[None] for step in steps])
+            row = Taylor.concatenate([values[step][None] for step in steps])
             arrays.append(row[places.reshape(output.shape)])
         return arrays
 

@@ -11,7 +11,7 @@ arithmetic on the user's own coefficients leaves no more poles there than were k
 
 from __future__ import annotations
 
-import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, reduce
@@ -83,9 +83,8 @@ def exact_poles(entries: Fractions, by_minors: bool) -> Array:
         places = (product(combinations(range(p), k), combinations(range(m), k)) for k in sizes)
         polynomial = common_denominator(minor(*place) for place in chain(*places))
     else:
-        polynomial = math.prod(map(common_denominator, G)).gcd(
-            math.prod(map(common_denominator, G.T))
-        )
+        by_row, by_column = (reduce(operator.mul, map(common_denominator, M)) for M in (G, G.T))
+        polynomial = by_row.gcd(by_column)
     factors = polynomial.sqf_list()[1]
     roots = (np.tile(np.roots(list(map(float, c.monic().to_dense()))), k) for c, k in factors)
     return np.concatenate([np.zeros(0, dtype=complex), *roots])
