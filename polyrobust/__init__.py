@@ -24,7 +24,7 @@ from polyrobust.analysis.verification import verify
 from polyrobust.design.feedforward import shape_feedforward
 from polyrobust.design.pid import DPartition, d_partition_pid, modulus_optimum_pid
 from polyrobust.design.placement import deadbeat, place
-from polyrobust.design.reflection import polytope_design, simplex_design
+from polyrobust.design.reflection.design import polytope_design, simplex_design
 from polyrobust.design.result import Design
 from polyrobust.design.robust.design import robust_design
 from polyrobust.errors import DesignError

@@ -17,7 +17,7 @@ from polyrobust.algebra.sylvester import degrees
 from polyrobust.clock import TIME_LIMIT
 from polyrobust.design.pid import GAIN_MARGIN, PHASE_MARGIN
 from polyrobust.design.placement import stable_poles
-from polyrobust.design.reflection import ALPHA, WARP
+from polyrobust.design.reflection.design import ALPHA, WARP
 from polyrobust.design.robust.aim import MAX_NOISE_GAIN, REJECTION_TIME, Objective
 from polyrobust.model.spec import MAX_SENSITIVITY, pole_bounds
 from statespace_bridge import regions

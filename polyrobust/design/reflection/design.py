@@ -12,24 +12,21 @@ half-planes ``Re(C / E) > 0`` join the program: C then has as many roots inside 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks, clock
 from polyrobust.algebra.bounds import Bound
-from polyrobust.algebra.polytope import Faces, warp_matrix
-from polyrobust.algebra.reflection import reflection_coefficients
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
-from polyrobust.design import qp
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.placement import stable_poles
+from polyrobust.design.reflection.shared import Fit, gain_of_fit, generator_of
 from polyrobust.design.result import Design, timed, verified
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
@@ -57,10 +54,7 @@ _MAX_REFLECTION = 0.98
 _NELDER_MEAD = {"maxfev": 300, "fatol": 1e-4, "xatol": 1e-2}
 
 _KEPT_MARGIN = 1e-6  # the share of the largest margin that the paper's QP must keep
-_HALF_PLANES_PER_ROUND = 2  # for each vertex
-_BOUNDARY_POINTS = 300
 _ALL_VERTICES = 128  # up to this many are taken at once; of more, those that are needed
-_FACE_ROUNDS = 60  # of adding broken faces to one quadratic program
 
 
 @timed
@@ -139,80 +133,6 @@ def polytope_design(
     return _design(as_family(plants), as_spec(spec), order, factors, poles, warp, alpha, False)
 
 
-@dataclass(frozen=True)
-class _Fit:
-    """Warped closed loops ``C_j = offset_j + slope_j y`` against one polytope.
-
-    The controller is ``x = origin + directions y``, so that C is monic on average.
-    """
-
-    offset: Array
-    slope: Array
-    origin: Array
-    directions: Array
-    warp: float
-    polytope: Faces
-    half_planes: Array
-
-    @classmethod
-    def of(
-        cls, columns: Array, bounds: tuple[Bound, ...], simplex: bool, warp: float, r: Array
-    ) -> _Fit:
-        """`columns` holds each vertex's Sylvester matrix, and r the generator's reflections."""
-        G = warp_matrix(columns.shape[1] - 1, warp, bounds[0].level) @ columns
-        scale = 1 / np.maximum(np.abs(G).max(axis=(0, 1)), 1e-300)
-        lead = G[:, 0].mean(axis=0) * scale
-        origin = scale * lead / (lead @ lead)
-        directions = scale[:, None] * np.linalg.svd(lead[None])[2][1:].T
-        polytope = Faces(r, simplex)
-        half_planes = _half_planes(polytope.generator, warp, bounds)
-        return cls(G @ origin, G @ directions, origin, directions, warp, polytope, half_planes)
-
-    def solve(self, cost: Array, target: Array, floor: float | None) -> tuple[Array, float] | None:
-        """The x that minimises ``|cost C - target|``, and how far inside it puts the family.
-
-        Every face is kept at `floor` or more. With no floor, one more unknown stands for it and
-        is drawn upward. Faces join as they are found broken, so the 2^k are never listed.
-        """
-        unknowns = self.slope.shape[-1]
-        A = np.pad((cost @ self.slope).reshape(len(self.slope) * len(cost), unknowns), (0, 1))
-        A[-1, -1] = 1
-        b = np.append(target - self.offset @ cost.T, float(floor is None))
-        G, h = np.zeros((0, unknowns + 1)), np.zeros(0)
-        for _ in range(0 if clock.allowance().expired else _FACE_ROUNDS):
-            solution = qp.least_squares(A, b, G, h, qp.goldfarb_idnani)
-            if solution is None:
-                break
-            y, wanted = solution[:-1], solution[-1] - 1e-4 if floor is None else floor / 2
-            c = self.offset + self.slope @ y
-            faces = self.polytope.near(c)
-            if len(self.half_planes):
-                tightest = np.argsort(c @ self.half_planes.T)[:, :_HALF_PLANES_PER_ROUND]
-                faces = np.concatenate([faces, self.half_planes[tightest]], axis=1)
-            margin = float((faces @ c[..., None]).min())
-            if margin > wanted:
-                return self.origin + self.directions @ y, margin
-            bare = (faces @ self.offset[..., None]).ravel()
-            rows = (faces @ self.slope).reshape(len(bare), unknowns)
-            G = np.vstack([G, np.column_stack([rows, np.full(len(rows), -float(floor is None))])])
-            h = np.append(h, (floor or 0) - bare)
-        return None
-
-    @cached_property
-    def deepest(self) -> tuple[Array, float]:
-        """The x that puts the family furthest inside, and how far: negative if it sticks out."""
-        tie_break = 1e-3 * np.eye(self.offset.shape[1]) / np.sqrt(len(self.offset))
-        found = self.solve(tie_break, tie_break @ self.polytope.generator, None)
-        return found or (self.origin, -1e9)
-
-    def best(self, alpha: float, share: float) -> Array:
-        """The paper's QP, keeping a `share` of the margin."""
-        generator, weights = self.polytope.generator, np.linalg.pinv(self.polytope.vertices.T)
-        cost = np.vstack([np.sqrt(1 - alpha) * weights, np.sqrt(alpha) * np.eye(len(generator))])
-        target = np.concatenate([np.zeros(len(weights)), np.sqrt(alpha) * generator])
-        return (self.solve(cost, target, share * self.deepest[1]) or self.deepest)[0]
-
-
 def _design(
     family: PlantFamily,
     spec: PoleSpec,
@@ -239,11 +159,11 @@ def _design(
         nonlocal fitted
         working, fitted, misfits = PlantFamily(members), False, []
         columns = factors.columns(working.b, working.a, free).rounded().swapaxes(1, 2)
-        fit, degree = partial(_Fit.of, columns, imposed, simplex), columns.shape[1] - 1
+        fit, degree = partial(Fit.of, columns, imposed, simplex), columns.shape[1] - 1
         if roots is None:
-            fits = _search(fit, partial(_gain, free), degree, warps)
+            fits = _search(fit, partial(gain_of_fit, free), degree, warps)
         else:
-            fits = iter([fit(warp or 0, _generator(roots, degree, warp or 0, radius))])
+            fits = iter([fit(warp or 0, generator_of(roots, degree, warp or 0, radius))])
         for trial in fits:
             x, margin = trial.deepest
             p, q = np.split(trial.best(alpha, _KEPT_MARGIN) if margin > 0 else x, [free[0] + 1])
@@ -279,42 +199,12 @@ def _design(
     raise DesignError("not-found", reason, advice, closest)
 
 
-def _half_planes(generator: Array, warp: float, bounds: tuple[Bound, ...]) -> Array:
-    """Rows f with ``f @ C = Re(C / E)`` along the boundaries other than the radius, all in w."""
-    radius, rows = bounds[0].level, [np.zeros((0, len(generator)))]
-    for bound in bounds[1:]:
-        w = np.roots(generator) + 0j
-        poles = radius * (w + warp) / (1 + warp * w)
-        if bound.measure(poles).max() >= bound.level:
-            return -np.eye(1, len(generator))  # which no monic polynomial meets
-        z = bound.boundary(bound.grid(poles, _BOUNDARY_POINTS)) / radius
-        top, bottom = (np.vander(c, len(generator)) for c in (z - warp, 1 - warp * z))
-        powers = top * bottom[:, ::-1]
-        rows.append((powers / (powers @ generator)[:, None]).real)
-    return np.vstack(rows)
-
-
-def _gain(free: tuple[int, int], fit: _Fit) -> float:
-    p, q = np.split(fit.deepest[0], [free[0] + 1])
-    return float(np.abs(q).max() / np.abs(p).max())
-
-
-def _generator(poles: Array, degree: int, warp: float, radius: float) -> Array:
-    """The reflection coefficients, in w, of the user's generator."""
-    if len(poles) > degree:
-        raise ValueError(f"poles has {len(poles)} entries, but the closed loop has degree {degree}")
-    if np.abs(poles).max() >= radius:
-        raise ValueError(f"poles must lie inside the spec's radius of {radius:g}")
-    z = np.pad(poles, (0, degree - len(poles))) / radius
-    return reflection_coefficients(np.poly((z - warp) / (1 - warp * z)).real)
-
-
 def _search(
-    fit: Callable[[float, Array], _Fit],
-    gain: Callable[[_Fit], float],
+    fit: Callable[[float, Array], Fit],
+    gain: Callable[[Fit], float],
     degree: int,
     warps: tuple[float, ...],
-) -> Iterator[_Fit]:
+) -> Iterator[Fit]:
     """Candidates for the generator and the warp.
 
     Those of Theorem 1 come first, since they are stable: of those with a good margin, the
@@ -336,7 +226,7 @@ def _search(
             return
         clock.report("freeing the generator's reflection coefficients")
 
-        def moved(v: Array, start: _Fit = start) -> _Fit:
+        def moved(v: Array, start: Fit = start) -> Fit:
             a = np.tanh(np.arctanh(start.warp) + v[0]) if len(warps) > 1 else start.warp
             return fit(
                 float(a),
