@@ -182,3 +182,12 @@ def test_a_weight_is_judged_as_it_is_at_every_time_scale(dt, share, tmp_path):
     leaky = pr.Plant([0, 0.5], [1, -0.999], dt)
     slight = pr.SensitivityBound.from_weight("output", f"{1e-7 / dt!r} / s")
     assert not pr.verify(leaky, law, sensitivity_bounds=[slight])
+
+
+def test_a_fast_transfer_matrix_with_double_integrators_keeps_its_response():
+    s = 4e-6 * control.tf("s")
+    entries = [[1 / s**2, (3 * s + 1) / (s / 2 + 1) / s**2], [0.1 / (2 * s + 1) / s**2, 2 / s**2]]
+    G, law = control.combine_tf(entries), ssb.OutputFeedback([], [], [], np.eye(2), 0)
+    (loop,) = ssb.closed_loop(G, law)
+    L = G(3e5j)
+    assert loop(3e5j)[:2, :2] == pytest.approx(L @ np.linalg.inv(np.eye(2) + L), rel=1e-8)

@@ -263,6 +263,21 @@ def _restricted(plant: Vertex, onto: Array) -> Vertex:
     return basis.T @ onto @ A @ basis, basis.T @ onto @ B, C @ basis, D
 
 
+def _typical_rate(entries: Iterable[Transfer]) -> float:
+    """A power of 2 amid the poles and zeros, or where a chain of integrators has a gain of 1."""
+    polynomials = [(np.trim_zeros(G.num), np.trim_zeros(G.den), G) for G in entries if G.num.any()]
+    rates = [abs(r) for num, den, _ in polynomials for r in (*np.roots(num), *np.roots(den))]
+    rates = rates or [
+        abs(num[0] / den[0]) ** (1 / max(len(G.den) - len(G.num), 1)) for num, den, G in polynomials
+    ]
+    return 2.0 ** round(np.log2(rates).mean())
+
+
+def _in_units_of(G: Transfer, rate: float) -> Transfer:
+    """``G(rate s)``. Balancing cannot find the scale of a chain of integrators."""
+    return Transfer.of(*(c * rate ** np.arange(len(c))[::-1] for c in (G.num, G.den)))
+
+
 def realised(system: Any, minimal: bool) -> System:
     """The matrices of a python-control transfer function with several inputs or outputs.
 
@@ -280,10 +295,12 @@ def realised(system: Any, minimal: bool) -> System:
         frame = Frame({at: (len(G.b), len(G.a)) for at, G in plants.items()}, (p, m))
         A, B, C, D = frame.in_differences(plants.values())
     else:
-        parts = (G.matrices() for G in entries.values())
+        unit = 1.0 if dt else _typical_rate(entries.values())
+        parts = (_in_units_of(G, unit).matrices() for G in entries.values())
         A, B, C, D = (linalg.block_diag(*matrices) for matrices in zip(*parts))
         spread, summed = np.tile(np.eye(m), (p, 1)), np.repeat(np.eye(p), m, axis=1)
         (A, B, C), D = balanced(A, B @ spread, summed @ C), summed @ D @ spread
+        A, B = unit * A, unit * B
     if minimal:
         return replace(reduced((A, B, C, D), dt, known, _restricted), padded=bool(dt))
     onto, _ = minimal_projectors((A, B, C, D), dt, known)
