@@ -38,4 +38,5 @@ show("(46) modulus optimum", [pid.kd, pid.kp, pid.ki], "0.2188 -0.141 0.1783")
 
 theirs = pr.Controller([1.926, -2.737, 0.3513], [1, 2.032, 1.223], dt=0.6)
 print("\nThe printed (44) on the four plants", pr.verify(four, theirs))
+print(pr.simplex_design(four, order=2, spec=pr.PoleSpec(radius=0.91)))
 print(pr.robust_design(four, order=2, objective="speed"))

@@ -51,6 +51,10 @@ class Polynomials:
         """Linear combinations along the last axis of the batch."""
         return Polynomials(weights @ self.about_zero, weights @ self.about_one)
 
+    def derivative(self) -> Polynomials:
+        powers = np.arange(self.degree, 0, -1)
+        return Polynomials(self.about_zero[..., :-1] * powers, self.about_one[..., :-1] * powers)
+
     def __call__(self, z: Array) -> Array:
         """Values at the points `z`, which become the first axis."""
         batch = self.about_zero.shape[:-1]

@@ -15,6 +15,19 @@ from polyrobust.algebra.reflection import from_reflection, is_schur, reflection_
 from polyrobust.checks import Array, coefficients
 
 
+def _vector_pairs(r: Array) -> Array:
+    """By any leading axes of r, and then by coefficient moved, end, and power."""
+    moved = np.eye(r.shape[-1], dtype=bool)[:, None]
+    return from_reflection(np.where(moved, [[1.0], [-1.0]], r[..., None, None, :]))
+
+
+def simplex_vertices(r: Array) -> Array:
+    """Of the target simplex of each row of reflection coefficients."""
+    pairs, i = _vector_pairs(r), np.arange(r.shape[-1])
+    others = pairs[..., i, 1 - i % 2, :].mean(axis=-2, keepdims=True)
+    return np.concatenate([pairs[..., i, i % 2, :], others], axis=-2)
+
+
 @dataclass(frozen=True, eq=False)
 class Faces:
     """The target simplex, or the full polytope, as linear inequalities on a polynomial."""
@@ -28,13 +41,12 @@ class Faces:
 
     @cached_property
     def vertices(self) -> Array:
-        k = len(self.reflection)
-        ends = np.array([1.0, -1.0])[:, None, None]
-        pairs = from_reflection(np.where(np.eye(k, dtype=bool), ends, self.reflection))
-        pairs, i = pairs.swapaxes(0, 1), np.arange(k)
-        if self.simplex:
-            return np.vstack([pairs[i, i % 2], pairs[i, 1 - i % 2].mean(axis=0)])
-        return pairs.reshape(2 * k, k + 1)
+        pairs = _vector_pairs(self.reflection)
+        return (
+            simplex_vertices(self.reflection)
+            if self.simplex
+            else pairs.reshape(-1, pairs.shape[-1])
+        )
 
     def near(self, points: Array) -> Array:
         """For each point, rows f with ``f @ c > 0`` inside, the one that binds it among them.
@@ -146,13 +158,14 @@ def target_simplex(c: ArrayLike) -> Polytope:
     return _around(c, simplex=True)
 
 
-def warp_matrix(degree: int, warp: float, radius: float = 1.0) -> Array:
+def warp_matrix(degree: int, warp: float, radius: float = 1.0, origin: float = 0.0) -> Array:
     """The linear map on coefficients of ``z = radius (w + warp) / (1 + warp w)``.
 
-    It takes the disk of that radius onto the unit disk, and spreads out roots near z = 1.
+    It takes the disk of that radius onto the unit disk, and spreads out roots near z = 1. The
+    coefficients that it takes descend in powers of ``z - origin``.
     """
     top, bottom = [np.ones(1)], [np.ones(1)]
     for _ in range(degree):
-        top.append(np.convolve(top[-1], [1, warp]))
+        top.append(np.convolve(top[-1], [1 - origin * warp / radius, warp - origin / radius]))
         bottom.append(np.convolve(bottom[-1], [warp / radius, 1 / radius]))
     return np.column_stack([np.convolve(t, b) for t, b in zip(top[::-1], bottom)])

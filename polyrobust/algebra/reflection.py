@@ -79,6 +79,19 @@ def from_reflection(r: ArrayLike) -> Array:
     return _unless_overflown(c, "r")
 
 
+@np.errstate(all="ignore")
+def reflection_slopes(c: Array, dc: Array) -> tuple[Array, Array]:
+    """The reflection coefficients of rows c, and their derivatives along the last axis of dc."""
+    r, dr = np.empty_like(c[:, 1:]), np.empty_like(dc[:, 1:])
+    for i in range(r.shape[1], 0, -1):
+        c, dc = c / c[:, :1], (dc - (c / c[:, :1])[..., None] * dc[:, :1]) / c[:, :1, None]
+        r[:, i - 1], dr[:, i - 1] = -c[:, i], -dc[:, i]
+        last, dlast = r[:, i - 1, None], dr[:, i - 1, None]
+        dc = (dc + last[..., None] * dc[:, ::-1] + dlast * c[:, ::-1, None])[:, :i]
+        c = (c + last * c[:, ::-1])[:, :i]
+    return r, dr
+
+
 def is_schur(c: ArrayLike) -> Any:
     """Whether all roots lie strictly inside the unit circle: exact for the floats given.
 

@@ -16,7 +16,7 @@ from polyrobust.algebra.integrators import (
     static_gain,
     with_exact_integrators,
 )
-from polyrobust.algebra.polynomials import roots
+from polyrobust.algebra.polynomials import Polynomials, roots
 from polyrobust.algebra.sylvester import columns, common_roots, degrees
 from polyrobust.checks import Array
 from polyrobust.errors import DesignError
@@ -64,6 +64,21 @@ class Factors:
         if degree == 0 and b.any() and a.any():
             raise ValueError("order 0 leaves the closed loop of a static plant with no pole")
         return columns(Exact.of(b) * Exact.of(self.q), Exact.of(a) * Exact.of(self.p), free)
+
+    def basis(self, family: PlantFamily, free: tuple[int, int], parts: str | None) -> Polynomials:
+        """What each free coefficient adds to ``a p + b q``, or else to a product as long as that.
+
+        `parts` names it, such as "bp": one of the plant's polynomials, or 1, and p or q.
+        """
+        loop = self.columns(family.b, family.a, free)
+        if parts is None:
+            return Polynomials.of(loop)
+        plant, zero = (
+            {"a": family.a, "b": family.b, "1": family.a[:, :1]}[parts[0]],
+            0 * family.b[:, :1],
+        )
+        with_q, with_p = (plant, zero) if parts[1] == "q" else (zero, plant)
+        return Polynomials.of(self.columns(with_q, with_p, free).padded(loop.numerators.shape[-1]))
 
     def controller(self, q: Array, p: Array, nominal: Plant) -> Controller | None:
         """Multiply the factors in, and add the feed-forward for unit static gain.

@@ -1,17 +1,15 @@
-"""Design by reflection vectors: equations (10) to (19) of Ciganek and Kozak.
+"""Design by reflection vectors, after Ciganek and Kozak.
 
-A stable generator polynomial has a polytope of stable polynomials around it. The closed loop is
-linear in the controller, so putting every vertex's loop inside that polytope is a quadratic
-program. Where the user names no generator, we search for one that leaves the family a margin,
-and for a warp of the z-plane that spreads out the poles near z = 1.
-
-The polytope bounds the radius alone. If that design misses the spec's other bounds, their
-half-planes ``Re(C / E) > 0`` join the program: C then has as many roots inside as the generator E.
+First, one polytope is tried for the whole family. Where the user names no generator, a grid is
+searched for one that leaves the family a margin, and for a warp of the z-plane that spreads out the
+poles near z = 1. Where none holds the family, each member gets a simplex of its own.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,14 +18,21 @@ from numpy.typing import ArrayLike
 from polyrobust import checks, clock
 from polyrobust.algebra.bounds import Bound
 from polyrobust.algebra.sylvester import Order
+from polyrobust.analysis.box import members_outside
 from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.requirements import Poles
+from polyrobust.analysis.target import PoleBounds
 from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.placement import stable_poles
+from polyrobust.design.rates import default_speed_note, plant_rate
+from polyrobust.design.reflection import moving
+from polyrobust.design.reflection.moving import COSTLY_DEGREE
 from polyrobust.design.reflection.shared import Fit, gain_of_fit, generator_of
 from polyrobust.design.result import Design, timed, verified
+from polyrobust.design.robust.problem import Problem
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.model.box import Box
@@ -46,12 +51,6 @@ _FIRST_REFLECTIONS = (0, 0.4, 0.8, -0.4)
 _GOOD_SHARE = 0.25  # of the best margin; candidates with more are ranked by their gain
 _ATTEMPTS = 12  # of those, how many go on to verification
 
-# Freeing every reflection coefficient.
-_FREED = 3  # how many of the best candidates start a search
-_COSTLY_DEGREE = 60  # above it nothing is freed, and a warp would lose the coefficients
-_FIRST_MOVE = 0.2
-_MAX_REFLECTION = 0.98
-_NELDER_MEAD = {"maxfev": 300, "fatol": 1e-4, "xatol": 1e-2}
 
 _KEPT_MARGIN = 1e-6  # the share of the largest margin that the paper's QP must keep
 _ALL_VERTICES = 128  # up to this many are taken at once; of more, those that are needed
@@ -75,7 +74,8 @@ def simplex_design(
     """Put every closed-loop polynomial C inside the target simplex S of a generator E.
 
     Minimises ``(1 - alpha) |S^-1 C|^2 + alpha |C - E|^2``, summed over the vertices, subject
-    to ``S^-1 C > 0``. A simplex is small, so for a wide family prefer `robust_design`.
+    to ``S^-1 C > 0``. Where no one simplex holds the family and `poles` is not given, each
+    member gets a simplex of its own, which moves with it until the spec is met.
 
     Parameters
     ----------
@@ -105,8 +105,8 @@ def simplex_design(
     >>> design.controller.p.round(2)
     array([1.  , 1.92, 1.32])
     """
-    factors = Factors.of(integrator, fixed_p, fixed_q)
-    return _design(as_family(plants), as_spec(spec), order, factors, poles, warp, alpha, True)
+    task = _Task.of(plants, spec, order, Factors.of(integrator, fixed_p, fixed_q), warp, "simplex")
+    return _design(task, poles, alpha)
 
 
 @timed
@@ -129,113 +129,151 @@ def polytope_design(
     The constraint is ``C = V w`` with positive weights, and the pseudo-inverse of V takes the
     place of ``S^-1`` in the cost. With ``alpha=1`` this is (10) to (13) of the paper.
     """
-    factors = Factors.of(integrator, fixed_p, fixed_q)
-    return _design(as_family(plants), as_spec(spec), order, factors, poles, warp, alpha, False)
+    task = _Task.of(plants, spec, order, Factors.of(integrator, fixed_p, fixed_q), warp, "polytope")
+    return _design(task, poles, alpha)
 
 
-def _design(
-    family: PlantFamily,
-    spec: PoleSpec,
-    order: Order,
-    factors: Factors,
-    poles: ArrayLike | None,
-    warp: float | None,
-    alpha: float,
-    simplex: bool,
-) -> Design[Controller]:
-    alpha = ALPHA(alpha)
-    free, bounds = factors.free_order(order), pole_bounds(spec, family.dt)
-    radius = bounds[0].level
-    warps = _WARPS if warp is None else (WARP(warp),)
-    shape, nominal = "simplex" if simplex else "polytope", family.uncertainty.nominal
-    roots = None if poles is None else stable_poles(poles)
-    notes = factors.require_possible(family, spec)
+@dataclass(frozen=True)
+class _Task:
+    """`free` has the degrees that are left to choose, and `shape` names the polytope."""
+
+    family: PlantFamily
+    spec: PoleSpec
+    order: Order
+    factors: Factors
+    free: tuple[int, int]
+    warp: float | None
+    shape: str
+
+    @classmethod
+    def of(
+        cls,
+        plants: Plants,
+        spec: PoleSpec | None,
+        order: Order,
+        factors: Factors,
+        warp: float | None,
+        shape: str,
+    ) -> _Task:
+        free, checked_warp = factors.free_order(order), None if warp is None else WARP(warp)
+        return cls(as_family(plants), as_spec(spec), order, factors, free, checked_warp, shape)
+
+    @property
+    def bounds(self) -> tuple[Bound, ...]:
+        return pole_bounds(self.spec, self.family.dt)
+
+    def controller(self, x: Array) -> Controller | None:
+        p, q = np.split(x, [self.free[0] + 1])
+        return self.factors.controller(q, p, self.family.uncertainty.nominal)
+
+    def verified(self, controller: Controller, *notes: str) -> Design[Controller]:
+        fixed_modes = self.factors.require_possible(self.family, self.spec)
+        method = f"reflection {self.shape}"
+        return verified(self.family, controller, self.spec, method, (*fixed_modes, *notes))
+
+
+def _design(task: _Task, poles: ArrayLike | None, alpha: float) -> Design[Controller]:
+    alpha, roots = ALPHA(alpha), None if poles is None else stable_poles(poles)
+    pole_bounds(task.spec, task.family.dt)
+    task.factors.require_possible(task.family, task.spec)
+    closest, fitted = _in_one_polytope(task, roots, alpha)
+    if closest and fitted and closest.verdict.holds:
+        return closest
+    if roots is None:
+        closest = _in_moving_simplices(task) or closest
+        if closest and closest.verdict.holds:
+            return closest
+        reason = (
+            f"no controller of order {task.order} was found, even with a simplex for each member"
+        )
+        reason += f". In the closest, {closest.verdict.witness}" if closest else ""
+    elif closest and fitted:
+        reason = f"the family fits in the {task.shape}, but {closest.verdict.witness}"
+    else:
+        reason = (
+            f"the closed loops of order {task.order} do not fit in the {task.shape} of these poles"
+        )
+    advice = "Leave out poles" if poles is not None else "Try robust_design, a wider spec"
+    raise DesignError("not-found", reason, f"{advice}, or use a higher order.", closest)
+
+
+def _in_one_polytope(
+    task: _Task, roots: Array | None, alpha: float
+) -> tuple[Design[Controller] | None, bool]:
+    """The first design that holds or else the closest, and whether its members fit."""
     fitted = False
 
     def propose(
         members: list[Plant], imposed: tuple[Bound, ...]
     ) -> Iterator[Candidate[Controller]]:
-        """Controllers whose loops fit in a polytope, and then the one that came closest."""
         nonlocal fitted
-        working, fitted, misfits = PlantFamily(members), False, []
-        columns = factors.columns(working.b, working.a, free).rounded().swapaxes(1, 2)
-        fit, degree = partial(Fit.of, columns, imposed, simplex), columns.shape[1] - 1
+        working, fitted = PlantFamily(members), False
+        columns = task.factors.columns(working.b, working.a, task.free).rounded().swapaxes(1, 2)
+        fit, degree = (
+            partial(Fit.of, columns, imposed, task.shape == "simplex"),
+            columns.shape[1] - 1,
+        )
         if roots is None:
-            fits = _search(fit, partial(gain_of_fit, free), degree, warps)
+            fits = _from_grid(task, fit, degree)
         else:
-            fits = iter([fit(warp or 0, generator_of(roots, degree, warp or 0, radius))])
+            warp = task.warp or 0
+            fits = [fit(warp, generator_of(roots, degree, warp, imposed[0].level))]
         for trial in fits:
             x, margin = trial.deepest
-            p, q = np.split(trial.best(alpha, _KEPT_MARGIN) if margin > 0 else x, [free[0] + 1])
-            if controller := factors.controller(q, p, nominal):
+            if controller := task.controller(trial.best(alpha, _KEPT_MARGIN) if margin > 0 else x):
                 r = ", ".join(f"{value:.3g}" for value in trial.polytope.reflection)
                 used = f"warp {trial.warp:.4g}, generator with reflection coefficients ({r})"
-                design = partial(
-                    verified, family, controller, spec, f"reflection {shape}", (*notes, used)
-                )
-                if margin <= 0:
-                    misfits.append((margin, design))
-                    continue
-                fitted = True
-                meets = judge(Loop.of(working, controller), spec).holds
-                yield Candidate(design, meets)
-        if misfits and not fitted:
-            yield Candidate(max(misfits, key=lambda misfit: misfit[0])[1], meets_members=False)
+                fitted = margin > 0
+                meets = fitted and judge(Loop.of(working, controller), task.spec).holds
+                yield Candidate(partial(task.verified, controller, used), meets)
 
-    most = FIRST_MEMBERS if isinstance(family.box, Box) else _ALL_VERTICES
-    members = family.uncertainty.first_members(most)
-    for imposed in dict.fromkeys([bounds[:1], bounds]):
+    most = FIRST_MEMBERS if isinstance(task.family.box, Box) else _ALL_VERTICES
+    members = task.family.uncertainty.first_members(most)
+    for imposed in dict.fromkeys([task.bounds[:1], task.bounds]):
         closest = exchange(members, partial(propose, imposed=imposed))
-        if closest and fitted and closest.verdict.holds:
-            return closest
-        if not fitted:
+        if not fitted or (closest and closest.verdict.holds):
             break
-    if closest and fitted:
-        reason = f"the family fits in the {shape}, but {closest.verdict.witness}"
-    else:
-        which = f"any {shape} tried" if roots is None else f"the {shape} of these poles"
-        reason = f"the closed loops of order {order} do not fit in {which}"
-    advice = "Try robust_design, which uses the whole region, or a higher order."
-    raise DesignError("not-found", reason, advice, closest)
+    return closest, fitted
 
 
-def _search(
-    fit: Callable[[float, Array], Fit],
-    gain: Callable[[Fit], float],
-    degree: int,
-    warps: tuple[float, ...],
-) -> Iterator[Fit]:
-    """Candidates for the generator and the warp.
-
-    Those of Theorem 1 come first, since they are stable: of those with a good margin, the
-    gentlest. Then every reflection coefficient is freed, starting from the best margins.
-    Verification catches a polytope that is unstable.
-    """
-    from scipy.optimize import minimize
-
-    first, costly = np.eye(degree)[0], degree > _COSTLY_DEGREE
-    warps = warps[:1] if costly else warps
-    grid = [fit(a, r * first) for a in warps for r in _FIRST_REFLECTIONS]
+def _from_grid(task: _Task, fit: Callable[[float, Array], Fit], degree: int) -> list[Fit]:
+    """Generators of Theorem 1, which are stable: of those with a good margin, the gentlest."""
+    warps = _WARPS[: 1 if degree > COSTLY_DEGREE else None] if task.warp is None else (task.warp,)
+    grid = [fit(a, r * np.eye(degree)[0]) for a in warps for r in _FIRST_REFLECTIONS]
     clock.report(f"trying {len(grid)} generators")
-    ranked = sorted(((candidate.deepest[1], i) for i, candidate in enumerate(grid)), reverse=True)
-    good = [grid[i] for margin, i in ranked if margin > max(ranked[0][0], 0) * _GOOD_SHARE]
-    yield from sorted(good, key=gain)[:_ATTEMPTS]
-    for _, i in ranked[: 0 if costly else _FREED]:
-        start = grid[i]
-        if clock.expired():
+    grid.sort(key=lambda candidate: -candidate.deepest[1])
+    least = max(grid[0].deepest[1], 0) * _GOOD_SHARE
+    good = [candidate for candidate in grid if candidate.deepest[1] > least]
+    return sorted(good, key=partial(gain_of_fit, task.free))[:_ATTEMPTS]
+
+
+def _in_moving_simplices(task: _Task) -> Design[Controller] | None:
+    family, last = task.family, list[Array]()
+    members = family.uncertainty.first_members()
+    rate = plant_rate((G.b, G.a) for G in members)
+
+    def propose(members: list[Plant]) -> Iterator[Candidate[Controller]]:
+        working = PlantFamily(members)
+        loops, noise = (task.factors.basis(working, task.free, parts) for parts in (None, "aq"))
+        problem = Problem(loops, task.bounds, {}, family.dt, rate, convex=False)
+        result = moving.search(problem, noise, task.warp, last[-1:])
+        if result is None or not (controller := task.controller(result.x)):
             return
-        clock.report("freeing the generator's reflection coefficients")
+        last.append(result.x)
+        notes = [f"no one {task.shape} holds the family, so each member has a simplex of its own"]
+        if (radius := result.problem.bounds[0].level) < task.bounds[0].level:
+            notes.append(default_speed_note(-math.log(radius), family.dt))
+        missed = []
+        if not result.shortfall:
+            aimed_at = PoleBounds(None, family.dt, result.problem.thresholds(result.levels))
+            missed = _outside(Loop.of(family, controller), aimed_at)
+        yield Candidate(partial(task.verified, controller, *notes), not result.shortfall, missed)
 
-        def moved(v: Array, start: Fit = start) -> Fit:
-            a = np.tanh(np.arctanh(start.warp) + v[0]) if len(warps) > 1 else start.warp
-            return fit(
-                float(a),
-                np.clip(start.polytope.reflection + v[1:], -_MAX_REFLECTION, _MAX_REFLECTION),
-            )
+    return exchange(members, propose)
 
-        corners = _FIRST_MOVE * np.eye(degree + 2, degree + 1, k=-1)
-        options = {"initial_simplex": corners, **_NELDER_MEAD}
-        best = minimize(
-            lambda v: -moved(v).deepest[1], corners[0], method="Nelder-Mead", options=options
-        )
-        yield moved(best.x)
+
+def _outside(loop: Loop, target: PoleBounds) -> list[Plant]:
+    if loop.box:
+        return members_outside(loop, Poles(target), None)
+    witness = loop.judge_poles(target, None).witness
+    return [witness.plant] if witness else []

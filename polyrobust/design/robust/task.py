@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
-from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.design.policy import SPARE_ORDERS
 from polyrobust.design.robust.aim import Aim
 from polyrobust.design.robust.problem import Problem
@@ -34,17 +34,8 @@ class Task:
     ) -> list[Iterate]:
         """Iterates for these members, the best first. `last` is from a search on fewer."""
 
-        def numerator(parts: str) -> Polynomials:
-            """Such as "bp": one of the plant's polynomials, or 1, times the controller's."""
-            plant, zero = (
-                {"a": family.a, "b": family.b, "1": family.a[:, :1]}[parts[0]],
-                0 * family.b[:, :1],
-            )
-            with_q, with_p = (plant, zero) if parts[1] == "q" else (zero, plant)
-            return Polynomials.of(self.factors.columns(with_q, with_p, free).padded(degree + 1))
-
-        characteristic = Polynomials.of(self.factors.columns(family.b, family.a, free))
-        degree = characteristic.degree
+        numerator = cache(partial(self.factors.basis, family, free))
+        characteristic = numerator(None)
         bounded = {bound: numerator(NUMERATORS[bound.kind]) for bound in self.sensitivity_bounds}
         bounds = pole_bounds(self.spec, family.dt)
         problem = Problem(

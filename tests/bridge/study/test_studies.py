@@ -45,7 +45,7 @@ def test_unstable():
     assert {
         status[name] for name in ("deadbeat", "modulus-optimum PID", "paper's controller (44)")
     } == {"fails"}
-    assert status["simplex"] == "no design"
+    assert status["simplex"] == "holds"
 
 
 def test_tanks_and_two_inputs():

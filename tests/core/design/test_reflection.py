@@ -46,3 +46,28 @@ def test_the_search_finds_a_warp_for_the_maglev(maglev, method):
 @pytest.mark.parametrize("method", [pr.simplex_design, pr.polytope_design, pr.robust_design])
 def test_more_freedom_than_equations(method):
     assert method(pr.Plant([0, 1], [1, -1.2]), order=4).verdict.holds
+
+
+@pytest.mark.parametrize("method", [pr.simplex_design, pr.polytope_design])
+def test_a_simplex_for_each_member_solves_the_papers_example(four, method, monkeypatch):
+    monkeypatch.setattr("polyrobust.design.robust.task.search", None)  # not by robust_design
+    design = method(four, order=2, spec=pr.PoleSpec(radius=0.91))
+    assert design.verdict.proved and "a simplex of its own" in " ".join(design.notes)
+    assert 0.9 < np.abs(hull_roots(four, design.controller)).max() < 0.91
+
+
+@pytest.mark.parametrize(
+    ("dt", "spec", "options"),
+    [
+        (0.05, pr.PoleSpec(radius=0.9375), {"order": 2}),
+        (0.05, pr.PoleSpec(radius=0.97, damping=0.4), {"order": 2}),
+        (0.05, pr.PoleSpec(radius=0.95), {"order": 3, "fixed_q": [1, 1]}),
+        (0.0005, pr.PoleSpec(settling_time=1.5, damping=0.5), {"order": 2}),
+    ],
+)
+def test_moving_simplices_on_a_wide_box(dt, spec, options):
+    box = {"k": (2, 8), "tau": (0.1, 0.4)}
+    plants = pr.PlantFamily.from_parameters("k / (tau*s^2 + s)", box, dt=dt)
+    design = pr.simplex_design(plants, spec=spec, integrator=True, **options)
+    assert design.verdict.proved and design.controller.has_integrator
+    assert spec.contains(pr.closed_loop_poles(plants, design.controller), dt).all()
