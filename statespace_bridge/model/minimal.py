@@ -32,7 +32,7 @@ _BLUR, _CLEAR = 1e-12, 10  # a zero is apart from a pole at so many times its un
 _MAX_BY_MINORS = 16  # entries
 _POINTS = 64  # on each circle; the integral's error halves with each
 _HIDDEN = 1e-7  # a mode that gives less than this share of the gain around its pole is a copy
-_DIED_AWAY = 1e-3  # a pole that decays to this within the length of the state is left as it is
+_DIED_AWAY = 1e-3  # a pole that decays to this within the dead time is left as it is
 
 
 class Description(NamedTuple):
@@ -110,7 +110,8 @@ def minimal_projectors(plant: Vertex, dt: float, given: Description) -> tuple[Ar
     real_poles = cache(given.poles)
     for own in (groups == group for group in range(count)):
         centre = poles[own].mean()
-        if own.sum() == 1 or (dt and abs(centre) ** n < _DIED_AWAY):
+        delay = max(np.sum(np.abs(poles) < abs(centre) / 2), 1)
+        if own.sum() == 1 or (dt and abs(centre) ** delay < _DIED_AWAY):
             continue
         gap = np.abs(poles[~own] - centre).min(initial=abs(centre) / n if dt else scale)
         # From beyond a zero, the pole next to it would seem to be hidden.
