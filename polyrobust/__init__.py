@@ -34,6 +34,7 @@ from polyrobust.model.controller import PID, Controller
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import PoleSpec, SensitivityBound
+from polyrobust.model.steps import StepBound
 
 if TYPE_CHECKING:
     from polyrobust import plots, symbolic
@@ -52,6 +53,7 @@ __all__ = [
     "PoleSpec",
     "Polytope",
     "SensitivityBound",
+    "StepBound",
     "StepResponse",
     "Verdict",
     "Witness",

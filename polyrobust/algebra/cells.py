@@ -309,7 +309,7 @@ def _best_view(values: _Values, monomials: Monomials, radius: Array) -> list[Arr
     for _ in range(_DIRECTIONS):
         polynomial, turned = values.polynomial[rows], u.conj()[:, None, None]
         sweep = np.abs((values.along[rows] * turned).real).sum(axis=-1)
-        least, corner = _lower_bound((polynomial * turned).real, monomials)
+        least, corner = lower_bound((polynomial * turned).real, monomials)
         worst = np.arange(len(rows)), (least - sweep).argmin(axis=1)
         view = [(least - sweep)[worst], sweep[worst], worst[1], corner[worst]]
         value = (polynomial[worst] * _at(corner[worst], monomials)).sum(axis=-1)
@@ -354,7 +354,7 @@ def _at(corner: Array, monomials: Monomials) -> Array:
     return 1.0 - 2 * (((corner < 0) * 1.0 @ monomials.exponents.T).astype(int) & 1)
 
 
-def _lower_bound(f: Array, monomials: Monomials) -> tuple[Array, Array]:
+def lower_bound(f: Array, monomials: Monomials) -> tuple[Array, Array]:
     """A bound under real polynomials on the cell, and the corner that their linear terms point to.
 
     It is the better of two. One takes each term at its worst. The other starts from that corner,

@@ -75,6 +75,13 @@ class Monomials:
         return (np.arange(self.degree + 1)[:, None] == self.orders) * 1.0
 
     @cached_property
+    def divisions(self) -> list[tuple[Array, Array]]:
+        """For each monomial, the pairs whose product it is. The first pair is 1 and itself."""
+        i, j, summed = _product_table(self, self, self)
+        pairs = map(np.sort, np.split(summed.indices, summed.indptr[1:-1]))
+        return [(i[own], j[own]) for own in pairs]
+
+    @cached_property
     def by_variable(self) -> Array:
         """Charges each monomial to its variables. Linear ones, which are exact, count little."""
         return (self.exponents * np.where(self.orders > 1, 1.0, 1e-3)[:, None]).T

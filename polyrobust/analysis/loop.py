@@ -10,10 +10,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import singledispatch
-from typing import Any, Literal, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from polyrobust.algebra.cells import Enclose
+from polyrobust.algebra.exact import Exact
 from polyrobust.analysis.target import Target
 from polyrobust.analysis.verdict import Outcome, Verdict, Witness
 from polyrobust.checks import Array
@@ -23,9 +25,9 @@ from polyrobust.model.controller import AnyController, ControlLaw, as_controller
 from polyrobust.model.family import Plants
 from polyrobust.model.plant import Plant
 from polyrobust.model.spec import Sensitivity, SensitivityBound, SensitivityBounds
+from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Hull, Uncertainty, sole_member
 
-Source = Literal["reference", "load"]  # a step in w, or one that is added to the plant's input
 AnyFails = Callable[[Array], bool]  # takes suspect points of a box, and ends a proof at a witness
 
 
@@ -34,6 +36,28 @@ class Signals(NamedTuple):
 
     y: Array
     u: Array
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The number of outputs, of inputs, and of channels that are stepped."""
+        return self.y.shape[1], *self.u.shape[1:3]
+
+    @property
+    def rows(self) -> Array:
+        """By member, signal and time. Each output, then each input, has a row for each step."""
+        return np.concatenate(self, axis=1).reshape(len(self.y), -1, *self.y.shape[3:] or [1])
+
+
+class StepPiece(NamedTuple):
+    """A part of a box, on which each signal is ``(x @ tops[signal]) / (x @ bottoms)``.
+
+    `enclose` gives x. The signals are in the order of `Signals.rows`.
+    """
+
+    limits: Array
+    enclose: Enclose
+    bottoms: Exact
+    tops: Exact
 
 
 class Loop(ABC):
@@ -141,6 +165,10 @@ class Loop(ABC):
 
     @abstractmethod
     def final_values(self, source: Source) -> Signals: ...
+
+    @abstractmethod
+    def step_pieces(self, source: Source) -> list[StepPiece] | str:
+        """They cover a hull, or a box that can be enclosed. Or else, why there are none."""
 
     @abstractmethod
     def to_control(self) -> list[Any]:

@@ -21,7 +21,7 @@ _CELL_WORK = 3e8  # cells x monomials x (states + 3)^3
 _PATCH_WORK = 1.5e9  # patches x (monomials + 20) x (coefficients + 10)
 _MAX_CELLS = 40_000
 _MAX_SIDES = 20  # of a box that is worth trying to prove
-_MAX_MIXED = 15  # vertices; the shares of more are too tightly coupled
+MAX_MIXED = 15  # vertices; the shares of more are too tightly coupled
 
 TOO_LARGE = "The model is too large for a proof: give fewer vertices or uncertain parameters"
 OUT_OF_CELLS = (
@@ -52,7 +52,7 @@ class Piece:
 def cell_budget(box: Box[Any], states: int) -> float:
     """How many cells a proof on matrices of this size may take. It is under 1 if none is tried."""
     sides = len(box.sides)
-    if sides > _MAX_SIDES or (isinstance(box, Mixtures) and len(box.shares) > _MAX_MIXED):
+    if sides > _MAX_SIDES or (isinstance(box, Mixtures) and len(box.shares) > MAX_MIXED):
         return 0
     return min(_CELL_WORK / len(Monomials.for_box(sides).orders) / (states + 3) ** 3, _MAX_CELLS)
 

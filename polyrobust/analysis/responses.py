@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
-from polyrobust.analysis.loop import Loop, Signals, Source
+from polyrobust.analysis.loop import Loop, Signals
 from polyrobust.checks import Array
 from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
+from polyrobust.model.steps import Source
 
 _SETTLED = 2e-3  # of a response's peak
 _LONGEST = 400_000  # samples

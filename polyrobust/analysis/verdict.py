@@ -27,12 +27,15 @@ class Witness:
     plant : Plant, or a PolytopicSystem of one vertex
     pole : complex
         Its offending closed-loop pole. Where a sensitivity bound is broken, the point
-        ``exp(j w dt)`` at which that happens.
+        ``exp(j w dt)`` at which that happens. Where a step bound is, its slowest pole.
     reason : str
     weights : ndarray or None
         How the member mixes the vertices that the user gave.
     parameters : mapping or None
         Its physical parameters, if it comes from the box.
+    time, value : float or None
+        Where a step bound is broken: when, and the signal then. A steady state's time is inf.
+
     """
 
     plant: Plant | FromBridge
@@ -40,6 +43,8 @@ class Witness:
     reason: str
     weights: Array | None = None
     parameters: Mapping[str, float] | None = None
+    time: float | None = None
+    value: float | None = None
 
     def __str__(self) -> str:
         name = "the plant"

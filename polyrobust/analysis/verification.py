@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from polyrobust.analysis import steps  # noqa: F401  (registers its requirement)
 from polyrobust.analysis.box import judge_box
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.requirements import Poles, judge_hull, requirement_of
@@ -17,6 +18,7 @@ from polyrobust.model.spec import (
     SensitivityBound,
     as_sensitivity_bounds,
 )
+from polyrobust.model.steps import StepBound, as_step_bounds
 
 
 def verify(
@@ -26,6 +28,7 @@ def verify(
     *,
     max_sensitivity: float | None = None,
     sensitivity_bounds: Iterable[SensitivityBound] = (),
+    step_bounds: Iterable[StepBound] = (),
 ) -> Verdict:
     """Judge a controller on every member of a family, against the true region.
 
@@ -38,6 +41,8 @@ def verify(
     max_sensitivity : float, optional
         A bound on the peak of the output sensitivity, as a ratio.
     sensitivity_bounds : iterable of SensitivityBound
+    step_bounds : iterable of StepBound
+
 
     Examples
     --------
@@ -49,8 +54,11 @@ def verify(
     >>> verdict.holds, round(verdict.radius, 4), verdict.witness.weights.round(3)
     (False, 1.3025, array([0.5, 0.5]))
     """
-    sensitivity_bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
-    return judge(Loop.of(plants, controller), spec, sensitivity_bounds)
+    bounds = (
+        *as_sensitivity_bounds(max_sensitivity, sensitivity_bounds),
+        *as_step_bounds(step_bounds),
+    )
+    return judge(Loop.of(plants, controller), spec, bounds)
 
 
 def judge(

@@ -24,11 +24,12 @@ from polyrobust.model.controller import PID, ControlLaw, Controller, as_controll
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
 from polyrobust.model.sampling import CrowdedPoles
+from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Uncertainty
 from statespace_bridge.analysis.loop import MERGED, StateSpaceLoop
 from statespace_bridge.model.conversions import realised_plants
 from statespace_bridge.model.feedback import Gain, StateFeedback, feedback_for, gain_for, loop_for
-from statespace_bridge.model.interconnection import Interconnection, closed_matrix
+from statespace_bridge.model.interconnection import Interconnection, closed_channel, closed_matrix
 from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.member import System
 from statespace_bridge.model.output import OutputFeedback, from_polynomials, polynomials
@@ -66,10 +67,25 @@ class StateFeedbackLoop(StateSpaceLoop):
         return plant[0], plant[1], self.law.K
 
     def around(self, plant: Vertex) -> Interconnection:
+        return Interconnection.of_state(plant, self.law.K, *self._reference, self.dt)
+
+    @property
+    def _reference(self) -> tuple[Array, int]:
+        """W, and the number of integrators."""
         integrated, K = self.plants.example.integrated, self.law.K
         sums = 0 if integrated is None else len(integrated)
-        W = np.zeros((len(K), sums or 1)) if self.law.W is None else self.law.W
-        return Interconnection.of_state(plant, K, W, sums, self.dt)
+        return np.zeros((len(K), sums or 1)) if self.law.W is None else self.law.W, sums
+
+    def enclosed_channel(self, source: Source, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+        (A, B, C, D), (W, sums), (m, n) = plant, self._reference, self.law.K.shape
+        K, direct = A.constant(-self.law.K), A.constant(W if source == "reference" else np.eye(m))
+        entering, u = B @ direct, direct
+        if source == "reference":
+            entering -= np.eye(n, W.shape[1], sums - n)
+        else:
+            u = A.constant(np.zeros((m, m)))
+        outputs = Taylor.concatenate([C + D @ K, K], -2), Taylor.concatenate([D @ direct, u], -2)
+        return A + B @ K, entering, *outputs
 
     def to_control(self) -> list[Any]:
         return [loop.to_control({"reference": "w"}) for loop in self.members]
@@ -138,6 +154,9 @@ class OutputFeedbackLoop(StateSpaceLoop):
 
     def around(self, plant: Vertex) -> Interconnection:
         return Interconnection.of(plant, self.law)
+
+    def enclosed_channel(self, source: Source, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+        return closed_channel(plant, self.law, source, plant[0].constant, enclosures.inverse)
 
     def to_control(self) -> list[Any]:
         return [loop.to_control({"reference": "w", "d": "d"}) for loop in self.members]

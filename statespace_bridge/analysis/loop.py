@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.analysis.loop import AnyFails, Loop, Signals, Source
+from polyrobust.analysis.loop import AnyFails, Loop, Signals, StepPiece
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, Witness, amended, peak_reason
@@ -32,11 +32,13 @@ from polyrobust.model.spec import (
     SensitivityBounds,
     pole_bounds,
 )
+from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Hull, Stacked, Stacks, Uncertainty
 from statespace_bridge.analysis.box import prove_poles
 from statespace_bridge.analysis.hull import judge_matrices
 from statespace_bridge.analysis.measures import impulses, limit_at, log_h2, singular_values
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
+from statespace_bridge.analysis.steps import step_pieces
 from statespace_bridge.analysis.target import target_of
 from statespace_bridge.model.interconnection import Interconnection, frequency_response
 from statespace_bridge.model.matrices import Vertex
@@ -60,6 +62,7 @@ _PADDED = (
 )
 _TIE = 1e-12  # a pole this near to the boundary is on it
 _ROUNDED = "the plant's matrices are rounded, and that could decide"
+_AS_MATRICES = "For a proof, give the plant as (A, B, C, D)"
 MERGED = "the entries share a pole that is outside the spec. For a proof, give (A, B, C, D)"
 
 
@@ -77,6 +80,10 @@ class StateSpaceLoop(Loop):
 
     @abstractmethod
     def around(self, plant: Vertex) -> Interconnection: ...
+
+    @abstractmethod
+    def enclosed_channel(self, source: Source, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+        """The loop's matrices from a source to y and u, around an enclosed plant."""
 
     @property
     @abstractmethod
@@ -187,6 +194,14 @@ class StateSpaceLoop(Loop):
         channels, rest = self._stepped(source), np.eye(self.degree) * bool(self.dt)
         return self._split([C @ np.linalg.solve(rest - A, B) + D for A, B, C, D in channels])
 
+    def step_pieces(self, source: Source) -> list[StepPiece] | str:
+        model = model_of(self.plants)
+        if not self.dt:
+            return "a continuous step response is simulated, and is not proved"
+        if self.plants.example.unreduced or (model and isinstance(model.plain, Realised)):
+            return _AS_MATRICES
+        return step_pieces(self.plants, partial(self.enclosed_channel, source), self.degree)
+
     def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
         target = target_of(spec, self.dt)
         if (
@@ -280,7 +295,7 @@ class StateSpaceLoop(Loop):
         if isinstance(model.plain, Realised):
             if polynomial := self.polynomial:
                 return polynomial.exclude_zero(target, peaks, any_fails, allowance)
-            return Outcome(doubt="For a proof, give the plant as (A, B, C, D)")
+            return Outcome(doubt=_AS_MATRICES)
 
         def enclosed(cells: Cells) -> tuple[Taylor, Taylor, Array]:
             plant = model.enclose(cells)

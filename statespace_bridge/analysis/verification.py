@@ -15,6 +15,7 @@ from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.verification import judge
 from polyrobust.model.controller import AnyController, Controller
 from polyrobust.model.spec import SensitivityBound, as_sensitivity_bounds
+from polyrobust.model.steps import StepBound, as_step_bounds
 from statespace_bridge.analysis.feedback import plants_for
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition
@@ -32,6 +33,7 @@ def verify(
     *,
     max_sensitivity: float | None = None,
     sensitivity_bounds: Iterable[SensitivityBound] = (),
+    step_bounds: Iterable[StepBound] = (),
 ) -> Verdict:
     """Judge ``u = -K x``, or an output feedback, on every member of a box or a hull of matrices.
 
@@ -49,6 +51,8 @@ def verify(
     max_sensitivity, sensitivity_bounds
         As in `polyrobust.verify`, on the largest singular value. A state feedback's sensitivities
         are at the plant's input.
+    step_bounds : iterable of StepBound
+
 
     Examples
     --------
@@ -60,7 +64,10 @@ def verify(
     >>> verdict.holds, round(verdict.radius, 6)
     (False, 1.5)
     """
-    bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
+    bounds = (
+        *as_sensitivity_bounds(max_sensitivity, sensitivity_bounds),
+        *as_step_bounds(step_bounds),
+    )
     return judge(Loop.of(*_closable(system, K, spec)), spec, bounds)
 
 

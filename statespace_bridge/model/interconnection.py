@@ -222,3 +222,24 @@ def closed_matrix(
     return (
         constant(of_plant.T) @ (A @ constant(of_plant) + B @ u) + into_law + of_law.T @ Ac @ of_law
     )
+
+
+def closed_channel(
+    plant: Any, law: OutputFeedback, source: str, constant: Any, inverse: Any
+) -> Any:
+    """A, B, C and D from the reference or a load to y and u, around an enclosed plant."""
+    A, B, C, D = plant
+    n, (m, p), (outputs, inputs) = A.shape[-1], law.D.shape, D.shape[-2:]
+    states, B, C, D = n + law.order, B[inputs - m :], C[outputs - p :, :], D[-p:, inputs - m :]
+    is_load = source == "load"
+    x, own, step = np.split(np.eye(states + (m if is_load else p)), [n, states])
+    w, d = (np.zeros((p, len(x.T))), step) if is_load else (step, np.zeros((m, len(x.T))))
+    free, on_error = C @ constant(x) + D @ constant(d), constant(law.D)
+    u = on_error @ (-free + w) + law.C @ own + law.Dw @ w
+    u = inverse(on_error @ D + np.eye(m)) @ u
+    y = free + D @ u
+    following = constant(law.B) @ (-y + w) + law.A @ own + law.Bw @ w
+    rows = [A @ constant(x) + B @ (u + d), following, y, u]
+    whole = type(A).concatenate(rows, -2)
+    first, last = slice(states), slice(states, None)
+    return whole[first, first], whole[first, last], whole[last, first], whole[last, last]

@@ -13,11 +13,12 @@ from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.hull import Sector, peak_ratio
 from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.analysis.loop import AnyFails, Loop, Signals, Source, loop_of
+from polyrobust.analysis.loop import AnyFails, Loop, Signals, StepPiece, loop_of
 from polyrobust.analysis.polynomial import sensitivity
 from polyrobust.analysis.polynomial.box import exclude_zero
 from polyrobust.analysis.polynomial.filters import through_poles
 from polyrobust.analysis.polynomial.hull import judge_poles
+from polyrobust.analysis.polynomial.steps import step_pieces
 from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import Outcome, Verdict, Witness
 from polyrobust.checks import MAX_DEGREE, Array, common_period, within_limit
@@ -34,6 +35,7 @@ from polyrobust.model.spec import (
     SensitivityBounds,
     as_spec,
 )
+from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Stacked, Uncertainty
 
 _RESONANCES = 3
@@ -197,6 +199,9 @@ class PolynomialLoop(Loop):
     def final_values(self, source: Source) -> Signals:
         sums = (top.about_one().rounded()[:, -1] for top in self.step_numerators(source))
         return Signals(*((s / self.characteristic.about_one[:, -1])[:, None, None] for s in sums))
+
+    def step_pieces(self, source: Source) -> list[StepPiece] | str:
+        return step_pieces(self, source)
 
     def to_control(self) -> list[Any]:
         import control

@@ -1,0 +1,139 @@
+"""Step responses, enclosed over a cell of parameters at every sample.
+
+Let ``c y = n step``, where c and n mix some known polynomials by coefficients that are Taylor
+models. Let h be any finite sequence: here, the impulse response of ``1 / c`` at the cell's centre,
+cut off where it has died away. Then ``h c = 1 + D``. For any guess of y, the error e obeys
+
+    (1 + D) e = h (n step - c guess).
+
+So if the l1 norm of D is at most g < 1 all over the cell, then at every sample e is under the
+largest value of the right side, divided by ``1 - g``. The guess is a polynomial in the parameters
+whose coefficients are sequences, constant from some sample on. Everything on the right is then
+constant from some sample on too, so the bound covers the infinite tail. Nothing needs h or the
+guess to be exact, and only the rounding of the right side and of g has to be added.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polyrobust.algebra.exact import EPS, Exact
+from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.algebra.taylor import Monomials
+from polyrobust.checks import Array
+
+_DIED_AWAY = 1e-7  # what is left of h where it is cut off, relative to its first sample
+_MAX_NUMBERS = 3e7  # samples times monomials times signals
+_FLOATS_SUFFICE = 1e-8  # where filtering in floats may be further off, whole numbers are used
+_BITS = 400  # of those
+_FFT_ERROR = 1e3 * EPS  # of one sample of a convolution, relative to the product of l1 norms
+
+
+class TooSlow(Exception):
+    """The response is not stable, or it lasts too long to be held."""
+
+
+class Enclosure(NamedTuple):
+    """Each signal is within its `radius` of a polynomial in the parameters, at every sample.
+
+    Attributes
+    ----------
+    coefficients : ndarray, shape (monomials, signals, samples)
+        The last sample stands for all later ones.
+    radius : ndarray
+        Infinite if the cell is too large.
+    blame : ndarray
+        For each parameter, its part in the radius.
+    """
+
+    coefficients: Array
+    radius: Array
+    blame: Array
+
+
+def enclose_steps(
+    mixing: Array, errors: Array, monomials: Monomials, bottoms: Exact, tops: Exact
+) -> Enclosure:
+    """The steps of ``(x @ tops) / (x @ bottoms)``, with a row of `tops` for each signal.
+
+    x is a `Taylor` model on one cell, with the coefficients `mixing` and these `errors`.
+    """
+    from scipy import fft
+
+    signals, remainders, orders = len(tops.numerators), errors.sum(axis=0), monomials.orders
+    basis = Exact.stack([bottoms, *(tops[i] for i in range(signals))])
+    sizes = np.abs(mixing).sum(axis=0) + remainders
+    filtered, rounding = _filtered(basis, mixing[0], sizes, _MAX_NUMBERS / len(mixing) / signals)
+    norms, count = np.abs(filtered).sum(axis=-1), filtered.shape[-1]
+    rounding = rounding + (len(sizes) + count) * EPS * norms @ sizes
+    series = mixing @ filtered  # by polynomial, monomial and sample
+    D = series[0].copy()
+    D[0, 0] -= 1
+    gains, unknown = np.abs(D).sum(axis=-1), norms[0] @ remainders + rounding[0]
+    g = gains.sum() + unknown
+    blame = gains @ _shares(monomials) + (errors @ norms[0])[: monomials.variables]
+    if not g < 0.999:
+        return Enclosure(np.zeros((len(mixing), signals, 1)), np.full(signals, np.inf), blame)
+
+    length = fft.next_fast_len(2 * count, real=True)
+    spectra = fft.rfft(series, length)
+    c, n = spectra[0], spectra[1:].swapaxes(0, 1)
+    guess = n.copy()
+    for m, (a, b) in enumerate(monomials.divisions):
+        guess[m] = (n[m] - np.einsum("pf,psf->sf", c[a[1:]], guess[b[1:]])) / c[0]
+    increments = fft.irfft(guess, length)[..., :count]
+    guess = fft.rfft(increments, length)
+    left = n - np.array([np.einsum("pf,psf->sf", c[a], guess[b]) for a, b in monomials.divisions])
+    residual = np.abs(fft.irfft(left, length).cumsum(axis=-1)).max(axis=-1).sum(axis=0)
+
+    y = increments.cumsum(axis=-1)
+    peaks, travel = np.abs(y).max(axis=-1), np.abs(increments).sum(axis=(0, 2))
+    beyond = orders[:, None] + orders > monomials.degree
+    dropped = gains[:, None] * (beyond @ peaks)  # by monomial of D, and signal
+    each = np.abs(filtered[1:].cumsum(axis=-1)).max(axis=-1) + peaks.sum(axis=0)[:, None] * norms[0]
+    rounding = rounding[1:] + rounding[0] * peaks.sum(axis=0)
+    rounding += length * _FFT_ERROR * (2 * travel + norms[1:] @ sizes)
+    radius = (residual + dropped.sum(axis=0) + each @ remainders + rounding) / (1 - g)
+    weights = 1 / np.maximum(peaks[0], 1e-300)
+    blame = dropped @ weights @ _shares(monomials) + (errors @ each.T @ weights)[: len(blame)]
+    return Enclosure(y, radius * (1 + 1e-9), blame)
+
+
+def _shares(monomials: Monomials) -> Array:
+    return monomials.exponents / np.maximum(monomials.orders, 1)[:, None]
+
+
+def _filtered(basis: Exact, centre: Array, sizes: Array, most: float) -> tuple[Array, Array]:
+    """Each polynomial times h, and a bound on the l1 norm of the error in their mixtures."""
+    from scipy.signal import lfilter
+
+    c = Exact.of(centre) @ basis[0]
+    floats, taps = basis.rounded(), basis.numerators.shape[-1]
+    if not c.numerators[0]:
+        raise TooSlow
+    poles = Polynomials.of(c.trimmed()[None]).roots()[0]
+    slowest = np.abs(poles).max(initial=0.1)
+    gain = max(abs(c.numerators[0] / (c.numerators.sum() or 1)), 1)
+    count = np.log(_DIED_AWAY / gain) / np.log(slowest) + 2 * taps if slowest < 1 else np.inf
+    if not count < most:
+        raise TooSlow
+    h = lfilter([1], c.rounded(), np.eye(1, int(count))[0])
+    terms = np.count_nonzero(floats, axis=-1).max() + 2
+    scales = np.abs(floats).sum(axis=-1) @ sizes
+    rounding = terms * EPS * np.abs(h).sum() * scales
+    if rounding[0] < _FLOATS_SUFFICE:
+        rows = [np.convolve(row, h) for row in floats.reshape(-1, taps)]
+        return np.reshape(rows, (*floats.shape[:-1], -1)), rounding
+    return (_impulse(c, int(count)) * basis).rounded(), 0 * rounding
+
+
+def _impulse(c: Exact, count: int) -> Exact:
+    """Of ``1 / c``, in fixed point. Under fast sampling, floats lose its differences."""
+    lead, *others = c.numerators.tolist()
+    lags = [(lag, value) for lag, value in enumerate(others, 1) if value]
+    h = [0] * len(others) + [(c.denominator << _BITS) // lead]
+    for _ in range(count - 1):
+        h.append(-sum(value * h[-lag] for lag, value in lags) // lead)
+    return Exact(np.array(h[len(others) :], dtype=object), 1 << _BITS)

@@ -1,0 +1,201 @@
+"""A bound on the step response: its score on members, its witness, and its proof on cells."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from polyrobust.algebra.cells import Budget, halves, lower_bound
+from polyrobust.algebra.sequences import Enclosure, TooSlow, enclose_steps
+from polyrobust.algebra.taylor import Monomials
+from polyrobust.analysis.loop import AnyFails, Loop, Signals, StepPiece
+from polyrobust.analysis.requirements import Requirement, requirement_of
+from polyrobust.analysis.responses import settled_steps
+from polyrobust.analysis.verdict import Outcome, Witness
+from polyrobust.analysis.worst_case import BRIEF, QUICK, Effort, worst_of
+from polyrobust.checks import Array
+from polyrobust.clock import UNHURRIED, Allowance
+from polyrobust.model.steps import RISEN, Edge, StepBound, edges
+
+_SETTLED = 1e-4  # of a response's peak
+_TIE = 1e-7  # an excess under this share of a limit may be rounding
+_HOPELESS = 1e-4  # a response that is known to this share, and is still in doubt, stays so
+_WORK = 4e8  # the budget of a proof, in cells x (monomials x samples x signals + the overhead)
+_OVERHEAD = 5e4
+_NEVER = np.iinfo(int).max  # the sample at which a signal that stays at zero first moves
+
+_CELLS_AT_ONCE, _CELL_ROUNDS, _SUSPECTS = 32, 60, 8
+
+_TOO_NEAR = "a step response comes too near its bound for a proof"
+_TOO_SLOW = "a step response lasts too many samples for a proof"
+
+
+@dataclass(frozen=True)
+class Step(Requirement):
+    bound: StepBound
+
+    def _excesses(self, loop: Loop) -> Iterator[tuple[Edge, Array, Array]]:
+        """For each edge: its signals, and by how much they pass it. Last is the steady state."""
+        source = self.bound.kind
+        responses = settled_steps(loop, source, _SETTLED)
+        rows = np.concatenate([responses.rows, loop.final_values(source).rows], axis=-1)
+        for edge in edges(self.bound):
+            signals = edge.signals(*responses.sizes)
+            excess = (edge.sign * rows[:, signals] - edge.level) / edge.scale - _TIE
+            excess[..., : min(edge.first_sample(loop.time_step), rows.shape[-1] - 1)] = -np.inf
+            yield edge, signals, excess
+
+    def scores(self, loop: Loop) -> Array:
+        worst = [excess.max(axis=(1, 2), initial=-1) for _, _, excess in self._excesses(loop)]
+        return np.column_stack(worst or [np.full(loop.plants.count, -1.0)])
+
+    def judge_hull(self, loop: Loop, allowance: Allowance | None) -> Outcome:
+        if witness := self._searched(loop, BRIEF):
+            return Outcome(witness=witness)
+        if allowance is None:
+            return Outcome(doubt=_TOO_NEAR)
+        outcome = self._proved(loop, lambda _: False, allowance)
+        return outcome if outcome.proof else outcome._replace(witness=self._searched(loop, QUICK))
+
+    def prove_box(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
+        return self._proved(loop.listed if loop.plants.count == 1 else loop, any_fails, allowance)
+
+    def _searched(self, loop: Loop, effort: Effort) -> Witness | None:
+        worst = max(worst_of(loop, self.scores, effort), key=lambda found: found.value)
+        member = loop.on_member(worst.member)
+        # A simulation in floats can be wrong where an enclosure is not.
+        if worst.value < 0 or self._proved(member, lambda _: False, UNHURRIED).proof:
+            return None
+        edge, signals, excess = max(self._excesses(member), key=lambda e: e[2].max(initial=-1))
+        signal, sample = np.unravel_index(excess[0].argmax(), excess[0].shape)
+        value = edge.sign * (edge.level + (excess.max() + _TIE) * edge.scale)
+        time = math.inf if sample == excess.shape[-1] - 1 else float(sample * loop.time_step)
+        finals = member.final_values(self.bound.kind)
+        reason = _reason(self.bound, edge, _name(finals, signals[signal]), value, time, loop.dt)
+        weights = worst.weights if loop.plants.count > 1 else None
+        pole = complex(member.poles[0, np.abs(member.poles[0] - bool(loop.dt)).argmin()])
+        shown = loop.as_given(worst.member)
+        return Witness(shown, pole, reason, weights, time=time, value=value * self.bound.size)
+
+    @np.errstate(all="ignore")  # an overflow leaves its cell in doubt
+    def _proved(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
+        pieces = loop.step_pieces(self.bound.kind)
+        if isinstance(pieces, str):
+            return Outcome(doubt=pieces)
+        sizes = loop.on_member(loop.plants.example).final_values(self.bound.kind).sizes
+        limits = [(e, e.signals(*sizes), e.first_sample(loop.time_step)) for e in edges(self.bound)]
+        budget = Budget(_WORK, math.inf, allowance)
+        try:
+            proved = all(_stays_inside(piece, limits, budget, any_fails) for piece in pieces)
+        except TooSlow:
+            return Outcome(doubt=_TOO_SLOW)
+        return Outcome("an enclosure of every step") if proved else Outcome(doubt=_TOO_NEAR)
+
+
+requirement_of.register(StepBound, Step)
+
+_Limits = list[tuple[Edge, Array, int]]  # each edge with its signals and its first sample
+
+
+def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: AnyFails) -> bool:
+    """Halve the cells until each is clear."""
+    used = np.unique(np.concatenate([np.zeros(0, int), *(signals for _, signals, _ in limits)]))
+    tops = piece.tops[used]
+    moving = tops.numerators.any(axis=1)
+    at_rest = np.where(moving.any(axis=1), moving.argmax(axis=1), _NEVER)
+    limits = [(edge, np.searchsorted(used, signals), first) for edge, signals, first in limits]
+    low, high = piece.limits.T[:, None]
+    varying = np.flatnonzero(low < high)
+    monomials = Monomials.for_box(len(varying))
+    for _ in range(_CELL_ROUNDS if len(used) else 0):
+        doubts = []
+        for first in range(0, len(low), _CELLS_AT_ONCE):
+            batch = slice(first, first + _CELLS_AT_ONCE)
+            x, has_members = piece.enclose(low[batch], high[batch])
+            x = x.extended(monomials)
+            for cell in np.flatnonzero(has_members):
+                if budget.spent:
+                    return False
+                if not np.isfinite(x.errors[:, cell]).all():
+                    doubts.append((first + cell, -np.inf, 0 * varying, 0 * varying))
+                    continue
+                own = x.coefficients[:, cell], x.errors[:, cell], monomials, piece.bottoms, tops
+                y = enclose_steps(*own)
+                budget.cells -= y.coefficients.size + _OVERHEAD
+                if doubt := _doubt(y, limits, at_rest, monomials):
+                    doubts.append((first + cell, *doubt))
+        if not doubts:
+            return True
+        cells, margins, corners, blames = map(np.array, zip(*doubts))
+        low, high = low[cells], high[cells]
+        suspects = (low + high) / 2
+        suspects[:, varying] += corners * (high - low)[:, varying] / 2
+        suspects = np.clip(suspects, *piece.limits.T)[np.argsort(margins)[:_SUSPECTS]]
+        if any_fails(suspects) or not len(varying) or (blames < 0).any():
+            return False
+        widths = (high - low)[:, varying] / np.ptp(piece.limits[varying], axis=1)
+        sides = varying[(blames + 1e-30 * widths).argmax(axis=1)]
+        low, high = halves(low, high, np.arange(low.shape[1]) == sides[:, None])
+    return not len(used)
+
+
+def _doubt(
+    y: Enclosure, limits: _Limits, at_rest: Array, monomials: Monomials
+) -> tuple[float, Array, Array] | None:
+    """The least margin on a cell, its corner, and each side's blame. None if the cell is clear.
+
+    A signal is exactly zero up to its sample in `at_rest`.
+    """
+    if not np.isfinite(y.radius).all():
+        return np.inf, np.zeros(monomials.variables), np.nan_to_num(y.blame)
+    doubts, last = [], y.coefficients.shape[-1] - 1
+    for edge, signals, first in limits:
+        for signal in signals:
+            start = max(first, at_rest[signal]) if edge.level >= 0 else first
+            room = -edge.sign * y.coefficients[:, signal, min(start, last) :].T
+            room[:, 0] += edge.level
+            radius = y.radius[signal] + 1e-12 * abs(edge.level)
+            room = room[~(room[:, 0] - np.abs(room[:, 1:]).sum(axis=1) > radius)]
+            if not len(room) or start == _NEVER:
+                continue
+            least, corners = lower_bound(room, monomials)
+            worst = least.argmin()
+            if least[worst] > radius:
+                continue
+            blame = y.blame
+            if least[worst] < -radius:  # the polynomial itself is in doubt
+                weights = np.where(monomials.orders > 1, 1, 0.05)
+                blame = np.abs(room[worst]) * weights @ monomials.exponents
+            if radius < _HOPELESS * edge.scale and not np.abs(room[worst, 1:]).sum() > radius:
+                blame = np.full(monomials.variables, -1.0)  # no smaller cell will do
+            doubts.append((least[worst] / edge.scale, corners[worst], blame))
+    return min(doubts, key=lambda doubt: doubt[0], default=None)
+
+
+def _name(signals: Signals, row: int) -> str:
+    outputs, inputs, stepped = signals.sizes
+    channel, step = divmod(row, stepped)
+    name, count = ("output", outputs) if channel < outputs else ("input", inputs)
+    name = (
+        f"{name} {channel - outputs * (channel >= outputs) + 1} at"
+        if count > 1
+        else f"an {name} of"
+    )
+    return f"{name} {{}}, after step {step + 1}" if stepped > 1 else f"{name} {{}}"
+
+
+def _reason(bound: StepBound, edge: Edge, name: str, value: float, time: float, dt: float) -> str:
+    when = f"at sample {time:.0f}" if dt is True else f"at {time:.5g} s"
+    when = "in the steady state" if math.isinf(time) else when
+    limit = f"{edge.name} {getattr(bound, edge.name):g}"
+    if edge.name.endswith("shoot"):
+        limit += f" with {value - 1 if edge.sign > 0 else -value:.4g}"
+    elif edge.name.endswith("time"):
+        limit += (
+            f" (to {RISEN:.0%})" if edge.name == "rise_time" else f" (within {bound.tolerance:g})"
+        )
+    signal = name.format(f"{value * bound.size:.5g}")
+    return f"{signal} {when} of a {bound.kind} step, which breaks {limit}"
