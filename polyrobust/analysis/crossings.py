@@ -57,6 +57,18 @@ def critical_gains(response: Response, omega: Array, gain: Array) -> Array:
     return np.where((size > 1e-10) & (size < 1e10), size, np.nan)  # else a pole or a zero is there
 
 
+def weakest_crossings(response: Response, omega: Array) -> tuple[float, float]:
+    """Among all the loops, the frequencies of the least phase margin and gain margin."""
+    gain = response(omega)
+    unit = zero_crossings(lambda w: np.log(np.abs(response(w))), omega, np.log(np.abs(gain)))
+    real = zero_crossings(lambda w: np.sin(np.angle(response(w))), omega, np.sin(np.angle(gain)))
+    lags = np.abs(np.angle(-response(unit)))
+    factors = np.abs(np.log(critical_gains(response, omega, gain)))
+    pairs = (unit, lags), (np.hstack([real, omega[:, [0, -1]]]), factors)
+    first, second = (np.nan if np.isnan(x).all() else w.flat[np.nanargmin(x)] for w, x in pairs)
+    return float(first), float(second)
+
+
 def zero_crossings(function: Callable[[Array], Array], omega: Array, values: Array) -> Array:
     """Every change of sign in each row, by the Illinois rule. Rows are padded with NaN."""
     values = np.clip(values, -50, 50)

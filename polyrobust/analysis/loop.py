@@ -159,6 +159,10 @@ class Loop(ABC):
     def time_step(self) -> float:
         return float(self.dt)
 
+    def at_time_step(self, step: float) -> Self:
+        """A continuous loop, whose responses are taken at this interval."""
+        return self
+
     @abstractmethod
     def steps(self, source: Source, count: int) -> Signals:
         """So many samples after a unit step in each channel."""

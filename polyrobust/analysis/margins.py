@@ -9,7 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust.analysis.crossings import Crossings, critical_gains, crossing_margins
+from polyrobust.analysis.crossings import (
+    Crossings,
+    critical_gains,
+    crossing_margins,
+    weakest_crossings,
+)
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verification import judge
 from polyrobust.analysis.worst_case import Effort, worst_of
@@ -42,6 +47,10 @@ class Margins:
         a fraction of a sample if the plant has a resonance near the Nyquist frequency.
     modulus : float
         The distance from the Nyquist curve to -1: one over the peak sensitivity.
+    gain_crossover, phase_crossover : float
+        In rad/s, where the least phase margin and the least gain margin are read. NaN where there
+        is no crossing, or no one loop gain.
+
     """
 
     gain: float
@@ -49,6 +58,8 @@ class Margins:
     phase: float
     delay: float
     modulus: float
+    gain_crossover: float = math.nan
+    phase_crossover: float = math.nan
 
     def __str__(self) -> str:
         return (
@@ -91,10 +102,15 @@ def stable_margins(loop: Loop) -> Margins:
         peak = max(loop.on_member(member).peak_ratio(_UNIT) for member in hull.plants.vertices)
         least = _of_vertices(hull, _POINTS).min(axis=0)
     else:
-        least, peak = _over_edges(loop), loop.peak_ratio(_UNIT)
+        least, peak, hull = _over_edges(loop), loop.peak_ratio(_UNIT), loop
     up, down, phase, delay, modulus = least.tolist()
     return Margins(
-        up, 1 / down, math.degrees(phase), delay * (loop.dt or 1), min(modulus, 1 / peak)
+        up,
+        1 / down,
+        math.degrees(phase),
+        delay * (loop.dt or 1),
+        min(modulus, 1 / peak),
+        *_crossovers(hull),
     )
 
 
@@ -110,6 +126,15 @@ def _of_vertices(loop: Loop, points: int) -> Array:
     at_nyquist = np.abs(loop.loop_gain(rows[:, -1:]))[:, 0] >= (1 if loop.dt else np.inf)
     delay = np.where(at_nyquist, np.minimum(crossings.delay, 1), crossings.delay)
     return np.column_stack([*crossings._replace(delay=delay * (loop.direct_gain < 1)), modulus])
+
+
+@np.errstate(all="ignore")
+def _crossovers(loop: Loop) -> tuple[float, float]:
+    if not loop.is_single:
+        return math.nan, math.nan
+    omega = np.tile(loop.frequencies(_POINTS), (loop.plants.count, 1))
+    unit, real = weakest_crossings(loop.loop_gain, omega)
+    return unit / (loop.dt or 1), real / (loop.dt or 1)
 
 
 def _guaranteed(loop: Loop, omega: Array, modulus: Array) -> Crossings:

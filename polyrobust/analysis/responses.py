@@ -14,7 +14,7 @@ from polyrobust.analysis.loop import Loop, Signals
 from polyrobust.checks import Array
 from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
-from polyrobust.model.steps import Source
+from polyrobust.model.steps import RISEN, Edge, Source, StepBound
 
 _SETTLED = 2e-3  # of a response's peak
 _LONGEST = 400_000  # samples
@@ -138,3 +138,32 @@ def _beyond(signal: Array, ideal: Array) -> Array:
     """The travel beyond the ideal, with what is mere rounding counted as none."""
     excess = np.abs(np.diff(signal)).sum(axis=-1) - ideal
     return np.maximum(excess, 0) * (excess > 1e-12 * ideal)
+
+
+def step_figures(loop: Loop, bound: StepBound) -> dict[str, Array]:
+    """What each stable vertex reaches, by the names of a `StepBound`, for this one's step."""
+    steps, size = settled_steps(loop, bound.kind, _SETTLED / 10), abs(bound.size)
+    rows = np.concatenate([steps.rows, loop.final_values(bound.kind).rows], axis=-1)
+
+    def signals(on: str) -> Array:
+        return rows[:, Edge("", on, 1, 0, 0).signals(*steps.sizes)]
+
+    def largest(values: Array) -> Array:
+        return values.max(axis=(1, 2), initial=0)
+
+    def time_after(outside: Array) -> Array:
+        last = largest(outside * np.arange(1, rows.shape[-1] + 1))
+        return np.where(last == rows.shape[-1], np.inf, last * loop.time_step)
+
+    y, figures = signals("tracking"), {"max_input": size * largest(np.abs(signals("u")))}
+    if bound.kind == "load":
+        errors = size * np.abs(signals("y"))
+        band = bound.tolerance * (bound.max_error or errors.max())
+        return figures | {"max_error": largest(errors), "settling_time": time_after(errors > band)}
+    return figures | {
+        "overshoot": largest(y - 1),
+        "undershoot": largest(-y),
+        "rise_time": time_after(y < RISEN),
+        "settling_time": time_after(np.abs(y - 1) > bound.tolerance),
+        "max_error": size * largest(np.abs(signals("other"))),
+    }

@@ -154,6 +154,10 @@ def pole_reason(pole: complex, complaint: str) -> str:
 def peak_reason(kind: str, value: float, limit: float, omega: float, dt: float) -> str:
     """`omega` is in radians per sample, or per second in continuous time."""
     where = f"{omega / (dt or 1):.4g} {'rad/sample' if dt is True else 'rad/s'}"
+    if kind == "crossover":
+        return f"a loop gain of {1 / value:.4g} at {where}, not over {1 / limit:.4g}"
+    if kind == "balanced":
+        return f"a disk margin of {1 / value:.4g} at {where}, not over {1 / limit:.4g}"
     return f"{kind} sensitivity {value:.4g} at {where}, not under {limit:.4g}"
 
 

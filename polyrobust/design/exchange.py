@@ -68,7 +68,7 @@ def exchange(
                 if len(unproved) == _UNPROVED or clock.expired():
                     return unproved[0]
             elif verdict.witness and candidate.meets_members:
-                missed = _unless_among(sole_member(verdict.witness.plant), working)
+                missed = unless_among(sole_member(verdict.witness.plant), working)
             if missed or clock.allowance().expired:
                 break
         if not missed or clock.expired():
@@ -83,7 +83,7 @@ def exchange(
     return closest
 
 
-def _unless_among(member: Any, working: list[Any]) -> list[Any]:
+def unless_among(member: Any, working: list[Any]) -> list[Any]:
     """A list of the member, unless the working set has one with the same coefficients."""
     own = stacked(member, [member])
     known = (all(map(np.array_equal, own, stacked(other, [other]))) for other in working)

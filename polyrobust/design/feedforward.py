@@ -19,7 +19,6 @@ from polyrobust.design.result import Design, with_note
 from polyrobust.design.structure import feedforward, internal_model, reference_gain
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
-from polyrobust.model.plant import Plant
 
 _SETTLED = 1e-6  # of the peak: far under the least overshoot that counts, even with large taps
 _ROUNDS = 30
@@ -116,7 +115,7 @@ def _tracking(law: Controller, gain: float, taps: int) -> Array:
     needs the plant's integrator too is given up, since it would force an overshoot.
     """
     static = np.ones((1, taps + 1))
-    modes = internal_model(Plant([1], [1]), law.p)
+    modes = internal_model(law.p)
     if len(modes) < 2 or len(modes) > taps or not gain:
         return static
     model = np.poly(modes).real

@@ -24,7 +24,7 @@ def with_goal_bound(
     for _ in range(_TRIES):
         bound = float(worst * (1 + widenings[0]))
         limits = (*design.sensitivity_bounds, *(scaled(goal, bound) for goal in goals))
-        verdict = judge(loop, design.spec, limits, clock.allowance())
+        verdict = judge(loop, design.spec, (*limits, *design.step_bounds), clock.allowance())
         if verdict.witness:  # a plant or a frequency between those that were tried is worse
             member = loop.on_member(loop.member_of(verdict.witness))
             worst = max(bound, *map(member.peak_ratio, goals))

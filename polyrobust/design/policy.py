@@ -10,8 +10,8 @@ from polyrobust.model.family import PlantFamily
 from polyrobust.model.spec import SensitivityBounds
 from polyrobust.model.uncertainty import Hull
 
-Structure = Literal["PI", "PID", "PIDF"]
-ORDERS = {"PI": (1, 1), "PID": (1, 2), "PIDF": (2, 2)}  # of p and q
+Structure = Literal["P", "PD", "PI", "PID", "PIDF"]
+ORDERS = {"P": (0, 0), "PD": (0, 1), "PI": (1, 1), "PID": (1, 2), "PIDF": (2, 2)}  # of p and q
 
 # Where the spec sets no speed, the gentlest loop would lie on the edge of stability.
 RATE_DIVISOR = 4  # so the loop keeps 1 / this of the plant's slowest rate, if it can

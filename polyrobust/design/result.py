@@ -10,12 +10,14 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 from polyrobust import clock
 from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.summary import missed_by_the_step, summary
 from polyrobust.analysis.verdict import FromBridge, Verdict
 from polyrobust.analysis.verification import judge
 from polyrobust.model.controller import own_poles
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.runner import instability_note
-from polyrobust.model.spec import PoleSpec, SensitivityBounds, widest_angle
+from polyrobust.model.spec import PoleSpec, SensitivityBound, SensitivityBounds, widest_angle
+from polyrobust.model.steps import StepBound, StepBounds
 
 Law = TypeVar("Law")
 Arguments = ParamSpec("Arguments")
@@ -42,7 +44,10 @@ class Design(Generic[Law]):
     region : Region or None
         The convex region that an LMI design used in place of the spec.
     bound : float or None
-        The guaranteed H2 or H-infinity norm, where that was the objective.
+        The guaranteed H2 or H-infinity norm, or settling time, where that was the objective.
+    step_bounds : tuple of StepBound
+        Those that the verdict covers.
+
     """
 
     controller: Law
@@ -54,9 +59,11 @@ class Design(Generic[Law]):
     sensitivity_bounds: SensitivityBounds = ()
     region: FromBridge | None = None
     bound: float | None = None
+    step_bounds: StepBounds = ()
 
     def __repr__(self) -> str:
-        parts = [str(self.controller), *self.notes, str(self.verdict)]
+        figures = summary(self.plants, self.controller, self.verdict, bounds_of(self))
+        parts = [str(self.controller), *self.notes, str(self.verdict), *figures]
         return "\n  ".join([f"{self.method} design for {self.spec}", *"\n".join(parts).split("\n")])
 
 
@@ -73,12 +80,18 @@ def verified(
 ) -> Design[Law]:
     """A design with its verdict, whatever that is. `extras` are its other fields."""
     loop = loop or Loop.of(plants, controller)
-    verdict = judge(loop, spec, sensitivity_bounds, clock.allowance())
+    bounds = *sensitivity_bounds, *extras.get("step_bounds", ())
+    verdict = judge(loop, spec, bounds, clock.allowance())
     exempts = isinstance(spec, PoleSpec) and spec.ignore_faster_than
     if exempts and verdict.holds and verdict.damping < math.cos(widest_angle(spec)):
         notes += (_EXEMPT,)
     notes = tuple(dict.fromkeys((*notes, *instability_note(own_poles(controller)))))
     return Design(controller, verdict, plants, spec, method, notes, sensitivity_bounds, **extras)
+
+
+def bounds_of(design: Design[Any]) -> tuple[SensitivityBound | StepBound, ...]:
+    """All that its verdict covers, beside the spec."""
+    return *design.sensitivity_bounds, *design.step_bounds
 
 
 def with_note(design: Design[Law], note: str) -> Design[Law]:
@@ -94,6 +107,8 @@ def timed(method: Callable[Arguments, Design[Law]]) -> Callable[Arguments, Desig
         with clock.watched(given.get("time_limit"), given.get("progress", False)):
             design = method(*arguments, **keywords)
             stopped = clock.expired()
+        for note in missed_by_the_step(design.plants, design.controller, design.spec):
+            design = with_note(design, note)
         return with_note(design, _STOPPED) if stopped else design
 
     return run

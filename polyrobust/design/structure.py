@@ -27,6 +27,8 @@ from polyrobust.model.plant import Plant
 from polyrobust.model.runner import ON_THE_CIRCLE
 from polyrobust.model.spec import PoleSpec
 
+_CANCELS = 0.3  # a zero this near to a pole, as a share of its distance from z = 1, cancels it
+_SLOWER = 2  # a cancelled pole matters if it is so many times slower than all others
 _AT_ORIGIN = 1e-9  # a mode this fast is over within a sample, and not worth a note
 
 
@@ -73,6 +75,8 @@ class Factors:
         loop = self.columns(family.b, family.a, free)
         if parts is None:
             return Polynomials.of(loop)
+        if "-" in parts:
+            return Polynomials.of(self.columns(-family.b / 2, family.a / 2, free))
         plant, zero = (
             {"a": family.a, "b": family.b, "1": family.a[:, :1]}[parts[0]],
             0 * family.b[:, :1],
@@ -133,24 +137,39 @@ def reference_gain(plant: Plant, q: Array, p: Array) -> float:
     return math.fsum(q) + (math.fsum(plant.a) * static_gain(p) / b if b else 0.0)
 
 
-def internal_model(plant: Plant, p: Array) -> Array:
-    """The modes of the references that the loop can track: p's roots on the unit circle.
-
-    Beside an integrator of the controller's, those of the plant count too.
-    """
+def internal_model(p: Array) -> Array:
+    """The modes of the references that the controller tracks: p's roots on the unit circle."""
     count, rest = split_integrators(p)
     modes = roots(rest)
-    modes = modes[np.abs(np.abs(modes) - 1) < ON_THE_CIRCLE]
-    return np.append(modes, np.ones(count + count_integrators(plant.a) * bool(count)))
+    return np.append(modes[np.abs(np.abs(modes) - 1) < ON_THE_CIRCLE], np.ones(count))
 
 
-def feedforward(plant: Plant, q: Array, p: Array) -> Array:
+def _cancelled_modes(plant: Plant, q: Array, p: Array) -> Array:
+    """The slow poles of the plant that q cancels, and that so stay in the loop, as q has them."""
+    zeros, own = roots(q), plant.poles
+    zeros = zeros[(np.abs(zeros) < 1) & (zeros.real > 0)]
+    zeros = zeros[
+        np.abs(zeros[:, None] - own).min(axis=1, initial=np.inf) < _CANCELS * np.abs(1 - zeros)
+    ]
+    if not len(zeros):
+        return zeros
+    poles = roots((Exact.of(plant.a) * Exact.of(p) + Exact.of(plant.b) * Exact.of(q)).rounded())
+    near = np.abs(zeros[:, None] - poles) < _CANCELS * np.abs(1 - zeros)[:, None]
+    others = 1 - np.abs(poles[~near.any(axis=0)]).max(initial=0)
+    return zeros[near.any(axis=1) & (1 - np.abs(zeros) < others / _SLOWER)]
+
+
+def feedforward(plant: Plant, q: Array, p: Array, ramp: bool = False) -> Array:
     """The shortest t with which the loop tracks a step, and whatever its internal model can.
 
     The error is ``(a p + b (q - t)) / c`` times the reference. So on every plant it has no mode
-    of ``a p`` at which t equals q, and t is the remainder of q by those modes.
+    of ``a p`` at which t equals q, and t is the remainder of q by those modes. They include
+    any slow pole that q cancels, which the reference then does not excite. For a `ramp`, they
+    include the plant's integrators.
     """
-    modes, gain = internal_model(plant, p), reference_gain(plant, q, p)
+    integrators = np.ones(count_integrators(plant.a) * ramp)
+    modes = np.concatenate([internal_model(p), integrators, _cancelled_modes(plant, q, p)])
+    gain = reference_gain(plant, q, p)
     if len(modes) == 0 or np.array_equal(modes, [1]):
         return np.array([gain])
     model = np.poly(modes).real

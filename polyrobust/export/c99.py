@@ -16,7 +16,7 @@ from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.verdict import Verdict
 from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
-from polyrobust.design.result import Design
+from polyrobust.design.result import Design, bounds_of
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from polyrobust.export.storage import polynomial_design
@@ -71,7 +71,7 @@ def export_c(
     chain = replace(chain, **held)
     q, p = chain.polynomial(chain.q), chain.polynomial(chain.p)
     loop = PolynomialLoop.around(design.plants, q, p, chain.polynomial(chain.t), law.dt)
-    verdict = judge(loop, design.spec, design.sensitivity_bounds)
+    verdict = judge(loop, design.spec, bounds_of(design))
     (low,), (high,) = input_limits(limits)
     if verdict and anti_windup and limits is not None:
         require_stable_at_limits(p + chain.polynomial(chain.g), ctype)

@@ -27,6 +27,7 @@ from polyrobust.model.spec import (
     as_spec,
     stated_bounds,
 )
+from polyrobust.model.steps import StepBound, StepBounds, stated
 from polyrobust.model.weights import Weight
 
 FORMAT, VERSIONS = "polyrobust-design", (1, 2, 3)
@@ -81,6 +82,8 @@ def _lowest_version(body: Record) -> int:
         any("weight" in bound for bound in bounds),
         by_state and bounds,
         {"Bw", "Dw"} & set(body["controller"]),
+        body.get("step_bounds"),
+        any(bound["kind"] in ("balanced", "crossover") for bound in bounds),
     )
     second = (
         "model" in (body.get("box") or ()),
@@ -117,7 +120,11 @@ def encode(design: Design[Controller]) -> Record:
     law, family = design.controller, design.plants
     box = family.box and encode_box(family.box, lambda plant: {"b": plant.b, "a": plant.a})
     vertices = () if box and box.get("model") else family.uncertainty.listed.vertices
-    extras = {"bound": design.bound, "unrounded": None if box else _encode_unrounded(vertices)}
+    extras = {
+        "bound": design.bound,
+        "step_bounds": encode_steps(design),
+        "unrounded": None if box else _encode_unrounded(vertices),
+    }
     return {
         "kind": "polynomial",
         "controller": {"q": law.q, "p": law.p, "t": law.t, "dt": law.dt},
@@ -158,6 +165,14 @@ def encode_bounds(bounds: SensitivityBounds) -> list[Record]:
     return list(map(encoded, bounds))
 
 
+def encode_steps(design: Design[Any]) -> list[Record] | None:
+    return list(map(stated, design.step_bounds)) or None
+
+
+def decode_steps(record: Record) -> StepBounds:
+    return tuple(StepBound(**bound) for bound in record.get("step_bounds") or ())
+
+
 def decode_bounds(records: Iterable[Record]) -> SensitivityBounds:
     def decoded(record: Record) -> SensitivityBound:
         if "weight" not in record:
@@ -182,6 +197,7 @@ def decode(record: Record) -> Design[Controller]:
         str(record["method"]),
         tuple(map(str, record["notes"])),
         decode_bounds(record["sensitivity_bounds"]),
+        step_bounds=decode_steps(record),
     )
     return replace(design, bound=decode_bound(record))
 

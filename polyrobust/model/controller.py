@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
@@ -17,6 +19,8 @@ from polyrobust.model import systems, text
 from polyrobust.model.plant import Plant, stack, transfer_function
 from polyrobust.model.runner import Runner, input_limits
 from polyrobust.model.systems import LinearSystem
+
+_ROUNDING, _WEIGHTED = 1e-13, 1e-8  # as shares of q: a term that is none, and a t that is the same
 
 
 class ControlLaw:
@@ -98,22 +102,36 @@ class Controller(ControlLaw):
         return control.ss(A, B, C, D, self.dt, inputs=["w", "y"], outputs="u")
 
     def to_pid(self) -> PID:
-        """The gains of a PI or a PID, and its filter if it has one, as `PID.sample` takes them.
+        """The whole law as a P, PD, PI or PID, with its filter and its set-point weights.
 
-        They describe the feedback ``q / p``, and not `t`. In a design, the reference enters through
-        the integral alone, so its proportional and derivative terms act on the measurement.
+        `PID.sample` gives the controller back. If no weights give this `t`, a warning says so.
         """
-        pole = self.p[2] if len(self.p) == 3 else 0.0
-        if not self.has_integrator or max(self.order) > 2 or not 0 <= pole < 1:
+        others = np.trim_zeros(np.cumsum(self.p)[:-1] if self.has_integrator else self.p, "b")
+        pole = -others[1] if len(others) == 2 else 0.0
+        if len(others) > 2 or len(self.q) > 2 + self.has_integrator or not 0 <= pole < 1:
             raise ValueError(
                 "this is no PID: that needs q of degree 2 or less, and p = (1, -1), perhaps times "
                 "a filter's (1, -pole) with the pole in [0, 1)"
             )
-        q0, q1, q2 = np.pad(self.q, (0, 3 - len(self.q)))
-        integral = (q0 + q1 + q2) / (1 - pole)
-        kp = -(q1 + 2 * q2 + pole * integral) / (1 - pole)
         lag = self.dt / (1 - pole)
-        return PID(kp, integral / self.dt, (q2 - pole * kp) * lag, pole * lag)
+
+        def gains(top: Array) -> tuple[float, float, float]:
+            top = top if self.has_integrator else np.convolve(top, [1, -1])
+            powers, total = np.arange(len(top)), math.fsum(top) * self.has_integrator
+            integral = total / (1 - pole)
+            kp = -(top @ powers + pole * integral) / (1 - pole)
+            kd = (top @ (powers * (powers - 1) / 2) - pole * kp) * lag
+            return kp, integral / self.dt, kd if abs(kd) > _ROUNDING * abs(kp) * lag else 0.0
+
+        (kp, ki, kd), (bkp, _, ckd) = gains(self.q), gains(self.t)
+        b, c = (round(x / gain, 12) + 0.0 if gain else 1.0 for x, gain in ((bkp, kp), (ckd, kd)))
+        pid = PID(kp, ki, kd, pole * lag, b, c)
+        wanted, given = stack([self.t, pid.sample(self.dt).t])
+        if np.abs(wanted - given).max() > _WEIGHTED * np.abs(self.q).max():
+            warnings.warn(
+                "no set-point weights give this t: b and c only come near it", stacklevel=2
+            )
+        return pid
 
     def difference_equation(self, digits: int = 17) -> str:
         """The law solved for ``u[k]``. The default digits reproduce every coefficient."""
@@ -167,39 +185,90 @@ def own_poles(law: Any) -> Array:
 
 @dataclass(frozen=True)
 class PID:
-    """The continuous law ``u = (kp + ki / s + kd s / (tf s + 1)) (w - y)``."""
+    """The continuous law ``u = kp (b w - y) + ki / s (w - y) + kd s / (tf s + 1) (c w - y)``.
+
+    b and c are the set-point weights. In the standard form, the gain is kp, with `ti` and `td`.
+
+    Examples
+    --------
+    >>> print(PID(2, 0.5, 1, b=0.4, c=0))
+    parallel form: kp 2, ki 0.5, kd 1
+    standard form: Kp 2, Ti 4, Td 0.5
+    set-point weights: b 0.4, c 0
+    """
 
     kp: float
     ki: float = 0.0
     kd: float = 0.0
     tf: float = 0.0
+    b: float = 1.0
+    c: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("kp", "ki", "kd"):
+        for name in ("kp", "ki", "kd", "b", "c"):
             object.__setattr__(self, name, checks.number(getattr(self, name), name))
         object.__setattr__(self, "tf", checks.number(self.tf, "tf", 0, ends="[)"))
 
+    @property
+    def ti(self) -> float:
+        """The integral time. Infinite without integral action."""
+        return self.kp / self.ki if self.ki else math.inf
+
+    @property
+    def td(self) -> float:
+        """The derivative time."""
+        return self.kd / self.kp if self.kp else math.inf if self.kd else 0.0
+
     def __repr__(self) -> str:
-        lag = f", tf={self.tf!r}" if self.tf else ""
-        return f"PID(kp={self.kp!r}, ki={self.ki!r}, kd={self.kd!r}{lag})"
+        usual = {"tf": 0, "b": 1, "c": 1}
+        given = (f"{k}={v!r}" for k, v in vars(self).items() if v != usual.get(k))
+        return f"PID({', '.join(given)})"
+
+    def __str__(self) -> str:
+        def listed(always: str, integral: str = "", derivative: str = "") -> str:
+            return ", ".join(
+                filter(None, [always, integral * bool(self.ki), derivative * bool(self.kd)])
+            )
+
+        lag = f", filter time {self.tf:.5g}" if self.tf else ""
+        parallel = listed(f"kp {self.kp:.5g}", f"ki {self.ki:.5g}", f"kd {self.kd:.5g}{lag}")
+        standard = listed(f"Kp {self.kp:.5g}", f"Ti {self.ti:.5g}", f"Td {self.td:.5g}{lag}")
+        weights = listed(f"b {self.b:.4g}", derivative=f"c {self.c:.4g}")
+        return f"parallel form: {parallel}\nstandard form: {standard}\nset-point weights: {weights}"
 
     def sample(self, dt: float) -> Controller:
         """The digital PID, by backward differences: ``s = (1 - z^-1) / dt``."""
-        lag = checks.period(dt) + self.tf
-        rate, pole = self.kd / lag, (1 + self.tf / lag) - 1  # so that 1 + pole is exact
-        kp, step = self.kp, self.ki * dt
-        if self.ki:
-            q = [kp + step + rate, -kp - pole * (kp + step) - 2 * rate, pole * kp + rate]
-            p = [1, -1 - pole, pole]
-        else:
-            q, p = [kp + rate, -pole * kp - rate], [1, -pole]
-        return Controller(stack([np.array(q)])[0], stack([np.array(p)])[0], dt)
+        return sampled_pid(checks.period(dt), *vars(self).values())
 
     def to_control(self) -> Any:
-        """The continuous ``TransferFunction`` from ``e`` to ``u``."""
+        """The continuous ``TransferFunction`` from ``e`` to ``u``, without the weights."""
         import control
 
         num = [self.kd + self.kp * self.tf, self.kp + self.ki * self.tf, self.ki]
         den = [self.tf, 1, 0]
         kept = slice(None if self.ki else -1)
         return control.tf(num[kept], den[kept], 0, inputs="e", outputs="u")
+
+
+def sampled_pid(
+    dt: float, kp: float, ki: float, kd: float, tf: float, b: float, c: float
+) -> Controller:
+    lag, step = dt + tf, ki * dt
+    pole = (1 + tf / lag) - 1  # so that 1 + pole is exact
+
+    def top(kp: float, rate: float) -> Array:
+        if ki:
+            return np.array(
+                [kp + step + rate, -kp - pole * (kp + step) - 2 * rate, pole * kp + rate]
+            )
+        return np.array([kp + rate, -pole * kp - rate])
+
+    q, t, p = (
+        top(kp, kd / lag),
+        top(b * kp, c * kd / lag),
+        [1, -1 - pole, pole] if ki else [1, -pole],
+    )
+    if ki:  # the static gain stays 1 under fast sampling
+        t[0] += math.fsum(q) - math.fsum(t)
+    q, p, t = (stack([np.array(part)])[0] for part in (q, p, t))
+    return Controller(q, p, dt, t=t)

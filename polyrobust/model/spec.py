@@ -90,11 +90,12 @@ def as_spec(spec: Any) -> PoleSpec:
     return spec or PoleSpec()
 
 
-Sensitivity = Literal["output", "input", "complementary", "disturbance"]
+Sensitivity = Literal["output", "input", "complementary", "disturbance", "balanced", "crossover"]
 SENSITIVITIES = get_args(Sensitivity)
 MAX_SENSITIVITY = checks.Range("max_sensitivity", 1)
 # Which of the plant's polynomials, and which of the controller's, make each numerator.
 NUMERATORS = {"output": "ap", "input": "aq", "complementary": "bq", "disturbance": "bp"}
+NUMERATORS |= {"balanced": "ap-bq", "crossover": "ap"}  # half the difference; and over b q, not c
 
 
 @dataclass(frozen=True, init=False)
@@ -105,6 +106,8 @@ class SensitivityBound:
     ----------
     kind : {"output", "input", "complementary", "disturbance"}
         With ``c = a p + b q``, these are ``a p / c``, ``a q / c``, ``b q / c`` and ``b p / c``.
+        `margins` makes the kind "balanced", ``S - 1/2``, and `crossover` its own, ``1 / L``.
+
     limit : float or sequence of float
         A ratio, not dB. A sequence gives one limit per entry of `band`, joined by lines.
     band : sequence of float, optional
@@ -162,6 +165,25 @@ class SensitivityBound:
         (5.0, 0.5)
         """
         return WeightedBound(kind, Weight.of(weight))
+
+    @classmethod
+    def margins(cls, gain: float | None = None, phase: float | None = None) -> SensitivityBound:
+        """A disk margin, ``|S - 1/2| < 1 / alpha``, that guarantees both of these.
+
+        `gain` is a factor, up and down, and `phase` is in degrees. The disk also covers changes
+        of both at once, so it asks for more than the classical margins do (Seiler, Packard and
+        Gahinet, "An introduction to disk margins", 2020).
+        """
+        if gain is None and phase is None:
+            raise ValueError("give a gain margin, a phase margin, or both")
+        factor = 1 if gain is None else checks.number(gain, "gain, a factor and not dB,", 1)
+        angle = 0 if phase is None else math.radians(checks.number(phase, "phase", 0, 90))
+        return cls("balanced", 0.5 / max((factor - 1) / (factor + 1), math.tan(angle / 2)))
+
+    @classmethod
+    def crossover(cls, frequency: float) -> SensitivityBound:
+        """The loop gain is over 1 up to this `frequency`, in rad/s. For a single discrete loop."""
+        return cls("crossover", 1, (0, checks.number(frequency, "frequency", 0)))
 
     @classmethod
     def delay_margin(cls, delay: float, dt: float) -> SensitivityBound:

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -73,6 +73,7 @@ class StateSpaceLoop(Loop):
     plants: Uncertainty[System]
     dt: float
     certified: Region | None = field(default=None, kw_only=True)
+    interval: float | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def as_gain(self, plant: Any, constant: Any = np.asarray) -> tuple[Any, Any, Array]:
@@ -167,11 +168,14 @@ class StateSpaceLoop(Loop):
 
     @property
     def time_step(self) -> float:
-        if self.dt:
-            return float(self.dt)
+        if self.dt or self.interval:
+            return float(self.dt or self.interval or 0)
         fastest = np.abs(self.poles).max() or 1.0
         slowest = max(np.abs(self.poles.real).min(), _STIFFEST * fastest)
         return float(np.clip(0.25 / fastest, 1 / slowest / _STEPS[1], 1 / slowest / _STEPS[0]))
+
+    def at_time_step(self, step: float) -> Self:
+        return self if self.dt else replace(self, interval=step)
 
     def _stepped(self, source: Source) -> list[Vertex]:
         self._require_outputs("a step response needs outputs: build the system with C")

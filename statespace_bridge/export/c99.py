@@ -51,7 +51,13 @@ def export_c(
     system, _ = loop_for(design.plants, law)
     integrated = rounded(outputs, ctype) if len(outputs) else None
     held = replace(law, K=rounded(law.K, ctype), W=rounded(on_w, ctype), integrated=integrated)
-    verdict = verify(system, held, design.spec, sensitivity_bounds=design.sensitivity_bounds)
+    verdict = verify(
+        system,
+        held,
+        design.spec,
+        sensitivity_bounds=design.sensitivity_bounds,
+        step_bounds=design.step_bounds,
+    )
     values = {"on_x": on_x, "on_v": on_v, "on_w": on_w, "outputs": outputs, "hold": anti_windup}
     values["limits"] = list(zip(*input_limits(limits, len(on_x))))
     return render(
@@ -82,7 +88,13 @@ def _export_output(
     change, B, C, D, Bw, Dw = (rounded(M, ctype) for M in matrices)
     held = OutputFeedback(unit + change, B, C, D, law.dt, Bw=Bw, Dw=Dw)
     spec = checked_spec(design.spec, system.dt)
-    verdict = verify(system, held, spec, sensitivity_bounds=design.sensitivity_bounds)
+    verdict = verify(
+        system,
+        held,
+        spec,
+        sensitivity_bounds=design.sensitivity_bounds,
+        step_bounds=design.step_bounds,
+    )
     tracks = bool(anti_windup and law.order and np.isfinite(ends).any())
     L = rounded(tracking_gain(law), ctype) if tracks else np.zeros(C.T.shape)
     if verdict and tracks:

@@ -59,6 +59,8 @@ def save(design: Design[Any], path: PathLike) -> None:
     }
     if design.sensitivity_bounds or not by_state:
         body["sensitivity_bounds"] = storage.encode_bounds(design.sensitivity_bounds)
+    if design.step_bounds:
+        body["step_bounds"] = storage.encode_steps(design)
     if box:
         body["box"] = {"model": None} | box
     elif example.rounded:  # older releases skip these
@@ -107,7 +109,9 @@ def _decode(record: Record) -> Design[Any]:
     bounds = storage.decode_bounds(record.get("sensitivity_bounds", ()))
     return Design(
         law,
-        verify(system, law, spec, sensitivity_bounds=bounds),
+        verify(
+            system, law, spec, sensitivity_bounds=bounds, step_bounds=storage.decode_steps(record)
+        ),
         system,
         spec,
         str(record["method"]),
@@ -115,6 +119,7 @@ def _decode(record: Record) -> Design[Any]:
         bounds,
         region=record["region"] and _region(record["region"]),
         bound=storage.decode_bound(record),
+        step_bounds=storage.decode_steps(record),
     )
 
 

@@ -30,6 +30,7 @@ CHANNELS = {
     "input": ("u", "r"),
     "complementary": ("y", "r"),
     "disturbance": ("y", "d"),
+    "balanced": ("balanced", "r"),
     "generalised": ("z", "w"),
     "load": ("y and u", "d"),
 }
@@ -40,6 +41,7 @@ _AT_INPUT = CHANNELS | {
     "output": ("applied", "d"),
     "complementary": ("returned", "d"),
     "input": ("u", "noise"),
+    "balanced": ("balanced", "d"),
 }
 
 
@@ -66,7 +68,16 @@ class Interconnection:
         columns = _slices(
             {"x": n + order, "w": w, "r": outputs, "d": inputs, "added": inputs + order}
         )
-        rows = _slices({"x": n + order, "z": z, "y": outputs, "u": inputs, "seen": outputs + order})
+        rows = _slices(
+            {
+                "x": n + order,
+                "z": z,
+                "y": outputs,
+                "u": inputs,
+                "seen": outputs + order,
+                "balanced": outputs,
+            }
+        )
         unit = np.eye(columns["added"].stop)
         (x, own), (u, following) = (
             np.split(unit[columns["x"]], [n]),
@@ -77,7 +88,9 @@ class Interconnection:
         error = unit[columns["r"]] - measured[z:]
         rows["e"] = slice(rows["seen"].start, rows["seen"].start + outputs)
         rows["y and u"] = slice(rows["y"].start, rows["u"].stop)
-        matrix = np.vstack([A @ x + B @ drive, following, measured, u, error, own])
+        matrix = np.vstack(
+            [A @ x + B @ drive, following, measured, u, error, own, (error - measured[z:]) / 2]
+        )
         return cls(matrix, rows | columns, dt)
 
     @classmethod
@@ -98,17 +111,19 @@ class Interconnection:
         n, m = plant[1].shape
         A, B, C, D = (*plant, np.eye(n), np.zeros((n, m)))[:4]
         columns = _slices({"x": n, "reference": W.shape[1], "d": m, "noise": len(C)})
-        rows = _slices({"x": n, "y": len(C), "u": m, "applied": m, "returned": m})
+        rows = _slices({"x": n, "y": len(C), "u": m, "applied": m, "returned": m, "balanced": m})
         x, w, d, noise = (np.eye(columns["noise"].stop)[own] for own in columns.values())
         u = W @ w - K @ (x + np.linalg.pinv(C) @ noise)
         following = A @ x + B @ (u + d)
         following[n - sums :] += (noise[:sums] - w[:sums]) if sums else 0
-        matrix = np.vstack([following, C @ x + D @ (u + d), u, u + d, -u])
+        matrix = np.vstack([following, C @ x + D @ (u + d), u, u + d, -u, u + d / 2])
         rows["y and u"] = slice(rows["y"].start, rows["u"].stop)
         return cls(matrix, rows | columns, dt, _AT_INPUT)
 
     def channel_of(self, bound: SensitivityBound | None) -> tuple[str, str]:
         """With no bound, it is the generalised plant's own."""
+        if bound and bound.kind == "crossover":
+            raise ValueError("a crossover is bounded only in a single discrete loop of polynomials")
         return self.channels[bound.kind if bound else "generalised"]
 
     def closed(self, F: Array) -> Interconnection:

@@ -77,4 +77,8 @@ def _on_peak(basis: PolynomialLoop, bound: SensitivityBound) -> Question | None:
         return limit.least(np.pi * np.maximum(t - half, 0), np.pi * (t + half))
 
     band = limit.low / np.pi, limit.high / np.pi
-    return None if top is None else Question(UNIT_CIRCLE, basis.characteristic, top, least, band)
+    return (
+        None
+        if top is None
+        else Question(UNIT_CIRCLE, basis.denominator(bound.kind), top, least, band)
+    )

@@ -108,6 +108,10 @@ class PolynomialLoop(Loop):
 
     def product(self, names: str) -> Exact:
         """Such as "bq": one of the plant's polynomials, times one of the controller's."""
+        if "-" in names:
+            first, second = map(self.product, names.split("-"))
+            return (first - second) * Exact.of([0.5])
+
         return self.real_plants["ba".index(names[0])] * getattr(self, names[1])
 
     @cached_property
@@ -115,11 +119,14 @@ class PolynomialLoop(Loop):
         return {}
 
     def numerator(self, kind: str) -> Polynomials:
-        """Of a sensitivity. It is divided by `characteristic`, up to a power of z."""
+        """Of a sensitivity. It is divided by `denominator`, up to a power of z."""
         if kind not in self._numerators:
             top = self.product(NUMERATORS[kind]).padded(self.characteristic.degree + 1)
             self._numerators[kind] = Polynomials.of(top)
         return self._numerators[kind]
+
+    def denominator(self, kind: str) -> Polynomials:
+        return self.numerator("complementary") if kind == "crossover" else self.characteristic
 
     @cached_property
     def resonances(self) -> Array:
@@ -138,11 +145,11 @@ class PolynomialLoop(Loop):
     @np.errstate(all="ignore")
     def gains(self, kind: Sensitivity, omega: Array) -> Array:
         z = np.exp(1j * omega)
-        return np.abs(self.numerator(kind)(z) / self.characteristic(z)).T
+        return np.abs(self.numerator(kind)(z) / self.denominator(kind)(z)).T
 
     def worst_gains(self, kind: Sensitivity, omega: Array) -> Array:
         z = np.exp(1j * omega)
-        return np.abs(peak_ratio(self.numerator(kind)(z), self.characteristic(z))[0])
+        return np.abs(peak_ratio(self.numerator(kind)(z), self.denominator(kind)(z))[0])
 
     def loop_gain(self, omega: Array) -> Array:
         z = np.exp(1j * omega)
@@ -161,7 +168,7 @@ class PolynomialLoop(Loop):
         shared = (self.gains(bound.kind, omega) / limit.at(omega)).max(axis=1)
         omega = limit.clipped(self.resonances)
         z = np.exp(1j * omega)
-        gains = np.abs(self.numerator(bound.kind).each(z) / self.characteristic.each(z))
+        gains = np.abs(self.numerator(bound.kind).each(z) / self.denominator(bound.kind).each(z))
         return np.maximum(shared, (gains / limit.at(omega)).max(axis=1, initial=0))
 
     def peak_ratio(self, bound: SensitivityBound) -> float:

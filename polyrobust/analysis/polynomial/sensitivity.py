@@ -50,7 +50,11 @@ def judge_peak(loop: PolynomialLoop, bound: SensitivityBound, prove: bool) -> Ou
 
 def peak(loop: PolynomialLoop, bound: SensitivityBound) -> Peak:
     """Search a grid that follows the resonances, then zoom in on the worst frequency."""
-    top, bottom, limit = loop.numerator(bound.kind), loop.characteristic, limit_of(bound, loop.dt)
+    top, bottom, limit = (
+        loop.numerator(bound.kind),
+        loop.denominator(bound.kind),
+        limit_of(bound, loop.dt),
+    )
     grid = limit.grid(loop.frequencies())
     for _ in range(_ZOOMS):
         omega, z = grid, np.exp(1j * grid)
@@ -81,7 +85,8 @@ def _proved(loop: PolynomialLoop, bound: SensitivityBound) -> bool:
     That is so when ``c + w n`` vanishes for no ``|w| <= 1 / limit``, which is zero exclusion
     again. The disk of w is cut into triangles, over each of which the values form a polytope.
     """
-    top, bottom = reduced_numerator(loop, bound), loop.characteristic
+    top, bottom = reduced_numerator(loop, bound), loop.denominator(bound.kind)
+
     if top is None:
         return False
     limits = limit_of(bound, loop.dt)

@@ -38,7 +38,7 @@ from polyrobust.model.spec import (
     as_sensitivity_bounds,
 )
 
-Objective = Literal["effort", "speed", "rejection", "iae", "hinf"]
+Objective = Literal["effort", "speed", "rejection", "iae", "hinf", "settling"]
 REJECTION_TIME = checks.Range("rejection_time", 0)
 MAX_NOISE_GAIN = checks.Range("max_noise_gain", 0)
 

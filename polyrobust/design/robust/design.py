@@ -8,9 +8,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.polynomial.polynomial import polydiv
 from numpy.typing import ArrayLike
 
 from polyrobust import checks, clock
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.box import members_outside
 from polyrobust.analysis.loop import Loop
@@ -32,10 +35,13 @@ from polyrobust.design.result import Design, timed, verified
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.aim import Aim, Objective
 from polyrobust.design.robust.failure import not_found
+from polyrobust.design.robust.knobs import coefficient_knobs, pid_knobs
 from polyrobust.design.robust.starts import Hint
 from polyrobust.design.robust.step import Iterate
 from polyrobust.design.robust.task import Task
 from polyrobust.design.structure import Factors
+from polyrobust.design.tuned import at_a_useful_speed, steps_for, tuned_design
+from polyrobust.design.tuning import Demands, Knobs
 from polyrobust.model.box import Box, Mixtures
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, Plants, as_family
@@ -48,9 +54,8 @@ from polyrobust.model.spec import (
     pole_bounds,
     scaled,
 )
+from polyrobust.model.steps import StepBound
 from polyrobust.model.uncertainty import FIRST_MEMBERS
-
-_NO_FILTER = 1e-6  # a filter's pole under this is zero
 
 
 @timed
@@ -65,6 +70,8 @@ def robust_design(
     fixed_q: ArrayLike | None = None,
     max_sensitivity: float | None = None,
     sensitivity_bounds: Iterable[SensitivityBound] = (),
+    step_bounds: Iterable[StepBound] = (),
+    stable_controller: bool = False,
     objective: Objective = "effort",
     rejection_time: float | None = None,
     goals: Iterable[SensitivityBound] = (),
@@ -84,7 +91,7 @@ def robust_design(
         No spec means stability.
     order : int or (int, int), optional
         The degrees of the final p and q, integrator included. By default, the lowest that works.
-    structure : {"PI", "PID", "PIDF"}, optional
+    structure : {"P", "PD", "PI", "PID", "PIDF"}, optional
         In place of `order` and `integrator`. "PIDF" has a filter on its derivative.
         `Controller.to_pid` gives the gains.
     integrator, fixed_p, fixed_q
@@ -92,7 +99,11 @@ def robust_design(
     max_sensitivity : float, optional
         A bound on the peak of the output sensitivity, as a ratio. About 2 is usual.
     sensitivity_bounds : iterable of SensitivityBound
-    objective : {"effort", "speed", "rejection", "iae", "hinf"}
+    step_bounds : iterable of StepBound
+        The feedback and t are then tuned together. For a PID, t is its two set-point weights.
+    stable_controller : bool
+        Whether the controller must itself be stable, apart from its integrator and `fixed_p`.
+    objective : {"effort", "speed", "rejection", "iae", "hinf", "settling"}
         The gentlest controller that meets the spec, by the H2 norm from sensor noise to the
         input; or the smallest pole radius, which can take huge gains. Where the spec leaves
         the radius open, "effort" keeps a quarter of the plant's own slowest rate if it can,
@@ -100,6 +111,8 @@ def robust_design(
         a step d in ``a y = b u + d`` after `rejection_time`, as a share of the peak that d causes.
         "iae" gives the least worst-case IAE after a unit step at the plant's input. "hinf" gives
         the least worst ratio of a sensitivity to its goal, and proves it as ``design.bound``.
+        "settling" gives the quickest step within its bounds, and proves that time likewise.
+
     rejection_time : float, optional
         In seconds, or in samples where dt is True.
     goals : iterable of SensitivityBound
@@ -127,7 +140,7 @@ def robust_design(
     family, region = as_family(plants), as_spec(spec)
     check_structure(structure, order)
     if structure is not None:
-        order, integrator = ORDERS[structure], True
+        order, integrator = ORDERS[structure], integrator or "I" in structure
     factors = Factors.of(integrator, fixed_p, fixed_q)
     fixed = max(len(factors.p), len(factors.q)) - 1
     orders: Sequence[Order] = (
@@ -135,24 +148,39 @@ def robust_design(
     )
     factors.free_order(orders[0])
     pole_bounds(region, family.dt)
+    peaks, steps = (
+        as_sensitivity_bounds(max_sensitivity, sensitivity_bounds),
+        steps_for(objective, step_bounds),
+    )
+    is_pid = fixed_p is None and fixed_q is None and integrator == ("I" in (structure or ""))
     task = Task(
         region,
         factors,
-        as_sensitivity_bounds(max_sensitivity, sensitivity_bounds),
+        tuple(bound for bound in peaks if bound.kind != "crossover"),
         Aim.of(objective, rejection_time, goals, max_noise_gain, family.dt, factors),
         structure == "PIDF",
         plant_rate((G.b, G.a) for G in family.uncertainty.first_members()),
+        structure if is_pid else None,
+    )
+    aim, target = task.aim, PoleBounds.of(region, family.dt)
+    demands = Demands(
+        target, peaks, steps, objective, aim.goals, aim.max_noise_gain, stable_controller
     )
     notes = factors.require_possible(family, region)
-    if structure and objective == "effort" and not region.settling_time and not region.radius:
+    if integrator and structure and objective == "effort" and not (target.decay or steps):
         notes += (
             "this is the gentlest controller; for the best load response, use objective='iae'",
         )
     attempts = []
     for tried in orders:
         clock.report(f"order {tried}")
-        closest = _design(family, task, factors.free_order(tried), notes)
-        if closest and closest.verdict.holds and task.aim.allows(closest):
+        closest = _meeting(demands, family, task, factors.free_order(tried), notes)
+        if (
+            closest
+            and closest.verdict.holds
+            and aim.allows(closest)
+            and _is_stable(closest, task, demands)
+        ):
             if order is None:
                 closest = replace(closest, notes=(order_note(orders, tried), *closest.notes))
             if (closest := task.aim.reported(closest)).verdict.holds:
@@ -161,10 +189,47 @@ def robust_design(
         if clock.expired():
             break
     searched = f"no {structure}" if structure else f"none of order {listed_orders(orders)}"
-    richer = {"PI": 'structure="PID"', "PID": 'structure="PIDF"'}.get(
+    if stable_controller:
+        searched += " that is itself stable"
+    richer = {"P": 'structure="PD"', "PI": 'structure="PID"', "PID": 'structure="PIDF"'}.get(
         structure or "", "a higher order"
     )
     raise not_found(attempts, searched, richer, max_noise_gain)
+
+
+def _is_stable(design: Design[Controller], task: Task, demands: Demands) -> bool:
+    """As far as that is demanded."""
+    free = polydiv(design.controller.p, task.factors.p)[0]
+    return not demands.stable_controller or is_schur_exact(Exact.of(free))
+
+
+def _meeting(
+    demands: Demands, family: PlantFamily, task: Task, free: tuple[int, int], notes: tuple[str, ...]
+) -> Design[Controller] | None:
+    """The search for the poles and the peaks, and where more is demanded, a tuning from there."""
+    members, nominal = family.uncertainty.first_members(), family.uncertainty.nominal
+
+    def knobs(law: Controller) -> Knobs[Controller]:
+        if task.structure:
+            return pid_knobs(law, task.structure)
+        return coefficient_knobs(law, task.factors, free, bool(demands.steps), nominal)
+
+    if not demands.steps and demands.peaks == task.sensitivity_bounds:
+        design = _design(family, task, free, notes)
+        if not design or not design.verdict.holds or _is_stable(design, task, demands):
+            return design
+        return tuned_design(family, members, [knobs(design.controller)], demands, "robust", notes)
+
+    def starts() -> Iterator[Knobs[Controller]]:
+        for start in task.starts(demands):
+            for iterate in start.search(PlantFamily(members), free, False, [])[:1]:
+                law = task.controller(iterate.x, free, nominal)
+                if law and Loop.of(members, law).stable.all():
+                    yield knobs(law)
+
+    return at_a_useful_speed(
+        partial(tuned_design, family, members, method="robust"), starts, demands, task.rate, notes
+    )
 
 
 def _design(
@@ -177,10 +242,7 @@ def _design(
     def propose(members: list[Plant], convex: bool) -> Iterator[Candidate[Controller]]:
         working = PlantFamily(members)
         for iterate in task.search(working, free, convex, last[-1:]):
-            p, q = np.split(iterate.x, [free[0] + 1])
-            if task.filtered and abs(p[1]) < _NO_FILTER * abs(p[0]):
-                p = p[:1]
-            if controller := task.factors.controller(q, p, nominal):
+            if controller := task.controller(iterate.x, free, nominal):
                 last.append(Hint.of(iterate))
                 own, radius = notes, iterate.problem.bounds[0].level
                 if radius < given_radius and not task.aim.is_performance:

@@ -9,6 +9,7 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.responses import noise_gain
 from polyrobust.analysis.target import pole_scores, violation
 from polyrobust.design.result import Design
+from polyrobust.design.tuned import in_the_way
 from polyrobust.errors import DesignError
 from polyrobust.model import text
 from polyrobust.model.controller import Controller
@@ -74,6 +75,14 @@ def not_found(
         return DesignError("not-found", reason, advice)
     best = min(map(_Shortfall.of, attempts), key=lambda s: (s.size, s.design.verdict.radius))
     closest, verdict = best.design, best.design.verdict
+    if verdict.witness is None and not (
+        max_noise_gain and noise_gain(closest.plants, closest.controller) > max_noise_gain
+    ):
+        return DesignError("not-found", reason, advice, closest)
+    if verdict.witness and (steps := in_the_way(closest)):
+        return DesignError(
+            "not-found", f"{reason}. In the closest, {verdict.witness}{steps}", advice, closest
+        )
     if verdict.witness is None:
         noise = noise_gain(closest.plants, closest.controller)
         reason += f" with a noise gain under {max_noise_gain:g}. The closest has {noise:.4g}"

@@ -7,15 +7,23 @@ from functools import cache, partial
 
 import numpy as np
 
+from polyrobust.algebra.integrators import static_gain
+from polyrobust.checks import Array
 from polyrobust.design.policy import SPARE_ORDERS
 from polyrobust.design.robust.aim import Aim
+from polyrobust.design.robust.knobs import weighted_pid
 from polyrobust.design.robust.problem import Problem
 from polyrobust.design.robust.search import search
 from polyrobust.design.robust.starts import Hint
 from polyrobust.design.robust.step import Iterate
 from polyrobust.design.structure import Factors
+from polyrobust.design.tuning import Demands
+from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily
+from polyrobust.model.plant import Plant
 from polyrobust.model.spec import NUMERATORS, PoleSpec, SensitivityBounds, pole_bounds
+
+_NO_FILTER = 1e-6  # a filter's pole under this is zero
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,25 @@ class Task:
     aim: Aim
     filtered: bool
     rate: float
+    structure: str | None = None
+
+    def controller(self, x: Array, free: tuple[int, int], nominal: Plant) -> Controller | None:
+        p, q = np.split(x, [free[0] + 1])
+        if self.filtered and abs(p[1]) < _NO_FILTER * abs(p[0]):
+            p = p[:1]
+        law = self.factors.controller(q, p, nominal)
+        if law and self.structure and law.q.any():
+            return Controller(law.q, law.p, law.dt, t=weighted_pid(law).sample(law.dt).t)
+        return law
+
+    def starts(self, demands: Demands) -> list[Task]:
+        """Searches whose results are worth tuning: a gentle design, and a brisk one."""
+        gentle = replace(self, aim=Aim("effort", 0, (), None))
+        if demands.objective not in ("effort", "settling"):
+            return [self, gentle]
+        if static_gain(self.factors.p) or not self.sensitivity_bounds:
+            return [gentle, replace(self, aim=Aim("speed", 0, (), None))]
+        return [gentle, replace(self, aim=Aim("iae", 0, (), None))]
 
     def search(
         self, family: PlantFamily, free: tuple[int, int], convex: bool, last: list[Hint]

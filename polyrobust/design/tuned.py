@@ -1,0 +1,137 @@
+"""A tuned design for a whole family: the exchange of members, and what a failure says."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from polyrobust import clock
+from polyrobust.analysis.box import members_outside
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.requirements import Poles
+from polyrobust.analysis.responses import load_iae, step_figures
+from polyrobust.analysis.steps import Step
+from polyrobust.analysis.worst_case import worst_of
+from polyrobust.checks import Array
+from polyrobust.design.exchange import Candidate, exchange, unless_among
+from polyrobust.design.policy import RATE_DIVISOR
+from polyrobust.design.rates import default_speed_note
+from polyrobust.design.result import Design, Law, verified
+from polyrobust.design.tuning import MARGIN, Demands, Knobs, Tuned, tune
+from polyrobust.model.spec import scaled
+from polyrobust.model.steps import StepBound, StepBounds, as_step_bounds
+from polyrobust.model.uncertainty import Hull, Stacked
+
+_COSTLIER = 5e-3  # a plant that costs this share more joins the working set
+
+
+def steps_for(objective: str, step_bounds: Iterable[StepBound]) -> StepBounds:
+    """The user's bounds. "settling" times a reference step, if they give it none to time."""
+    steps = as_step_bounds(step_bounds)
+    if objective == "settling" and not any(b.kind == "reference" or b.max_error for b in steps):
+        return *steps, StepBound(overshoot=1)
+    return steps
+
+
+def tuned_design(
+    plants: Any,
+    members: Sequence[Any],
+    starts: Iterable[Knobs[Law]],
+    demands: Demands,
+    method: str,
+    notes: tuple[str, ...] = (),
+) -> Design[Law] | None:
+    """A design that holds, or else the closest. Later `starts` are tried where they may help."""
+    best: list[Knobs[Law]] = []
+
+    def propose(working: list[Any]) -> Iterator[Candidate[Law]]:
+        hull, found = Hull(working), list[tuple[Tuned, Knobs[Law]]]()
+        close = partial(Loop.of, type(plants)(Stacked(hull.stacks, hull.example)))
+        for knobs in best[-1:] or starts:
+            clock.report("tuning the responses")
+            found.append((tune(knobs, close, demands), knobs))
+            if clock.expired() or not (found[-1][0].excess or demands.timed):
+                break
+        if not found:
+            return
+        tuned, knobs = min(found, key=lambda pair: (pair[0].excess, pair[0].cost))
+        best.append(replace(knobs, start=tuned.x))
+        law, reached = knobs.law(tuned.x), tuned.demands
+        missed = [] if tuned.excess else _missed(Loop.of(plants, law), close(law), hull, reached)
+        time = max(
+            (b.settling_time or 0 for b in replace(reached, objective=demands.objective).timed),
+            default=0,
+        )
+        extras = {"step_bounds": reached.steps, "bound": None if tuned.excess else time or None}
+        design = partial(
+            verified, plants, law, demands.target.spec, method, notes, demands.peaks, **extras
+        )
+        yield Candidate(design, not tuned.excess, missed)
+
+    return exchange(members, propose)
+
+
+def at_a_useful_speed(
+    design: Callable[..., Design[Law] | None],
+    starts: Callable[[], Iterable[Knobs[Law]]],
+    demands: Demands,
+    rate: float,
+    notes: tuple[str, ...],
+) -> Design[Law] | None:
+    """Where the spec sets no speed, keep a share of the plant's `rate`, if that can be done.
+
+    Else the gentlest loop would hardly move, and the quickest step would let the integral fade.
+    """
+    timed = any(bound.settling_time or bound.rise_time for bound in demands.steps)
+    is_open = demands.objective == "effort" and not timed
+    least = rate / RATE_DIVISOR ** (1 if is_open else 2)
+    if demands.target.decay:
+        return design(starts(), demands, notes=notes)
+    said = (default_speed_note(least, demands.target.dt),) * is_open
+    found = design(starts(), replace(demands, decay=least), notes=notes + said)
+    if (found and found.verdict.holds) or clock.expired():
+        return found
+    return design(starts(), replace(demands, decay=least / RATE_DIVISOR**3), notes=notes) or found
+
+
+def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) -> list[Any]:
+    """Members that leave a proof too little room, or that cost more than the working set."""
+    target, missed = demands.target, list[Any]()
+    peaks = tuple(scaled(peak, 1 - MARGIN / 4) for peak in demands.peaks)
+    if loop.box:
+        missed = members_outside(loop, Poles(target, peaks), None)
+    if missed or not loop.listed.stable.all():
+        return missed
+
+    def excess(some: Loop) -> Array:
+        columns = [Step(bound).scores(some) + MARGIN / 2 for bound in demands.steps]
+        if demands.max_noise_gain:
+            columns.append(some.noise_gains() / demands.max_noise_gain - 1)
+        if demands.objective == "iae":
+            columns.append(load_iae(some) / iae - 1 - _COSTLIER)
+        return np.column_stack([np.full(some.plants.count, -1.0), *columns])
+
+    iae = load_iae(on_working).max() if demands.objective == "iae" else 1
+    for worst in worst_of(loop, excess):
+        if worst.value > 0:
+            missed += unless_among(worst.member, [*working.vertices, *missed])
+    return missed
+
+
+def in_the_way(design: Design[Any]) -> str:
+    """The step bounds that an attempt breaks, and how far each would have to give."""
+    if design.verdict.witness is None or design.verdict.witness.time is None:
+        return ""
+    loop = Loop.of(design.plants, design.controller)
+    loop = loop.on(Hull([*loop.plants.first_members(), loop.member_of(design.verdict.witness)]))
+    broken = [
+        f"the {bound.kind} step's {name} would have to give from {asked:g} to {values.max():.4g}"
+        for bound in design.step_bounds
+        for name, values in step_figures(loop, bound).items()
+        if (asked := getattr(bound, name)) is not None and values.max() > asked * (1 + 1e-9)
+    ]
+    return f". For it to pass, {', and '.join(broken)}" if broken else ""
