@@ -1,9 +1,9 @@
-"""Figures. Each draws on `ax`, or on a new figure, and returns the axes."""
+"""Figures. All but `overview` draw on `ax`, or on a new figure, and return the axes."""
 
 from __future__ import annotations
 
 from itertools import combinations, product
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,19 +14,95 @@ from polyrobust.algebra.reflection import from_reflection
 from polyrobust.analysis import responses
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
+from polyrobust.analysis.summary import some_members
 from polyrobust.design.pid import DPartition
+from polyrobust.design.result import Design
 from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
+from polyrobust.model.limits import limit_of
 from polyrobust.model.spec import SENSITIVITIES, PoleSpec, Sensitivity, as_spec, pole_bounds
+from polyrobust.model.steps import Source, StepBound, edges
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 Signal = Literal["y", "u"]
 
+_FORBIDDEN: dict[str, Any] = {"color": "C3", "alpha": 0.15, "linewidth": 0}
+_SEEN = 1e-2  # of a response's peak, the least motion that is worth drawing
 _MEMBERS = 100  # of a box, whose worst is drawn
 
-__all__ = ["d_partition", "poles", "polytope", "sensitivity", "step", "value_sets"]
+__all__ = ["d_partition", "overview", "poles", "polytope", "sensitivity", "step", "value_sets"]
+
+
+def overview(design: Design[Any]) -> Figure:
+    """The family's reference step, input, load step, sensitivity and poles, inside their bounds.
+
+    What a bound forbids is shaded. It returns a new figure.
+    """
+    import matplotlib.pyplot as plt
+
+    if not isinstance(design, Design):
+        raise TypeError(f"design must be a Design, not {type(design).__name__}")
+    layout = [["y", "y", "u", "u", "load", "load"], ["S", "S", "S", "poles", "poles", "poles"]]
+    figure, axes = plt.subplot_mosaic(cast(Any, layout), figsize=(11, 6.5), layout="constrained")
+    loop = Loop.of(design.plants, design.controller)
+    members = some_members(loop)
+    for name, source, title in (
+        ("y", "reference", "output, after a reference step"),
+        ("u", "reference", "input, after a reference step"),
+        ("load", "load", "output, after a load step"),
+    ):
+        bounds = [bound for bound in design.step_bounds if bound.kind == source]
+        _steps_inside(axes[name], members, cast(Source, source), name == "u", bounds)
+        axes[name].set_title(title, fontsize="medium")
+    ax = sensitivity(design.plants, design.controller, ax=axes["S"])
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    for bound in (bound for bound in design.sensitivity_bounds if bound.kind == "output"):
+        limit = limit_of(bound, loop.dt)
+        omega = limit.grid(np.geomspace(left, right, 200) * (loop.dt or 1))
+        decibels = 20 * np.log10(limit.at(omega))
+        top = max(top, decibels.min() + 3)
+        ax.fill_between(omega / (loop.dt or 1), decibels, 1e3, **_FORBIDDEN)
+    ax.set(xlim=(left, right), ylim=(bottom, top))
+    poles(design.plants, design.controller, design.spec, ax=axes["poles"])
+    return figure
+
+
+def _steps_inside(
+    ax: Axes, loop: Loop, source: Source, of_input: bool, bounds: list[StepBound]
+) -> None:
+    """For the size of the first bound. Those on another size are scaled to it."""
+    size, steps = abs(bounds[0].size) if bounds else 1, responses.settled_steps(loop, source, _SEEN)
+    signals = size * steps[of_input].reshape(-1, steps.y.shape[-1])
+    limits = [edge for bound in bounds for edge in edges(bound) if (edge.on == "u") == of_input]
+    moving = np.abs(signals - signals[:, -1:]).max(axis=0) > _SEEN * np.abs(signals).max()
+    last = max(
+        [np.flatnonzero(moving).max(initial=5), *(e.first_sample(loop.time_step) for e in limits)]
+    )
+    signals = signals[:, : int(1.5 * last) + 2]
+    time = np.arange(signals.shape[1]) * loop.time_step
+    drawing.curves(
+        ax, time, signals, None, drawstyle="steps-post" if of_input else "default", alpha=0.4
+    )
+    limits = [edge for edge in limits if edge.on != "other"]
+    levels = [edge.sign * edge.level * size for edge in limits]
+    low, high = min([signals.min(), *levels]), max([signals.max(), *levels])
+    room = 0.08 * (high - low) or 1
+    for edge, level in zip(limits, levels):
+        ax.fill_between(
+            [edge.start, time[-1]],
+            level,
+            high + room if edge.sign > 0 else low - room,
+            **_FORBIDDEN,
+        )
+    ax.set(
+        xlim=(0, time[-1]),
+        ylim=(low - room, high + room),
+        xlabel="sample" if loop.dt is True else "time, s",
+    )
 
 
 def poles(

@@ -14,6 +14,8 @@ from polyrobust.analysis.verdict import Verdict
 from polyrobust.model.spec import PoleSpec, SensitivityBound
 from polyrobust.model.steps import StepBound
 
+ONLY_THE_POLES = "the spec bounds the poles"
+
 _MEMBERS = 40  # of a box, beside its corners
 _FRAGILE_PEAK, _FRAGILE_PHASE = 2.5, 35  # the usual advice is under 2, and over 45 degrees
 _ANY_STEP = StepBound(overshoot=1)
@@ -83,5 +85,5 @@ def missed_by_the_step(plants: Any, controller: Any, spec: Any) -> list[str]:
         missed.append(f"overshoots by {worst['overshoot']:.1%}")
     if (time := worst.get("settling_time", 0)) > (spec.settling_time or math.inf) * (1 + 1e-9):
         missed.append(f"settles in {time:.3g} s" if time < math.inf else "keeps a steady error")
-    note = f"the spec bounds the poles: a step {' and '.join(missed)}. To bound that, use StepBound"
+    note = f"{ONLY_THE_POLES}: a step {' and '.join(missed)}. To bound that, use StepBound"
     return [note] if missed else []

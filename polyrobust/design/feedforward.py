@@ -8,20 +8,27 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from polyrobust import checks
+from polyrobust.algebra.integrators import count_integrators
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.responses import settled_steps
+from polyrobust.analysis.summary import ONLY_THE_POLES
+from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
-from polyrobust.design.result import Design, with_note
+from polyrobust.design.result import Design, bounds_of
 from polyrobust.design.structure import feedforward, internal_model, reference_gain
+from polyrobust.design.tuning import MARGIN
 from polyrobust.errors import DesignError
 from polyrobust.model.controller import Controller
+from polyrobust.model.steps import Edge, StepBound, StepBounds, edges
 
 _SETTLED = 1e-6  # of the peak: far under the least overshoot that counts, even with large taps
-_ROUNDS = 30
+_NO_OVERSHOOT = 1e-4
+_ROUNDS, _WITNESSES = 30, 10  # of adding broken limits, and of adding plants that the proof finds
 _PLANTS, _INSTANTS = 16, 200  # in the LP; the others join it only if they break a limit
 
 
@@ -32,12 +39,14 @@ def shape_feedforward(
     overshoot: float | None = 0.02,
     settling_time: float | None = None,
     tolerance: float = 0.02,
+    max_input: float | None = None,
+    ramp: bool = False,
 ) -> Design[Controller]:
     """The same design, with the t that gives the family's worst step response the least IAE.
 
-    A linear program. It covers the vertices, the centre, and the samples of the box. Each
-    response is measured against its own final value, and the static gain stays as it was. A faster
-    step takes a larger input, often several times as large: `step_response` shows it.
+    The limits join the design's `step_bounds`, and are proved. Each response is measured against
+    its own final value, and the static gain stays as it was. So without an integrator, only
+    `max_input` is proved. A faster step takes a larger input, often several times as large.
 
     Parameters
     ----------
@@ -48,42 +57,110 @@ def shape_feedforward(
         The most allowed, as a fraction. Under 0.01% counts as none.
     settling_time : float, optional
         Seconds from the step, dead time included, after which the error is within `tolerance`.
+    max_input : float, optional
+        On the input's magnitude, after a step of 1.
+    ramp : bool
+        In place of all this, take the shortest t with which the plant's own integrators track a
+        ramp too. A step then always overshoots.
 
     Raises
     ------
     DesignError
         If no t of that degree meets the limits.
     """
-    from scipy.optimize import linprog
-
     if not isinstance(getattr(design, "controller", None), Controller):
         raise TypeError("design must be the Design of a polynomial controller")
     family, law = design.plants, design.controller
     vertices, nominal = family.uncertainty.listed.vertices, family.uncertainty.nominal
-    samples = [plant for _, plant in family.box.samples] if family.box else []
-    members = [*vertices, nominal, *samples][: checks.MAX_VERTICES]
-    loop = Loop.of(members, Controller(law.q, law.p, law.dt, t=[1]))
-    taps = (
-        checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
+    if ramp:
+        if not count_integrators(nominal.a):
+            raise ValueError(
+                "the plant has no integrator: for a ramp, design with fixed_p=[1, -1] too"
+            )
+        return _with_t(design, feedforward(nominal, law.q, law.p, ramp=True), (), "t tracks a ramp")
+    if settling_time is not None and law.dt is True:
+        raise ValueError("settling_time is in seconds, but the plant has no period (dt=True)")
+    if overshoot is not None:
+        overshoot = max(checks.number(overshoot, "overshoot", 0, ends="[)"), _NO_OVERSHOOT)
+    limits: dict[str, Any] = {
+        "overshoot": overshoot,
+        "settling_time": settling_time,
+        "max_input": max_input,
+    }
+    tolerance = checks.number(tolerance, "tolerance", 0, 1)
+    asked = (
+        [StepBound(**limits, tolerance=tolerance)]
+        if any(x is not None for x in limits.values())
+        else []
     )
+    proved = asked if law.has_integrator else [StepBound(max_input=max_input)] if max_input else []
+    kept = [bound for bound in design.step_bounds if bound.kind == "reference"]
+    samples = [plant for _, plant in family.box.samples] if family.box else []
+    members, gain = (
+        [*vertices, nominal, *samples][: checks.MAX_VERTICES],
+        reference_gain(nominal, law.q, law.p),
+    )
+    for _ in range(_WITNESSES):
+        loop = Loop.of(members, Controller(law.q, law.p, law.dt, t=[gain]))
+        taps = (
+            checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE)
+            + 1
+        )
+        envelope = [edge for bound in (*asked, *kept) for edge in edges(bound)]
+        if not (found := _shares(loop, len(vertices), envelope, _tracking(law, gain, taps))):
+            break
+        shares, most, tracks = found
+        t = shares[::-1] * gain
+        t[0] += gain - math.fsum(t)
+        note = f"t shaped for the step response: overshoot at most {most:.1%}"
+        if len(internal_model(law.p)) > tracks:
+            note += ", but it no longer tracks a ramp or a sinusoid"
+        shaped = _with_t(design, t, tuple(proved), note)
+        witness = shaped.verdict.witness
+        if witness is None or witness.time is None:
+            return shaped
+        members.append(witness.plant)
+    reason = f"no t of degree {taps - 1} keeps every step response within the limits"
+    raise DesignError(
+        "not-found", reason, "Raise degree, overshoot, settling_time or max_input.", design
+    )
+
+
+def _with_t(
+    design: Design[Controller], t: Array, bounds: StepBounds, note: str
+) -> Design[Controller]:
+    law, steps = design.controller, (*design.step_bounds, *bounds)
+    notes = (*(said for said in design.notes if not said.startswith(ONLY_THE_POLES)), note)
+    shaped = Controller(law.q, law.p, law.dt, t=t)
+    design = replace(design, controller=shaped, notes=notes, step_bounds=steps)
+    if not steps:
+        return design
+    return replace(
+        design, verdict=judge(Loop.of(design.plants, shaped), design.spec, bounds_of(design))
+    )
+
+
+def _shares(
+    loop: Loop, vertices: int, envelope: list[Edge], tracking: Array
+) -> tuple[Array, float, int] | None:
+    """Each tap's share of t(1), the overshoot, and how many rows of `tracking` could be kept."""
+    from scipy.optimize import linprog
+
+    taps, final = tracking.shape[1] - 1, loop.final_values("reference").y[:, 0, 0]
     count = settled_steps(loop, "reference", _SETTLED).y.shape[-1] + taps
-    checks.within_limit(count * len(members), checks.MAX_SAMPLES, "samples times plants")
-    final = loop.final_values("reference").y[:, 0, 0]
+    checks.within_limit(count * len(final), checks.MAX_SAMPLES, "samples times plants")
     if not final.all():
         raise ValueError("design has a plant with no static gain, so no step to shape")
-    steps = loop.steps("reference", count).y[:, 0, 0] / final[:, None]
-    low, high = _envelope(count, loop.dt, overshoot, settling_time, tolerance)
+    y, u = (signal[:, 0, 0] for signal in loop.steps("reference", count))
+    low, high = _envelope(envelope, count, loop.dt)
 
-    # Rows of `lagged` times the shares of t(1) are the responses.
-    lagged = np.lib.stride_tricks.sliding_window_view(
-        np.pad(steps, ((0, 0), (taps - 1, 0))), taps, 1
-    )
-    plants = np.unique(np.linspace(0, len(vertices) - 1, _PLANTS).astype(int))
+    # Rows of `lagged` times the shares are the responses: each output, and after it its input.
+    padded = np.pad(np.stack([y / final[:, None], u], axis=1), ((0, 0), (0, 0), (taps - 1, 0)))
+    lagged = np.lib.stride_tricks.sliding_window_view(padded, taps, 2)
+    plants = np.unique(np.linspace(0, vertices - 1, _PLANTS).astype(int))
     instants = np.unique(np.geomspace(1, count, _INSTANTS).astype(int)) - 1
-    limited = np.zeros(steps.shape, dtype=bool)
-    limited[np.ix_(plants, instants)] = True
-    gain = reference_gain(nominal, law.q, law.p)
-    tracking = _tracking(law, gain, taps)
+    limited = np.zeros(lagged.shape[:3], dtype=bool)
+    limited[np.ix_(plants, [0, 1], instants)] = True
     for _ in range(_ROUNDS):
         result = linprog(**_program(lagged, plants, instants, limited, low, high, tracking))
         if not result.success and len(tracking) > 1:
@@ -91,21 +168,13 @@ def shape_feedforward(
             continue
         if not result.success:
             break
-        shares = result.x[:taps]
-        y = lagged @ shares
-        excess = np.maximum(y - high, low - y)
+        signals = lagged @ result.x[:taps]
+        excess = np.maximum(signals - high, low - signals)
         if excess.max() <= 0:
-            t = shares[::-1] * gain
-            t[0] += gain - math.fsum(t)
-            note = f"t shaped for the step response: overshoot at most {max(y.max() - 1, 0):.1%}"
-            if len(feedforward(nominal, law.q, law.p)) > len(tracking):
-                note += ", but it no longer tracks a ramp or a sinusoid"
-            shaped = Controller(law.q, law.p, law.dt, t=t)
-            return with_note(replace(design, controller=shaped), note)
-        worst = excess.argmax(axis=0), np.arange(count)
+            return result.x[:taps], max(signals[:, 0].max() - 1, 0), len(tracking)
+        worst = excess.argmax(axis=0), *np.indices(excess.shape[1:])
         limited[worst] |= excess[worst] > 0
-    reason = f"no t of degree {taps - 1} keeps every step response within the limits"
-    raise DesignError("not-found", reason, "Raise degree, overshoot or settling_time.", design)
+    return None
 
 
 def _tracking(law: Controller, gain: float, taps: int) -> Array:
@@ -125,21 +194,13 @@ def _tracking(law: Controller, gain: float, taps: int) -> Array:
     return np.vstack([static, rows[1:] if 1 in modes else rows])
 
 
-def _envelope(
-    count: int, dt: float, overshoot: float | None, settling_time: float | None, tolerance: float
-) -> tuple[Array, Array]:
-    """The least and the most that the response may be at each sample."""
-    low, high = np.full(count, -np.inf), np.full(count, np.inf)
-    tolerance = checks.number(tolerance, "tolerance", 0, 1)
-    if overshoot is not None:
-        high[:] = 1 + max(checks.number(overshoot, "overshoot", 0, ends="[)"), 1e-4)
-    if settling_time is not None:
-        if dt is True:
-            raise ValueError("settling_time is in seconds, but the plant has no period (dt=True)")
-        settled = math.ceil(checks.number(settling_time, "settling_time", 0) / dt - 1e-9)
-        low[settled:] = 1 - tolerance
-        high[settled:] = np.minimum(high[settled:], 1 + tolerance)
-    return low, high
+def _envelope(envelope: list[Edge], count: int, dt: float) -> tuple[Array, Array]:
+    """The least and the most that the output and the input may be, with room for a proof."""
+    most = np.full((2, 2, count), np.inf)
+    for edge in (edge for edge in envelope if edge.on != "other"):
+        own = most[int(edge.sign > 0), int(edge.on == "u"), edge.first_sample(dt) :]
+        np.minimum(own, edge.level - MARGIN * edge.allowed, out=own)
+    return -most[0], most[1]
 
 
 def _program(
@@ -158,8 +219,9 @@ def _program(
     from scipy import sparse
 
     taps = lagged.shape[-1]
-    y = lagged[plants][:, instants].reshape(-1, taps)
-    rows, when = lagged[limited], np.nonzero(limited)[1]
+    y = lagged[plants, 0][:, instants].reshape(-1, taps)
+    rows, when = lagged[limited], np.nonzero(limited)[1:]
+
     above, below = np.isfinite(high[when]), np.isfinite(low[when])
     one, errors = sparse.eye(taps), sparse.eye(len(y))
     total = sparse.kron(sparse.eye(len(plants)), np.diff(instants, append=instants[-1] + 1)[None])

@@ -64,7 +64,8 @@ class Design(Generic[Law]):
     def __repr__(self) -> str:
         figures = summary(self.plants, self.controller, self.verdict, bounds_of(self))
         parts = [str(self.controller), *self.notes, str(self.verdict), *figures]
-        return "\n  ".join([f"{self.method} design for {self.spec}", *"\n".join(parts).split("\n")])
+        asked = "; ".join(map(str, (self.spec, *self.step_bounds)))
+        return "\n  ".join([f"{self.method} design for {asked}", *"\n".join(parts).split("\n")])
 
 
 def verified(

@@ -82,20 +82,22 @@ def at_a_useful_speed(
     rate: float,
     notes: tuple[str, ...],
 ) -> Design[Law] | None:
-    """Where the spec sets no speed, keep a share of the plant's `rate`, if that can be done.
+    """Where the spec sets no speed, keep a share of the plant's `rate`, or that of the steps.
 
     Else the gentlest loop would hardly move, and the quickest step would let the integral fade.
     """
-    timed = any(bound.settling_time or bound.rise_time for bound in demands.steps)
-    is_open = demands.objective == "effort" and not timed
+    time = max((bound.settling_time or bound.rise_time or 0 for bound in demands.steps), default=0)
+    is_open = demands.objective == "effort" and not time
     least = rate / RATE_DIVISOR ** (1 if is_open else 2)
+    least = (demands.target.dt or 1) / time if time else least
     if demands.target.decay:
         return design(starts(), demands, notes=notes)
     said = (default_speed_note(least, demands.target.dt),) * is_open
     found = design(starts(), replace(demands, decay=least), notes=notes + said)
     if (found and found.verdict.holds) or clock.expired():
         return found
-    return design(starts(), replace(demands, decay=least / RATE_DIVISOR**3), notes=notes) or found
+    slower = design(starts(), replace(demands, decay=least / RATE_DIVISOR**3), notes=notes)
+    return slower if not found or (slower and slower.verdict.holds) else found
 
 
 def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) -> list[Any]:

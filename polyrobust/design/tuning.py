@@ -99,6 +99,12 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
     run = _improved(_Run(knobs, close, demands, knobs.start), least=0)
     if run.excess <= _ACCEPTED:
         run = _improved(run, least=None)
+    elif any(bound.kind == "reference" and bound.settling_time for bound in demands.steps):
+        # The closest is then the quickest within the other bounds.
+        steps = tuple(_untimed(bound) for bound in demands.steps)
+        quickest = tune(knobs, close, replace(demands, steps=steps, objective="settling"))
+        if not quickest.excess:
+            run = replace(run, x=quickest.x)
     cost = run.cost
     if demands.timed and run.excess <= _ACCEPTED and math.isfinite(cost):
         settled = demands.settling_by(max(math.ceil(math.exp(cost) - 1e-3), 1) * run.loop.time_step)
@@ -106,6 +112,14 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
     excess = run.excess if math.isfinite(cost) else max(run.excess, 1)
     return Tuned(
         np.clip(run.x, knobs.low, knobs.high), run.demands, max(excess - _ACCEPTED, 0), cost
+    )
+
+
+def _untimed(bound: StepBound) -> StepBound:
+    if bound.kind == "load":
+        return bound
+    return replace(
+        bound, settling_time=None, overshoot=1 if bound.overshoot is None else bound.overshoot
     )
 
 

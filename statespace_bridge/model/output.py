@@ -120,10 +120,10 @@ class OutputFeedback(ControlLaw):
         )
 
     def to_pid(self) -> PIDGains:
-        """The gains of a PI or PID design. A discrete one is by backward differences."""
+        """The feedback gains of a PID design, without `Bw` and `Dw`. By backward differences."""
         rates = bool(self.dt) - np.diag(self.A)
         sums, filters = rates == 0, np.unique(rates[rates != 0])
-        if np.any(self.A - np.diag(np.diag(self.A))) or not sums.any() or len(filters) > 1:
+        if np.any(self.A - np.diag(np.diag(self.A))) or len(filters) > 1:
             raise ValueError("this is no PID: its states must be integrators, and equal filters")
         rate, period = filters[0] if len(filters) else 1.0, float(self.dt)
         integral, lagging = (self.C[:, own] @ self.B[own] for own in (sums, ~sums))

@@ -85,7 +85,8 @@ class Comparison:
     def _title(self) -> str:
         title = f"{self.study.name or 'Study'}: {self.study.spec}"
         count = len(self.study.sensitivity_bounds)
-        return f"{title}, {count} sensitivity bound(s)" if count else title
+        title += f", {count} sensitivity bound(s)" if count else ""
+        return "; ".join([title, *map(str, self.study.step_bounds)])
 
     @property
     def _legend(self) -> list[str]:

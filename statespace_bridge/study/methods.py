@@ -57,8 +57,8 @@ def _polynomial(
 ) -> Proposal:
     if shaping := arguments.method.feedforward:
         design = pr.shape_feedforward(design, **shaping.given(*Feedforward.model_fields))
-    asked = study.plant.family, study.spec, study.sensitivity_bounds
-    same = (design.plants, design.spec, design.sensitivity_bounds) == asked
+    asked = study.plant.family, study.spec, study.sensitivity_bounds, study.step_bounds
+    same = (design.plants, design.spec, design.sensitivity_bounds, design.step_bounds) == asked
     notes = (*notes, *_aimed_at(design, study), *design.notes)
     return Proposal(design.controller, notes, verdict=design.verdict if same else None)
 
@@ -71,6 +71,7 @@ def _aimed_at(design: pr.Design[Any], study: Study) -> tuple[str, ...]:
 
 def _robust(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     options: dict[str, Any] = arguments.options | {"sensitivity_bounds": study.sensitivity_bounds}
+    options["step_bounds"] = () if arguments.method.feedforward else study.step_bounds
     design = partial(pr.robust_design, study.plant.family, arguments.spec, integrator=integrator)
     if {"order", "structure"} & set(options):
         return _polynomial(design(**options), study, arguments)
@@ -89,7 +90,8 @@ def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
         design = observer_design(plant.system, arguments.spec, study.spec, integrator)
     else:
         options: dict[str, Any] = arguments.options | {
-            "sensitivity_bounds": study.sensitivity_bounds
+            "sensitivity_bounds": study.sensitivity_bounds,
+            "step_bounds": study.step_bounds,
         }
         design = output_design(plant.system, arguments.spec, integrator=integrator, **options)
     law, notes = design.controller, (*_aimed_at(design, study), *design.notes)
@@ -98,7 +100,7 @@ def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     # The reference then enters as it does in the polynomial rows, so that responses compare.
     q, p, t = (c.rounded() for c in polynomials(law))
     p = with_exact_integrators(Exact.of(p), int(integrator))
-    if not (law.Bw.any() or law.Dw.any()):
+    if not (law.Bw.any() or law.Dw.any() or design.step_bounds):
         t = feedforward(plant.nominal, q, p)
     return Proposal(pr.Controller(q, p, plant.dt, t=t), notes)
 

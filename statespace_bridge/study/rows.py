@@ -124,7 +124,9 @@ def judged_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
         bounds = ()
     try:
         plants = _plants_for(plant, law)
-        verdict = proposal.verdict or pr.verify(plants, law, study.spec, sensitivity_bounds=bounds)
+        verdict = proposal.verdict or pr.verify(
+            plants, law, study.spec, sensitivity_bounds=bounds, step_bounds=study.step_bounds
+        )
         noise = None
         if isinstance(plants, pr.PlantFamily) or has_outputs(plants):
             noise = pr.noise_gain(plants, law) if verdict.radius < 1 else math.inf
@@ -133,7 +135,17 @@ def judged_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
     notes = tuple(dict.fromkeys((*notes, *instability_note(own_poles(law)))))
     if study.integrator and not np.isclose(own_poles(law), 1, 0, _INTEGRATOR).any():
         notes += ("it has no integral action",)
-    design = pr.Design(law, verdict, plants, study.spec, method, notes, bounds, proposal.region)
+    design = pr.Design(
+        law,
+        verdict,
+        plants,
+        study.spec,
+        method,
+        notes,
+        bounds,
+        proposal.region,
+        step_bounds=study.step_bounds,
+    )
     outputs = "outputs" if isinstance(law, OutputFeedback) else "output"
     measures = "all states" if by_state else "position" if plant.rig else outputs
     covers, status = plant.given.uncertainty.covers, "holds" if verdict.holds else "fails"

@@ -4,13 +4,25 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polyrobust import Design, DesignError, PoleSpec, SensitivityBound, checks, clock
+from polyrobust import (
+    Design,
+    DesignError,
+    PoleSpec,
+    SensitivityBound,
+    StepBound,
+    checks,
+    clock,
+    noise_gain,
+)
+from polyrobust.analysis.loop import Loop
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
@@ -25,6 +37,9 @@ from polyrobust.design.policy import (
 )
 from polyrobust.design.rates import default_speed_note
 from polyrobust.design.result import timed, verified
+from polyrobust.design.robust.aim import MAX_NOISE_GAIN
+from polyrobust.design.tuned import at_a_useful_speed, in_the_way, steps_for, tuned_design
+from polyrobust.design.tuning import Demands, Knobs
 from polyrobust.model.spec import as_sensitivity_bounds
 from statespace_bridge.analysis.feedback import OutputFeedbackLoop, single_loop, without_copies
 from statespace_bridge.analysis.target import target_of
@@ -35,6 +50,7 @@ from statespace_bridge.design.output.arguments import (
     fixed_modes,
     require_possible,
 )
+from statespace_bridge.design.output.knobs import output_knobs
 from statespace_bridge.design.output.problem import OutputObjective, OutputProblem
 from statespace_bridge.design.output.report import reported
 from statespace_bridge.design.output.search import Point, Search
@@ -57,6 +73,7 @@ from statespace_bridge.model.system import (
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import checked_spec
 
+_TUNED_FROM = 2  # starts of the search whose result is then tuned
 _COSTLY_ORDER = 6  # where no order is given, the search ends here
 
 
@@ -71,6 +88,9 @@ def output_design(
     integrator: bool = False,
     max_sensitivity: float | None = None,
     sensitivity_bounds: Iterable[SensitivityBound] = (),
+    step_bounds: Iterable[StepBound] = (),
+    stable_controller: bool = False,
+    max_noise_gain: float | None = None,
     objective: OutputObjective = "effort",
     goals: Iterable[SensitivityBound] = (),
     nmeas: int | None = None,
@@ -92,7 +112,7 @@ def output_design(
     order : int, optional
         The number of the controller's states, apart from integrators. 0 is a static gain. By
         default, the lowest that works.
-    structure : {"PI", "PID", "PIDF"}, optional
+    structure : {"P", "PD", "PI", "PID", "PIDF"}, optional
         In place of `order`. Under either name, a PID has a filter, which is tuned too.
     pattern : array_like of bool, shape (inputs, outputs), optional
         Which outputs may drive which inputs. The identity gives decentralised loops.
@@ -100,7 +120,9 @@ def output_design(
         Whether each measured output gets one.
     max_sensitivity, sensitivity_bounds, goals
         As in `polyrobust.robust_design`, on the largest singular value.
-    objective : {"effort", "speed", "iae", "hinf", "h2"}
+    step_bounds, stable_controller, max_noise_gain
+        As there. With step bounds, each reference gets two set-point weights, in `Bw` and `Dw`.
+    objective : {"effort", "speed", "iae", "hinf", "h2", "settling"}
         As there. "iae" sums over all outputs, and over a step at each input. "h2" is the norm from
         a disturbance at the inputs to the outputs and the inputs. On a generalised plant, "h2" and
         "hinf" are the norm from w to z. Either is reported as ``design.bound``.
@@ -123,7 +145,7 @@ def output_design(
     (array([[2.4]]), True)
     """
     plant = as_system(system)
-    integrator = integrator or plant.integrated is not None or structure is not None
+    integrator = integrator or plant.integrated is not None or "I" in (structure or "")
     plant = plant.without_integrator()
     target = checked_spec(spec, plant.dt)
     bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
@@ -134,7 +156,10 @@ def output_design(
         objective, OutputObjective, integrates=integrator, goals=aims, own_norm=generalised
     )
     check_structure(structure, order)
-    derivative = structure in ("PID", "PIDF")
+    derivative, steps = "D" in (structure or ""), steps_for(objective, step_bounds)
+    if max_noise_gain is not None and not plant.dt:
+        raise ValueError("max_noise_gain needs a discrete system")
+    noise = None if max_noise_gain is None else MAX_NOISE_GAIN(max_noise_gain)
     orders = searched_orders(0, min(plant.states, _COSTLY_ORDER) - SPARE_ORDERS)
     if order is not None or structure is not None:
         orders = [checks.whole(0 if order is None else order, "order", 0, checks.MAX_ORDER)]
@@ -143,11 +168,10 @@ def output_design(
     judged_by = target_of(target, plant.dt)
     plant = PolytopicSystem(without_copies(plant.uncertainty, judged_by))
     require_possible(plant, target, allowed, integrator)
+    demands = Demands(judged_by, bounds, steps, objective, aims, noise, stable_controller)
     if objective != "h2" and isinstance(target, PoleSpec) and (family := single_loop(plant)):
         searched = None if len(orders) > 1 or structure else orders[0] + integrator
-        return by_polynomials(
-            plant, family, target, searched, structure, integrator, bounds, objective, aims
-        )
+        return by_polynomials(plant, family, searched, structure, integrator, demands)
 
     direct = feedthrough_allowed(plant, allowed, generalised) if objective == "h2" else allowed
     if len(orders) > 1 and not integrator and not direct.any():
@@ -165,14 +189,18 @@ def output_design(
         problem = OutputProblem(
             shape, judged_by, 0, bounds, aims, objective, generalised, slowest, fastest, fixed
         )
-        closest = _at_a_useful_speed(plant, problem)
-        if closest and closest.verdict.holds:
+        closest = _meeting(demands, plant, problem, integrator)
+        if closest and closest.verdict.holds and _is_allowed(closest, demands, problem):
             notes = _notes(orders, tried, objective, allowed, integrator)
             return reported(replace(closest, notes=notes + closest.notes), problem)
         if clock.expired():
             break
     what = f"no {structure}" if structure else f"none of order {listed_orders(orders)}"
-    found = f". In the closest, {closest.verdict.witness}" if closest else ""
+    found = ""
+    if closest and closest.verdict.witness:
+        found = f". In the closest, {closest.verdict.witness}{in_the_way(closest)}"
+    elif closest:
+        found = ", with the controller's own stability and noise gain as asked"
     advice = "Try a higher order, a fuller pattern, a wider spec, or a narrower family."
     raise DesignError("not-found", f"{what} met the spec{found}", advice, closest)
 
@@ -189,6 +217,60 @@ def _notes(
         unused = np.flatnonzero(~pattern.any(axis=0)) + 1
         notes += [f"the pattern leaves no integral action on output {i}" for i in unused]
     return tuple(notes)
+
+
+def _is_allowed(design: Design[OutputFeedback], demands: Demands, problem: OutputProblem) -> bool:
+    """By the demands on the controller itself, which are no part of a verdict."""
+    law, shape = design.controller, problem.structure
+    own = np.linalg.eigvals(law.A[shape.sums :, shape.sums :])
+    if demands.stable_controller and np.any(np.abs(own) >= 1 if law.dt else own.real >= 0):
+        return False
+    return not demands.max_noise_gain or noise_gain(design.plants, law) <= demands.max_noise_gain
+
+
+def _meeting(
+    demands: Demands, plant: PolytopicSystem, problem: OutputProblem, integrator: bool
+) -> Design[OutputFeedback] | None:
+    """The search for the poles and the peaks, and where more is demanded, a tuning from there."""
+    shape, members = problem.structure, _first_members(plant)
+    if not demands.steps:
+        design = _at_a_useful_speed(plant, problem)
+        if not design or not design.verdict.holds or _is_allowed(design, demands, problem):
+            return design
+
+    def starts() -> Iterator[Knobs[OutputFeedback]]:
+        brisk = "iae" if integrator and demands.peaks else "effort"
+        objectives = [brisk if demands.objective == "settling" else problem.objective, "effort"]
+        for objective in dict.fromkeys(objectives):
+            decay = problem.target.decay or problem.slowest / RATE_DIVISOR**2
+            simpler = replace(problem, objective=cast(OutputObjective, objective), decay=decay)
+            loops = _open_loops(members, shape)
+            points, _ = Search(simpler, loops).best(starting_points(simpler, loops[0]), _TUNED_FROM)
+            for point in points[:1]:
+                if Loop.of(joined(members), shape.controller(point.unknowns)).stable.all():
+                    yield output_knobs(shape, point, bool(demands.steps))
+
+    tuned = partial(tuned_design, plant, members, method="output feedback")
+    with _quietly():
+        return at_a_useful_speed(tuned, starts, demands, problem.slowest, ())
+
+
+def _first_members(plant: PolytopicSystem) -> list[System]:
+    members = outline(plant)
+    return members if len(members) <= settings.FIRST_PLANTS else [plant.uncertainty.nominal]
+
+
+def _open_loops(members: list[System], shape: GainShape) -> list[Interconnection]:
+    sizes = *shape.pattern.shape, len(shape.sources)
+    return [Interconnection.around(G.matrices, *sizes, shape.dt) for G in members]
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """A step may overflow, and is refused like any bad step."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(), single_threaded():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def _at_a_useful_speed(
@@ -211,14 +293,13 @@ def _design(
     plant: PolytopicSystem, problem: OutputProblem, last_try: bool
 ) -> Design[OutputFeedback] | None:
     structure, last = problem.structure, list[Point]()
-    (m, p), order = structure.pattern.shape, len(structure.sources)
 
     def design_of(law: OutputFeedback) -> Design[OutputFeedback]:
         spec, bounds = problem.target.spec, problem.sensitivity_bounds
         return verified(plant, law, spec, "output feedback", (), bounds)
 
     def propose(members: list[System]) -> Iterator[Candidate[OutputFeedback]]:
-        loops = [Interconnection.around(G.matrices, m, p, order, plant.dt) for G in members]
+        loops = _open_loops(members, structure)
         search, large = Search(problem, loops), plant.states * len(loops) >= settings.LARGE
         points, meets = search.best(last[-1:], 1) if last else ([], False)
         if not meets:
@@ -230,13 +311,8 @@ def _design(
             missed = _missed(plant, problem, law, point.value) if meets else []
             yield Candidate(partial(design_of, law), meets, missed)
 
-    members = outline(plant)
-    with np.errstate(all="ignore"), warnings.catch_warnings(), single_threaded():
-        warnings.simplefilter("ignore")  # a step may overflow, and is refused like any bad step
-        return exchange(
-            members if len(members) <= settings.FIRST_PLANTS else [plant.uncertainty.nominal],
-            propose,
-        )
+    with _quietly():
+        return exchange(_first_members(plant), propose)
 
 
 def _missed(

@@ -25,7 +25,7 @@ from statespace_bridge.design.output.structure import GainShape
 from statespace_bridge.design.rates import rates_of
 from statespace_bridge.model.interconnection import CHANNELS, Interconnection
 
-OutputObjective = Literal["effort", "speed", "iae", "hinf", "h2"]
+OutputObjective = Literal["effort", "speed", "iae", "hinf", "h2", "settling"]
 Measure = Callable[[Interconnection], list[Figures]]
 
 _DEADBEAT = 1e-6  # no pole counts as faster than this radius

@@ -22,7 +22,7 @@ _RAISINGS = 10  # of a bound, each to a peak that the grid had missed
 
 
 def reported(design: Design[OutputFeedback], problem: OutputProblem) -> Design[OutputFeedback]:
-    if problem.objective in ("effort", "speed"):
+    if problem.objective in ("effort", "speed", "settling"):
         return design
     family = OutputFeedbackLoop.closing(design.plants, design.controller)
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 import polyrobust as pr
-from polyrobust import Design, DesignError, PoleSpec
+from polyrobust import Design, DesignError
 from polyrobust.design.policy import Structure
 from polyrobust.design.result import verified
-from polyrobust.model.spec import SensitivityBounds
-from statespace_bridge.design.output.problem import OutputObjective
+from polyrobust.design.tuning import Demands
 from statespace_bridge.model.output import (
     OutputFeedback,
     PIDGains,
@@ -24,25 +23,26 @@ from statespace_bridge.model.system import PolytopicSystem
 def by_polynomials(
     plant: PolytopicSystem,
     family: pr.PlantFamily,
-    spec: PoleSpec,
     order: int | None,
     structure: Structure | None,
     integrator: bool,
-    bounds: SensitivityBounds,
-    objective: OutputObjective,
-    goals: SensitivityBounds,
+    demands: Demands,
 ) -> Design[OutputFeedback]:
+    spec = demands.target.spec
+
     def converted(design: Any) -> Design[OutputFeedback]:
         law = from_polynomials(design.controller)
         if structure:
-            pid = design.controller.to_pid()
+            pid = pr.Controller(design.controller.q, design.controller.p, plant.dt).to_pid()
             kp, ki, kd = np.reshape([pid.kp, pid.ki, pid.kd], (3, 1, 1))
             law = with_reference(PIDGains(kp, ki, kd, pid.tf).sample(plant.dt), design.controller.t)
         notes = (*design.notes, "one input and one output: found by robust_design")
-        limits = design.sensitivity_bounds
-        return verified(plant, law, spec, "output feedback", notes, limits, bound=design.bound)
+        limits, extras = (
+            design.sensitivity_bounds,
+            {"bound": design.bound, "step_bounds": design.step_bounds},
+        )
+        return verified(plant, law, spec, "output feedback", notes, limits, **extras)
 
-    assert objective != "h2"
     try:
         found = pr.robust_design(
             family,
@@ -50,9 +50,12 @@ def by_polynomials(
             order,
             structure="PIDF" if structure == "PID" else structure,
             integrator=integrator,
-            sensitivity_bounds=bounds,
-            objective=objective,
-            goals=goals,
+            sensitivity_bounds=demands.peaks,
+            step_bounds=demands.steps,
+            stable_controller=demands.stable_controller,
+            objective=cast(Any, demands.objective),
+            goals=demands.goals,
+            max_noise_gain=demands.max_noise_gain,
         )
     except DesignError as error:
         raise DesignError(

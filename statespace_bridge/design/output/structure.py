@@ -84,6 +84,11 @@ class GainShape:
         roles, places = zip(*((role, next(iter(entries))) for role, entries in unknowns))
         return cls(fixed, basis, np.array(roles), np.array(places), pattern, sources, dt)
 
+    @property
+    def sums(self) -> int:
+        """How many integrators there are."""
+        return len(set(self.places[self.roles == "ki", 1].tolist()))
+
     def gain(self, unknowns: Array) -> Array:
         return self.fixed + np.tensordot(unknowns, self.basis, 1)
 

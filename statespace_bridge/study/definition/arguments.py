@@ -62,7 +62,15 @@ _OBJECTIVES = {
 }
 _KEYWORDS = (
     *("order", "structure", "objective", "rejection_time", "max_sensitivity", "alpha", "warp"),
-    *("gain_margin", "phase_margin", "kd", "condition", "max_noise_gain", "pattern"),
+    *(
+        "gain_margin",
+        "phase_margin",
+        "kd",
+        "condition",
+        "max_noise_gain",
+        "pattern",
+        "stable_controller",
+    ),
 )
 
 

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 from polyrobust.design.policy import Structure
 from polyrobust.model.sampling import SamplingMethod
 from polyrobust.model.spec import SensitivityBound
+from polyrobust.model.steps import Source, StepBound
 from statespace_bridge.lmi.problem import Condition
 
 VERSION = 1
@@ -83,11 +84,30 @@ class SensitivitySection(Section):
         return SensitivityBound(kind, self.limit, self.band)
 
 
+class StepSection(Section):
+    kind: Source | None = None
+    size: float | None = None
+    overshoot: float | None = None
+    undershoot: float | None = None
+    rise_time: float | None = None
+    settling_time: float | None = None
+    tolerance: float | None = None
+    max_error: float | None = None
+    max_input: float | None = None
+
+    def bound(self) -> StepBound:
+        return StepBound(**self.given(*StepSection.model_fields))
+
+
 class SpecSection(Poles):
     integrator: bool = False
     max_sensitivity: float | None = None
     delay_margin: float | None = None
+    gain_margin: float | None = None
+    phase_margin: float | None = None
+    crossover: float | None = None
     sensitivity: list[SensitivitySection] = []
+    step: list[StepSection] = []
 
 
 class Feedforward(Section):
@@ -95,6 +115,8 @@ class Feedforward(Section):
     overshoot: float | None = None
     settling_time: float | None = None
     tolerance: float | None = None
+    max_input: float | None = None
+    ramp: bool | None = None
 
 
 class Oval(Section):
@@ -107,11 +129,17 @@ class Oval(Section):
 _TARGET = {*Poles.model_fields, "angle", "integrator", "time_limit"}
 _POLYNOMIAL = {"order", "integrator", "feedforward"}
 _REFLECTION = _TARGET | _POLYNOMIAL | {"poles", "warp", "alpha"}
+_TUNED = {
+    "structure",
+    "objective",
+    "max_sensitivity",
+    "goals",
+    "max_noise_gain",
+    "stable_controller",
+}
 _SHAPES = {"shape", "frequency_shape", "xe", "refinement", "ellipse", "krokavec_disk"}
 OPTIONS = {
-    "robust": _TARGET
-    | _POLYNOMIAL
-    | {"structure", "objective", "max_sensitivity", "rejection_time", "goals", "max_noise_gain"},
+    "robust": _TARGET | _POLYNOMIAL | _TUNED | {"rejection_time"},
     "simplex": _REFLECTION,
     "polytope": _REFLECTION,
     "place": _POLYNOMIAL | {"poles", "vertex"},
@@ -120,7 +148,7 @@ OPTIONS = {
     "d-partition": {"gain_margin", "phase_margin", "kd"},
     "lmi": _TARGET | _SHAPES | {"condition", "objective", "q", "r"},
     "polynomial": _TARGET | {"objective"},
-    "output": _TARGET | {"order", "structure", "pattern", "objective", "max_sensitivity", "goals"},
+    "output": _TARGET | _TUNED | {"order", "pattern"},
     "observer": _TARGET,
     "emulation": _TARGET | {"condition", "objective"},
 }
@@ -141,6 +169,8 @@ class Method(Poles):
     rejection_time: float | None = None
     max_sensitivity: float | None = None
     max_noise_gain: float | None = None
+    stable_controller: bool | None = None
+
     goals: list[SensitivitySection] | None = None
     feedforward: Feedforward | None = None
     poles: Numbers = None

@@ -19,6 +19,7 @@ from polyrobust.model.controller import ControlLaw, as_controller
 from polyrobust.model.family import PlantFamily, Plants, as_family
 from polyrobust.model.limits import limit_of
 from polyrobust.model.spec import as_sensitivity_bounds, as_spec, pole_bounds, stated_bounds
+from polyrobust.model.steps import StepBound, as_step_bounds, stated
 from statespace_bridge import maglev
 from statespace_bridge.analysis.simulation import Scenario, channel_signals
 from statespace_bridge.export.storage import controller_record
@@ -73,6 +74,7 @@ class Study:
     controllers: tuple[tuple[str, Law], ...]
     scenario: ScenarioSection
     sweeps: tuple[SweepSection, ...]
+    step_bounds: tuple[StepBound, ...] = ()
 
     @classmethod
     def load(cls, source: PathLike) -> Study:
@@ -100,10 +102,13 @@ class Study:
         """From a `PlantFamily` or a discrete `PolytopicSystem`.
 
         The keywords are the file's other sections, such as ``methods=[{"method": "lmi"}]``, and
-        ``integrator=True``. Each of `controllers` may also be a controller, or a table with the
-        keys ``name`` and ``controller``.
+        ``integrator=True`` and `step_bounds`. Each of `controllers` may also be a controller, or a
+        table with the keys ``name`` and ``controller``.
         """
-        extra = {"integrator": cast(bool, sections.pop("integrator", False))}
+        extra: dict[str, Any] = {"integrator": sections.pop("integrator", False)}
+        extra["step"] = list(
+            map(stated, as_step_bounds(cast(Any, sections.pop("step_bounds", ()))))
+        )
         given = plants if isinstance(plants, PolytopicSystem) else as_family(plants)
         if isinstance(given, PolytopicSystem):
             if not given.dt:
@@ -123,6 +128,13 @@ class Study:
             bounds = [section.bound() for section in settings.spec.sensitivity]
             if settings.spec.delay_margin is not None:
                 bounds.append(SensitivityBound.delay_margin(settings.spec.delay_margin, plant.dt))
+            if settings.spec.given("gain_margin", "phase_margin"):
+                bounds.append(
+                    SensitivityBound.margins(settings.spec.gain_margin, settings.spec.phase_margin)
+                )
+            if settings.spec.crossover is not None:
+                bounds.append(SensitivityBound.crossover(settings.spec.crossover))
+            steps = tuple(section.bound() for section in settings.spec.step)
             sensitivity_bounds = as_sensitivity_bounds(settings.spec.max_sensitivity, bounds)
             for bound in sensitivity_bounds:
                 limit_of(bound, plant.dt)
@@ -147,6 +159,7 @@ class Study:
             tuple(controllers),
             settings.scenario,
             tuple(settings.sweeps),
+            steps,
         )
         with under("scenario"):
             scenario, _ = scenario_of(study, 1), simulated_plant(study)
