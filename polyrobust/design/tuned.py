@@ -126,7 +126,7 @@ def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) 
 
 def in_the_way(design: Design[Any]) -> str:
     """The step bounds that an attempt breaks, and how far each would have to give."""
-    if design.verdict.witness is None or design.verdict.witness.time is None:
+    if design.verdict.witness is None or design.verdict.radius >= 1 or not design.step_bounds:
         return ""
     loop = Loop.of(design.plants, design.controller)
     loop = loop.on(Hull([*loop.plants.first_members(), loop.member_of(design.verdict.witness)]))
@@ -136,4 +136,4 @@ def in_the_way(design: Design[Any]) -> str:
         for name, values in step_figures(loop, bound).items()
         if (asked := getattr(bound, name)) is not None and values.max() > asked * (1 + 1e-9)
     ]
-    return f". For it to pass, {', and '.join(broken)}" if broken else ""
+    return f". In the closest, {', and '.join(broken)}" if broken else ""

@@ -79,14 +79,8 @@ def not_found(
         max_noise_gain and noise_gain(closest.plants, closest.controller) > max_noise_gain
     ):
         return DesignError("not-found", reason, advice, closest)
-    if verdict.witness and (steps := in_the_way(closest)):
-        return DesignError(
-            "not-found", f"{reason}. In the closest, {verdict.witness}{steps}", advice, closest
-        )
-    if verdict.witness is None:
-        noise = noise_gain(closest.plants, closest.controller)
-        reason += f" with a noise gain under {max_noise_gain:g}. The closest has {noise:.4g}"
-        return DesignError("not-found", reason, advice, closest)
+    if steps := in_the_way(closest):
+        return DesignError("not-found", reason + steps, advice, closest)
     reason += f". The closest reaches radius {text.radius(verdict.radius)}"
     if not closest.spec.ignore_faster_than:
         reason += f" and damping {verdict.damping:.3f}"

@@ -198,7 +198,7 @@ def output_design(
     what = f"no {structure}" if structure else f"none of order {listed_orders(orders)}"
     found = ""
     if closest and closest.verdict.witness:
-        found = f". In the closest, {closest.verdict.witness}{in_the_way(closest)}"
+        found = in_the_way(closest) or f". In the closest, {closest.verdict.witness}"
     elif closest:
         found = ", with the controller's own stability and noise gain as asked"
     advice = "Try a higher order, a fuller pattern, a wider spec, or a narrower family."
