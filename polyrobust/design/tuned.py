@@ -96,8 +96,7 @@ def at_a_useful_speed(
     found = design(starts(), replace(demands, decay=least), notes=notes + said)
     if (found and found.verdict.holds) or clock.expired():
         return found
-    slower = design(starts(), replace(demands, decay=least / RATE_DIVISOR**3), notes=notes)
-    return slower if not found or (slower and slower.verdict.holds) else found
+    return design(starts(), replace(demands, decay=least / RATE_DIVISOR**3), notes=notes) or found
 
 
 def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) -> list[Any]:
