@@ -25,7 +25,8 @@ def test_the_oracle_catches_a_false_verdict(lie):
     cases = [case for case in map(Case, range(30)) if case.bounds and 0 not in case.plants.ranges]
     caught = []
     for case in (case for case in cases if (case.gap < 0) == (lie == "wrong yes")):
-        witness = SimpleNamespace(parameters=case.values(case.suspects[0]), weights=None, pole=1)
+        values = case.values(case.suspects[0])
+        witness = SimpleNamespace(parameters=values, weights=None, pole=1, time=None)
         yes = lie == "wrong yes"
         verdict = SimpleNamespace(proved=yes, holds=yes, witness=witness, evidence="")
         case.verdict = lambda verdict=verdict: verdict

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 import polyrobust as pr
-from campaign.oracle import FLOATS
+from campaign.oracle import FLOATS, simulate, step_at
 from campaign.plants import Transfer
 from statespace_bridge import regions
 
 KINDS = ("output", "input", "complementary", "disturbance")
+LONGEST_STEP = 8000  # samples
+STEP_TIE = 1e-6  # as a share of a limit
 
 
 @dataclass
@@ -24,9 +26,27 @@ class Bound:
     least: float = -np.inf  # the lowest level that makes sense
     level: float = 0.0
 
-    def excess(self, loop, omega=None):
+    def excess(self, loop, omega=None, time=None):
         """By what share of the level the loop breaks it."""
         return (self.figure(loop, omega) - self.level) / abs(self.level)
+
+
+@dataclass
+class OnStep(Bound):
+    """Its figure, in floats, only sets the level. `arguments` then says what is asked."""
+
+    def excess(self, loop, omega=None, time=None):
+        """Floats find the worst samples. The loop's own arithmetic judges those, and `time`."""
+        (asked,) = self.arguments(self.level)["step_bounds"]
+        system = loop.stepped(asked.kind)
+        rough, worst = simulate(system, step_length(loop)), -np.inf
+        for measure, limit, start in step_limits(asked):
+            first = int(np.ceil(start / loop.dt - 1e-9))
+            samples = {first + np.argmax([*measure(rough)[first:], -np.inf]), first, np.inf}
+            samples |= {max(np.round((time or 0) / loop.dt), first)}
+            values = measure(step_at(system, samples, loop.maths))
+            worst = max(worst, (values.max() - limit) / max(limit, 0.01 * (limit == 0)))
+        return worst * (abs(worst) > STEP_TIE)
 
 
 def on_poles(text, measure, keywords, least=-np.inf, exempt=np.inf):
@@ -180,6 +200,96 @@ def weighted(case):
     return on_gain(case, f"weight {W}", kind, weight, arguments, corners=corners)
 
 
+def step_length(loop):
+    return min(12 / max(-loop.s.real.max() * loop.dt, 1e-9), 2 * LONGEST_STEP) + 20
+
+
+def step_measures(kind):
+    """By name, what a limit bounds at each sample of a unit step."""
+
+    def tracking(rows):
+        return np.diagonal(rows, axis1=1, axis2=2)
+
+    def errors(rows):
+        m = rows.shape[2]
+        return np.abs(rows[:, :m] * (1 - np.eye(m) * (kind == "reference"))).max(axis=(1, 2))
+
+    def unsettled(rows):
+        return errors(rows) if kind == "load" else np.abs(tracking(rows) - 1).max(axis=1)
+
+    return {
+        "overshoot": lambda rows: tracking(rows).max(axis=1) - 1,
+        "undershoot": lambda rows: -tracking(rows).min(axis=1),
+        "rise_time": lambda rows: 1 - tracking(rows).min(axis=1),
+        "settling_time": unsettled,
+        "max_error": errors,
+        "max_input": lambda rows: np.abs(rows[:, rows.shape[2] :]).max(axis=(1, 2)),
+    }
+
+
+def step_limits(asked):
+    """Each measure that a StepBound limits, with its limit and the time from which that holds."""
+    band = asked.tolerance * (
+        asked.max_error / abs(asked.size) if asked.kind == "load" and asked.max_error else 1
+    )
+    for name, measure in step_measures(asked.kind).items():
+        if (value := getattr(asked, name)) is None:
+            continue
+        if name.endswith("time"):
+            yield measure, 0.1 if name == "rise_time" else band, value
+        else:
+            yield measure, value / (abs(asked.size) if name.startswith("max") else 1), 0
+
+
+def step(case):
+    """One limit, among those that the loop can come near."""
+    draw, dt = case.draw, case.dt
+    kind = "load" if case.on_past_signals else draw.pick("reference", "reference", "load")
+    if kind == "reference" and case.kind != "python-control":
+        case.law.lead_reference(draw, case.member(case.points[0]))
+    size, measures = draw.pick(1.0, draw.size(1e-3, 1e3), -draw.size(0.1, 10)), step_measures(kind)
+    loops = [*map(case.loop, case.points)]
+    count = max(map(step_length, loops))
+    responses = [simulate(loop.stepped(kind), count) for loop in loops]
+    first = int(count * draw.size(0.05, 0.5)) + 1
+
+    def reach(name, first=0):
+        return max(measures[name](rows[first:]).max() for rows in responses)
+
+    unit = 3 * reach("max_error") if kind == "load" else 1
+    offered = {
+        "overshoot": kind == "reference" and 1e-3 < reach("overshoot") < 1.2,
+        "undershoot": kind == "reference" and reach("undershoot") > 1e-3,
+        "rise_time": kind == "reference"
+        and reach("rise_time", int(count / 2)) < 0.07
+        and reach("rise_time", 1) > 0.1,
+        "settling_time": 1e-5 * unit < reach("settling_time", first) < 0.6 * unit,
+        "max_error": reach("max_error") > 1e-9,
+        "max_input": True,
+    }
+    name = draw.pick(*(name for name in offered if offered[name]))
+
+    def figure(loop, _):
+        values = measures[name](simulate(loop.stepped(kind), count))
+        if name != "rise_time":
+            return values[first * (name == "settling_time") :].max()
+        last = np.flatnonzero(values > 0.1).max(initial=0)
+        return dt * (last + 1e-6 * values[last])  # the slope guides the search
+
+    def arguments(level):
+        limits = {name: level * (abs(size) if name.startswith("max") else 1)}
+        if name == "settling_time":
+            limits = {name: first * dt, "tolerance": level / unit}
+            limits |= {"max_error": unit * abs(size)} if kind == "load" else {}
+        return {"step_bounds": [pr.StepBound(kind=kind, size=size, **limits)]}
+
+    text = f"{name} of a {kind} step of {size}" + f" from sample {first}" * (
+        name == "settling_time"
+    )
+    return OnStep(text, figure, arguments)
+
+
 # A case takes at most one from each table. The second is for output feedback only.
 ON_POLES = (decay, decay, damping, damping, max_frequency, ignore_faster_than, region, region)
 ON_GAINS = (peak, band, weighted)
+ON_STEPS = (step,)

@@ -10,13 +10,14 @@ import numpy as np
 
 import polyrobust as pr
 import statespace_bridge as ssb
-from campaign.bounds import ON_GAINS, ON_POLES
+from campaign.bounds import LONGEST_STEP, ON_GAINS, ON_POLES, ON_STEPS, step_length
 from campaign.controllers import OnOutputs, OnStates
 from campaign.oracle import DIGITS, FLOATS
 from campaign.plants import FORMS, Draw
 
 FAULTS = ("wrong yes", "wrong no", "crash")
 TIE = 1e-8  # a member this near a bound, as a share of it, counts for neither side
+STEP_SHARE = 0.25  # of the discrete loops that settle soon enough
 
 
 class Case:
@@ -90,11 +91,19 @@ class Case:
         self.suspects.append(best)
         return score(best)
 
+    def _takes_step(self):
+        """It has its own generator, so that the other cases do not depend on the share."""
+        if not self.dt or np.random.default_rng([self.seed, 1]).random() >= STEP_SHARE:
+            return False
+        return step_length(self.loop(self.suspects[-1])) < LONGEST_STEP
+
     def _set_bounds(self, poles_only):
         """The first is close to the worst case, and any other has room."""
         tables = (
             [ON_POLES] if poles_only else self.draw.pick([ON_POLES, ON_GAINS], [ON_GAINS, ON_POLES])
         )
+        if self._takes_step():
+            tables = [ON_STEPS, *tables]
         self.suspects.clear()
         for table, gap in zip(tables[: self.draw.pick(1, 1, 1, 2)], (self.gap, 0.2)):
             bound = self.draw.pick(*table)(self)
@@ -118,11 +127,12 @@ class Case:
             return pr.verify(as_family(plants), law, **asked)
         return ssb.verify(plants, law, **asked)
 
-    def excess(self, values, omega=None):
+    def excess(self, values, omega=None, time=None):
         """In mpmath: how far one member is outside its bounds. It is negative inside them all."""
         plant = self.plants.member({k: DIGITS.array(float(x)) for k, x in values.items()}, DIGITS)
         loop = self.law.loop(plant, DIGITS, self.kind)
-        return max([self.instability(loop), *(bound.excess(loop, omega) for bound in self.bounds)])
+        excesses = (bound.excess(loop, omega, time) for bound in self.bounds)
+        return max([self.instability(loop), *excesses])
 
     def _named_by(self, witness):
         """The witness's own parameters or weights. None if it is not one of the plants."""
@@ -157,7 +167,7 @@ class Case:
         if (values := self._named_by(witness)) is None:
             return "wrong no", f"it names no member: {witness}"
         omega = abs(np.angle(witness.pole) / self.dt if self.dt else np.imag(witness.pole))
-        if (excess := self.excess(values, omega)) < -TIE:
+        if (excess := self.excess(values, omega, witness.time)) < -TIE:
             return "wrong no", f"{values} is inside by {-excess:.3g}, yet {witness}"
         return "fails", str(witness)
 
@@ -214,12 +224,13 @@ def saved(case, plants, law, asked):
     bounds = tuple(asked.get("sensitivity_bounds", ()))
     if "max_sensitivity" in asked:
         bounds = (pr.SensitivityBound("output", asked["max_sensitivity"]),)
-    design = pr.Design(law, stale, plants, asked.get("spec"), "mine", sensitivity_bounds=bounds)
+    kept = {"sensitivity_bounds": bounds, "step_bounds": tuple(asked.get("step_bounds", ()))}
+    design = pr.Design(law, stale, plants, asked.get("spec"), "mine", **kept)
     with tempfile.TemporaryDirectory() as folder:
         path, package = Path(folder, "design.json"), pr if polynomial else ssb
         package.save(design, path)
         case.loaded = loaded = package.load(path)
-    return loaded.plants, {"spec": loaded.spec, "sensitivity_bounds": loaded.sensitivity_bounds}
+    return loaded.plants, {name: getattr(loaded, name) for name in ("spec", *kept)}
 
 
 CONVERSIONS = (copied, crossed, crossed, with_integrator, with_integrator, saved)

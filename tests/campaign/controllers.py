@@ -29,6 +29,7 @@ class OnOutputs:
         G = oracle.response(nominal, point, FLOATS)[0]
         G *= abs(np.polyval(self.q, point) / np.polyval(self.p, point))
         self.mixing = np.linalg.inv(np.abs(G) * np.where(G.real < G.imag / 2, -1, 1))
+        self.forward = 0 * self.mixing
         self.kinds = ["OutputFeedback"]
         if self.dt and len(G) == 1:
             self.kinds += ["Controller", "Controller", "python-control"]
@@ -38,6 +39,10 @@ class OnOutputs:
         identity, K = np.eye(len(self.mixing)), self.gain * self.mixing
         return np.kron(identity, A), np.kron(identity, B), np.kron(K, C), K * D
 
+    def lead_reference(self, draw, nominal):
+        """Sometimes weight the reference in the direct term."""
+        self.forward = -self.matrices()[3] * draw.pick(0, draw.size(0.1, 1))
+
     def polynomials(self):
         return self.gain * self.mixing.item() * self.q, self.p
 
@@ -46,11 +51,14 @@ class OnOutputs:
             law = tuple(map(maths.array, self.matrices()))
         else:
             law = oracle.realise(*map(maths.array, self.polynomials()))
-        return oracle.Loop(plant, law, self.dt, maths)
+        return oracle.Loop(plant, law, self.dt, maths, self.forward)
 
     def build(self, kind):
         if kind == "OutputFeedback":
-            return ssb.OutputFeedback(*self.matrices(), self.dt)
+            return ssb.OutputFeedback(*self.matrices(), self.dt, Dw=self.forward)
+        if self.forward.any():
+            q, p = self.polynomials()
+            return pr.Controller(q, p, self.dt, t=q + self.forward.item() * p)
         return (pr.Controller if kind == "Controller" else control.tf)(*self.polynomials(), self.dt)
 
     def on_past_signals(self, order, states):
@@ -61,13 +69,15 @@ class OnOutputs:
         return ssb.StateFeedback([K], self.dt)
 
     def __str__(self):
-        return f"{(self.gain * self.mixing).tolist()} * {self.q.tolist()} / {self.p.tolist()}"
+        law = f"{(self.gain * self.mixing).tolist()} * {self.q.tolist()} / {self.p.tolist()}"
+        return law + f", Dw={self.forward.tolist()}" * bool(self.forward.any())
 
 
 class OnStates:
     """`gain` times an LQ gain of the nominal plant, which may have integrators added."""
 
     kinds = ("StateFeedback",)
+    forward = None
 
     def __init__(self, draw, nominal):
         self.dt, self.gain, self.integrates = draw.dt, 1.0, draw.chance(0.4)
@@ -83,6 +93,14 @@ class OnStates:
             P = linalg.solve_continuous_are(A * draw.unit, B * draw.unit, Q, R)
             self.K = np.linalg.solve(R, B.T @ P * draw.unit)
 
+    def lead_reference(self, draw, nominal):
+        """W is about what a steady state without error needs. An integrator may do without."""
+        A, B, C, D = nominal
+        K = self.gain * self.K[:, : len(A)]
+        steady = (C - D @ K) @ np.linalg.solve(np.eye(len(A)) - A + B @ K, B) + D
+        if not self.integrates or draw.chance(0.5):
+            self.forward = np.linalg.pinv(steady) * draw.size(0.9, 1.2)
+
     def _measured(self, plant):
         A, B = plant[:2]
         if self.integrates:
@@ -94,11 +112,15 @@ class OnStates:
     def loop(self, plant, maths, kind=None):
         m, n = self.K.shape
         law = np.zeros((0, 0)), np.zeros((0, n)), np.zeros((m, 0)), maths.array(self.gain * self.K)
-        return oracle.Loop(self._measured(plant), law, self.dt, maths)
+        forward = np.zeros((m, m)) if self.forward is None else self.forward
+        return oracle.Loop(self._measured(plant), law, self.dt, maths, forward, plant[2:])
 
     def build(self, kind):
-        return ssb.StateFeedback(self.gain * self.K, self.dt, integrated=self.integrated)
+        return ssb.StateFeedback(
+            self.gain * self.K, self.dt, W=self.forward, integrated=self.integrated
+        )
 
     def __str__(self):
         outputs = f", integrated={self.integrated.tolist()}" if self.integrates else ""
-        return f"{(self.gain * self.K).tolist()}{outputs}"
+        forward = "" if self.forward is None else f", W={self.forward.tolist()}"
+        return f"{(self.gain * self.K).tolist()}{outputs}{forward}"

@@ -1,4 +1,4 @@
-"""Sampling, poles and sensitivities from first principles. Nothing here imports the toolkit.
+"""Sampling, poles, sensitivities and steps from first principles. Nothing here imports the toolkit.
 
 A system is a tuple (A, B, C, D). Each function works in either arithmetic: FLOATS finds the worst
 member quickly, and DIGITS, which is mpmath at 60 digits, decides.
@@ -101,11 +101,56 @@ def response(system, points, maths):
     return C @ maths.solve(points[:, None, None] * np.eye(len(A)) - A, B) + D
 
 
-class Loop:
-    """One plant under ``u = -K y``. A `dt` of 0 is continuous time."""
+def simulate(system, count):
+    """In floats, at least `count` samples after a unit step: by sample, signal and input."""
+    A, B, C, D = (M.astype(float) for M in system)
+    x = B
+    while x.shape[1] < count * B.shape[1]:
+        x, A = np.hstack([x, A @ x]), A @ A
+    pulses = (C @ x).reshape(len(C), -1, B.shape[1]).swapaxes(0, 1)
+    return np.concatenate([D[None], pulses]).cumsum(axis=0)
 
-    def __init__(self, plant, law, dt, maths):
+
+def step_at(system, samples, maths):
+    """The same at some samples alone, in closed form. One of them may be infinite."""
+    A, B, C, D = system
+    final, squares, found = maths.solve(np.eye(len(A)) - A, B), [A], []
+    for k in samples:
+        left = final * (k < np.inf)
+        for bit, digit in enumerate(f"{int(k) if k < np.inf else 0:b}"[::-1]):
+            if bit == len(squares):
+                squares.append(squares[-1] @ squares[-1])
+            left = squares[bit] @ left if digit == "1" else left
+        found.append(C @ (final - left) + D)
+    return np.array(found).astype(float)
+
+
+class Loop:
+    """One plant under ``u = -K y``. A `dt` of 0 is continuous time.
+
+    The law acts on the error, and `forward` times the reference is added to u. If it acts on the
+    state instead, `outputs` is the plant's own C and D, and any further states sum the error.
+    """
+
+    def __init__(self, plant, law, dt, maths, forward=None, outputs=None):
         self.plant, self.law, self.dt, self.maths = plant, law, dt, maths
+        self.forward, self.outputs = forward, outputs
+
+    def stepped(self, kind):
+        """The system from the reference, or from a load on the plant's input, to y and then u."""
+        (A, B, C, D), (E, F, G, H) = self.plant, self.law
+        n, m = B.shape
+        x, own, step = np.split(np.eye(n + len(E) + m), [n, n + len(E)])
+        w, d = (step, 0 * step) if kind == "reference" else (0 * step, step)
+        error = (0 if self.outputs else w) - C @ x - D @ d
+        u = self.maths.solve(np.eye(m) + H @ D, G @ own + H @ error + self.forward @ w)
+        following = A @ x + B @ (u + d)
+        seen, direct = self.outputs or (C, D)
+        if n > seen.shape[1]:
+            following[-m:] -= w
+        y = seen @ x[: seen.shape[1]] + direct @ (u + d)
+        whole, k = np.vstack([following, E @ own + F @ (error - D @ u), y, u]), n + len(E)
+        return whole[:k, :k], whole[:k, k:], whole[k:, :k], whole[k:, k:]
 
     @cached_property
     def _eigenvalues(self):
