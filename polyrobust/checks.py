@@ -14,8 +14,8 @@ Interval = float | tuple[float, float] | Sequence[float] | Array  # a number, or
 Intervals = float | Sequence[Interval] | Array  # coefficients that may each be an interval
 Name = TypeVar("Name", bound=str)
 
-MAX_DEGREE = 200  # of a polynomial, delay included
-MAX_DELAY = 150  # samples
+MAX_DEGREE = 200  # of a polynomial, or of a loop whose poles are all placed
+MAX_DELAY = 2000  # samples
 MAX_ORDER = 50  # of a designed controller
 MAX_STATES = 60
 MAX_VERTICES = 4096
@@ -24,11 +24,13 @@ MAX_SAMPLES = 20_000_000  # time steps times runs in one simulation
 MAX_FILE_BYTES = 64 * 2**20
 
 
-def within_limit(count: float, limit: int, what: str) -> None:
-    """Refuse a size before anything of that size is built."""
+def within_limit(count: float, limit: int, what: str, advice: str = "") -> None:
+    """Refuse a size before anything of that size is built. `advice` says what would fit."""
     if count > limit:
         shown = f"{count:,.0f}" if count < 1e15 else "over 1e15"
-        raise ValueError(f"{what} is {shown}, above the limit of {limit:,}")
+        raise ValueError(
+            f"{what} is {shown}, above the limit of {limit:,}{advice and '. '}{advice}"
+        )
 
 
 def finite_array(value: Any, name: str, *, kinds: str = "biuf") -> Array:
@@ -59,7 +61,9 @@ def coefficients(value: Any, name: str) -> Array:
     array = np.atleast_1d(finite_array(value, name))
     if array.ndim != 1:
         raise ValueError(f"{name} must be one list of coefficients, but has shape {array.shape}")
-    within_limit(len(array) - 1, MAX_DEGREE, f"the degree of {name}")
+    delay = min(int(np.sum(array == 0)), MAX_DELAY + 1) if name.split()[0] == "b" else 0
+
+    within_limit(len(array) - 1 - delay, MAX_DEGREE, f"the degree of {name}")
     return array
 
 

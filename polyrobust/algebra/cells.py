@@ -22,8 +22,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from polyrobust.algebra.delayed import Delayed
 from polyrobust.algebra.exact import EPS
-from polyrobust.algebra.hull import roots_enclosed
+from polyrobust.algebra.hull import half_turns
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.checks import Array
@@ -229,6 +230,9 @@ class _Values(NamedTuple):
 
 
 def _values(basis: Polynomials, contour: Contour, c: Taylor, patches: Patches) -> _Values:
+    if isinstance(basis, Delayed):
+        return _delayed_values(basis, contour, c[:-1], c[-1:], patches)
+
     arcs, own = np.unique(patches.t + 1j * patches.half, return_inverse=True)
     z, step, sag = contour.arcs(arcs.real, arcs.imag)
     terms, rest, reach = basis.expanded(z, np.abs(step) + sag, terms=3)
@@ -244,6 +248,77 @@ def _values(basis: Polynomials, contour: Contour, c: Taylor, patches: Patches) -
     )
     cell_radius = np.einsum("ipk,pk->pi", c.errors[:, patches.cell], largest[own])
     return _Values(value, slope * step[own, None], arc_radius, cell_radius)
+
+
+def _delayed_values(
+    basis: Delayed, contour: Contour, c: Taylor, delay: Taylor, patches: Patches
+) -> _Values:
+    """The delay is the last variable. Where ``z^-delay`` turns far, a disk holds the tail."""
+    head = _values(basis.head, contour, c, patches)
+    if not basis.tail.about_zero.any():
+        return head
+    z, step, sag = contour.arcs(patches.t, patches.half)
+    middle, spread = delay.centre[patches.cell, 0], delay.radius[patches.cell, 0]
+    log, longest = np.log(np.abs(z)) + 1j * np.abs(np.angle(z)), middle + spread
+    tail = _values(basis.tail, contour, c, patches)
+    size = _largest(tail)
+    on_delay = np.eye(tail.cell_radius.shape[1])[-1]
+
+    # Across the cell: the series of exp(-offset log), and Lagrange's bound on its rest.
+    offset, across = delay.shifted(-delay.centre), spread * np.abs(log)
+    for k, factor in enumerate((-log, log**2 / 2) if spread.any() else (), start=1):
+        term = _scaled(_values(basis.tail, contour, c * offset**k, patches), factor)
+        tail = _Values(*map(np.add, tail, term))
+    rest = across**3 / 6 * np.exp(spread * np.abs(log.real)) * size
+    tail = tail._replace(cell_radius=tail.cell_radius + rest[:, None] * on_delay)
+
+    # Along the arc: (z' / z)^-delay is 1 - tau turn, to within `bend`.
+    share = np.abs(step / z)
+    reach = -np.log1p(-np.minimum(share + sag / np.abs(z) + 4 * EPS, 1))
+    turn, along = middle * step / z, longest * reach
+    bend = (
+        np.expm1(along) - longest * share + spread * share + 32 * EPS * (1 + longest * np.abs(log))
+    )
+    arc_radius = tail.arc_radius + np.abs(turn) * (
+        _largest(tail) - np.abs(tail.polynomial).sum(axis=1)
+    )
+    turned = tail._replace(
+        along=tail.along - turn[:, None] * tail.polynomial,
+        arc_radius=arc_radius + bend * _largest(tail),
+    )
+    series = _scaled(turned, np.exp(-middle * log))
+
+    least = np.abs(z) - np.abs((step * z.conj()).real / z) - sag - 4 * EPS
+    disk = (
+        size
+        * np.where(least > 0, np.maximum(least**-longest, least ** (spread - middle)), np.inf)
+        * (1 + 1e-9)
+    )
+    is_better = series.arc_radius + series.cell_radius.sum(axis=1) < disk
+    by_delay = np.nan_to_num(across / (across + along))
+    whole = _Values(
+        0 * tail.polynomial,
+        0 * tail.along,
+        disk * (1 - by_delay),
+        np.nan_to_num(disk * by_delay)[:, None] * on_delay,
+    )
+    chosen = (np.where(is_better, x.T, y.T).T for x, y in zip(series, whole))
+    return _Values(*map(np.add, head, chosen))
+
+
+def _scaled(values: _Values, factor: Array) -> _Values:
+    size = np.abs(factor)
+    return _Values(
+        values.polynomial * factor[:, None],
+        values.along * factor[:, None],
+        values.arc_radius * size,
+        values.cell_radius * size[:, None],
+    )
+
+
+def _largest(values: _Values) -> Array:
+    terms = np.abs(values.polynomial).sum(axis=1) + np.abs(values.along).sum(axis=1)
+    return terms + values.arc_radius + values.cell_radius.sum(axis=1)
 
 
 def _test(question: Question, coefficients: Taylor, patches: Patches) -> _Tests:
@@ -422,4 +497,8 @@ def has_roots_inside(question: Question, member: Taylor, budget: Budget) -> bool
         clear = np.abs(values.polynomial[:, 0]) > radius
         cleared.append((patches.t[clear], values.polynomial[clear, 0]))
         patches = patches[~clear].halved(np.zeros((~clear).sum(), dtype=bool))
-    return roots_enclosed(cleared) == (question.basis.degree if question.contour.encloses else 0)
+    first, last = question.contour.arcs(np.array([0.0, 1.0]), np.zeros(2))[0].real
+    turns = half_turns(cleared) * (1 if first > last else -1)  # a dead time can make them negative
+    if not isinstance(question.basis, Delayed):
+        turns = abs(turns)
+    return turns == (question.basis.degree if question.contour.encloses else 0)

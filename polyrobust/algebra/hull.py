@@ -155,14 +155,18 @@ def _lost_in_rounding(family: Polynomials, z: Array) -> bool:
 
 
 def roots_enclosed(cleared: list[tuple[Array, Array]]) -> int:
+    return abs(half_turns(cleared))
+
+
+def half_turns(cleared: list[tuple[Array, Array]]) -> int:
     """The argument principle, from the middles of clear arcs and one polynomial's values there.
 
     From the middle of a clear arc to its end, the phase moves by less than a right angle, so no
     turn is missed. The upper half of the boundary gives half a turn for each root inside.
     """
     t, values = (np.concatenate(column) for column in zip(*cleared))
-    half_turns = np.unwrap(np.angle(values[np.argsort(t)])) / np.pi
-    return abs(round(half_turns[-1]) - round(half_turns[0]))
+    phase = np.unwrap(np.angle(values[np.argsort(t)])) / np.pi
+    return round(phase[-1]) - round(phase[0])
 
 
 def _worst_of(family: Polynomials, bound: Bound, candidates: Array) -> Member:

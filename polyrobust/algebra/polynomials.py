@@ -67,6 +67,10 @@ class Polynomials:
         """The values of each polynomial at its own row of points."""
         return self.evaluate(z)[0]
 
+    def sloped(self, z: Array) -> tuple[Array, Array]:
+        """As `each`, with the slopes. It is quick, and for a low degree."""
+        return _horner(self.about_one, z - 1)
+
     def evaluate(self, z: Array) -> tuple[Array, Array, Array]:
         """As `each`, with the slopes and a bound on the rounding errors."""
         error_zero = _horner(np.abs(self.about_zero), np.abs(z))[0]
@@ -113,9 +117,9 @@ class Polynomials:
         if n == 0:
             return np.zeros((len(c), 0), dtype=complex)
         if n < _HIGH_DEGREE or (near is None and len(c) == 1):
-            z = _eigenvalues(c)
+            z = eigenvalues(c)
         else:
-            starts = np.broadcast_to(_eigenvalues(c[:1]) if near is None else near, (len(c), n))
+            starts = np.broadcast_to(eigenvalues(c[:1]) if near is None else near, (len(c), n))
             z = np.array(list(map(_followed, c, starts)))
         with np.errstate(all="ignore"):
             slope = np.abs(c[:, :1] * _differences(z, 1).prod(axis=-1))
@@ -148,7 +152,7 @@ class Polynomials:
                 yield chosen, z[chosen] - centre, c.reshape(-1, length)
 
 
-def _eigenvalues(c: Array) -> Array:
+def eigenvalues(c: Array) -> Array:
     n = c.shape[1] - 1
     companion = np.zeros((len(c), n, n))
     companion[:, 0] = -c[:, 1:] / c[:, :1]
@@ -175,7 +179,7 @@ def _followed(c: Array, start: Array) -> Array:
             if np.isfinite(z).all() and _are_all_roots(core, z):
                 return np.pad(z, (0, len(c) - len(core)))
             break
-    return _eigenvalues(c[None])[0]
+    return eigenvalues(c[None])[0]
 
 
 def _are_all_roots(c: Array, z: Array) -> bool:

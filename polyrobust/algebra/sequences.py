@@ -15,6 +15,7 @@ guess to be exact, and only the rounding of the right side and of g has to be ad
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from polyrobust.checks import Array
 _DIED_AWAY = 1e-7  # what is left of h where it is cut off, relative to its first sample
 _MAX_NUMBERS = 3e7  # samples times monomials times signals
 _FLOATS_SUFFICE = 1e-8  # where filtering in floats may be further off, whole numbers are used
+_FEW_POLES = 60  # of more, the roots cost more than the response
 _BITS = 400  # of those
 _FFT_ERROR = 1e3 * EPS  # of one sample of a convolution, relative to the product of l1 norms
 
@@ -113,20 +115,35 @@ def _filtered(basis: Exact, centre: Array, sizes: Array, most: float) -> tuple[A
     floats, taps = basis.rounded(), basis.numerators.shape[-1]
     if not c.numerators[0]:
         raise TooSlow
-    poles = Polynomials.of(c.trimmed()[None]).roots()[0]
-    slowest = np.abs(poles).max(initial=0.1)
-    gain = max(abs(c.numerators[0] / (c.numerators.sum() or 1)), 1)
-    count = np.log(_DIED_AWAY / gain) / np.log(slowest) + 2 * taps if slowest < 1 else np.inf
-    if not count < most:
-        raise TooSlow
-    h = lfilter([1], c.rounded(), np.eye(1, int(count))[0])
+    count = _length(c.trimmed(), most) + 2 * taps
+    h = lfilter([1], c.rounded(), np.eye(1, count)[0])
     terms = np.count_nonzero(floats, axis=-1).max() + 2
     scales = np.abs(floats).sum(axis=-1) @ sizes
     rounding = terms * EPS * np.abs(h).sum() * scales
     if rounding[0] < _FLOATS_SUFFICE:
         rows = [np.convolve(row, h) for row in floats.reshape(-1, taps)]
         return np.reshape(rows, (*floats.shape[:-1], -1)), rounding
-    return (_impulse(c, int(count)) * basis).rounded(), 0 * rounding
+    return (_impulse(c, count) * basis).rounded(), 0 * rounding
+
+
+def _length(c: Exact, most: float) -> int:
+    """The samples after which the impulse response of ``1 / c`` has died away."""
+    from scipy.signal import lfilter
+
+    count = math.inf
+    if len(c.numerators) <= _FEW_POLES:
+        slowest = np.abs(Polynomials.of(c[None]).roots()).max(initial=0.1)
+        gain = max(abs(c.numerators[0] / (c.numerators.sum() or 1)), 1)
+        count = np.log(_DIED_AWAY / gain) / np.log(slowest) if slowest < 1 else count
+    for length in (
+        len(c.numerators) * 4 ** np.arange(2, 6) if len(c.numerators) > _FEW_POLES else ()
+    ):
+        h = np.abs(lfilter([1], c.rounded(), np.eye(1, min(length, int(most)))[0]))
+        if (last := np.flatnonzero(~(h < _DIED_AWAY * h[0]))[-1]) < 0.8 * len(h):
+            return int(last)
+    if not count < most:
+        raise TooSlow
+    return int(count)
 
 
 def _impulse(c: Exact, count: int) -> Exact:

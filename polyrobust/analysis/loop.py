@@ -85,6 +85,11 @@ class Loop(ABC):
         """On the vertices. A box with too many gives a few members instead."""
         return self.on(self.plants.listed)
 
+    @property
+    def for_search(self) -> Loop:
+        """The form of it that is the quickest to evaluate."""
+        return self
+
     @abstractmethod
     def scaled(self, factor: float) -> Self:
         """With so many times the loop gain."""
@@ -99,6 +104,11 @@ class Loop(ABC):
     @property
     @abstractmethod
     def poles(self) -> Array: ...
+
+    @property
+    def all_poles(self) -> Array:
+        """`poles` may leave out those that cannot matter."""
+        return self.poles
 
     @property
     def well_posed(self) -> Array:
@@ -246,7 +256,7 @@ def loop_of(law: Any, plants: Any) -> Loop:
 
 def closed_loop_poles(plants: Plants, controller: AnyController) -> Array:
     """The poles of the closed loop, one row per vertex."""
-    return Loop.of(plants, controller).listed.poles
+    return Loop.of(plants, controller).listed.all_poles
 
 
 def closed_loop(plant: Plants, controller: AnyController) -> Any:

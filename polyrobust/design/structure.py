@@ -62,7 +62,8 @@ class Factors:
     def columns(self, b: Array, a: Array, free: tuple[int, int]) -> Exact:
         """What each free coefficient of p, then of q, adds to ``a p + b q``."""
         degree = max(a.shape[-1] + len(self.p) + free[0], b.shape[-1] + len(self.q) + free[1]) - 2
-        checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the closed loop")
+        advice = "Use a longer period. With a long dead time, robust_design takes a low order"
+        checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the closed loop", advice)
         if degree == 0 and b.any() and a.any():
             raise ValueError("order 0 leaves the closed loop of a static plant with no pole")
         return columns(Exact.of(b) * Exact.of(self.q), Exact.of(a) * Exact.of(self.p), free)

@@ -50,7 +50,11 @@ def tuned_design(
 
     def propose(working: list[Any]) -> Iterator[Candidate[Law]]:
         hull, found = Hull(working), list[tuple[Tuned, Knobs[Law]]]()
-        close = partial(Loop.of, type(plants)(Stacked(hull.stacks, hull.example)))
+        some = type(plants)(Stacked(hull.stacks, hull.example))
+
+        def close(law: Law) -> Loop:
+            return Loop.of(some, law).for_search
+
         for knobs in best[-1:] or starts:
             clock.report("tuning the responses")
             found.append((tune(knobs, close, demands), knobs))

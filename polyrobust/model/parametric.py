@@ -60,7 +60,7 @@ class PolynomialModel(Model[Plant]):
         """What each enclosed coefficient adds to b and to a."""
 
     @abstractmethod
-    def enclose(self, cells: Cells, samples: int) -> Taylor: ...
+    def enclose(self, cells: Cells, samples: int | Array) -> Taylor: ...
 
     def samples_of_delay(self, cells: Cells) -> Array:
         """The dead time at the centre of each cell, rounded up to whole samples."""
@@ -70,17 +70,21 @@ class PolynomialModel(Model[Plant]):
         """They cover the box. None if it cannot be so cut."""
         return [Stretch(0, box.limits, box.centre)]
 
-    def has_members(self, cells: Cells, samples: int) -> Array:
+    def side_of_delay(self, box: Box[Any]) -> int | None:
+        """The side that is the dead time and nothing else, if the plant is continuous in it."""
+        return None
+
+    def has_members(self, cells: Cells, samples: int | Array) -> Array:
         """Which cells may hold a plant with so many samples of delay."""
         return np.ones(next(iter(cells.values())).shape, dtype=bool)
 
     def stacks_at(self, box: Box[Any], points: Array) -> Stacks:
         delays = self.samples_of_delay(box.cells(points, points))
-        b, a = (np.zeros((len(points), c.shape[1])) for c in self.basis(int(delays.max())))
-        for samples in np.unique(delays).tolist():
-            rows, (in_b, in_a) = delays == samples, self.basis(samples)
-            values = self.enclose(box.cells(points[rows], points[rows]), samples).centre
-            b[rows, : in_b.shape[1]], a[rows] = values @ in_b, values @ in_a
+        values = self.enclose(box.cells(points, points), delays).centre
+        short, a = (values @ rows for rows in self.basis(0))
+        b = np.zeros((len(points), short.shape[1] + delays.max()))
+        np.put_along_axis(b, delays[:, None] + np.arange(short.shape[1]), short, axis=1)
+
         return b / a[:, :1], a / a[:, :1]
 
 
@@ -148,7 +152,7 @@ class TransferModel(PolynomialModel):
         return stack(list(np.pad(b, ((0, 0), (samples, 0))))), stack(list(a))
 
     def enclose(
-        self, cells: Cells, samples: int, divisors: Collection[str] | None = None
+        self, cells: Cells, samples: int | Array, divisors: Collection[str] | None = None
     ) -> Taylor:
         """Models that are enclosed together must be given the same `divisors`."""
         if divisors is None:
@@ -172,20 +176,23 @@ class TransferModel(PolynomialModel):
             C, D = C @ early, C @ entered + D
         return delta_coefficients(step, entering, C, D)[self._shape[1]]
 
-    def advance(self, cells: Cells, samples: int) -> Taylor | None:
+    def advance(self, cells: Cells, samples: int | Array) -> Taylor | None:
         """How much less than `samples` periods the dead time is; None if it is just that."""
         (delay,) = self.delay.enclose(cells)
-        advance, rounding = -delay * (1 / self.dt) + samples, 2 * WHOLE * (samples + 1)
-        return None if advance.magnitude.max() < rounding / 4 else advance.widened(rounding)
+        advance, rounding = (
+            (-delay * (1 / self.dt)).shifted(np.asarray(samples)),
+            2 * WHOLE * (samples + 1),
+        )
+        return None if np.all(advance.magnitude < rounding / 4) else advance.widened(rounding)
 
     def samples_of_delay(self, cells: Cells) -> Array:
         periods = self.delay.enclose(cells)[0].centre / self.dt
         if not periods.min() > -WHOLE:
             raise ValueError("the dead time must not be negative")
-        checks.within_limit(periods.max() * (1 - WHOLE), checks.MAX_DELAY, "delay, in samples,")
+        sampling.require_short(periods.max(), self.dt)
         return np.ceil(periods - WHOLE * np.maximum(periods, 1)).astype(int)
 
-    def has_members(self, cells: Cells, samples: int) -> Array:
+    def has_members(self, cells: Cells, samples: int | Array) -> Array:
         if (advance := self.advance(cells, samples)) is None:
             return super().has_members(cells, samples)
         return ~(np.abs(advance.centre - 0.5) > 0.5 + advance.radius)
@@ -221,6 +228,13 @@ class TransferModel(PolynomialModel):
             limits = box.limits.copy()
             limits[side] = ends
             yield Stretch(samples, limits, limits.mean(axis=1))
+
+    def side_of_delay(self, box: Box[Any]) -> int | None:
+        if len(self.delay.steps) > 1 or not self.delay.parameters or self.entries.present[0][0]:
+            return None
+        (name,) = self.delay.parameters
+        is_shared = isinstance(self.entries, Formulas) and name in self.entries.parameters
+        return None if is_shared or not self.continuous else list(box.ranges).index(name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,7 +306,7 @@ class StateModel(PolynomialModel):
     def basis(self, samples: int) -> Stacks:
         return delta_basis(self.states, samples)
 
-    def enclose(self, cells: Cells, samples: int) -> Taylor:
+    def enclose(self, cells: Cells, samples: int | Array) -> Taylor:
         return delta_coefficients(*self.enclose_matrices(cells))
 
 

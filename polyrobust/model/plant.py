@@ -48,8 +48,9 @@ class Unrounded:
     @cached_property
     def polynomials(self) -> tuple[Exact, Exact]:
         b, a = (c.trimmed() for c in self.compute())
-        b, a = (in_two_floats(c.over(a[:1]), exact_integrators(c)) for c in (b, a))
-        return b.padded(0, self.delay), a
+        own = int(np.argmax(b.numerators != 0))
+        b, a = (in_two_floats(c.over(a[:1]), exact_integrators(c)) for c in (b[own:], a))
+        return b.padded(0, self.delay + own), a
 
 
 @dataclass(frozen=True, init=False, eq=False)

@@ -29,10 +29,18 @@ _POOR_SCALING = 100
 _TRUSTED_ERROR = 1e-3  # how far rounding may move a's value near z = 1, relatively
 
 
+def require_short(samples: float, dt: float) -> None:
+    """A dead time of so many samples."""
+    shortest = (
+        "" if dt is True else f"It fits with dt={1.001 * samples * dt / MAX_DELAY:.4g} or more"
+    )
+    within_limit(samples * (1 - WHOLE), MAX_DELAY, "delay, in samples,", shortest)
+
+
 def split_delay(delay: float, dt: float) -> tuple[int, float]:
     """Whole samples and a fraction. Within rounding of a whole number counts as whole."""
     samples = number(delay, "delay", 0, ends="[)") / dt
-    within_limit(samples * (1 - WHOLE), MAX_DELAY, "delay, in samples,")
+    require_short(samples, dt)
     if math.isclose(samples, round(samples), rel_tol=WHOLE, abs_tol=WHOLE):
         return round(samples), 0.0
     return math.floor(samples), samples % 1

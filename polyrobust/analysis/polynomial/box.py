@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _ORIGIN = Polygon(np.zeros(2, dtype=complex))
 _SOME = 50  # points of the box that show how far its poles reach
-_NO_INTEGRATOR = "A weight integrates, and the loop has no exact integrator to cancel that"
+NO_INTEGRATOR = "A weight integrates, and the loop has no exact integrator to cancel that"
 
 
 def exclude_zero(
@@ -49,9 +49,9 @@ def exclude_zero(
     for samples, limits, anchor in model.stretches(box) or ():
         basis = loop.on(Stacked(model.basis(samples)))
         counted = [Question(contour, basis.characteristic) for contour in contours]
-        others = [_on_peak(basis, bound) for bound in peaks]
+        others = [on_peak(basis, bound) for bound in peaks]
         if not all(others):
-            return Outcome(doubt=_NO_INTEGRATOR)
+            return Outcome(doubt=NO_INTEGRATOR)
         enclose = partial(enclosed, box, samples)
         pieces.append(Piece(limits, enclose, counted, list(filter(None, others)), anchor))
     if any(piece.anchor is None for piece in pieces) and target.excess(np.zeros(1, complex)) >= 0:
@@ -70,7 +70,7 @@ def _without_origin(piece: Piece) -> Piece:
     return replace(piece, others=[*piece.others, Question(_ORIGIN, piece.counted[0].basis)])
 
 
-def _on_peak(basis: PolynomialLoop, bound: SensitivityBound) -> Question | None:
+def on_peak(basis: PolynomialLoop, bound: SensitivityBound) -> Question | None:
     top, limit = reduced_numerator(basis, bound), limit_of(bound, basis.dt)
 
     def least(t: Array, half: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import Outcome, Verdict, Witness
 from polyrobust.checks import MAX_DEGREE, Array, common_period, within_limit
 from polyrobust.clock import Allowance
+from polyrobust.model.box import Box
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import Plants, as_family
 from polyrobust.model.limits import limit_of
@@ -38,6 +39,8 @@ from polyrobust.model.spec import (
 from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Stacked, Uncertainty
 
+LONG_DELAY = 16  # samples
+_LOW_DEGREE = 24  # of the loop without its dead time
 _RESONANCES = 3
 _SHARED_POINTS = 300  # of the grid on which many vertices are compared
 _MAX_EDGES = 60
@@ -67,7 +70,41 @@ class PolynomialLoop(Loop):
     def around(cls, plants: Plants, q: Exact, p: Exact, t: Exact, dt: float) -> PolynomialLoop:
         family = as_family(plants)
         period = common_period([family.dt, dt], "the plant and the controller")
-        return cls(family.uncertainty, q, p, t, period)
+        return cls(family.uncertainty, q, p, t, period).suited
+
+    @property
+    def suited(self) -> PolynomialLoop:
+        """This loop, or with a long dead time, the kind that keeps it as a factor."""
+
+        box, plant = self.plants.box, self.plants.example
+        if isinstance(box, Box):
+            plant = max(plant, box.member(box.limits[:, 1]), key=lambda G: len(G.b))
+        elif not box:
+            plant = (
+                max(self.plants.vertices, key=lambda G: len(G.b))
+                if self.degree > MAX_DEGREE
+                else plant
+            )
+        delay = int(np.argmax(plant.b != 0))
+        is_formula = isinstance(box, Box) and not box.model.obstacle
+        degree = self.on_member(plant).degree
+        is_low = degree - delay <= _LOW_DEGREE
+        if delay >= LONG_DELAY and is_low and (is_formula or degree > MAX_DEGREE):
+            return self.delayed
+        return self
+
+    @property
+    def delayed(self) -> PolynomialLoop:
+        from polyrobust.analysis.polynomial.delayed import DelayedLoop  # which builds on this
+
+        return DelayedLoop(*(getattr(self, own.name) for own in fields(self)))
+
+    @property
+    def for_search(self) -> Loop:
+        delay = int((self.plants.stacks[0] != 0).argmax(axis=1).max())
+        return (
+            self.delayed if delay >= 2 * LONG_DELAY and self.degree - delay <= _LOW_DEGREE else self
+        )
 
     def scaled(self, factor: float) -> Self:
         return replace(self, q=self.q * Exact.of([factor]))
@@ -88,12 +125,12 @@ class PolynomialLoop(Loop):
     @cached_property
     def exact(self) -> Exact:
         """``a p + b q``."""
-        within_limit(self.degree, MAX_DEGREE, "the degree of the closed loop")
         b, a = self.real_plants
         return (a * self.p + b * self.q).padded(self.degree + 1)
 
     @cached_property
     def characteristic(self) -> Polynomials:
+        within_limit(self.degree, MAX_DEGREE, "the degree of the closed loop")
         return Polynomials.of(self.exact)
 
     @property

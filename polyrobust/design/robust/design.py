@@ -17,6 +17,7 @@ from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.box import members_outside
 from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.polynomial.loop import LONG_DELAY
 from polyrobust.analysis.requirements import Poles
 from polyrobust.analysis.target import PoleBounds, pole_scores
 from polyrobust.clock import Progress
@@ -34,6 +35,7 @@ from polyrobust.design.rates import default_speed_note, plant_rate
 from polyrobust.design.result import Design, timed, verified
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.aim import Aim, Objective
+from polyrobust.design.robust.coarse import coarse_starts, samples_of_delay
 from polyrobust.design.robust.failure import not_found
 from polyrobust.design.robust.knobs import coefficient_knobs, pid_knobs
 from polyrobust.design.robust.starts import Hint
@@ -214,7 +216,13 @@ def _meeting(
             return pid_knobs(law, task.structure)
         return coefficient_knobs(law, task.factors, free, bool(demands.steps), nominal)
 
-    if not demands.steps and demands.peaks == task.sensitivity_bounds:
+    delay = samples_of_delay(members)
+    is_beyond = delay + sum(free) + len(nominal.a) + len(task.factors.p) > checks.MAX_DEGREE
+    is_process = task.structure and demands.objective in ("iae", "settling")
+    is_long = delay >= LONG_DELAY and bool(
+        is_beyond or (is_process and len(pole_bounds(task.spec, family.dt)) == 1)
+    )
+    if not (demands.steps or is_long) and demands.peaks == task.sensitivity_bounds:
         design = _design(family, task, free, notes)
         if not design or not design.verdict.holds or _is_stable(design, task, demands):
             return design
@@ -222,10 +230,11 @@ def _meeting(
 
     def starts() -> Iterator[Knobs[Controller]]:
         for start in task.starts(demands):
-            for iterate in start.search(PlantFamily(members), free, False, [])[:1]:
-                law = task.controller(iterate.x, free, nominal)
-                if law and Loop.of(members, law).stable.all():
-                    yield knobs(law)
+            laws: Iterable[Controller | None] = coarse_starts(start, members, nominal, free)
+            if not is_long:
+                found = start.search(PlantFamily(members), free, False, [])[:1]
+                laws = (task.controller(iterate.x, free, nominal) for iterate in found)
+            yield from (knobs(law) for law in laws if law and Loop.of(members, law).stable.all())
 
     return at_a_useful_speed(
         partial(tuned_design, family, members, method="robust"), starts, demands, task.rate, notes

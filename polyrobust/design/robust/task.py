@@ -28,7 +28,10 @@ _NO_FILTER = 1e-6  # a filter's pole under this is zero
 
 @dataclass(frozen=True)
 class Task:
-    """All of a design but its plants and its order. `rate` is the plant's own."""
+    """All of a design but its plants and its order. `rate` is the plant's own.
+
+    A `rough` task only gives a start for the tuning.
+    """
 
     spec: PoleSpec
     factors: Factors
@@ -37,6 +40,7 @@ class Task:
     filtered: bool
     rate: float
     structure: str | None = None
+    rough: bool = False
 
     def controller(self, x: Array, free: tuple[int, int], nominal: Plant) -> Controller | None:
         p, q = np.split(x, [free[0] + 1])
@@ -49,6 +53,7 @@ class Task:
 
     def starts(self, demands: Demands) -> list[Task]:
         """Searches whose results are worth tuning: a gentle design, and a brisk one."""
+        self = replace(self, rough=True)
         gentle = replace(self, aim=Aim("effort", 0, (), None))
         if demands.objective not in ("effort", "settling"):
             return [self, gentle]
@@ -76,7 +81,7 @@ class Task:
             self.filtered,
         )
         hints, fresh = (last, False) if last else self._from_lower_order(family, free, convex)
-        for cost in self.aim.costs(numerator, len(family)):
+        for cost in self.aim.costs(numerator, len(family))[: 1 if self.rough else None]:
             found = search(problem, cost, hints, fresh=fresh)
             if not found or found[0].shortfall:
                 break

@@ -1,0 +1,94 @@
+"""A long dead time is kept as a factor. The plain polynomials are the oracle."""
+
+import numpy as np
+import pytest
+from numpy.polynomial.polynomial import polyadd
+from scipy.signal import lfilter
+
+import polyrobust as pr
+import statespace_bridge as ssb
+
+MODELS = [
+    "k * exp(-L*s) / (T*s + 1)",
+    "k * exp(-L*s) / (T*s * (s + 1))",
+    "k * exp(-L*s) * (1 - s) / ((T*s + 1) * (s^2 + 0.3*s + 1))",
+    "k * exp(-L*s) * (s + 1) / (T*s + 1)",
+]
+HEATER = {"k": (0.55, 0.82), "T": (117, 175), "L": (15, 23)}
+
+
+def plain(plant, law):
+    return polyadd(np.convolve(plant.a, law.p), np.convolve(plant.b, law.q))
+
+
+def radius_and_peak(plant, law):
+    z, c = np.exp(-1j * np.geomspace(1e-4, np.pi, 6000)), plain(plant, law)
+    peak = np.abs(np.polyval(np.convolve(plant.a, law.p)[::-1], z) / np.polyval(c[::-1], z)).max()
+    return np.abs(np.roots(c)).max(), peak
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_verdicts_agree_with_brute_force(seed):
+    random = np.random.default_rng(seed)
+    k, T, L = random.uniform([0.5, 4, 2], [1.5, 10, 4])
+    dt = L / random.uniform(20, 45)
+    box = {"k": (k, 1.2 * k), "T": T, "L": (L, 1.15 * L)}
+    plants = pr.PlantFamily.from_parameters(MODELS[seed % 4], box, dt=dt)
+    law = pr.PID(0.15 * T / k / L, 0.004 / k, 0.05).sample(dt)
+    members = [
+        plants.box.member(np.array([x, T, y])) for x in box["k"] for y in np.linspace(*box["L"], 9)
+    ]
+    radius, peak = np.max([radius_and_peak(plant, law) for plant in members], axis=0)
+    assert pr.verify(plants, law).proved == (radius < 1)
+    for share in (0.98, 1.02) if radius < 1 else ():
+        verdicts = (
+            pr.verify(plants, law, pr.PoleSpec(radius=radius**share)),
+            pr.verify(plants, law, max_sensitivity=peak / share),
+        )
+        assert [(v.holds, v.proved) for v in verdicts] == [(share < 1,) * 2] * 2
+
+
+def test_a_delay_that_fails_only_in_the_middle_of_its_range():
+    plants = pr.PlantFamily.from_parameters(
+        "exp(-L*s) / (s^2 + 0.02*s + 1)", {"L": (5.5, 10.5)}, dt=0.02
+    )
+    law = pr.PID(0.05).sample(0.02)
+    assert all(radius_and_peak(plant, law)[0] < 1 for plant in plants)
+    assert radius_and_peak(pr.verify(plants, law).witness.plant, law)[0] > 1
+
+
+def test_a_pi_for_a_heater_with_over_200_samples_of_delay(tmp_path):
+    plants = pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=0.1)
+    design = pr.robust_design(plants, structure="PI", max_sensitivity=1.4, objective="iae")
+    law, worst = design.controller, plants.box.member(np.array([0.82, 117, 23]))
+    assert design.verdict.proved and law.to_pid().ki == pytest.approx(0.0255, rel=0.03)
+    assert 1 / pr.margins(plants, law).modulus == pytest.approx(
+        radius_and_peak(worst, law)[1], rel=1e-3
+    )
+    y = lfilter(np.convolve(worst.b, law.t), plain(worst, law), np.ones(3000))
+    assert pr.step_response(worst, law, 3000).y[0] == pytest.approx(y)
+    assert ssb.simulate(worst, law, ssb.Scenario(duration=100)).y[0, 0, :1000] == pytest.approx(
+        y[:1000]
+    )
+    pr.save(design, tmp_path / "heater.json")
+    assert pr.load(tmp_path / "heater.json").verdict.proved and pr.export_c(design)
+
+
+def test_one_boiler_with_any_low_order_and_a_step_bound():
+    boiler = pr.Plant.from_control(([5.55e-4], [15.6, 1, 0]), dt=0.1, delay=28)
+    design = pr.robust_design(boiler, order=1, integrator=True, max_sensitivity=1.7)
+    radius, peak = radius_and_peak(boiler, design.controller)
+    assert (
+        design.verdict.proved
+        and peak < 1.7
+        and design.verdict.radius == pytest.approx(radius, abs=1e-5)
+    )
+    overshoot = pr.step_response(boiler, design.controller).y.max() - 1
+    assert pr.verify(
+        boiler, design.controller, step_bounds=[pr.StepBound(overshoot=overshoot + 0.01)]
+    ).proved
+
+
+def test_a_refusal_names_the_period_that_would_fit():
+    with pytest.raises(ValueError, match=r"fits with dt=0\.0115"):
+        pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=0.01)
