@@ -169,6 +169,11 @@ class Loop(ABC):
     def time_step(self) -> float:
         return float(self.dt)
 
+    @property
+    def memory(self) -> int:
+        """The samples after a step within which a response may jump."""
+        return self.degree
+
     def at_time_step(self, step: float) -> Self:
         """A continuous loop, whose responses are taken at this interval."""
         return self

@@ -58,7 +58,8 @@ def cell_budget(box: Box[Any], states: int) -> float:
 
 
 def extent(box: Box[Any]) -> str:
-    return "every mixture of the vertices" if isinstance(box, Mixtures) else "the whole box"
+    whole = "every mixture of the vertices" if isinstance(box, Mixtures) else "the whole box"
+    return whole + f", which was {box.origin}" * bool(box.origin)
 
 
 @np.errstate(all="ignore")

@@ -47,7 +47,7 @@ def settled_steps(loop: Loop, source: Source, tolerance: float = _SETTLED) -> Si
     """
     longest = min(_LONGEST, checks.MAX_SAMPLES // loop.plants.count)
     poles = loop.poles if loop.dt else np.exp(loop.poles * loop.time_step)
-    count = min(horizon(poles) + loop.degree, longest)
+    count = min(horizon(poles) + loop.memory, longest)
     if not loop.stable.all():
         return loop.steps(source, count)
     finals = loop.final_values(source)

@@ -72,7 +72,7 @@ class Step(Requirement):
         edge, signals, excess = max(self._excesses(member), key=lambda e: e[2].max(initial=-1))
         signal, sample = np.unravel_index(excess[0].argmax(), excess[0].shape)
         value = edge.sign * (edge.level + (excess.max() + _TIE) * edge.scale)
-        time = math.inf if sample == excess.shape[-1] - 1 else float(sample * loop.time_step)
+        time = math.inf if sample == excess.shape[-1] - 1 else float(sample * member.time_step)
         finals = member.final_values(self.bound.kind)
         reason = _reason(self.bound, edge, _name(finals, signals[signal]), value, time, loop.dt)
         weights = worst.weights if loop.plants.count > 1 else None
@@ -85,8 +85,19 @@ class Step(Requirement):
         pieces = loop.step_pieces(self.bound.kind)
         if isinstance(pieces, str):
             return Outcome(doubt=pieces)
-        sizes = loop.on_member(loop.plants.example).final_values(self.bound.kind).sizes
+        finals = loop.on_member(loop.plants.example).final_values(self.bound.kind)
+        sizes = finals.sizes
+
         limits = [(e, e.signals(*sizes), e.first_sample(loop.time_step)) for e in edges(self.bound)]
+        if not any(len(signals) for _, signals, _ in limits):
+            return Outcome(doubt=f"{self.bound} limits no signal of this loop")
+        if any(
+            np.any(edge.level - edge.sign * finals.rows[0, own] < _TIE * edge.scale)
+            for edge, own, _ in limits
+        ):
+            return Outcome(
+                doubt="a step tends to its very limit: leave it a little room, such as 0.001"
+            )
         budget = Budget(_WORK, math.inf, allowance)
         try:
             proved = all(_stays_inside(piece, limits, budget, any_fails) for piece in pieces)
@@ -102,7 +113,7 @@ _Limits = list[tuple[Edge, Array, int]]  # each edge with its signals and its fi
 
 def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: AnyFails) -> bool:
     """Halve the cells until each is clear."""
-    used = np.unique(np.concatenate([np.zeros(0, int), *(signals for _, signals, _ in limits)]))
+    used = np.unique(np.concatenate([signals for _, signals, _ in limits]))
     tops = piece.tops[used]
     moving = tops.numerators.any(axis=1)
     at_rest = np.where(moving.any(axis=1), moving.argmax(axis=1), _NEVER)
@@ -110,7 +121,7 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
     low, high = piece.limits.T[:, None]
     varying = np.flatnonzero(low < high)
     monomials = Monomials.for_box(len(varying))
-    for _ in range(_CELL_ROUNDS if len(used) else 0):
+    for _ in range(_CELL_ROUNDS):
         doubts = []
         for first in range(0, len(low), _CELLS_AT_ONCE):
             batch = slice(first, first + _CELLS_AT_ONCE)
@@ -139,7 +150,7 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
         widths = (high - low)[:, varying] / np.ptp(piece.limits[varying], axis=1)
         sides = varying[(blames + 1e-30 * widths).argmax(axis=1)]
         low, high = halves(low, high, np.arange(low.shape[1]) == sides[:, None])
-    return not len(used)
+    return False
 
 
 def _doubt(

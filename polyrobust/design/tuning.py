@@ -20,7 +20,7 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 
 from polyrobust import clock
-from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.loop import Loop, Signals
 from polyrobust.analysis.responses import horizon
 from polyrobust.analysis.target import Target
 from polyrobust.checks import Array
@@ -36,6 +36,7 @@ _RUNS, _ITERATIONS, _GAIN = 12, 25, 2e-3  # a run that gains less than this shar
 _UNIT, _REACH = 0.15, 4  # the relative change in the responses, and how many a run may take
 _DIFFERENCE = 1e-6  # of a unit
 _FREQUENCIES, _BANDS, _SPANS = 240, 8, 14  # each band, and each span of time, is one constraint
+_TRACKING = 0.03  # the weight of a reference's IAE beside a load's, so that t is not left open
 _LONGEST = 40_000  # samples
 _FAR = 30.0  # stands for a figure that has overflowed
 
@@ -250,7 +251,7 @@ class _Run:
             soft.append(
                 np.sort(_growth(self.knobs.own_poles(x), loop.dt)) / self.rate_unit + 4 * MARGIN
             )
-        costs = self._costs(loop, np.abs(steps["load"].y) if "load" in steps else None)
+        costs = self._costs(loop, steps)
         features = [loop.gains("output", self.omega), *chain(*steps.values())]
         soft_rows, hard_rows = (np.arcsinh(_joined(parts)) for parts in (soft, hard))
         scaled = _joined([part / (np.linalg.norm(part) or 1) for part in features])
@@ -288,13 +289,18 @@ class _Run:
         )
         return np.log(np.trapezoid(loop.gains("input", omega) ** 2, omega) / np.pi + 1e-300) / 2
 
-    def _costs(self, loop: Loop, errors: Array | None) -> Array:
+    def _costs(self, loop: Loop, steps: dict[Source, Signals]) -> Array:
         """Their largest counts. With none, the tuning stays near its start."""
         match self.demands.objective:
             case "effort":
                 return self._noise(loop)
-            case "iae" if errors is not None:
-                return _joined([np.log(errors.sum(axis=(1, 2, 3)) * loop.time_step)])
+            case "iae":
+                costs = np.log(np.abs(steps["load"].y).sum(axis=(1, 2, 3)))
+                if "reference" in steps:
+                    y = steps["reference"].y
+                    errors = np.abs(y - np.eye(*y.shape[1:3])[..., None]).sum(axis=(1, 2, 3))
+                    costs += _TRACKING * np.log(errors.max())
+                return _joined([costs])
             case "hinf":
                 return _joined([self._ratios(loop, goal) for goal in self.demands.goals])
             case "speed":

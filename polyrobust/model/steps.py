@@ -134,7 +134,7 @@ class Edge(NamedTuple):
         return max(self.allowed, _LEAST_SCALE) if self.on == "tracking" else self.allowed
 
     def first_sample(self, time_step: float) -> int:
-        return math.ceil(self.start / time_step - 1e-9)
+        return math.ceil(min(self.start / time_step, 1e15) - 1e-9)
 
     def signals(self, outputs: int, inputs: int, stepped: int) -> Array:
         """Those that it bounds, where each output and then each input has a row for each step."""
@@ -149,6 +149,7 @@ def edges(bound: StepBound) -> list[Edge]:
     size, settled, found = abs(bound.size), bound.settling_time, list[Edge]()
 
     def around(name: str, on: str, middle: float, allowed: float, start: float = 0) -> list[Edge]:
+        allowed = min(allowed, 1e300)
         return [Edge(name, on, sign, sign * middle + allowed, allowed, start) for sign in (1, -1)]
 
     if bound.overshoot is not None:

@@ -12,7 +12,7 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.algebra import enclosures
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.analysis.loop import Loop, law_for, loop_of
+from polyrobust.analysis.loop import Loop, StepPiece, law_for, loop_of
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.target import Target
 from polyrobust.analysis.verdict import Outcome, Verdict, amended
@@ -50,15 +50,34 @@ _UNMOVED = 1e-3  # a pole this near to one of the plant's own, as a share of its
 
 @dataclass(frozen=True, eq=False)
 class StateFeedbackLoop(StateSpaceLoop):
-    """Under ``u = W w - K x``. The plants hold the law's integrators."""
+    """Under ``u = W w - K x``. The plants hold the law's integrators.
+
+    Their outputs are then those that it integrates, even if the user's plant `has_other_outputs`.
+    """
 
     law: StateFeedback
+    has_other_outputs: bool = False
 
     @classmethod
     def closing(cls, system: Systems, K: Gain, certified: Region | None = None) -> Self:
         plant, gain = loop_for(system, K)
         law = K if isinstance(K, StateFeedback) else feedback_for(plant, gain)
-        return cls(plant.uncertainty, plant.dt, law, certified=certified)
+        given, C = as_system(system), plant.integrated
+        members = (
+            given.uncertainty.first_members() if C is not None and given.integrated is None else []
+        )
+        others = any(
+            len(M) > 2 and (M[3].any() or not np.array_equal(M[2], C))
+            for M in (G.matrices for G in members)
+        )
+        return cls(plant.uncertainty, plant.dt, law, others, certified=certified)
+
+    def step_pieces(self, source: Source) -> list[StepPiece] | str:
+        if self.has_other_outputs:
+            return (
+                "the steps are those of the C x that is integrated, and not of the plant's outputs"
+            )
+        return super().step_pieces(source)
 
     def scaled(self, factor: float) -> Self:
         return replace(self, law=replace(self.law, K=factor * self.law.K))

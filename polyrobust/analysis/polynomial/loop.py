@@ -222,6 +222,10 @@ class PolynomialLoop(Loop):
         omega = self.frequencies(3000)
         return np.sqrt(np.trapezoid(self.gains("input", omega) ** 2, omega) / np.pi)
 
+    @property
+    def memory(self) -> int:
+        return self.degree + len(self.t.numerators) - 1
+
     def step_numerators(self, source: Source) -> tuple[Exact, Exact]:
         """Those of y and of u."""
         if source == "reference":

@@ -82,6 +82,9 @@ class Problem:
         Whether the objective is one of performance, for which the search goes closer to the limits.
     filtered : bool
         Whether ``-x[1] / x[0]`` is the pole of a PID's filter, and must lie in [0, 1).
+    rough : bool
+        Whether the result is only a start for the tuning, so that the first heat is enough.
+
     """
 
     characteristic: Polynomials
@@ -92,6 +95,7 @@ class Problem:
     convex: bool = True
     performance: bool = False
     filtered: bool = False
+    rough: bool = False
 
     @property
     def margin(self) -> float:

@@ -116,9 +116,10 @@ def _race(starts: list[Iterate], cost: Cost | None) -> list[Path]:
         return cost(path[-1]).value if cost else path[-1].levels.log_radius
 
     paths = [[start] for start in starts]
-    if starts[0].loop.degree > settings.COSTLY_DEGREE:
+    rough = starts[0].problem.rough
+    if rough or starts[0].loop.degree > settings.COSTLY_DEGREE:
         paths = sorted(paths, key=objective)[: settings.COSTLY_RUNNERS]
-    for tolerance, runners in settings.HEATS:
+    for tolerance, runners in settings.HEATS[: 1 if rough else None]:
         paths[:runners] = [extended(path, tolerance) for path in paths[:runners]]
         paths.sort(key=objective)
     return paths

@@ -79,6 +79,7 @@ class Task:
             convex,
             self.aim.is_performance,
             self.filtered,
+            self.rough,
         )
         hints, fresh = (last, False) if last else self._from_lower_order(family, free, convex)
         for cost in self.aim.costs(numerator, len(family))[: 1 if self.rough else None]:

@@ -120,3 +120,20 @@ def test_margins_and_crossover_as_bounds():
             assert pr.verify(MOTOR, LAW, sensitivity_bounds=[bound]).proved == (factor < 1)
     margins, peer = pr.margins(MOTOR[0], LAW), control.stability_margins(loops[0])
     assert (margins.phase_crossover, margins.gain_crossover) == pytest.approx(peer[3:5], rel=1e-3)
+
+
+def test_nothing_is_proved_of_an_output_that_the_loop_does_not_see():
+    law, bound = ssb.StateFeedback([[0, 0.1]], 0.1, integrated=[[1]]), pr.StepBound(overshoot=0.05)
+    system = ssb.PolytopicSystem([([[0.5]], [[0.5]], [[1]], [[0.5]])], dt=0.1)
+    assert not ssb.verify(system, law, step_bounds=[bound]).proved
+    assert not pr.verify(MOTOR, LAW, step_bounds=[pr.StepBound(max_error=1e-9)]).proved
+
+
+def test_a_late_tap_of_t_is_seen():
+    law = pr.Controller([0], [1], t=[1, *[0] * 60, 3, -3])
+    assert (
+        pr.verify(
+            pr.Plant([0, 1], [1]), law, step_bounds=[pr.StepBound(overshoot=0.5)]
+        ).witness.time
+        == 62
+    )
