@@ -30,6 +30,9 @@ from polyrobust.design.robust.design import robust_design
 from polyrobust.errors import DesignError
 from polyrobust.export.c99 import export_c
 from polyrobust.export.storage import load, save
+from polyrobust.identification.fitting import Fit, fit
+from polyrobust.identification.log import Log
+from polyrobust.identification.reading import read_log
 from polyrobust.model.controller import PID, Controller
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
@@ -47,6 +50,8 @@ __all__ = [
     "DPartition",
     "Design",
     "DesignError",
+    "Fit",
+    "Log",
     "Margins",
     "Plant",
     "PlantFamily",
@@ -63,6 +68,7 @@ __all__ = [
     "deadbeat",
     "diophantine",
     "export_c",
+    "fit",
     "from_reflection",
     "iae",
     "is_hurwitz",
@@ -75,6 +81,7 @@ __all__ = [
     "place",
     "plots",
     "polytope_design",
+    "read_log",
     "reflection_coefficients",
     "reflection_polytope",
     "reflection_vectors",

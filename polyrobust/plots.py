@@ -17,6 +17,7 @@ from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.summary import some_members
 from polyrobust.design.pid import DPartition
 from polyrobust.design.result import Design
+from polyrobust.identification.fitting import Fit
 from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
 from polyrobust.model.limits import limit_of
@@ -32,9 +33,19 @@ Signal = Literal["y", "u"]
 
 _FORBIDDEN: dict[str, Any] = {"color": "C3", "alpha": 0.15, "linewidth": 0}
 _SEEN = 1e-2  # of a response's peak, the least motion that is worth drawing
+_DRAWN_ROWS = 4000
 _MEMBERS = 100  # of a box, whose worst is drawn
 
-__all__ = ["d_partition", "overview", "poles", "polytope", "sensitivity", "step", "value_sets"]
+__all__ = [
+    "d_partition",
+    "fit",
+    "overview",
+    "poles",
+    "polytope",
+    "sensitivity",
+    "step",
+    "value_sets",
+]
 
 
 def overview(design: Design[Any]) -> Figure:
@@ -103,6 +114,36 @@ def _steps_inside(
         ylim=(low - room, high + room),
         xlabel="sample" if loop.dt is True else "time, s",
     )
+
+
+def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
+    """Each log's output with the model's over it, and its input on a second scale."""
+    ax = drawing.axes(ax)
+    inputs = ax.twinx()
+    for i, run in enumerate(result.runs):
+        log, colour = run.log, f"C{i}"
+        every = slice(None, None, len(log.time) // _DRAWN_ROWS + 1)
+        time = log.time[every] - log.time[0]
+        inputs.plot(
+            time, log.input[every], color=colour, alpha=0.25, linewidth=0.8, drawstyle="steps-post"
+        )
+        ax.plot(
+            time,
+            log.output[every],
+            ".",
+            color=colour,
+            alpha=0.5,
+            markersize=3,
+            label=drawing.plain(log.name),
+        )
+        ax.plot(
+            time, run.output[every], color="k", linewidth=1.1, label=f"model, {run.percent:.1f}%"
+        )
+    inputs.set_ylabel("input (faint)")
+    ax.set(xlabel="time, s", ylabel="output", zorder=inputs.get_zorder() + 1, facecolor="none")
+    ax.grid(True, alpha=0.3)
+    drawing.legend(ax)
+    return ax
 
 
 def poles(

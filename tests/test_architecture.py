@@ -7,9 +7,11 @@ import polyrobust as pr
 import statespace_bridge as ssb
 
 ROOT = Path(__file__).parent.parent
-CORE = "errors checks clock algebra model analysis design export symbolic drawing plots"
+CORE = (
+    "errors checks clock algebra model analysis design export identification symbolic drawing plots"
+)
 BRIDGE = "model regions lmi analysis plots export design maglev study cli"
-STUDY = "definition methods rows report workers points sweeps comparison"
+STUDY = "definition methods rows report workers points sweeps comparison tuning"
 LAYERS = [
     [f"polyrobust.{name}" for name in CORE.split()]
     + [f"statespace_bridge.{name}" for name in BRIDGE.split()],

@@ -23,7 +23,8 @@ Record = dict[str, Any]
 def encode_box(box: ParameterSet[Member], member: Callable[[Member], Record]) -> Record:
     """With its model if that can be encoded, and otherwise with its samples."""
     if model := isinstance(box, Box) and encode_model(box.model):
-        return {"ranges": dict(box.ranges), "model": model}
+        origin = {"origin": box.origin} if isinstance(box, Box) and box.origin else {}
+        return {"ranges": dict(box.ranges), "model": model} | origin
     samples = [{"parameters": at, **member(plant)} for at, plant in box.samples]
     record = {"ranges": dict(box.ranges), "samples": samples}
     return record if isinstance(box, Samples) and box.hull_decides else record | {"model": None}
@@ -41,7 +42,7 @@ def decode_box(
         decoded, entries = model(record["model"], ranges), _innermost(record["model"])
         if "vertices" in entries:
             return Mixtures(ranges, decoded, _decode_mixture(entries, ranges))
-        return Box(checked_ranges(ranges), decoded)
+        return Box(checked_ranges(ranges), decoded, origin=str(record.get("origin", "")))
     stored = tuple((sample["parameters"], member(sample)) for sample in record["samples"])
     if not stored or not (hull := Hull(vertices)).count:
         raise ValueError("the box has neither a model nor samples")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, singledispatch
 from typing import Any, Generic, Self, cast
 
@@ -163,9 +163,17 @@ class ParameterSet(Uncertainty[Member]):
 
 @dataclass(frozen=True, eq=False)
 class Box(ParameterSet[Member]):
-    """Every plant that a model gives for parameters within their ranges."""
+    """Every plant that a model gives for parameters within their ranges.
+
+    `origin` says where the ranges came from, if they are only an estimate.
+    """
 
     model: Model[Member]
+    origin: str = field(default="", kw_only=True)
+
+    @property
+    def covers(self) -> str:
+        return super().covers + f", a box {self.origin}" * bool(self.origin)
 
     def cells(self, low: Array, high: Array) -> dict[str, Taylor]:
         """The parameters as Taylor models, on the cells between these rows of points."""

@@ -26,6 +26,7 @@ MAX_LENGTH = 10_000  # characters
 MAX_NESTING = 40
 
 _FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan")
+RESERVED = (*_FUNCTIONS, "pi")
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
 _TYPESET = str.maketrans(
     "\u2212\u00d7\u00b7", "-**"

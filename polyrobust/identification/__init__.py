@@ -1,0 +1,1 @@
+"""From a logged test to a box of parameters."""
