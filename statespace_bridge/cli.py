@@ -15,9 +15,10 @@ import typer
 
 from polyrobust.export import files
 from polyrobust.export.c99 import MARK, CType, SpecLost
+from polyrobust.identification.fitting import SPREAD
 from statespace_bridge.export.c99 import export_c
 from statespace_bridge.export.storage import load
-from statespace_bridge.study import comparison, sweeps, workers
+from statespace_bridge.study import comparison, sweeps, tuning, workers
 from statespace_bridge.study.definition.schema import printable
 from statespace_bridge.study.definition.study import Study, bundled, init_study
 
@@ -35,6 +36,7 @@ StudyName = Annotated[str, typer.Argument(help=f"A TOML file, or one of: {', '.j
 DesignFile = Annotated[Path, typer.Argument(help="A saved design.")]
 Out = Annotated[Path | None, typer.Option(help="Folder for the results [default: STUDY-results].")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON; write files only with --out.")]
+Column = Annotated[str | None, typer.Option(help="A column's name, or its position from 0.")]
 Dask = Annotated[str | None, typer.Option(help="A Dask scheduler's address, or 'local'.")]
 
 
@@ -91,6 +93,56 @@ def compare(study: StudyName, out: Out = None, as_json: Json = False) -> None:
         result = comparison.compare(loaded, progress=False if as_json else None)
         page = folder and result.write(folder)
     _finish(result, page, as_json)
+
+
+@app.command()
+def tune(
+    logs: Annotated[
+        list[Path], typer.Argument(help=f"CSV, text, .xlsx or .mat; or {tuning.EXAMPLE.stem}.")
+    ],
+    time: Column = None,
+    input: Column = None,
+    output: Column = None,
+    time_unit: Annotated[
+        str | None, typer.Option(help="ms, s, min or h; for dates, dmy or mdy.")
+    ] = None,
+    log_dt: Annotated[
+        float | None, typer.Option(help="Seconds between rows, if there is no time.")
+    ] = None,
+    input_before: Annotated[
+        float | None, typer.Option(help="The input before the log began.")
+    ] = None,
+    model: Annotated[
+        str | None, typer.Option(help="A formula in s [default: the simplest].")
+    ] = None,
+    dt: Annotated[float | None, typer.Option(help="The controller's period, in seconds.")] = None,
+    spread: Annotated[
+        float, typer.Option(help="The least share by which a parameter varies.")
+    ] = SPREAD,
+    max_sensitivity: float = tuning.MAX_SENSITIVITY,
+    overshoot: float = tuning.OVERSHOOT,
+    max_noise_gain: Annotated[
+        float | None, typer.Option(help="RMS input per unit of noise.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Folder for the results [default: LOG-results].")
+    ] = None,
+) -> None:
+    """Fit a model to logged tests, and design a PI and a PID that are proved for its box."""
+    columns = {"time": time, "input": input, "output": output}
+    reading: dict[str, Any] = {k: int(v) if v and v.isdecimal() else v for k, v in columns.items()}
+    reading |= {"dt": log_dt, "time_unit": time_unit, "input_before": input_before}
+    limits = {
+        "max_sensitivity": max_sensitivity,
+        "overshoot": overshoot,
+        "max_noise_gain": max_noise_gain,
+    }
+    with _guarded():
+        folder = out or Path(f"{logs[0].stem}-results")
+        result = tuning.tune(
+            logs, reading, model, limits | {"dt": dt, "spread": spread}, folder, _say
+        )
+    raise typer.Exit(INTERRUPTED if not result.complete else 0 if result.holds else NOT_MET)
 
 
 @app.command()

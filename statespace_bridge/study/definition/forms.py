@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust import checks
+from polyrobust import Fit, checks, fit, read_log
 from polyrobust.algebra.hurwitz import kharitonov_plants
 from polyrobust.checks import Array
+from polyrobust.identification.defaults import usual_period
+from polyrobust.identification.fitting import SPREAD
 from polyrobust.model import parser
 from polyrobust.model.box import Box, Samples, corners
 from polyrobust.model.family import PlantFamily, continuous_hull
@@ -36,7 +38,11 @@ def read_plant(section: PlantSection, folder: Path) -> StudyPlant:
             "plant.dt: must be the sampling period, above 0; for continuous matrices also write "
             "continuous = true"
         )
+    if section.logs:
+        return fitted_plant(_fit(section, folder), section)
+    _refuse(section, ("spread",), "anything but logs")
     typed = section.given(*Model.model_fields)
+
     sources = [*section.given("model", "file", "vertices"), *list(typed)[:1]]
     if len(sources) != 1:
         forms = "num and den, b and a, A and B, vertices, file or model"
@@ -93,6 +99,35 @@ def read_plant(section: PlantSection, folder: Path) -> StudyPlant:
         if section.parameters is not None or _has_text(list(typed.values())):
             return _with_formulas(section, models[0], kind, dt)
         return (_state_space if kind == "matrices" else _transfer)(section, models, dt or True)
+
+
+def _fit(section: PlantSection, folder: Path) -> Fit:
+    others = (
+        "file",
+        "vertices",
+        "delay",
+        "continuous",
+        "sampling",
+        "kharitonov",
+        "nominal",
+        "positions",
+    )
+    _refuse(section, (*Model.model_fields, *others), "logs")
+    if isinstance(section.model, list):
+        raise ValueError("plant.model: logs are fitted by one formula")
+    with under("plant.logs"):
+        logs = [
+            read_log(folder / log.file.replace("\\", "/"), **log.model_dump(exclude={"file"}))
+            for log in section.logs or ()
+        ]
+        return fit(logs, section.model, bounds=section.parameters)
+
+
+def fitted_plant(found: Fit, section: PlantSection) -> StudyPlant:
+    spread = SPREAD if section.spread is None else section.spread
+    with under("plant"):
+        family = found.family(section.dt or usual_period(found), spread)
+    return replace(_of_formula(family), fit=found, spread=spread)
 
 
 def _from_file(section: PlantSection, path: Path) -> tuple[PlantSection, list[Model]]:
@@ -171,6 +206,10 @@ def _formula(model: str, section: PlantSection, dt: float | None) -> StudyPlant:
     family = PlantFamily.from_parameters(
         model, _parameters(section), dt=dt, delay=section.delay or 0
     )
+    return _of_formula(family)
+
+
+def _of_formula(family: PlantFamily) -> StudyPlant:
     box = family.box
     assert isinstance(box, Box) and isinstance(box.model, TransferModel)
     if not box.model.continuous:

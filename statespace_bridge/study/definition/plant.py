@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust import Plant, PlantFamily
+from polyrobust import Fit, Plant, PlantFamily
 from polyrobust.checks import Array
 from polyrobust.model import text
 from polyrobust.model.family import as_family
@@ -28,6 +28,9 @@ class StudyPlant:
     ----------
     given : PlantFamily or PolytopicSystem
     unsampled : PolytopicSystem, list of (num, den), or None
+    fit, spread
+        What the box came from, if that was logs.
+
     """
 
     given: PlantFamily | PolytopicSystem
@@ -38,6 +41,8 @@ class StudyPlant:
     positions: tuple[float, ...] = POSITIONS
     nominal_delay: float | None = None
     transfer_matrix: bool = False
+    fit: Fit | None = None
+    spread: float = 0.0
 
     @property
     def dt(self) -> float:

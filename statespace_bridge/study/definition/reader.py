@@ -33,6 +33,7 @@ _CHOICES = {
     "kind",
 }
 _TEXT = _CHOICES | {"name", "description", "file", "published", "structure", "model", "weight"}
+_TEXT |= {"time", "input", "output", "time_unit"}
 _FORMULAS = re.compile(r"plant\.(num|den|a|b|c|d)\b")
 _KEYS = sorted(
     {

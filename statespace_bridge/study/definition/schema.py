@@ -46,6 +46,16 @@ class Model(Section):
     d: Numbers = None
 
 
+class LogSection(Section):
+    file: str
+    time: str | int | None = None
+    input: str | int | None = None
+    output: str | int | None = None
+    dt: float | None = None
+    time_unit: str | None = None
+    input_before: float | None = None
+
+
 class PlantSection(Model):
     dt: float | None = None
     delay: Numbers = None
@@ -56,6 +66,8 @@ class PlantSection(Model):
     kharitonov: bool | None = None
     nominal: Model | None = None
     model: str | list[list[str | float]] | None = None
+    logs: list[LogSection] | None = Field(default=None, min_length=1, max_length=MAX_ROWS)
+    spread: float | None = None
     positions: list[float] | None = None
     parameters: dict[str, Numbers] | None = None
 

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from polyrobust import PID, Controller, PoleSpec, SensitivityBound, checks
+from polyrobust import PID, Controller, Fit, PoleSpec, SensitivityBound, checks
 from polyrobust.analysis.loop import law_for
 from polyrobust.checks import Array
 from polyrobust.export import files
@@ -29,7 +29,7 @@ from statespace_bridge.model.output import OutputFeedback, PIDGains
 from statespace_bridge.model.system import PolytopicSystem, has_outputs
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
-from statespace_bridge.study.definition.forms import read_plant
+from statespace_bridge.study.definition.forms import fitted_plant, read_plant
 from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.reader import under
 from statespace_bridge.study.definition.schema import (
@@ -91,7 +91,7 @@ class Study:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, object], *, folder: PathLike = ".") -> Study:
-        """From the contents of a study file. A .mat file is looked for in `folder`."""
+        """From the contents of a study file. A .mat file or a log is looked for in `folder`."""
         settings = reader.validate(Settings, data)
         return cls._of(settings, read_plant(settings.plant, Path(folder)))
 
@@ -300,3 +300,9 @@ def ball_masses(study: Study) -> Array:
     return checks.finite_array(
         box.ranges.get("mass", rig.mass) if mass is None else mass, "mass"
     ).ravel()
+
+
+def study_of_fit(found: Fit, data: Mapping[str, object]) -> Study:
+    """The study that `data` describes, whose logs have been fitted already."""
+    settings = reader.validate(Settings, data)
+    return Study._of(settings, fitted_plant(found, settings.plant))  # noqa: SLF001

@@ -54,6 +54,13 @@ def _short(name: str) -> str:
 def of_comparison(study: Study, rows: Sequence[Row]) -> Figures:
     stable = [row for row in rows if row.design and row.design.verdict.radius < 1]
     simulated, shared = [row for row in stable if row.simulation], {}
+    if study.plant.fit:
+        figure = Figure((_WIDTH, 3.4), layout="constrained")
+        core.fit(study.plant.fit, ax=figure.subplots())
+        shared["fit"] = (
+            "The logged output, and the model's response to the logged input.",
+            _png(figure),
+        )
     signals = {"responses": "The outputs", "inputs": "The inputs"} if simulated else {}
     for (name, what), signal in zip(signals.items(), get_args(core.Signal)):
         figure = _responses(simulated, signal, study.plant.dt is True)

@@ -13,6 +13,7 @@ from polyrobust.export import files
 
 # Earlier releases wrote some that are now folded into the page.
 _FIGURES = (
+    "fit",
     "poles",
     "responses",
     "inputs",

@@ -11,10 +11,12 @@ from typing import Any
 import jinja2
 
 from polyrobust import Controller
+from polyrobust.identification.fitting import described
 from statespace_bridge.export.storage import controller_record
 from statespace_bridge.study.definition.study import Study
 from statespace_bridge.study.report import tables
 from statespace_bridge.study.report.folder import Figures, Image
+from statespace_bridge.study.report.gains import gains, how_to_apply
 from statespace_bridge.study.rows import MARGINS, MEASURES, Row
 
 _RANKED = (*MEASURES, "radius", "peak")  # of each, less is better
@@ -71,6 +73,9 @@ def of_comparison(
         headings=tables.headings(study.plant),
         notes=notes,
         figures=figures,
+        fit=study.plant.fit and described(study.plant.fit, study.plant.spread),
+        gains={row.name: lines for row in rows if (lines := gains(row))},
+        advice=how_to_apply(study),
     )
 
 
