@@ -53,6 +53,18 @@ class Contour(Protocol):
         """``(z, step, sag)``: the arc ``t +- half`` is within sag of the segment ``z +- step``."""
 
 
+class Asked(Protocol):
+    """What must hold on every patch of a band. Only a question with `numerators` has sectors."""
+
+    @property
+    def band(self) -> tuple[float, float]: ...
+
+    @property
+    def numerators(self) -> object: ...
+
+    def test(self, coefficients: Taylor, patches: Patches, /) -> Tests: ...
+
+
 @dataclass(frozen=True)
 class Question:
     """Is ``c + w n`` free of zeros on a contour?
@@ -75,6 +87,9 @@ class Question:
     numerators: Polynomials | None = None
     limit: Callable[[Array, Array], Array] | None = None
     band: tuple[float, float] = (0.0, 1.0)
+
+    def test(self, coefficients: Taylor, patches: Patches) -> Tests:
+        return _test(self, coefficients, patches)
 
 
 class Budget:
@@ -111,7 +126,7 @@ class Patches:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     @classmethod
-    def covering(cls, question: Question, index: int = 0) -> Patches:
+    def covering(cls, question: Asked, index: int = 0) -> Patches:
         """The first patches of a single cell."""
         low, high = question.band
         sectors = 1 if question.numerators is None else _FIRST_SECTORS
@@ -144,7 +159,7 @@ Enclose = Callable[[Array, Array], tuple[Taylor, Array]]
 
 @np.errstate(all="ignore")  # an overflow leaves its patch in doubt
 def excludes_zero(
-    questions: Sequence[Question],
+    questions: Sequence[Asked],
     enclose: Enclose,
     limits: Array,
     budget: Budget,
@@ -174,14 +189,14 @@ def excludes_zero(
                 found.append((replace(left, cell=left.cell + first), tests))
         if not any(len(left) for left, _ in found):
             return True
-        patches, tests = Patches.joined([p for p, _ in found]), _joined([t for _, t in found])
+        patches, tests = Patches.joined([p for p, _ in found]), joined_tests([t for _, t in found])
         if any_fails(_suspects(low, high, varying, patches, tests)) or not len(varying):
             return False
         low, high, patches = _halved_cells(low, high, varying, patches, tests.blame)
     return False
 
 
-class _Tests(NamedTuple):
+class Tests(NamedTuple):
     """What testing some patches found. The margin and the doubts are in the same units."""
 
     margin: Array  # positive if the patch is clear
@@ -191,32 +206,32 @@ class _Tests(NamedTuple):
     corner: Array  # the signs of the parameters where the margin is least
 
 
-def _joined(tests: list[_Tests]) -> _Tests:
-    return _Tests(*map(np.concatenate, zip(*tests)))
+def joined_tests(tests: list[Tests]) -> Tests:
+    return Tests(*map(np.concatenate, zip(*tests)))
 
 
 def _refined(
-    question: Question, coefficients: Taylor, patches: Patches, budget: Budget
-) -> tuple[Patches, _Tests]:
+    question: Asked, coefficients: Taylor, patches: Patches, budget: Budget
+) -> tuple[Patches, Tests]:
     """Halve arcs and sectors while that helps. What is left needs a smaller cell."""
     left, left_tests = [], []
-    size = coefficients.coefficients[:, 0].size
+    size = len(coefficients.coefficients) * coefficients.shape[1]
     while True:
         budget.patches -= len(patches)
         chunks = np.array_split(
             np.arange(len(patches)), len(patches) * size // _NUMBERS_AT_ONCE + 1
         )
-        tests = _joined([_test(question, coefficients, patches[chunk]) for chunk in chunks])
+        tests = joined_tests([question.test(coefficients, patches[chunk]) for chunk in chunks])
         own_doubt = tests.arc_doubt + tests.sector_doubt
         promising = tests.margin + _WORTH_HALVING * own_doubt > 0
         helps = own_doubt > np.where(promising, *_DOUBT_RATIOS) * tests.blame.sum(axis=1)
         helps &= (np.minimum(patches.half, patches.phase_half) > _SHORTEST_ARC) & (not budget.spent)
         doubtful = ~(tests.margin > 0)
         left.append(patches[doubtful & ~helps])
-        left_tests.append(_Tests(*(column[doubtful & ~helps] for column in tests)))
+        left_tests.append(Tests(*(column[doubtful & ~helps] for column in tests)))
         again = doubtful & helps
         if not again.any():
-            return Patches.joined(left), _joined(left_tests)
+            return Patches.joined(left), joined_tests(left_tests)
         patches = patches[again].halved((tests.sector_doubt > tests.arc_doubt)[again])
 
 
@@ -321,7 +336,7 @@ def _largest(values: _Values) -> Array:
     return terms + values.arc_radius + values.cell_radius.sum(axis=1)
 
 
-def _test(question: Question, coefficients: Taylor, patches: Patches) -> _Tests:
+def _test(question: Question, coefficients: Taylor, patches: Patches) -> Tests:
     """Each patch's margin in the best direction found, and the causes of its doubt."""
     monomials, rows = coefficients.monomials, np.arange(len(patches))
     values, arc_doubt, sector_doubt = _values_on_sectors(question, coefficients, patches)
@@ -338,7 +353,7 @@ def _test(question: Question, coefficients: Taylor, patches: Patches) -> _Tests:
     blame = np.where(bounded, shape + values.cell_radius[:, : monomials.variables], 1e6 * shape)
     margin = least - radius
     scale = np.abs(polynomial).sum(axis=-1).max(axis=-1) + 1e-300
-    return _Tests(
+    return Tests(
         margin / scale, arc_doubt / scale, sector_doubt / scale, blame / scale[:, None], corner
     )
 
@@ -444,7 +459,7 @@ def lower_bound(f: Array, monomials: Monomials) -> tuple[Array, Array]:
     return np.maximum(termwise, from_corner), corner
 
 
-def _suspects(low: Array, high: Array, varying: Array, patches: Patches, tests: _Tests) -> Array:
+def _suspects(low: Array, high: Array, varying: Array, patches: Patches, tests: Tests) -> Array:
     """The centres and worst corners of the most doubtful cells, and of a few others."""
     order = np.argsort(np.nan_to_num(tests.margin))
     order = order[np.sort(np.unique(patches.cell[order], return_index=True)[1])]

@@ -17,7 +17,7 @@ import numpy as np
 from polyrobust.algebra.cells import Enclose
 from polyrobust.algebra.exact import Exact
 from polyrobust.analysis.target import Target
-from polyrobust.analysis.verdict import Outcome, Verdict, Witness
+from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, Witness
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 from polyrobust.model.box import ParameterSet
@@ -233,6 +233,16 @@ class Loop(ABC):
     def encloses_peaks(self) -> bool:
         """Whether `exclude_zero` takes bounds on sensitivities."""
         return False
+
+    def prove_peak(
+        self, bound: SensitivityBound, any_fails: AnyFails, allowance: Allowance
+    ) -> Outcome:
+        """Over a stable box whose model can be enclosed, where `exclude_zero` does not take it."""
+        return Outcome(doubt=SEARCHED)
+
+    def in_units(self, scales: tuple[float, ...] | None) -> Self:
+        """For its sensitivities, with each output divided by a scale. A single loop needs none."""
+        return self
 
     @abstractmethod
     def exclude_zero(

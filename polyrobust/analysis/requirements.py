@@ -15,7 +15,7 @@ import numpy as np
 
 from polyrobust.analysis.loop import AnyFails, Loop
 from polyrobust.analysis.target import Target
-from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, amended
+from polyrobust.analysis.verdict import Outcome, Verdict, amended
 from polyrobust.analysis.worst_case import BRIEF, GLOBAL, QUICK, Found, on_points, worst_members
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
@@ -66,7 +66,7 @@ class Peak(Requirement):
     def prove_box(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
         if loop.plants.count == 1:
             return loop.listed.judge_peak(self.bound, allowance)
-        return Outcome(doubt=SEARCHED)
+        return loop.prove_peak(self.bound, any_fails, allowance)
 
 
 requirement_of.register(SensitivityBound, Peak)

@@ -19,8 +19,8 @@ def with_goal_bound(
 ) -> Design[Law]:
     """The scaled goals join the verdict. `worst` is the largest ratio to them that is known."""
     loop, sampled = Loop.of(design.plants, design.controller), None
-    provable = design.verdict.proved and (loop.encloses_peaks or loop.plants.count == 1)
-    widenings = list(dict.fromkeys([closest, *_WIDENINGS]))
+    provable = design.verdict.proved
+    widenings = list(dict.fromkeys([closest] * (loop.plants.count == 1) + list(_WIDENINGS)))
     for _ in range(_TRIES):
         bound = float(worst * (1 + widenings[0]))
         limits = (*design.sensitivity_bounds, *(scaled(goal, bound) for goal in goals))

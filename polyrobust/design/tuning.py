@@ -279,7 +279,9 @@ class _Run:
     def _ratios(self, loop: Loop, bound: SensitivityBound) -> Array:
         limit = limit_of(bound, loop.dt)
         omega = limit.grid(self.omega)
-        ratios = np.log(loop.gains(bound.kind, omega) / limit.at(omega) + 1e-3)
+        ratios = np.log(
+            loop.in_units(bound.scales).gains(bound.kind, omega) / limit.at(omega) + 1e-3
+        )
         bands = np.unique(np.linspace(0, len(omega), _BANDS, endpoint=False).astype(int))
         return np.maximum.reduceat(ratios, bands, axis=1)
 

@@ -25,6 +25,7 @@ from polyrobust.model.spec import (
     SensitivityBounds,
     WeightedBound,
     as_spec,
+    in_units,
     stated_bounds,
 )
 from polyrobust.model.steps import StepBound, StepBounds, stated
@@ -79,7 +80,7 @@ def write(design: Design[Any], body: Record, path: PathLike) -> None:
 def _lowest_version(body: Record) -> int:
     bounds, by_state = body.get("sensitivity_bounds", ()), body["kind"] == "state-feedback"
     third = (
-        any("weight" in bound for bound in bounds),
+        any("weight" in bound or "scales" in bound for bound in bounds),
         by_state and bounds,
         {"Bw", "Dw"} & set(body["controller"]),
         body.get("step_bounds"),
@@ -159,8 +160,10 @@ def _decode_vertex(record: Record, unrounded: Any) -> Plant:
 def encode_bounds(bounds: SensitivityBounds) -> list[Record]:
     def encoded(bound: SensitivityBound) -> Record:
         if isinstance(bound, WeightedBound):
-            return {"kind": bound.kind, "weight": asdict(bound.weight), "level": bound.level}
-        return {key: value for key, value in asdict(bound).items() if value is not False}
+            record = {"kind": bound.kind, "weight": asdict(bound.weight), "level": bound.level}
+        else:
+            record = {k: v for k, v in asdict(bound).items() if v is not False and k != "scales"}
+        return record | ({"scales": bound.scales} if bound.scales else {})
 
     return list(map(encoded, bounds))
 
@@ -175,6 +178,9 @@ def decode_steps(record: Record) -> StepBounds:
 
 def decode_bounds(records: Iterable[Record]) -> SensitivityBounds:
     def decoded(record: Record) -> SensitivityBound:
+        if "scales" in record:
+            plain = {key: value for key, value in record.items() if key != "scales"}
+            return in_units(decoded(plain), record["scales"])
         if "weight" not in record:
             return SensitivityBound(**record)
         level = checks.number(record["level"], "level", 0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from pathlib import Path
@@ -43,7 +44,7 @@ def read_table(path: files.PathLike) -> Table:
             raise ValueError(f"{path} is an old Excel file: save it as .xlsx or .csv")
     if start.startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat":
         return _variables(path)
-    return _text(files.read_text(path, MAX_BYTES), path)
+    return _text(unicodedata.normalize("NFKC", files.read_text(path, MAX_BYTES)), path)
 
 
 def _is_value(cell: str) -> bool:
@@ -110,6 +111,9 @@ def _header(rows: list[list[str]], path: files.PathLike) -> tuple[int, list[str]
 
     if (first := next((i for i, row in enumerate(rows) if is_data(row)), None)) is None:
         raise ValueError(f"{path} has no table with two or more columns of numbers")
+    counts = [sum(map(_is_value, row)) for row in rows[:first]]
+    if first > 1 and counts[-1] >= max(len(usual) - 1, 1) and not counts[-2]:
+        first -= 1  # a row of data with a bad cell, right under the header
     above = [
         [c.strip().lstrip("#").strip() for c in row]
         for row in rows[:first]

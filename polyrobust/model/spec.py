@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
@@ -127,6 +128,7 @@ class SensitivityBound:
     limit: tuple[float, ...]
     band: tuple[float, ...] | None
     per_sample: bool = field(default=False, repr=False)
+    scales: tuple[float, ...] | None = field(default=None, repr=False)  # see `in_units`
 
     def __init__(
         self,
@@ -279,6 +281,20 @@ def pole_bounds(spec: PoleSpec, dt: float) -> tuple[Bound, ...]:
 
 def scaled(bound: SensitivityBound, factor: float) -> SensitivityBound:
     if isinstance(bound, WeightedBound):
-        return WeightedBound(bound.kind, bound.weight, factor * bound.level)
+        return in_units(WeightedBound(bound.kind, bound.weight, factor * bound.level), bound.scales)
     limits = [factor * limit for limit in bound.limit]
-    return SensitivityBound(bound.kind, limits, bound.band, per_sample=bound.per_sample)
+    plain = SensitivityBound(bound.kind, limits, bound.band, per_sample=bound.per_sample)
+    return in_units(plain, bound.scales)
+
+
+def in_units(bound: SensitivityBound, scales: ArrayLike | None) -> SensitivityBound:
+    """The bound on a loop whose outputs are each divided by a scale."""
+    if scales is None:
+        return bound
+    values = np.atleast_1d(checks.finite_array(scales, "output_scales"))
+    if values.ndim != 1 or values.min() <= 0:
+        raise ValueError("output_scales must be one positive number for each output")
+    if len(values) == 1:
+        return scaled(bound, values[0] ** {"input": -1, "disturbance": 1}.get(bound.kind, 0))
+    object.__setattr__(own := copy(bound), "scales", tuple(values.tolist()))
+    return own

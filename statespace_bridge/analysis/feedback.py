@@ -12,10 +12,10 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.algebra import enclosures
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.analysis.loop import Loop, StepPiece, law_for, loop_of
+from polyrobust.analysis.loop import AnyFails, Loop, StepPiece, law_for, loop_of
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.target import Target
-from polyrobust.analysis.verdict import Outcome, Verdict, amended
+from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, amended
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 from polyrobust.model import systems
@@ -24,6 +24,7 @@ from polyrobust.model.controller import PID, ControlLaw, Controller, as_controll
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
 from polyrobust.model.sampling import CrowdedPoles
+from polyrobust.model.spec import SensitivityBound
 from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Uncertainty
 from statespace_bridge.analysis.loop import MERGED, StateSpaceLoop
@@ -45,6 +46,7 @@ from statespace_bridge.model.system import (
 from statespace_bridge.model.transfer_matrix import TransferMatrix
 from statespace_bridge.regions.region import Region
 
+_UNIT_SHARES = {"complementary": 0.0, "balanced": 0.5, "output": 1.0}  # each is T less that of I
 _UNMOVED = 1e-3  # a pole this near to one of the plant's own, as a share of its rate, may be a copy
 
 
@@ -95,7 +97,7 @@ class StateFeedbackLoop(StateSpaceLoop):
         sums = 0 if integrated is None else len(integrated)
         return np.zeros((len(K), sums or 1)) if self.law.W is None else self.law.W, sums
 
-    def enclosed_channel(self, source: Source, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+    def enclosed_channel(self, source: str, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
         (A, B, C, D), (W, sums), (m, n) = plant, self._reference, self.law.K.shape
         K, direct = A.constant(-self.law.K), A.constant(W if source == "reference" else np.eye(m))
         entering, u = B @ direct, direct
@@ -105,6 +107,25 @@ class StateFeedbackLoop(StateSpaceLoop):
             u = A.constant(np.zeros((m, m)))
         outputs = Taylor.concatenate([C + D @ K, K], -2), Taylor.concatenate([D @ direct, u], -2)
         return A + B @ K, entering, *outputs
+
+    def enclosed_sensitivity(
+        self, bound: SensitivityBound | None, plant: tuple[Taylor, ...]
+    ) -> tuple[Taylor, ...]:
+        assert bound
+        (m, n), constant = self.law.K.shape, plant[0].constant
+        A, B, C, D = self.enclosed_channel(
+            "load", (*plant, constant(np.eye(n)), constant(np.zeros((n, m))))[:4]
+        )
+        if bound.kind == "disturbance":
+            return A, B, C[:-m, :], D[:-m, :]
+        return A, B, C[-m:, :], D[-m:, :] + _UNIT_SHARES[bound.kind] * np.eye(m)
+
+    def prove_peak(
+        self, bound: SensitivityBound, any_fails: AnyFails, allowance: Allowance, own: bool = False
+    ) -> Outcome:
+        if bound.kind == "input":  # its noise enters through a pseudo-inverse
+            return Outcome(doubt=SEARCHED)
+        return super().prove_peak(bound, any_fails, allowance)
 
     def to_control(self) -> list[Any]:
         return [loop.to_control({"reference": "w"}) for loop in self.members]
@@ -174,8 +195,22 @@ class OutputFeedbackLoop(StateSpaceLoop):
     def around(self, plant: Vertex) -> Interconnection:
         return Interconnection.of(plant, self.law)
 
-    def enclosed_channel(self, source: Source, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+    def enclosed_channel(self, source: str, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
         return closed_channel(plant, self.law, source, plant[0].constant, enclosures.inverse)
+
+    def enclosed_sensitivity(
+        self, bound: SensitivityBound | None, plant: tuple[Taylor, ...]
+    ) -> tuple[Taylor, ...]:
+        if bound is None:
+            return self.enclosed_channel("w", plant)
+        is_load, p = bound.kind == "disturbance", self.law.D.shape[1]
+        A, B, C, D = self.enclosed_channel("load" if is_load else "r", plant)
+        scales = np.array(bound.scales or np.ones(p))
+        B, D = (B, D) if is_load else (B * scales, D * scales)
+        if bound.kind == "input":
+            return A, B, C[p:, :], D[p:, :]
+        C, D = (M[:p, :] * (1 / scales[:, None]) for M in (C, D))
+        return A, B, C, D if is_load else D - _UNIT_SHARES[bound.kind] * np.eye(p)
 
     def to_control(self) -> list[Any]:
         return [loop.to_control({"reference": "w", "d": "d"}) for loop in self.members]

@@ -23,6 +23,7 @@ from polyrobust.analysis.worst_case import Effort, Worst, worst_of
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 from polyrobust.model.box import Box
+from polyrobust.model.limits import limit_of
 from polyrobust.model.parametric import Cells
 from polyrobust.model.sampling import hold
 from polyrobust.model.spec import (
@@ -35,6 +36,7 @@ from polyrobust.model.spec import (
 from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Hull, Stacked, Stacks, Uncertainty
 from statespace_bridge.analysis.box import prove_poles
+from statespace_bridge.analysis.gains import prove_gain
 from statespace_bridge.analysis.hull import judge_matrices
 from statespace_bridge.analysis.measures import impulses, limit_at, log_h2, singular_values
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
@@ -74,6 +76,7 @@ class StateSpaceLoop(Loop):
     dt: float
     certified: Region | None = field(default=None, kw_only=True)
     interval: float | None = field(default=None, kw_only=True)
+    scales: tuple[float, ...] | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def as_gain(self, plant: Any, constant: Any = np.asarray) -> tuple[Any, Any, Array]:
@@ -83,8 +86,14 @@ class StateSpaceLoop(Loop):
     def around(self, plant: Vertex) -> Interconnection: ...
 
     @abstractmethod
-    def enclosed_channel(self, source: Source, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+    def enclosed_channel(self, source: str, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
         """The loop's matrices from a source to y and u, around an enclosed plant."""
+
+    @abstractmethod
+    def enclosed_sensitivity(
+        self, bound: SensitivityBound | None, plant: tuple[Taylor, ...]
+    ) -> tuple[Taylor, ...]:
+        """Likewise, of a bound's sensitivity. With none, of a generalised plant's own channel."""
 
     @property
     @abstractmethod
@@ -103,7 +112,10 @@ class StateSpaceLoop(Loop):
 
     @cached_property
     def members(self) -> list[Interconnection]:
-        return list(map(self.around, zip(*self.plants.stacks)))
+        return [self.around(plant).in_units(self.scales) for plant in zip(*self.plants.stacks)]
+
+    def in_units(self, scales: tuple[float, ...] | None) -> Self:
+        return replace(self, scales=scales) if scales else self
 
     @property
     def degree(self) -> int:
@@ -280,6 +292,8 @@ class StateSpaceLoop(Loop):
         if ratio < 1:
             crossing = first_crossing(loop, bound)
             if crossing is None or math.isnan(crossing):
+                if allowance and self.plants.count > 1:
+                    return self.prove_peak(bound, lambda _: False, allowance)
                 proved = crossing is None and self.plants.count == 1
                 return Outcome("the Hamiltonian test") if proved else Outcome(doubt=SEARCHED)
             omega = crossing
@@ -290,6 +304,18 @@ class StateSpaceLoop(Loop):
         point = np.exp(1j * omega) if self.dt else 1j * omega
         weights = worst.weights if self.plants.count > 1 else None
         return Outcome(witness=Witness(self.as_given(worst.member), point, reason, weights))
+
+    def prove_peak(
+        self, bound: SensitivityBound, any_fails: AnyFails, allowance: Allowance, own: bool = False
+    ) -> Outcome:
+        """With `own`, the bound's limit is on a generalised plant's channel from w to z."""
+        model = model_of(self.plants)
+        if model and isinstance(model.plain, Realised):
+            return Outcome(doubt=_AS_MATRICES)
+        rates = np.abs(self.on_member(self.plants.example).poles)
+        channel = partial(self.enclosed_sensitivity, None if own else bound)
+        rate, limit = 2 ** np.round(np.log2(rates + 1e-300).mean()), limit_of(bound, self.dt)
+        return prove_gain(self.plants, channel, self.degree, limit, rate, any_fails, allowance)
 
     def exclude_zero(
         self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance

@@ -111,6 +111,7 @@ def peak_frequencies(
 
 def log_peaks(loop: Interconnection, bound: SensitivityBound | None, edges: Array) -> Figures:
     """The logarithms of those ratios."""
+    loop = loop.in_units(bound.scales if bound else None)
     omega, ratios = peak_frequencies(loop, bound, edges)
     output, source = loop.channel_of(bound)
 

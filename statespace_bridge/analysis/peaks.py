@@ -22,6 +22,7 @@ _BEYOND_POLES = 1e9  # times the fastest pole: an infinite frequency
 
 def peak(loop: Interconnection, bound: SensitivityBound | None) -> tuple[float, float]:
     """The largest ratio to the limit that a grid finds, and its frequency."""
+    loop = loop.in_units(bound.scales if bound else None)
     s = np.log(loop.poles[np.abs(loop.poles) > 0.1]) if loop.dt else loop.poles
     rates = np.abs(s) + 1e-300 if len(s) else np.ones(1)
     edges = measures.band_edges(rates.min(), rates.max(), loop.dt)
@@ -30,7 +31,8 @@ def peak(loop: Interconnection, bound: SensitivityBound | None) -> tuple[float, 
 
 
 def ratio_at(loop: Interconnection, bound: SensitivityBound | None, omega: float) -> float:
-    at = np.array([omega])
+    loop, at = loop.in_units(bound.scales if bound else None), np.array([omega])
+
     gain = np.linalg.norm(loop.response(*loop.channel_of(bound), at)[0], 2)
     return float(gain / measures.limit_at(bound, at, loop.dt)[0])
 
@@ -44,6 +46,7 @@ def first_crossing(
     Hamiltonian, so one test between each two of those settles a band. A band whose limit varies is
     halved until its least limit will do. NaN says that the budget ran out.
     """
+    loop = loop.in_units(bound.scales if bound else None)
     channel, dt = loop.channel_of(bound), loop.dt
     A, B, C, D = (loop.unsampled() if dt else loop).channel(*channel)
     limit, rates = limit_of(bound or _UNIT, dt), np.abs(loop.poles - bool(dt))

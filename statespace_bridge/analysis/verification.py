@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import polyrobust as pr
 from polyrobust import PoleSpec, Verdict, checks
@@ -14,12 +15,13 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.verification import judge
 from polyrobust.model.controller import AnyController, Controller
-from polyrobust.model.spec import SensitivityBound, as_sensitivity_bounds
+from polyrobust.model.spec import SensitivityBound, as_sensitivity_bounds, in_units
 from polyrobust.model.steps import StepBound, as_step_bounds
 from statespace_bridge.analysis.feedback import plants_for
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition
 from statespace_bridge.model.feedback import Gain, loop_for
+from statespace_bridge.model.interconnection import require_scales
 from statespace_bridge.model.output import from_polynomials
 from statespace_bridge.model.system import Systems, as_system
 from statespace_bridge.regions.region import Region
@@ -34,6 +36,7 @@ def verify(
     max_sensitivity: float | None = None,
     sensitivity_bounds: Iterable[SensitivityBound] = (),
     step_bounds: Iterable[StepBound] = (),
+    output_scales: ArrayLike | None = None,
 ) -> Verdict:
     """Judge ``u = -K x``, or an output feedback, on every member of a box or a hull of matrices.
 
@@ -52,6 +55,9 @@ def verify(
         As in `polyrobust.verify`, on the largest singular value. A state feedback's sensitivities
         are at the plant's input.
     step_bounds : iterable of StepBound
+    output_scales : array_like, optional
+        As in `output_design`.
+
 
 
     Examples
@@ -64,11 +70,14 @@ def verify(
     >>> verdict.holds, round(verdict.radius, 6)
     (False, 1.5)
     """
-    bounds = (
-        *as_sensitivity_bounds(max_sensitivity, sensitivity_bounds),
-        *as_step_bounds(step_bounds),
+    peaks = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
+    loop = Loop.of(*_closable(system, K, spec))
+    if output_scales is not None:
+        outputs = len(loop.on_member(loop.plants.example).steps("load", 1).y[0])
+        require_scales(np.ravel(output_scales), outputs)
+    return judge(
+        loop, spec, (*(in_units(b, output_scales) for b in peaks), *as_step_bounds(step_bounds))
     )
-    return judge(Loop.of(*_closable(system, K, spec)), spec, bounds)
 
 
 def lmi_analysis(

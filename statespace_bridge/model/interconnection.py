@@ -8,7 +8,7 @@ so one frequency response holds every derivative too.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -76,6 +76,7 @@ class Interconnection:
                 "u": inputs,
                 "seen": outputs + order,
                 "balanced": outputs,
+                "e": outputs,
             }
         )
         unit = np.eye(columns["added"].stop)
@@ -86,10 +87,18 @@ class Interconnection:
         drive = np.vstack([unit[columns["w"]], u + unit[columns["d"]]])
         measured = C @ x + D @ drive
         error = unit[columns["r"]] - measured[z:]
-        rows["e"] = slice(rows["seen"].start, rows["seen"].start + outputs)
         rows["y and u"] = slice(rows["y"].start, rows["u"].stop)
         matrix = np.vstack(
-            [A @ x + B @ drive, following, measured, u, error, own, (error - measured[z:]) / 2]
+            [
+                A @ x + B @ drive,
+                following,
+                measured,
+                u,
+                error,
+                own,
+                (error - measured[z:]) / 2,
+                error,
+            ]
         )
         return cls(matrix, rows | columns, dt)
 
@@ -125,6 +134,21 @@ class Interconnection:
         if bound and bound.kind == "crossover":
             raise ValueError("a crossover is bounded only in a single discrete loop of polynomials")
         return self.channels[bound.kind if bound else "generalised"]
+
+    @cached_property
+    def _in_units(self) -> dict[tuple[float, ...], Interconnection]:
+        return {}
+
+    def in_units(self, scales: tuple[float, ...] | None) -> Interconnection:
+        """With each output and its reference divided by a scale. The controller sees no change."""
+        if scales and scales not in self._in_units:
+            require_scales(scales, len(self["y", "d"]) if "r" in self.signals else 0)
+            M = self.matrix.copy()
+            M[:, self.signals["r"]] *= scales
+            for name in ("y", "e", "balanced"):
+                M[self.signals[name]] /= np.array(scales)[:, None]
+            self._in_units[scales] = replace(self, matrix=M)
+        return self._in_units[scales] if scales else self
 
     def closed(self, F: Array) -> Interconnection:
         M, seen, added = self.matrix, self.signals["seen"], self.signals["added"]
@@ -203,6 +227,13 @@ class Interconnection:
         return control.ss(A, B, C, D, self.dt, inputs=inputs, outputs=outputs)
 
 
+def require_scales(scales: Sized, outputs: int) -> None:
+    if not outputs:
+        raise ValueError("output_scales are for an output feedback")
+    if len(scales) != outputs:
+        raise ValueError(f"output_scales has {len(scales)} entries, for {outputs} measured outputs")
+
+
 def frequency_response(triangular: Vertex, omega: Array, dt: float) -> Array:
     """By back substitution. Leading axes of the matrices, and of `omega`, run over systems."""
     T, B, C, D = triangular
@@ -242,19 +273,32 @@ def closed_matrix(
 def closed_channel(
     plant: Any, law: OutputFeedback, source: str, constant: Any, inverse: Any
 ) -> Any:
-    """A, B, C and D from the reference or a load to y and u, around an enclosed plant."""
+    """A, B, C and D of the loop around an enclosed plant, from one source to y and u.
+
+    That is "reference", "load", or "r", which enters through the error alone. From a generalised
+    plant's "w", they lead to its z.
+    """
     A, B, C, D = plant
-    n, (m, p), (outputs, inputs) = A.shape[-1], law.D.shape, D.shape[-2:]
-    states, B, C, D = n + law.order, B[inputs - m :], C[outputs - p :, :], D[-p:, inputs - m :]
-    is_load = source == "load"
-    x, own, step = np.split(np.eye(states + (m if is_load else p)), [n, states])
-    w, d = (np.zeros((p, len(x.T))), step) if is_load else (step, np.zeros((m, len(x.T))))
-    free, on_error = C @ constant(x) + D @ constant(d), constant(law.D)
-    u = on_error @ (-free + w) + law.C @ own + law.Dw @ w
-    u = inverse(on_error @ D + np.eye(m)) @ u
-    y = free + D @ u
-    following = constant(law.B) @ (-y + w) + law.A @ own + law.Bw @ w
-    rows = [A @ constant(x) + B @ (u + d), following, y, u]
-    whole = type(A).concatenate(rows, -2)
+    n, (m, p), inputs = A.shape[-1], law.D.shape, D.shape[-1]
+    states, width = n + law.order, {"load": m, "w": inputs - m}.get(source, p)
+    x, own, step = np.split(np.eye(states + width), [n, states])
+    r = step if source in ("reference", "r") else np.zeros((p, states + width))
+    w, drives = r * (source == "reference"), np.eye(inputs)[:, -m:]
+    pushed = {"load": drives, "w": np.eye(inputs, width)}.get(
+        source, np.zeros((inputs, width))
+    ) @ step
+    free, on_error, direct = (
+        C @ constant(x) + D @ constant(pushed),
+        constant(law.D),
+        D[inputs - m :],
+    )
+    u = on_error @ (-free[-p:, :] + r) + law.C @ own + law.Dw @ w
+    u = inverse(on_error @ direct[-p:, :] + np.eye(m)) @ u
+    y = free + direct @ u
+    following = constant(law.B) @ (-y[-p:, :] + r) + law.A @ own + law.Bw @ w
+    seen = [y[:-p, :]] if source == "w" else [y[-p:, :], u]
+    whole = type(A).concatenate(
+        [A @ constant(x) + B @ (constant(drives) @ u + pushed), following, *seen], -2
+    )
     first, last = slice(states), slice(states, None)
     return whole[first, first], whole[first, last], whole[last, first], whole[last, last]

@@ -92,6 +92,7 @@ def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
         options: dict[str, Any] = arguments.options | {
             "sensitivity_bounds": study.sensitivity_bounds,
             "step_bounds": study.step_bounds,
+            "output_scales": study.output_scales if plant.signals[0] > 1 else None,
         }
         design = output_design(plant.system, arguments.spec, integrator=integrator, **options)
     law, notes = design.controller, (*_aimed_at(design, study), *design.notes)

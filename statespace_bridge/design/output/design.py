@@ -40,7 +40,7 @@ from polyrobust.design.result import timed, verified
 from polyrobust.design.robust.aim import MAX_NOISE_GAIN
 from polyrobust.design.tuned import at_a_useful_speed, in_the_way, steps_for, tuned_design
 from polyrobust.design.tuning import Demands, Knobs
-from polyrobust.model.spec import as_sensitivity_bounds
+from polyrobust.model.spec import as_sensitivity_bounds, in_units
 from statespace_bridge.analysis.feedback import OutputFeedbackLoop, single_loop, without_copies
 from statespace_bridge.analysis.target import target_of
 from statespace_bridge.design.output import settings
@@ -55,11 +55,11 @@ from statespace_bridge.design.output.problem import OutputObjective, OutputProbl
 from statespace_bridge.design.output.report import reported
 from statespace_bridge.design.output.search import Point, Search
 from statespace_bridge.design.output.single_loop import by_polynomials
-from statespace_bridge.design.output.starts import starting_points
+from statespace_bridge.design.output.starts import gain_near, starting_points
 from statespace_bridge.design.output.structure import GainShape
 from statespace_bridge.design.rates import pole_rates, slowest_rate
 from statespace_bridge.lmi.threads import single_threaded
-from statespace_bridge.model.interconnection import Interconnection
+from statespace_bridge.model.interconnection import Interconnection, require_scales
 from statespace_bridge.model.member import System
 from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.system import (
@@ -74,6 +74,7 @@ from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import checked_spec
 
 _TUNED_FROM = 2  # starts of the search whose result is then tuned
+_UNLIKE = 10  # a ratio of the outputs' gains
 _COSTLY_ORDER = 6  # where no order is given, the search ends here
 
 
@@ -93,6 +94,7 @@ def output_design(
     max_noise_gain: float | None = None,
     objective: OutputObjective = "effort",
     goals: Iterable[SensitivityBound] = (),
+    output_scales: ArrayLike | None = None,
     nmeas: int | None = None,
     ncon: int | None = None,
     time_limit: float | None = None,
@@ -106,7 +108,7 @@ def output_design(
     Parameters
     ----------
     system : PolytopicSystem, or whatever makes one
-        Discrete or continuous, in any units. It needs C, and may have D.
+        Discrete or continuous. It needs C, and may have D.
     spec : PoleSpec or Region, optional
         No spec means stability.
     order : int, optional
@@ -126,7 +128,11 @@ def output_design(
         As there. "iae" sums over all outputs, and over a step at each input. "h2" is the norm from
         a disturbance at the inputs to the outputs and the inputs. On a generalised plant, "h2" and
         "hinf" are the norm from w to z. Either is reported as ``design.bound``.
+    output_scales : array_like, optional
+        A change in each measured output that matters equally. The sensitivities and the objective
+        are taken in those units. Without them, the outputs' own units weigh them.
     nmeas, ncon : int, optional
+
         For a generalised plant, as in ``control.hinfsyn``: how many of the last outputs are
         measured, and how many of the last inputs are driven. The controller acts on ``e = -y``.
     time_limit, progress
@@ -151,6 +157,10 @@ def output_design(
     bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
     aims = as_sensitivity_bounds(None, goals, "goals")
     allowed = checked_pattern(plant, pattern, nmeas, ncon)
+    scales = in_units(SensitivityBound("output", 1), output_scales).scales
+    if output_scales is not None:
+        require_scales(np.ravel(output_scales), allowed.shape[1])
+        bounds, aims = (tuple(in_units(b, output_scales) for b in own) for own in (bounds, aims))
     generalised = allowed.shape[::-1] != signal_counts(plant)
     check_objective(
         objective, OutputObjective, integrates=integrator, goals=aims, own_norm=generalised
@@ -187,11 +197,22 @@ def output_design(
             clock.report(f"order {tried}")
         shape = GainShape.of(allowed, direct, tried, integrator, derivative, plant.dt)
         problem = OutputProblem(
-            shape, judged_by, 0, bounds, aims, objective, generalised, slowest, fastest, fixed
+            shape,
+            judged_by,
+            0,
+            bounds,
+            aims,
+            objective,
+            generalised,
+            slowest,
+            fastest,
+            fixed,
+            scales,
         )
         closest = _meeting(demands, plant, problem, integrator)
         if closest and closest.verdict.holds and _is_allowed(closest, demands, problem):
             notes = _notes(orders, tried, objective, allowed, integrator)
+            notes += _units_note(plant, problem)
             return reported(replace(closest, notes=notes + closest.notes), problem)
         if clock.expired():
             break
@@ -217,6 +238,19 @@ def _notes(
         unused = np.flatnonzero(~pattern.any(axis=0)) + 1
         notes += [f"the pattern leaves no integral action on output {i}" for i in unused]
     return tuple(notes)
+
+
+def _units_note(plant: PolytopicSystem, problem: OutputProblem) -> tuple[str, ...]:
+    if problem.scales or problem.generalised:
+        return ()
+    gains = np.abs(gain_near(plant.uncertainty.nominal.matrices, problem.slowest, plant.dt))
+    sizes = np.linalg.norm(gains, axis=1)
+    if not sizes.max() > _UNLIKE * sizes.min() > 0:
+        return ()
+    ratio = f"the outputs' gains differ {sizes.max() / sizes.min():.0f}-fold"
+    return (
+        f"{ratio}, so their units decide the sensitivities and the objective: give output_scales",
+    )
 
 
 def _is_allowed(design: Design[OutputFeedback], demands: Demands, problem: OutputProblem) -> bool:

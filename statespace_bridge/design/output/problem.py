@@ -49,6 +49,9 @@ class OutputProblem:
         The plant's rates.
     fixed_modes : ndarray
         They lie inside the spec and cannot be moved, so they need keep no margin.
+    scales : tuple of float or None
+        Of the outputs.
+
     """
 
     structure: GainShape
@@ -61,6 +64,7 @@ class OutputProblem:
     slowest: float
     fastest: float
     fixed_modes: Array
+    scales: tuple[float, ...] | None = None
 
     @cached_property
     def lowest_rate(self) -> float:
@@ -131,10 +135,11 @@ class OutputProblem:
     def cost(self, loop: Interconnection) -> list[Figures]:
         if self.objective == "speed":  # here the fixed modes count: nothing is gained beyond them
             return [measures.pole_excess(loop, self._slowness, settings.WATCHED_POLES)]
-        if self.objective == "iae":
-            return [measures.log_iae(loop)]
         if self.objective == "hinf":
             return [measures.log_peaks(loop, goal, self._edges) for goal in self.goals or [None]]
+        loop = loop.in_units(self.scales)
+        if self.objective == "iae":
+            return [measures.log_iae(loop)]
         if self.objective == "h2":
             return [measures.log_h2(loop, *CHANNELS["generalised" if self.generalised else "load"])]
         bandwidth = settings.NOISE_BANDWIDTH * self.fastest

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from polyrobust import Design
+from polyrobust import Design, SensitivityBound, clock
 from polyrobust.checks import Array
 from polyrobust.design.goals import with_goal_bound
 from polyrobust.design.result import with_note
+from polyrobust.model.box import Box
 from statespace_bridge.analysis.feedback import OutputFeedbackLoop
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
 from statespace_bridge.design.output.problem import OutputProblem
@@ -18,6 +19,7 @@ from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.output import OutputFeedback
 
 _ROUNDED_UP = 1e-4  # the share by which a bound exceeds the worst that was found
+_WIDENINGS = (5e-3, 3e-2)  # and on a family, in turn, so that a proof has room
 _RAISINGS = 10  # of a bound, each to a peak that the grid had missed
 
 
@@ -40,8 +42,25 @@ def reported(design: Design[OutputFeedback], problem: OutputProblem) -> Design[O
     bound, proved = float(worst * (1 + _ROUNDED_UP)), True
     if problem.objective == "hinf":
         bound, proved = _raised(family.on_member(member).members[0], bound)
+    proved &= len(design.plants) == 1
+    box = design.plants.box
+    if (
+        problem.objective == "hinf"
+        and len(design.plants) > 1
+        and design.verdict.proved
+        and (not box or (isinstance(box, Box) and not box.model.obstacle))
+    ):
+        for wider in bound * (1 + np.array(_WIDENINGS)):
+            limit = SensitivityBound("output", wider)
+            if proved := bool(
+                family.prove_peak(
+                    limit, lambda _: False, clock.allowance().part(0.5), own=True
+                ).proof
+            ):
+                bound = float(wider)
+                break
     norm = "H2" if problem.objective == "h2" else "H-infinity"
-    basis = "proved" if proved and len(design.plants) == 1 else "sampled"
+    basis = "proved" if proved else "sampled"
     return with_note(
         replace(design, bound=bound), f"the {norm} norm is under {bound:.5g} ({basis})"
     )

@@ -15,6 +15,7 @@ import numpy as np
 
 from polyrobust.checks import Array
 from statespace_bridge.design.output.problem import OutputProblem
+from statespace_bridge.design.output.riccati import central_controllers
 from statespace_bridge.design.output.search import Point
 from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.matrices import Vertex, signal_sizes
@@ -35,7 +36,7 @@ def starting_points(problem: OutputProblem, open_loop: Interconnection) -> Itera
     plant = A[:n, :n], B[:n], C[:, :n], D
 
     def start(rate: float, size: float, gentle: bool) -> Point:
-        gain = _gain(plant, rate, open_loop.dt)
+        gain = gain_near(plant, rate, open_loop.dt)
         inputs, outputs = signal_sizes(np.abs(gain))
         sizes = structure.sizes(inputs, outputs, rate)
         unknowns = sizes * random.standard_normal(len(sizes)) * size
@@ -60,8 +61,24 @@ def starting_points(problem: OutputProblem, open_loop: Interconnection) -> Itera
         return Point(unknowns, sizes)
 
     first = start(problem.slowest, _GENTLE, gentle=True)
+    is_full = structure.pattern.all() and np.sum(lags) >= n
+    if is_full and problem.generalised and problem.objective == "hinf" and not structure.sums:
+        (_, Bw, Cz, Dzw), Dzu, Dyw = (
+            open_loop.channel("z", "w"),
+            open_loop["z", "d"],
+            open_loop["y", "w"],
+        )
+        whole = (
+            A[:n, :n],
+            np.hstack([Bw, B])[:n],
+            np.vstack([Cz, C])[:, :n],
+            np.block([[Dzw, Dzu], [Dyw, D]]),
+        )
+        for law in central_controllers(whole, *structure.pattern.shape, open_loop.dt):
+            yield first._replace(unknowns=_in_last_states(problem, law, first.unknowns))
+
     yield first
-    if structure.pattern.all() and np.sum(lags) >= n:
+    if is_full:
         with suppress(ValueError):  # no solution of a Riccati equation
             yield first._replace(unknowns=_lqg(problem, plant, first.unknowns))
     while True:
@@ -71,7 +88,7 @@ def starting_points(problem: OutputProblem, open_loop: Interconnection) -> Itera
         yield start(rate, size, gentle=bool(integrating))
 
 
-def _gain(plant: Vertex, rate: float, dt: float) -> Array:
+def gain_near(plant: Vertex, rate: float, dt: float) -> Array:
     A, B, C, D = plant
     point = np.exp(rate * _OFF_AXIS) if dt else rate * _OFF_AXIS
     return C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D
@@ -81,7 +98,7 @@ def _lqg(problem: OutputProblem, plant: Vertex, others: Array) -> Array:
     """A regulator and an observer that both decay as the spec asks, in the last states."""
     dt, structure, (A, B, C, D) = problem.target.dt, problem.structure, plant
     rate = max(problem.decay, problem.slowest / 2)
-    inputs, outputs = signal_sizes(np.abs(_gain(plant, rate, dt)))
+    inputs, outputs = signal_sizes(np.abs(gain_near(plant, rate, dt)))
 
     def regulator(A: Array, B: Array, C: Array) -> Array:
         return lq_gain(*decay_shifted(A, B, rate, dt), C.T @ C, np.eye(B.shape[1]), dt)
@@ -89,7 +106,13 @@ def _lqg(problem: OutputProblem, plant: Vertex, others: Array) -> Array:
     scaled = B * inputs, C / outputs[:, None]
     K = inputs[:, None] * regulator(A, *scaled)
     L = regulator(A.T, scaled[1].T, scaled[0].T).T / outputs
-    F, (m, p), n = structure.gain(others), structure.pattern.shape, len(A)
+    direct = structure.gain(others)[: len(K), : len(C)]
+    return _in_last_states(problem, (A - B @ K - L @ (C - D @ K), L, K, direct), others)
+
+
+def _in_last_states(problem: OutputProblem, law: Vertex, others: Array) -> Array:
+    structure = problem.structure
+    F, (m, p), n = structure.gain(others), structure.pattern.shape, len(law[0])
     F[-n:], F[:, -n:] = 0, 0
-    F[-n:, -n:], F[-n:, :p], F[:m, -n:] = A - B @ K - L @ (C - D @ K), L, K
+    F[-n:, -n:], F[-n:, :p], F[:m, -n:], F[:m, :p] = law
     return structure.unknowns(F)

@@ -118,6 +118,8 @@ class SpecSection(Poles):
     gain_margin: float | None = None
     phase_margin: float | None = None
     crossover: float | None = None
+    output_scales: list[float] | None = None
+
     sensitivity: list[SensitivitySection] = []
     step: list[StepSection] = []
 

@@ -18,12 +18,19 @@ from polyrobust.export.files import PathLike
 from polyrobust.model.controller import ControlLaw, as_controller
 from polyrobust.model.family import PlantFamily, Plants, as_family
 from polyrobust.model.limits import limit_of
-from polyrobust.model.spec import as_sensitivity_bounds, as_spec, pole_bounds, stated_bounds
+from polyrobust.model.spec import (
+    as_sensitivity_bounds,
+    as_spec,
+    in_units,
+    pole_bounds,
+    stated_bounds,
+)
 from polyrobust.model.steps import StepBound, as_step_bounds, stated
 from statespace_bridge import maglev
 from statespace_bridge.analysis.simulation import Scenario, channel_signals
 from statespace_bridge.export.storage import controller_record
 from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for, loop_for
+from statespace_bridge.model.interconnection import require_scales
 from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.output import OutputFeedback, PIDGains
 from statespace_bridge.model.system import PolytopicSystem, has_outputs
@@ -75,6 +82,7 @@ class Study:
     scenario: ScenarioSection
     sweeps: tuple[SweepSection, ...]
     step_bounds: tuple[StepBound, ...] = ()
+    output_scales: list[float] | None = None
 
     @classmethod
     def load(cls, source: PathLike) -> Study:
@@ -136,6 +144,9 @@ class Study:
                 bounds.append(SensitivityBound.crossover(settings.spec.crossover))
             steps = tuple(section.bound() for section in settings.spec.step)
             sensitivity_bounds = as_sensitivity_bounds(settings.spec.max_sensitivity, bounds)
+            if (scales := settings.spec.output_scales) is not None:
+                require_scales(scales, plant.signals[0])
+                sensitivity_bounds = tuple(in_units(b, scales) for b in sensitivity_bounds)
             for bound in sensitivity_bounds:
                 limit_of(bound, plant.dt)
         methods = settings.methods
@@ -160,6 +171,7 @@ class Study:
             settings.scenario,
             tuple(settings.sweeps),
             steps,
+            scales,
         )
         with under("scenario"):
             scenario, _ = scenario_of(study, 1), simulated_plant(study)
