@@ -15,7 +15,7 @@ from polyrobust.algebra.polytope import (
 )
 from polyrobust.algebra.reflection import from_reflection, is_schur, reflection_coefficients
 from polyrobust.algebra.sylvester import diophantine, sylvester
-from polyrobust.analysis.growth import uncertainty_margin
+from polyrobust.analysis.growth import UncertaintyMargin, uncertainty_margin
 from polyrobust.analysis.loop import closed_loop, closed_loop_poles
 from polyrobust.analysis.margins import Margins, margins
 from polyrobust.analysis.responses import StepResponse, iae, noise_gain, step_response, tv0, tv1
@@ -36,6 +36,7 @@ from polyrobust.identification.reading import read_log
 from polyrobust.model.controller import PID, Controller
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
+from polyrobust.model.runner import Runner
 from polyrobust.model.spec import PoleSpec, SensitivityBound
 from polyrobust.model.steps import StepBound
 
@@ -57,9 +58,11 @@ __all__ = [
     "PlantFamily",
     "PoleSpec",
     "Polytope",
+    "Runner",
     "SensitivityBound",
     "StepBound",
     "StepResponse",
+    "UncertaintyMargin",
     "Verdict",
     "Witness",
     "closed_loop",

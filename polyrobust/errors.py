@@ -1,5 +1,9 @@
 """The one exception of our own. Bad input raises ``ValueError`` or ``TypeError``."""
 
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, Protocol
 
 Failure = Literal["impossible", "not-found", "solver"]
@@ -46,3 +50,14 @@ class DesignError(RuntimeError):
 
     def __str__(self) -> str:
         return f"{_HEADLINES[self.kind]}: {self.reason}. {self.advice}"
+
+
+@contextmanager
+def muted(message: str = "") -> Iterator[None]:
+    """Hide the warnings that start so. Filters belong to the process, so a thread hides none."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield

@@ -19,7 +19,7 @@ from statespace_bridge.export.c99 import export_c
 from statespace_bridge.export.storage import load, save
 from statespace_bridge.model.feedback import StateFeedback, reference_gain
 from statespace_bridge.model.nonlinear import NonlinearPlant
-from statespace_bridge.model.output import OutputFeedback
+from statespace_bridge.model.output import OutputFeedback, OutputRunner, PIDGains
 from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.study.comparison import Comparison, compare
 from statespace_bridge.study.definition.study import Study, init_study
@@ -32,6 +32,8 @@ __all__ = [
     "Comparison",
     "NonlinearPlant",
     "OutputFeedback",
+    "OutputRunner",
+    "PIDGains",
     "Points",
     "PolytopicSystem",
     "Row",

@@ -138,7 +138,7 @@ def _length(c: Exact, most: float) -> int:
     for length in (
         len(c.numerators) * 4 ** np.arange(2, 6) if len(c.numerators) > _FEW_POLES else ()
     ):
-        h = np.abs(lfilter([1], c.rounded(), np.eye(1, min(length, int(most)))[0]))
+        h = np.abs(lfilter([1], c.rounded(), np.eye(1, int(min(int(length), most)))[0]))
         if (last := np.flatnonzero(~(h < _DIED_AWAY * h[0]))[-1]) < 0.8 * len(h):
             return int(last)
     if not count < most:

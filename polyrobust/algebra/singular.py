@@ -22,7 +22,7 @@ from polyrobust.checks import Array
 
 _DEGREE = 2
 _MAX_BY_CORNERS = 6  # parameters; of more, norms bound the linear terms too
-_AT_ONCE = 2e5  # patches times states squared
+_AT_ONCE = 200_000  # patches times states squared
 _LINEAR_DOUBT = 0.02  # the weight of the exact, linear terms among a cell's causes of doubt
 
 

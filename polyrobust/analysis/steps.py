@@ -74,7 +74,9 @@ class Step(Requirement):
         value = edge.sign * (edge.level + (excess.max() + _TIE) * edge.scale)
         time = math.inf if sample == excess.shape[-1] - 1 else float(sample * member.time_step)
         finals = member.final_values(self.bound.kind)
-        reason = _reason(self.bound, edge, _name(finals, signals[signal]), value, time, loop.dt)
+        reason = _reason(
+            self.bound, edge, _name(finals, int(signals[signal])), value, time, loop.dt
+        )
         weights = worst.weights if loop.plants.count > 1 else None
         pole = complex(member.poles[0, np.abs(member.poles[0] - bool(loop.dt)).argmin()])
         shown = loop.as_given(worst.member)
@@ -115,7 +117,7 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
     """Halve the cells until each is clear."""
     used = np.unique(np.concatenate([signals for _, signals, _ in limits]))
     tops = piece.tops[used]
-    moving = tops.numerators.any(axis=1)
+    moving = np.asarray((tops.numerators != 0).any(axis=1))
     at_rest = np.where(moving.any(axis=1), moving.argmax(axis=1), _NEVER)
     limits = [(edge, np.searchsorted(used, signals), first) for edge, signals, first in limits]
     low, high = piece.limits.T[:, None]

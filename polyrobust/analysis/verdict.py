@@ -127,6 +127,10 @@ class Verdict:
         lines = [f"{outcome} ({basis}): worst {worst}, damping {self.damping:.3f}"]
         return "\n  ".join([*lines, *grounds(self)])
 
+    def _repr_html_(self) -> str:
+        outcome, _, worst = repr(self).split("\n")[0].partition(": ")
+        return text.html_table(outcome, [("poles", worst), ("grounds", "\n".join(grounds(self)))])
+
 
 class Outcome(NamedTuple):
     """Of one requirement: its proof, or a witness against it, or else why there is neither."""

@@ -2,7 +2,7 @@
 
 A method proposes controllers for a working set of members. The family's worst members for each
 proposal join the working set, and the method runs again, until a proposal misses none and passes
-verification. Every method that designs for a family, in both paradigms, uses this one loop.
+verification. The searches of both paradigms share this loop.
 """
 
 from __future__ import annotations

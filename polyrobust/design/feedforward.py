@@ -160,7 +160,7 @@ def _shares(
     plants = np.unique(np.linspace(0, vertices - 1, _PLANTS).astype(int))
     instants = np.unique(np.geomspace(1, count, _INSTANTS).astype(int)) - 1
     limited = np.zeros(lagged.shape[:3], dtype=bool)
-    limited[np.ix_(plants, [0, 1], instants)] = True
+    limited[np.ix_(plants, np.arange(2), instants)] = True
     for _ in range(_ROUNDS):
         result = linprog(**_program(lagged, plants, instants, limited, low, high, tracking))
         if not result.success and len(tracking) > 1:

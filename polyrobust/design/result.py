@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -13,6 +13,7 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.summary import missed_by_the_step, summary
 from polyrobust.analysis.verdict import FromBridge, Verdict
 from polyrobust.analysis.verification import judge
+from polyrobust.model import text
 from polyrobust.model.controller import own_poles
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.runner import instability_note
@@ -61,11 +62,25 @@ class Design(Generic[Law]):
     bound: float | None = None
     step_bounds: StepBounds = ()
 
-    def __repr__(self) -> str:
-        figures = summary(self.plants, self.controller, self.verdict, bounds_of(self))
-        parts = [str(self.controller), *self.notes, str(self.verdict), *figures]
+    def _parts(self) -> tuple[str, dict[str, str]]:
         asked = "; ".join(map(str, (self.spec, *self.step_bounds)))
-        return "\n  ".join([f"{self.method} design for {asked}", *"\n".join(parts).split("\n")])
+        figures = summary(self.plants, self.controller, self.verdict, bounds_of(self))
+        parts: dict[str, Sequence[object]] = {
+            "law": [self.controller],
+            "notes": self.notes,
+            "verdict": [self.verdict],
+            "figures": figures,
+        }
+        shown = {name: "\n".join(map(str, lines)) for name, lines in parts.items() if lines}
+        return f"{self.method} design for {asked}", shown
+
+    def __repr__(self) -> str:
+        title, parts = self._parts()
+        return "\n  ".join([title, *"\n".join(parts.values()).split("\n")])
+
+    def _repr_html_(self) -> str:
+        title, parts = self._parts()
+        return text.html_table(title, parts.items())
 
 
 def verified(

@@ -70,7 +70,10 @@ def tuned_design(
             (b.settling_time or 0 for b in replace(reached, objective=demands.objective).timed),
             default=0,
         )
-        extras = {"step_bounds": reached.steps, "bound": None if tuned.excess else time or None}
+        extras: dict[str, Any] = {
+            "step_bounds": reached.steps,
+            "bound": None if tuned.excess else time or None,
+        }
         design = partial(
             verified, plants, law, demands.target.spec, method, notes, demands.peaks, **extras
         )

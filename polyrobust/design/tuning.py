@@ -10,7 +10,6 @@ the scales, the frequencies and the horizon are chosen anew.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +24,7 @@ from polyrobust.analysis.responses import horizon
 from polyrobust.analysis.target import Target
 from polyrobust.checks import Array
 from polyrobust.design.result import Law
+from polyrobust.errors import muted
 from polyrobust.model.limits import limit_of
 from polyrobust.model.spec import SensitivityBound, SensitivityBounds
 from polyrobust.model.steps import Edge, Source, StepBound, StepBounds, edges
@@ -222,9 +222,9 @@ class _Run:
     def figures(self, x: Array) -> _Figures:
         demands, loop = self.demands, self.close(self.knobs.law(x))
         loop = loop.at_time_step(self.loop.time_step)
-        sources = {b.kind for b in demands.steps} | (
-            {"load"} if demands.objective == "iae" else set()
-        )
+        sources: set[Source] = {bound.kind for bound in demands.steps}
+        if demands.objective == "iae":
+            sources.add("load")
         steps = {source: loop.steps(source, self.count) for source in sorted(sources)}
         rows = {s: np.dstack([y.rows, loop.final_values(s).rows]) for s, y in steps.items()}
 
@@ -373,8 +373,7 @@ class _Run:
             return self.x
         start = np.r_[0 * self.x, self.cost if least is None else max(self.excesses[0], least)]
         ends = (start[-1] - 2, start[-1] + 1) if least is None else (least, None)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with muted():
             result = minimize(
                 lambda v: v[-1],
                 start,

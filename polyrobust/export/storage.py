@@ -113,7 +113,7 @@ def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]
         return decoders[checks.choice(record["kind"], "kind", decoders)](record)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the key {error} is missing") from None
-    except (TypeError, ValueError, AttributeError, IndexError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
 from polyrobust.checks import Array
+from polyrobust.errors import muted
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 DATE_ORDERS = ("dmy", "mdy")
@@ -89,8 +89,7 @@ def _stamps(column: Any, time_unit: str | None) -> tuple[Array, str]:
     orders = [time_unit] if time_unit in DATE_ORDERS else DATE_ORDERS
     readings = {}
     for order in ("ymd",) if re.match(r"\d{4}|\d+:", first) else orders:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # pandas warns of the very doubt that is settled below
+        with muted():  # pandas warns of the very doubt that is settled below
             dates = pd.to_datetime(
                 cells, format=_date_format(first, order), errors="coerce", utc=True
             )

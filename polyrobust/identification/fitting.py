@@ -16,6 +16,7 @@ from polyrobust.identification.estimate import Estimate, polished, search
 from polyrobust.identification.formula import Unknown
 from polyrobust.identification.log import MAX_ROWS, Log, first_input, usual_step
 from polyrobust.identification.record import Record
+from polyrobust.model import text
 from polyrobust.model.box import Box
 from polyrobust.model.family import PlantFamily
 
@@ -87,15 +88,17 @@ def fit(
         raise ValueError("bounds are on the parameters of a model: give that too")
     checked = tuple(_excited(log) for log in tests if isinstance(log, Log))
     tried = {}
-    for text in PROCESS_MODELS if model is None else (model,):
-        unknown, found = Unknown.of(text, bounds), list[Estimate]()
+    for formula in PROCESS_MODELS if model is None else (model,):
+        unknown, found = Unknown.of(formula, bounds), list[Estimate]()
         for log in checked:
             found.append(search(unknown, log, [estimate.values for estimate in found[:1]]))
-        tried[text] = found
+        tried[formula] = found
     chosen = _simplest(list(tried.values()))
     for log, estimate in zip(checked, chosen):
         _require_determined(log, estimate)
-    others = tuple(_outcome(text, found) for text, found in tried.items() if found is not chosen)
+    others = tuple(
+        _outcome(formula, found) for formula, found in tried.items() if found is not chosen
+    )
     return Fit(checked, tuple(map(polished, chosen, checked)), others)
 
 
@@ -129,10 +132,10 @@ def _simplest(fits: list[list[Estimate]]) -> list[Estimate]:
     return next(found for found in sound if not is_beaten(found))
 
 
-def _outcome(text: str, found: list[Estimate]) -> str:
+def _outcome(formula: str, found: list[Estimate]) -> str:
     open_ = ", ".join(dict.fromkeys(name for e in found for name in e.undetermined))
     return (
-        f"{text}: {100 - 100 * max(e.error for e in found):.1f}%"
+        f"{formula}: {100 - 100 * max(e.error for e in found):.1f}%"
         + f", and {open_} not determined" * bool(open_)
     )
 
@@ -301,6 +304,15 @@ class Fit:
 
     def __repr__(self) -> str:
         return "\n  ".join(described(self, SPREAD))
+
+    def _repr_html_(self) -> str:
+        ranges, (title, *lines) = self.ranges(), described(self, SPREAD)
+        rows = [
+            (k, *(f"{x:.4g}" for x in (self.parameters[k], *r[:2])), r.reason)
+            for k, r in ranges.items()
+        ]
+        table = text.html_table(title, rows, ("parameter", "value", "low", "high", "set by"))
+        return table + text.html_table("", zip(lines[len(ranges) :]))
 
 
 def described(fit: Fit, spread: float) -> list[str]:

@@ -22,6 +22,7 @@ from polyrobust.model.formula import Formulas, Tape
 from polyrobust.model.rational import as_fraction
 
 _MAX_UNKNOWNS, _MAX_ORDER = 10, 10
+_RUN_TOGETHER = r"(?:[TL]|tau|theta|\u03c4|\u03b8)\d?s"
 _SCATTER = math.log(4)  # of each parameter, around its value for one speed
 _DELAY_SHARE = 0.3  # of the time constant, around which a dead time is looked for
 
@@ -39,7 +40,9 @@ class Unknown:
     def of(cls, text: str, bounds: Mapping[str, Interval] | None) -> Unknown:
         if not isinstance(text, str):
             raise TypeError(f"model must be a formula in s, as text, not {text!r:.60}")
-        tape, words = Tape(), list(dict.fromkeys(re.findall(r"(?<![\w.])[^\W\d]\w*", text)))
+        tape, words = Tape(), list(dict.fromkeys(parser.words(text)))
+        for word in (w for w in words if re.fullmatch(_RUN_TOGETHER, w)):
+            raise ValueError(f"{word!r} would be one parameter: write {word[:-1]}*s for a product")
         formula = parser.read(text, tape, [w for w in words if w not in parser.RESERVED] + ["s"])
         used = Formulas.of(tape, [formula]).parameters
         if "s" not in used:

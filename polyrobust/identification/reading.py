@@ -209,7 +209,7 @@ class _Choice:
                 left if len(left) == len(missing) else [i for i in left if self._changes(i).any()]
             )
             counts = [
-                min(np.count_nonzero(self._changes(i)), len(np.unique(self.values(i))))
+                min(int(np.count_nonzero(self._changes(i))), len(np.unique(self.values(i))))
                 for i in left
             ]
             if len(left) != len(missing) or (len(left) == 2 and counts[1] < _STEADIER * counts[0]):

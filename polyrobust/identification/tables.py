@@ -78,7 +78,7 @@ def _text(text: str, path: files.PathLike) -> Table:
         blanks = separator == "," and all(
             re.search(r"^\s*[^\s,]+(,\d+)?\s+-?\d+,\d+(\s|$)", x) for x in body
         )
-        return bool(counts) and np.median(counts) >= 2 and not blanks
+        return bool(counts) and bool(np.median(counts) >= 2) and not blanks
 
     if (separator := next(filter(fits, _SEPARATORS), None)) is None:
         raise ValueError(f"{path} has no table with two or more columns of numbers")
@@ -164,7 +164,8 @@ def _variables(path: files.PathLike) -> Table:
     """The longest vectors of a .mat file, and the columns of matrices as long, also in structs."""
     import pandas as pd
 
-    found = {}
+    found: dict[str, Any] = {}
+
     for name, value in matlab.variables(path).items():
         if value.dtype.kind in "biuf" and value.ndim == 2:
             own = value.T if value.shape[0] >= value.shape[1] else value

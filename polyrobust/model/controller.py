@@ -121,7 +121,7 @@ class Controller(ControlLaw):
             integral = total / (1 - pole)
             kp = -(top @ powers + pole * integral) / (1 - pole)
             kd = (top @ (powers * (powers - 1) / 2) - pole * kp) * lag
-            return kp, integral / self.dt, kd if abs(kd) > _ROUNDING * abs(kp) * lag else 0.0
+            return float(kp), integral / self.dt, kd if abs(kd) > _ROUNDING * abs(kp) * lag else 0.0
 
         (kp, ki, kd), (bkp, _, ckd) = gains(self.q), gains(self.t)
         b, c = (round(x / gain, 12) + 0.0 if gain else 1.0 for x, gain in ((bkp, kp), (ckd, kd)))

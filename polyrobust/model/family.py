@@ -18,7 +18,7 @@ from polyrobust.model.box import Box, Mixtures, checked_ranges, corners, hull_as
 from polyrobust.model.formula import Tape
 from polyrobust.model.mixture import Mixture
 from polyrobust.model.parametric import DEAD_TIME, TransferModel
-from polyrobust.model.parser import Expression
+from polyrobust.model.parser import Expression, is_expression
 from polyrobust.model.plant import Plant
 from polyrobust.model.reading import delay_formula, transfer_model
 from polyrobust.model.systems import LinearSystem, SystemLike
@@ -96,10 +96,13 @@ class PlantFamily(Family[Plant]):
         >>> PlantFamily.from_parameters("k / (s + 1)", {"k": (0.5, 2)}, dt=0.1)
         PlantFamily of 2 vertices, degree 1, dt = 0.1 s, from the box k in [0.5, 2]
         """
-        ranges, (shortest, longest) = checked_ranges(parameters), checks.interval(delay, "delay")
+        is_numeric = isinstance(parameters, Mapping) and not parameters and is_expression(model)
+        ranges = {} if is_numeric else checked_ranges(parameters)
+        shortest, longest = checks.interval(delay, "delay")
         if shortest < longest:
             ranges[DEAD_TIME] = shortest, longest
-        return cls(Box(ranges, transfer_model(model, ranges, dt, shortest)))
+        read = transfer_model(model, ranges, dt, shortest)
+        return cls(Box(ranges, read) if ranges else read({}))
 
     @classmethod
     def from_intervals(

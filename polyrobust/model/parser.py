@@ -3,9 +3,11 @@
 The grammar is that of ordinary arithmetic, read by recursive descent:
 
     sum     = product, { ("+" | "-"), product }
-    product = signed, { ("*" | "/"), signed }
+    product = signed, { [ "*" | "/" ], signed }
     signed  = ("+" | "-"), signed | atom, [ ("^" | "**"), signed ]
     atom    = number | name | function, "(", sum, ")" | "(", sum, ")"
+
+A product needs no sign before a name or a bracket, except where that could be read in two ways.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ import math
 import operator
 import re
 import sys
+import unicodedata
 from collections.abc import Collection
 from functools import reduce
 from typing import Any, NoReturn, Protocol
@@ -24,13 +27,22 @@ from polyrobust.model.formula import Formula, Formulas, Tape
 
 MAX_LENGTH = 10_000  # characters
 MAX_NESTING = 40
+_ALIKE = 0.7  # a name this like a parameter's may be a slip of the pen
+
 
 _FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan")
-RESERVED = (*_FUNCTIONS, "pi")
+RESERVED = (*_FUNCTIONS, "pi", "\u03c0", "e")
+
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
+# Minus signs and dashes, times and dots, division, and pi, as pasted from a paper.
 _TYPESET = str.maketrans(
-    "\u2212\u00d7\u00b7", "-**"
-)  # minus, times and dot, as pasted from a paper
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
+    | dict.fromkeys("\u00d7\u00b7\u22c5\u2217\u2219", "*")
+    | dict.fromkeys("\u00f7\u2215\u2044", "/")
+    | {"\u03c0": " \u03c0 ", "[": "(", "]": ")"}
+)
+_RAISED = re.compile("[\u00b2\u00b3\u00b9\u2070\u2074-\u207b\u02e2]+")
+_LEFT_SIDE = re.compile(r"^\s*\w+\s*(\(\s*[sz]\s*\))?\s*=")
 
 
 class SymPyExpression(Protocol):
@@ -60,12 +72,30 @@ def read(expression: Any, tape: Tape, names: Collection[str]) -> Formula:
 def _named(name: str, tape: Tape, names: Collection[str]) -> Formula:
     if name in names:
         return tape.parameter(name)
-    if name == "pi":
+    if name in ("pi", "\u03c0"):
         return tape.formula(math.pi)
-    by_case = [known for known in names if known.lower() == name.lower()]
-    near = by_case or difflib.get_close_matches(name, names, 1)
-    hint = f"did you mean {near[0]!r}?" if near else "give it a value or a range in parameters"
+    hint = "give it a value or a range in parameters"
+    parameters = [known for known in names if known not in ("s", "z")]
+    halves = ((name[:i], name[i:]) for i in range(1, len(name)))
+    factors = next(
+        (pair for pair in halves if pair[1] in ("s", "z") or set(pair) <= set(names)), None
+    )
+    near = [known for known in names if known.lower() == name.lower()]
+    if factors and not near:
+        hint = f"write {'*'.join(factors):.60} for a product, or {hint}"
+    elif near := near or difflib.get_close_matches(name, parameters, 1, _ALIKE):
+        hint = f"did you mean {near[0]!r}? If not, {hint}"
     raise ValueError(f"the model has an unknown name {name!r:.60}: {hint}")
+
+
+def _plain(text: str) -> str:
+    """Without a left side, typeset signs, superscripts, or the dots of MATLAB's operators."""
+    if "\\" in text:
+        raise ValueError("the formula is in LaTeX: write it as plain text, such as k/(T*s + 1)")
+    text = _RAISED.sub(
+        lambda m: f"^({unicodedata.normalize('NFKC', m[0])})", _LEFT_SIDE.sub("", text)
+    )
+    return re.sub(r"\.(?=[*/^])", "", text.translate(_TYPESET))
 
 
 def _power(base: Formula, exponent: Formula) -> Formula:
@@ -77,9 +107,9 @@ def _power(base: Formula, exponent: Formula) -> Formula:
 class _Parser:
     def __init__(self, text: str, tape: Tape, names: Collection[str]) -> None:
         checks.within_limit(len(text), MAX_LENGTH, "the length of the formula")
-        self._text, self._tape, self._names = text.translate(_TYPESET), tape, names
+        self._text, self._tape, self._names = _plain(text), tape, names
         self._tokens = [(m[0], m.start()) for m in _TOKEN.finditer(self._text)]
-        self._tokens.append(("", len(text)))
+        self._tokens.append(("", len(self._text)))
         self._next = self._depth = 0
 
     def whole(self) -> Formula:
@@ -117,10 +147,36 @@ class _Parser:
         return total
 
     def _product(self) -> Formula:
-        total = self._signed()
-        while symbol := self._take("*", "/"):
-            total = total * self._signed() if symbol == "*" else total / self._signed()
+        total, divisor = self._signed(), None
+        while (symbol := self._take("*", "/")) or self._factor_follows:
+            if not symbol and divisor is not None:
+                self._two_readings(divisor)
+            divisor = self._place if symbol == "/" else None
+            total = total / self._signed() if symbol == "/" else total * self._signed()
         return total
+
+    @property
+    def _place(self) -> int:
+        return self._tokens[self._next][1]
+
+    @property
+    def _factor_follows(self) -> bool:
+        return bool(re.match(r"[^\W\d]|\(", self._tokens[self._next][0]))
+
+    def _two_readings(self, start: int) -> NoReturn:
+        """A factor with no sign follows a divisor or an exponent, which begins at `start`."""
+        text, middle = self._text, self._place
+        self._signed()
+        before, first, second = (
+            text[:start],
+            text[start:middle].strip(),
+            text[middle : self._place].strip(),
+        )
+        after = text[self._place :]
+        readings = f"{before}({first}*{second}){after}", f"{before}{first}*{second}{after}"
+        raise ValueError(
+            f"the formula has two readings: write {readings[0]:.200} or {readings[1]:.200}"
+        )
 
     def _signed(self) -> Formula:
         self._depth += 1
@@ -146,10 +202,15 @@ class _Parser:
         if not re.match(r"[^\W\d]", token):
             self._fail("a number, a name or '('")
         self._next += 1
+        if token == "e" and token not in self._names and self._take("^", "**"):
+            start, exponent = self._place, self._signed()
+            if self._factor_follows and self._text[start] != "(":
+                self._two_readings(start)
+            return exponent.exp()
         called = self._tokens[self._next][0] == "("
         if called and token in _FUNCTIONS:
             return getattr(self._atom(), token)()
-        if called and token not in self._names:
+        if called and token not in (*self._names, *RESERVED) and not token.endswith(("s", "z")):
             known = ", ".join(_FUNCTIONS)
             raise ValueError(f"the model has an unknown function {token!r:.60}: there are {known}")
         return _named(token, self._tape, self._names)
@@ -173,3 +234,8 @@ def _from_sympy(expression: Any, tape: Tape, names: Collection[str], depth: int)
     if kind in _FUNCTIONS:
         return getattr(parts[0], kind)()
     return reduce({"Add": operator.add, "Mul": operator.mul, "Pow": _power}[kind], parts)
+
+
+def words(text: str) -> list[str]:
+    """The names in a formula."""
+    return [token for token in _TOKEN.findall(_plain(text)) if re.match(r"[^\W\d]", token)]

@@ -45,8 +45,7 @@ class _Ratio:
 
     def expanded(self, factors: Factors, gain: Formula | float = 1) -> Polynomial:
         tape = self.gain.tape
-        degree = sum((len(factor) - 1) * count for factor, count in factors.items())
-        checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the model")
+        _check_degree(factors)
         polynomials = ([Formula(tape, i) for i in factor] for factor in factors.elements())
         return [gain * x for x in reduce(_convolve, polynomials, [tape.formula(1)])]
 
@@ -60,6 +59,9 @@ class _Ratio:
         return _Ratio(self.gain / other.gain, top, bottom, self.delay - other.delay)
 
     def __pow__(self, exponent: int) -> _Ratio:
+        for factors in (self.top, self.bottom):
+            _check_degree(factors, abs(exponent))
+
         top, bottom = (
             Counter({factor: count * abs(exponent) for factor, count in factors.items()})
             for factors in ((self.top, self.bottom) if exponent > 0 else (self.bottom, self.top))
@@ -80,6 +82,11 @@ class _Ratio:
         zero = self.gain.tape.formula(0)
         total = [a + b if sign > 0 else a - b for a, b in zip_longest(x, y, fillvalue=zero)]
         return _Ratio.of(total, bottom, self.delay)
+
+
+def _check_degree(factors: Factors, power: int = 1) -> None:
+    degree = power * sum((len(factor) - 1) * count for factor, count in factors.items())
+    checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the model")
 
 
 def _with_common_factor(x: _Ratio, y: _Ratio) -> tuple[_Ratio, _Ratio]:

@@ -98,7 +98,7 @@ StepBounds = tuple[StepBound, ...]
 def stated(bound: StepBound) -> dict[str, float | str]:
     """What differs from the defaults, by name."""
     values = ((own, getattr(bound, own.name)) for own in fields(bound))
-    return {own.name: value for own, value in values if not np.array_equal(value, own.default)}
+    return {own.name: value for own, value in values if np.any(value != own.default)}
 
 
 def as_step_bounds(bounds: Iterable[StepBound] | StepBound) -> StepBounds:

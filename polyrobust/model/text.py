@@ -1,5 +1,6 @@
 """How numbers, poles and polynomials are printed."""
 
+import html
 from collections.abc import Iterable, Mapping
 
 from polyrobust.checks import Array
@@ -41,3 +42,19 @@ def vertices(count: int) -> str:
 
 def assignments(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+
+
+def html_table(title: str, rows: Iterable[Iterable[object]], head: Iterable[str] = ()) -> str:
+    """For a notebook. Every cell is shown as text, and none as markup or mathematics."""
+
+    def shown(value: object) -> str:
+        return html.escape(str(value)).replace("$", "<span>$</span>").replace("\n", "<br>")
+
+    def row(cells: Iterable[object], tag: str) -> str:
+        return "".join(f'<{tag} style="text-align:left">{shown(cell)}</{tag}>' for cell in cells)
+
+    body = "".join(
+        f"<tr>{own}</tr>" for own in (row(head, "th"), *(row(r, "td") for r in rows)) if own
+    )
+    table = f"<b>{shown(title)}</b><table>{body}</table>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'

@@ -6,7 +6,6 @@ floats, it stays opaque. A trace is believed only if it agrees with the function
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from itertools import combinations
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust.checks import Array
+from polyrobust.errors import muted
 from polyrobust.model import domain
 from polyrobust.model.box import Ranges, spread_over, thinned
 from polyrobust.model.formula import Formula, Formulas, Tape, replayed
@@ -48,8 +48,7 @@ def traced(
     )
     points = np.vstack([limits.T, thinned(spread_over(limits), _CHECKED_POINTS), inside])
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with muted():
             formulas = Formulas.of(tape, trace())
             if not _zeros_change_nothing(tape, trace, ranges) or tape.branched:
                 return None

@@ -69,7 +69,7 @@ class StateFeedbackLoop(StateSpaceLoop):
             given.uncertainty.first_members() if C is not None and given.integrated is None else []
         )
         others = any(
-            len(M) > 2 and (M[3].any() or not np.array_equal(M[2], C))
+            len(M) > 2 and (M[3].any() or not np.array_equal(M[2], np.asarray(C)))
             for M in (G.matrices for G in members)
         )
         return cls(plant.uncertainty, plant.dt, law, others, certified=certified)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +12,14 @@ from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.algebra.exact import from_roots, transfer
 from polyrobust.checks import Array
 from polyrobust.design.placement import stable_poles
+from polyrobust.errors import muted
 from statespace_bridge.design.result import require_reachable, verified_gain
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.system import Systems, as_system
 from statespace_bridge.regions.specs import stable_region
 
+_PLACED = 1e-4
 _MISS = 0.01  # of a pole's distance from z = 1, or from s = 0; more than this gets a note
 
 
@@ -69,12 +71,15 @@ def _placed(A: Array, B: Array, poles: Array) -> Array:
     from scipy.signal import place_poles
 
     n, m = B.shape
-    if m and (np.abs(poles[:, None] - poles) < 1e-9).sum(axis=1).max() <= m:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the poles are placed, if not most robustly
-            return place_poles(A, B, poles).gain_matrix
-    # SciPy takes no pole more often than there are inputs. Almost any feedback lets one mix of the
-    # inputs reach every state, and with one input the polynomial is linear in the gain.
+    repeats = (np.abs(poles[:, None] - poles) < 1e-9).sum(axis=1).max()
+    if repeats <= m:
+        with muted(), suppress(*[ValueError] * int(repeats > 1)):  # placed, if not most robustly
+            gain = place_poles(A, B, poles).gain_matrix
+            gaps = np.abs(np.linalg.eigvals(A - B @ gain)[:, None] - poles) / np.abs(poles)
+            if repeats == 1 or max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < _PLACED:
+                return gain
+    # SciPy builds no Jordan block, which a repeated pole may need. Almost any feedback lets one mix
+    # of the inputs reach every state, and with one input the polynomial is linear in the gain.
     random = np.random.default_rng(0)
     first = random.normal(size=(m, n)) if m > 1 else np.zeros((m, n))
     mix = random.normal(size=(m, 1))

@@ -280,7 +280,7 @@ def closed_channel(
     """
     A, B, C, D = plant
     n, (m, p), inputs = A.shape[-1], law.D.shape, D.shape[-1]
-    states, width = n + law.order, {"load": m, "w": inputs - m}.get(source, p)
+    states, width = n + law.order, int({"load": m, "w": inputs - m}.get(source) or p)
     x, own, step = np.split(np.eye(states + width), [n, states])
     r = step if source in ("reference", "r") else np.zeros((p, states + width))
     w, drives = r * (source == "reference"), np.eye(inputs)[:, -m:]

@@ -228,6 +228,8 @@ def transfer_matrix(model: Any, ranges: Ranges, dt: float | None) -> TransferMat
         for entry in given.values()
     ):
         return None
+    size = max(len(rows), *map(len, rows), 0)
+    checks.within_limit(size, checks.MAX_STATES, "the number of inputs or outputs")
     tape = Tape()
     formulas = {
         place: parser.read(entry, tape, [*ranges, "s", "z"]) for place, entry in given.items()
@@ -283,7 +285,11 @@ def realised(system: Any, minimal: bool) -> System:
 
     The vertices of a hull must have the same states, so they cannot be `minimal`.
     """
-    (p, m), dt = (system.noutputs, system.ninputs), systems.read(system[0, 0])[1] or 0
+    p, m = system.noutputs, system.ninputs
+    checks.within_limit(max(p, m), checks.MAX_STATES, "the number of inputs or outputs")
+    dynamic = max(np.ndindex(p, m), key=lambda at: len(system.den[at[0]][at[1]]))
+    dt = systems.read(system[dynamic])[1] or 0
+
     entries = {(i, j): Transfer.of(system.num[i][j], system.den[i][j]) for i, j in np.ndindex(p, m)}
     if not any(G.num.any() and len(G.den) > 1 for G in entries.values()):
         raise ValueError("the transfer matrix is a constant, so it has no state")

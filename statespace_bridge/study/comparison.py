@@ -13,6 +13,7 @@ import numpy as np
 
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
+from polyrobust.model import text
 from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.simulation import Scenario
 from statespace_bridge.export.storage import controller_record, save
@@ -114,6 +115,11 @@ class Comparison:
         reasons = [f"{row.name}: {row.reason}" for row in self.rows if row.status != "holds"]
         records = [row.record() for row in self.rows]
         return tables.terminal(self._title, records, COLUMNS, [*self._legend, "", *reasons])
+
+    def _repr_html_(self) -> str:
+        keys = (*COLUMNS, "reason")
+        cells = ([tables.cell(row.record(), key) for key in keys] for row in self.rows)
+        return text.html_table(self._title, cells, map(tables.heading, keys))
 
     @property
     def _records(self) -> list[dict[str, Any]]:

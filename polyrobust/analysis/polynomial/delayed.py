@@ -6,7 +6,7 @@ whole range of delays is one piece, in which the number of samples is one more s
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -174,7 +174,7 @@ class DelayedLoop(PolynomialLoop):
         self,
         box: Box[Any],
         states: int,
-        parts: list[tuple[Array, Any, Array | None]],
+        parts: Sequence[tuple[Array, Any, Array | None]],
         target: Target,
         peaks: SensitivityBounds,
         any_fails: AnyFails,

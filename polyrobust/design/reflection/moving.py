@@ -94,7 +94,7 @@ def search(
 
 
 def _centred(
-    here: Iterate, warp: float | None, steps: int, effort: Cost | None = None, weight: float = 1
+    here: Iterate, warp: Warp, steps: int, effort: Cost | None = None, weight: float = 1
 ) -> Iterate:
     for _ in range(steps):
         if clock.expired() or not (moved := _step(here, warp, effort, weight)):

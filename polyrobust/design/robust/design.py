@@ -20,6 +20,7 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial.loop import LONG_DELAY
 from polyrobust.analysis.requirements import Poles
 from polyrobust.analysis.target import PoleBounds, pole_scores
+from polyrobust.checks import Array
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.policy import (
@@ -201,7 +202,7 @@ def robust_design(
 
 def _is_stable(design: Design[Controller], task: Task, demands: Demands) -> bool:
     """As far as that is demanded."""
-    free = polydiv(design.controller.p, task.factors.p)[0]
+    free: Array = polydiv(design.controller.p, task.factors.p)[0]
     return not demands.stable_controller or is_schur_exact(Exact.of(free))
 
 

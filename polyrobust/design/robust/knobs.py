@@ -56,7 +56,7 @@ def coefficient_knobs(
     taps = max(free[1] + len(factors.q) - len(model) + 1, 1) * shaped
     parts = (law.p, factors.p, free[0] + 1), (law.q, factors.q, free[1] + 1)
     p, q, r = (
-        np.pad(polydiv(c, fixed)[0], (0, length))[:length]
+        _quotient(c, fixed, length)
         for c, fixed, length in (*parts, (polysub(law.t, law.q), model, taps))
     )
 
@@ -75,3 +75,7 @@ def coefficient_knobs(
     return Knobs(
         controller, np.r_[p[1:], q, r], sizes, own_poles=lambda x: np.roots(np.r_[1, x[: free[0]]])
     )
+
+
+def _quotient(c: Array, factor: Array, length: int) -> Array:
+    return np.pad(polydiv(c, factor)[0], (0, length))[:length]

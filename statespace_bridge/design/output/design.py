@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -40,6 +39,7 @@ from polyrobust.design.result import timed, verified
 from polyrobust.design.robust.aim import MAX_NOISE_GAIN
 from polyrobust.design.tuned import at_a_useful_speed, in_the_way, steps_for, tuned_design
 from polyrobust.design.tuning import Demands, Knobs
+from polyrobust.errors import muted
 from polyrobust.model.spec import as_sensitivity_bounds, in_units
 from statespace_bridge.analysis.feedback import OutputFeedbackLoop, single_loop, without_copies
 from statespace_bridge.analysis.target import target_of
@@ -295,15 +295,14 @@ def _first_members(plant: PolytopicSystem) -> list[System]:
 
 
 def _open_loops(members: list[System], shape: GainShape) -> list[Interconnection]:
-    sizes = *shape.pattern.shape, len(shape.sources)
-    return [Interconnection.around(G.matrices, *sizes, shape.dt) for G in members]
+    (m, p), order = shape.pattern.shape, len(shape.sources)
+    return [Interconnection.around(G.matrices, m, p, order, shape.dt) for G in members]
 
 
 @contextmanager
 def _quietly() -> Iterator[None]:
     """A step may overflow, and is refused like any bad step."""
-    with np.errstate(all="ignore"), warnings.catch_warnings(), single_threaded():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"), muted(), single_threaded():
         yield
 
 

@@ -32,12 +32,13 @@ def central_controllers(plant: Vertex, m: int, p: int, dt: float) -> list[Vertex
         with suppress(ValueError, FloatingPointError):  # no solution at this level
             law = _central(continuous, m, p, level, small)
             law = _bilinear(law, 1) if dt else law
-            loop = Interconnection.of(plant, OutputFeedback(*law, dt))
+            loop = Interconnection.of(plant, OutputFeedback(law[0], law[1], law[2], law[3], dt))
             if loop.stable and (norm := peak(loop, None)[0]) < level * _ABOVE:
                 return norm, law
         return None
 
-    found = []
+    found = list[tuple[float, Vertex]]()
+
     for small in _REGULARISED:
         low, high = _LEVELS
         for _ in range(_BISECTIONS):

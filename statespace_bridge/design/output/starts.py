@@ -74,7 +74,7 @@ def starting_points(problem: OutputProblem, open_loop: Interconnection) -> Itera
             np.vstack([Cz, C])[:, :n],
             np.block([[Dzw, Dzu], [Dyw, D]]),
         )
-        for law in central_controllers(whole, *structure.pattern.shape, open_loop.dt):
+        for law in central_controllers(whole, B.shape[1], len(C), open_loop.dt):
             yield first._replace(unknowns=_in_last_states(problem, law, first.unknowns))
 
     yield first

@@ -203,14 +203,21 @@ def _parameters(section: PlantSection) -> dict[str, Any]:
 
 
 def _formula(model: str, section: PlantSection, dt: float | None) -> StudyPlant:
-    family = PlantFamily.from_parameters(
-        model, _parameters(section), dt=dt, delay=section.delay or 0
-    )
-    return _of_formula(family)
+    delay = section.delay or 0
+    if (
+        section.parameters
+        or set(parser.words(model)) - {"s", "z", *parser.RESERVED}
+        or "," in model
+    ):
+        return _of_formula(
+            PlantFamily.from_parameters(model, _parameters(section), dt=dt, delay=delay)
+        )
+    return _of_formula(PlantFamily.from_parameters(model, {}, dt=dt, delay=delay))
 
 
 def _of_formula(family: PlantFamily) -> StudyPlant:
-    box = family.box
+    if (box := family.box) is None:
+        return StudyPlant(family)
     assert isinstance(box, Box) and isinstance(box.model, TransferModel)
     if not box.model.continuous:
         return StudyPlant(family)

@@ -6,9 +6,7 @@ told from all its variables and their shapes. Where two readings remain, the fil
 
 from __future__ import annotations
 
-import io
-import math
-from contextlib import suppress
+import warnings
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,14 +15,13 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.checks import Array
-from polyrobust.export import files
+from polyrobust.export import matlab
 from statespace_bridge.study.definition.schema import Model
 
 _PAIRS = (("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den"), ("NUM", "DEN"))
 _PERIODS = ("Ts", "ts", "TS", "dt")
 _DELAYS = ("InputDelay", "OutputDelay", "IODelay", "ioDelay")
 _NAMES = [*chain(*_PAIRS), *"CDEcde", *_PERIODS, *_DELAYS]
-_MAX_ENTRIES = 20_000_000
 
 Variables = dict[str, Any]
 
@@ -75,7 +72,9 @@ def read(path: Path) -> tuple[list[Model] | TransferRows, float | None]:
     if len(pairs) != 1:
         raise ValueError(
             f"{path} must hold one of A and B, num and den, or b and a, as numeric arrays "
-            f"(ssdata and tfdata give them), but holds {', '.join(names) or 'nothing'}"
+            f"(ssdata and tfdata give them), but holds {', '.join(names) or 'nothing'}. "
+            "For an ss or tf object, in MATLAB: [A, B, C, D, Ts] = ssdata(sys); "
+            "save('plant.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
         )
     top = found[pairs[0][0]]
     if len(pairs[0][0]) > 1 and top.dtype == object and top.ndim == 2 and min(top.shape) > 1:
@@ -102,29 +101,19 @@ def read(path: Path) -> tuple[list[Model] | TransferRows, float | None]:
 
 
 def _load(path: Path) -> tuple[Variables, list[str]]:
-    """The variables that may describe a plant, and the names of all."""
-    from scipy.io.matlab import loadmat, matfile_version, varmats_from_mat, whosmat
-
-    data, found, names = io.BytesIO(files.read_bytes(path)), {}, []
-    try:
-        version = matfile_version(data)[0]
-        if version == 2:
-            raise NotImplementedError
-        # One variable at a time, because SciPy cannot even list a file that holds an object.
-        parts = [part for _, part in varmats_from_mat(data)] if version else [data]
-        for part in parts:
-            with suppress(TypeError):
-                for name, shape, _ in whosmat(part):
-                    names.append(name)
-                    if name in _NAMES and math.prod(shape) <= _MAX_ENTRIES:
-                        found[name] = loadmat(part, variable_names=[name])[name]
-    except NotImplementedError:
-        raise ValueError(f"{path} is in MATLAB's 7.3 format: save it with -v7") from None
-    except Exception as error:  # SciPy's reader raises many kinds on a damaged file
-        raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
-    for name in set(names).intersection(_NAMES).difference(found):
-        raise ValueError(f"{name} in {path} has more entries than the limit of {_MAX_ENTRIES:,}")
-    return {name: _dense(value) for name, value in found.items()}, names
+    """The variables that may describe a plant, which may be a struct's, and the names of all."""
+    everything, groups = matlab.variables(path, _NAMES), dict[str, Variables]()
+    for name, value in everything.items():
+        owner, _, own = name.rpartition(".")
+        if own in _NAMES:
+            groups.setdefault(owner, {})[own] = value
+    plants = [k for k, own in groups.items() if any(set(pair) <= set(own) for pair in _PAIRS)]
+    if len(plants) > 1 and "" not in plants:
+        raise ValueError(
+            f"{path} has several plants. In MATLAB: save('plant.mat', '-struct', '{plants[0]:.60}')"
+        )
+    found = groups.get("" if "" in plants or not plants else plants[0], {})
+    return {k: v for k, v in groups.get("", {}).items() if k in _PERIODS} | found, list(everything)
 
 
 def _dense(value: Any) -> Array:
@@ -156,7 +145,20 @@ def _others(found: Variables, first: str) -> dict[str, str]:
     """The names of c, d and e: in the case of `first` if there is a choice, and if not empty."""
     cases = (str.upper, str.lower) if first.isupper() else (str.lower, str.upper)
     present = ((key, case(key)) for key in "cde" for case in cases[::-1])
-    return {key: name for key, name in present if name in found and found[name].size}
+    chosen = {key: name for key, name in present if name in found and found[name].size}
+    for key, name in list(chosen.items()):
+        is_number = found[name].size == 1 and found[name].dtype != object
+        if (
+            is_number
+            and name.isupper() != first.isupper()
+            and (key != "c" or found[first].size > 1)
+        ):
+            del chosen[key]  # a workspace also holds a damping d, or a modulus E
+            if found[name].item():
+                warnings.warn(
+                    f"{name} is left out, since it is not in the case of {first}", stacklevel=2
+                )
+    return chosen
 
 
 def _holds_matrices(found: Variables, first: str, second: str) -> bool:

@@ -17,6 +17,7 @@ Parsed = TypeVar("Parsed", bound=schema.Section)
 
 _COMMA = "write a decimal point, not a decimal comma"
 _HABITS = (  # from MATLAB and from spreadsheets, in a line that is not TOML
+    (r"^\s*[\w.-]*[^\x00-\x7f][\w.-]*\s*=", "put a name that is not plain ASCII in quotes"),
     (r"%", "start a comment with #, not with a percent sign"),
     (r";\s*$", "leave out the semicolon at the end"),
     (r";", "write a matrix as a list of rows, [[0, 1], [-2, -3]], with no semicolon"),

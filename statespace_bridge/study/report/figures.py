@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, get_args
 
@@ -15,6 +14,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from polyrobust import Design, PoleSpec, drawing
 from polyrobust import plots as core
+from polyrobust.errors import muted
 from polyrobust.model.box import Box, Mixtures
 from polyrobust.model.spec import pole_bounds
 from statespace_bridge import plots
@@ -32,8 +32,7 @@ _MAX_SIDES = 8  # of a box, that are drawn
 
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
+    with muted("Glyph .* missing"):  # a name in a script the font lacks
         figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 
 from polyrobust import Controller
+from polyrobust.errors import muted
 from statespace_bridge.study.definition.study import Study
 from statespace_bridge.study.rows import Row
 
@@ -13,9 +13,10 @@ from statespace_bridge.study.rows import Row
 def gains(row: Row) -> list[str]:
     """Empty unless it is a PID that meets the spec."""
     law = row.design.controller if row.design and row.status == "holds" else None
-    with suppress(ValueError, UserWarning), warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)  # where no weights give its t
-        return str(law.to_pid()).splitlines() if isinstance(law, Controller) else []
+    if not isinstance(law, Controller) or len(law.t) > len(law.q):
+        return []
+    with suppress(ValueError), muted():
+        return str(law.to_pid()).splitlines()
     return []
 
 
