@@ -5,10 +5,17 @@ import tempfile
 import polyrobust
 
 project, release = "polyrobust", polyrobust.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc", "matplotlib.sphinxext.plot_directive"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "numpydoc",
+    "sphinx-mathjax-offline",
+    "matplotlib.sphinxext.plot_directive",
+]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role = "literal"
-autodoc_default_options = {"members": True, "undoc-members": False}
+autodoc_default_options = {"members": True}
+toc_object_entries_show_parents = "hide"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 plot_include_source, plot_formats, plot_html_show_formats = True, ["png"], False

@@ -36,7 +36,8 @@ _RUNS, _ITERATIONS, _GAIN = 12, 25, 2e-3  # a run that gains less than this shar
 _UNIT, _REACH = 0.15, 4  # the relative change in the responses, and how many a run may take
 _DIFFERENCE = 1e-6  # of a unit
 _FREQUENCIES, _BANDS, _SPANS = 240, 8, 14  # each band, and each span of time, is one constraint
-_TRACKING = 0.03  # the weight of a reference's IAE beside a load's, so that t is not left open
+# Beside a load's IAE: the weights of a reference's IAE and peak input, so that t is not left open.
+_TRACKING, _KICK = 0.03, 0.005
 _LONGEST = 40_000  # samples
 _FAR = 30.0  # stands for a figure that has overflowed
 
@@ -299,9 +300,9 @@ class _Run:
             case "iae":
                 costs = np.log(np.abs(steps["load"].y).sum(axis=(1, 2, 3)))
                 if "reference" in steps:
-                    y = steps["reference"].y
+                    y, u = steps["reference"]
                     errors = np.abs(y - np.eye(*y.shape[1:3])[..., None]).sum(axis=(1, 2, 3))
-                    costs += _TRACKING * np.log(errors.max())
+                    costs += _TRACKING * np.log(errors.max()) + _KICK * np.log(np.abs(u).max())
                 return _joined([costs])
             case "hinf":
                 return _joined([self._ratios(loop, goal) for goal in self.demands.goals])
