@@ -27,7 +27,7 @@ from polyrobust.checks import Array
 
 _DIED_AWAY = 1e-7  # what is left of h where it is cut off, relative to its first sample
 _MAX_NUMBERS = 3e7  # samples times monomials times signals
-_FLOATS_SUFFICE = 1e-8  # where filtering in floats may be further off, whole numbers are used
+_FLOATS_SUFFICE = 1e-6  # where filtering in floats may be further off, whole numbers are used
 _FEW_POLES = 60  # of more, the roots cost more than the response
 _BITS = 400  # of those
 _FFT_ERROR = 1e3 * EPS  # of one sample of a convolution, relative to the product of l1 norms

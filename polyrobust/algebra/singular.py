@@ -22,6 +22,7 @@ from polyrobust.checks import Array
 
 _DEGREE = 2
 _MAX_BY_CORNERS = 6  # parameters; of more, norms bound the linear terms too
+_HUGE = 1e12  # an entry of E that leaves no hope
 _AT_ONCE = 200_000  # patches times states squared
 _LINEAR_DOUBT = 0.02  # the weight of the exact, linear terms among a cell's causes of doubt
 
@@ -64,7 +65,11 @@ class _Cell:
         self.monomials = Monomials.of(monomials.sides, min(monomials.degree, _DEGREE))
         self.n, count = states, len(self.monomials.orders)
         self.terms = np.nan_to_num(coefficients[:count])
-        self.rest = errors.sum(axis=0) + np.abs(coefficients[count:]).sum(axis=0)
+        self.rest = (
+            errors.sum(axis=0)
+            + 0 * coefficients[:count].sum(axis=0)
+            + np.abs(coefficients[count:]).sum(axis=0)
+        )
         self.rest += 8 * (states + count) * EPS * np.abs(self.terms).sum(axis=0)
         self.shares = self.monomials.exponents / np.maximum(self.monomials.orders, 1)[:, None]
         beyond = np.abs(coefficients[count:]).sum(axis=(1, 2)) @ monomials.exponents[count:]
@@ -140,7 +145,7 @@ def _norm(M: Array) -> Array:
 def _fixed_point(E: Array, drive: Array) -> Array:
     """A positive w with ``E w + drive < w``, which shows that E contracts. NaN if there is none."""
     drive = drive + 1e-12 * drive.max(axis=1, keepdims=True) + 1e-200
-    system = np.nan_to_num(np.eye(E.shape[-1]) - E, posinf=-1, neginf=-1)
+    system = np.eye(E.shape[-1]) - np.where((E < _HUGE).all(axis=(1, 2), keepdims=True), E, 0)
     w = np.linalg.solve(system, 1.001 * drive)
     holds = ((w > 0) & ((E @ w + drive) * (1 + 1e-12) < w)).all(axis=(1, 2))
     return np.where(holds[:, None, None], w, np.nan)
