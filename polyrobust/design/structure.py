@@ -18,6 +18,8 @@ from polyrobust.algebra.integrators import (
 )
 from polyrobust.algebra.polynomials import Polynomials, roots
 from polyrobust.algebra.sylvester import columns, common_roots, degrees
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.responses import settled_steps
 from polyrobust.checks import Array
 from polyrobust.errors import DesignError
 from polyrobust.model import text
@@ -29,6 +31,7 @@ from polyrobust.model.spec import PoleSpec
 
 _CANCELS = 0.3  # a zero this near to a pole, as a share of its distance from z = 1, cancels it
 _SLOWER = 2  # a cancelled pole matters if it is so many times slower than all others
+_LITTLE_OVERSHOOT = 0.03
 _AT_ORIGIN = 1e-9  # a mode this fast is over within a sample, and not worth a note
 
 
@@ -163,13 +166,28 @@ def _cancelled_modes(plant: Plant, q: Array, p: Array) -> Array:
 def feedforward(plant: Plant, q: Array, p: Array, ramp: bool = False) -> Array:
     """The shortest t with which the loop tracks a step, and whatever its internal model can.
 
-    The error is ``(a p + b (q - t)) / c`` times the reference. So on every plant it has no mode
-    of ``a p`` at which t equals q, and t is the remainder of q by those modes. They include
-    any slow pole that q cancels, which the reference then does not excite. For a `ramp`, they
-    include the plant's integrators.
+    For a `ramp`, that model includes the plant's integrators. t also keeps the zeros with which q
+    cancels slow poles, so that the reference does not excite those, unless the step then
+    overshoots.
     """
-    integrators = np.ones(count_integrators(plant.a) * ramp)
-    modes = np.concatenate([internal_model(p), integrators, _cancelled_modes(plant, q, p)])
+    modes = np.append(internal_model(p), np.ones(count_integrators(plant.a) * ramp))
+    plain, cancelled = _matching(plant, q, p, modes), _cancelled_modes(plant, q, p)
+    if not len(cancelled) or len(modes) > 1:
+        return plain
+    quicker = _matching(plant, q, p, np.append(modes, cancelled))
+    loop = Loop.of(plant, Controller(q, p, plant.dt, t=quicker))
+    if not loop.stable.all():
+        return plain
+    y, final = settled_steps(loop, "reference").y, loop.final_values("reference").y.item()
+    return quicker if np.abs(y).max() < (1 + _LITTLE_OVERSHOOT) * abs(final) else plain
+
+
+def _matching(plant: Plant, q: Array, p: Array, modes: Array) -> Array:
+    """The shortest t of unit static gain that equals q at these modes.
+
+    The error is ``(a p + b (q - t)) / c`` times the reference. So on every plant it has no mode
+    of ``a p`` at which t equals q, and t is the remainder of q by those modes.
+    """
     gain = reference_gain(plant, q, p)
     if len(modes) == 0 or np.array_equal(modes, [1]):
         return np.array([gain])

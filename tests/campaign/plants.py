@@ -13,7 +13,7 @@ import statespace_bridge as ssb
 from campaign import oracle
 from campaign.oracle import FLOATS, FUNCTIONS
 
-MOST_DELAY = 3  # samples
+MOST_DELAY, LONG_DELAYS = 3, (16, 22)  # samples
 SHAPES = ("{}", "1/{}", "{}^2", "sqrt({})", "exp(1 - {})", "(1 + 0.2*sin(9*{}))", "(2 - cos({}))")
 _compiled = cache(lambda text: compile(text.replace("^", "**"), "formula", "eval"))
 
@@ -73,6 +73,7 @@ class Draw:
         self.unit = self.size(1e-7, 1e5) if self.chance(0.7) else 1.0
         self.dt = self.unit * (self.size(3e-4, 0.03) if self.chance(0.25) else self.size(0.03, 0.8))
         self.most_parameters, self.spread = self.pick(1, 1, 1, 2, 2, 3), self.size(0.01, 0.5)
+        self.is_slow = seed % 20 == 19  # whether its dead time is long
         self.pocket = None  # where in the range of p0 a narrow bump lies, as a share of it
 
     def chance(self, probability):
@@ -134,6 +135,8 @@ class Draw:
         return Transfer(num, den, variable)
 
     def delay(self):
+        if self.is_slow:
+            return self.dt * self.size(*LONG_DELAYS)
         return self.dt * self.pick(0, 0, 0, 1, 2, self.size(0.1, MOST_DELAY))
 
     def sampled(self, num, den, variable, delay, maths):
