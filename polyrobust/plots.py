@@ -15,6 +15,7 @@ from polyrobust.analysis import responses
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
 from polyrobust.analysis.summary import some_members
+from polyrobust.checks import Array
 from polyrobust.design.pid import DPartition
 from polyrobust.design.result import Design
 from polyrobust.identification.fitting import Fit
@@ -160,14 +161,21 @@ def poles(
     With `zoom`, only the neighbourhood of z = 1.
     """
     loop, target = Loop.of(plants, controller).aimed_at(spec)
-    cloud, box = loop.listed.poles, loop.plants.box
+    cloud, box = _drawn_poles(loop.listed), loop.plants.box
     count = len(cloud)
     if box or count > 1:
         others = (
             box.members_at(box.points) if box else loop.plants.mixed(drawing.cloud_weights(count))
         )
-        cloud = drawing.joined_rows(cloud, loop.on(others).poles)
+        cloud = drawing.joined_rows(cloud, _drawn_poles(loop.on(others)))
     return drawing.poles_in(target, drawing.axes(ax), cloud, count, zoom, label)
+
+
+def _drawn_poles(loop: Loop) -> Array:
+    """Of a very long dead time, only those that outlast it."""
+    if loop.degree <= checks.MAX_DEGREE:
+        return loop.all_poles
+    return np.hstack([loop.poles, loop.poles.conj()])
 
 
 def step(

@@ -52,7 +52,7 @@ def shape_feedforward(
     ----------
     design : Design
     degree : int, optional
-        Of t. By default that of the closed loop.
+        Of t. By default that of the closed loop, or beyond 200, of p and q together.
     overshoot : float or None
         The most allowed, as a fraction. Under 0.01% counts as none.
     settling_time : float, optional
@@ -102,10 +102,8 @@ def shape_feedforward(
     )
     for _ in range(_WITNESSES):
         loop = Loop.of(members, Controller(law.q, law.p, law.dt, t=[gain]))
-        taps = (
-            checks.whole(loop.degree if degree is None else degree, "degree", 0, checks.MAX_DEGREE)
-            + 1
-        )
+        usual = loop.degree if loop.degree <= checks.MAX_DEGREE else sum(law.order)
+        taps = checks.whole(usual if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
         envelope = [edge for bound in (*asked, *kept) for edge in edges(bound)]
         if not (found := _shares(loop, len(vertices), envelope, _tracking(law, gain, taps))):
             break

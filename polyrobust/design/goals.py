@@ -11,6 +11,7 @@ from polyrobust.design.result import Design, Law, with_note
 from polyrobust.model.spec import SensitivityBounds, scaled
 
 _WIDENINGS = (3e-3, 1e-2, 3e-2, 0.1)  # the shares by which it exceeds the worst found, in turn
+_ROOM_ON_A_FAMILY = 1e-3  # the least of those that a proof on cells can use
 _TRIES = 20  # each widens it, or raises it to a worse plant
 
 
@@ -20,7 +21,8 @@ def with_goal_bound(
     """The scaled goals join the verdict. `worst` is the largest ratio to them that is known."""
     loop, sampled = Loop.of(design.plants, design.controller), None
     provable = design.verdict.proved
-    widenings = list(dict.fromkeys([closest] * (loop.plants.count == 1) + list(_WIDENINGS)))
+    first = closest if loop.plants.count == 1 else max(closest, _ROOM_ON_A_FAMILY)
+    widenings = list(dict.fromkeys([first, *_WIDENINGS]))
     for _ in range(_TRIES):
         bound = float(worst * (1 + widenings[0]))
         limits = (*design.sensitivity_bounds, *(scaled(goal, bound) for goal in goals))

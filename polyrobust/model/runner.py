@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from polyrobust.algebra.exact import EPS, Exact, from_roots
 from polyrobust.algebra.integrators import count_integrators
@@ -127,17 +128,19 @@ class Runner:
         self._u = np.clip(0.0, self._low, self._high)
         self.fault: Any = False
 
-    def demand(self, w: Any, y: Any) -> Any:
+    def demand(self, w: Array | float, y: Array | float) -> Any:
         """What `step` would return without limits. The controller does not advance."""
         return self._t[0] * w - self._q[0] * y + self._links[..., 0]
 
     @np.errstate(all="ignore")
-    def step(self, w: Any, y: Any) -> Any:
+    def step(self, w: ArrayLike, y: ArrayLike) -> Any:
         """Advance by one sample: the input for the reference `w` and the measurement `y`."""
         v = self.demand(np.asarray(w), np.asarray(y))
         u = np.minimum(np.maximum(v, self._low), self._high)
-        w, y, demand, excess = (np.asarray(x)[..., None] for x in (w, y, v, u - v))
-        inflow = np.where(self._t == self._q, self._q * (w - y), self._t * w - self._q * y)
+        wanted, seen, demand, excess = (np.asarray(x)[..., None] for x in (w, y, v, u - v))
+        inflow = np.where(
+            self._t == self._q, self._q * (wanted - seen), self._t * wanted - self._q * seen
+        )
         links = (inflow - self._p * demand + self._g * excess)[..., 1:]
         links[..., :-1] += self._links[..., 1:]
         links += self._is_sum * self._links

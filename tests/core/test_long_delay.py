@@ -92,3 +92,11 @@ def test_one_boiler_with_any_low_order_and_a_step_bound():
 def test_a_refusal_names_the_period_that_would_fit():
     with pytest.raises(ValueError, match=r"fits with dt=0\.0115"):
         pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=0.01)
+
+
+def test_the_hull_of_the_corners_and_every_pole_are_still_given():
+    plants = pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=1)
+    law = pr.PID(1, 0.01).sample(1)
+    assert pr.verify(plants, law, max_sensitivity=2).hull.proved
+    poles = pr.closed_loop_poles(plants, law)[-1]
+    assert np.poly(poles).real == pytest.approx(plain(plants[-1], law), abs=1e-8)

@@ -92,6 +92,12 @@ class DelayedLoop(PolynomialLoop):
         around = UNIT_CIRCLE.grid(slowest.ravel(), count // 2)
         return np.pi * np.unique(np.r_[np.geomspace(lowest, 1, count // 2), turning, around])
 
+    def filtered_steps(self, numerators: Exact, count: int) -> Array:
+        from scipy.signal import lfilter
+
+        pairs = zip(numerators.rounded(), self.exact.rounded())
+        return np.array([lfilter(top, c, np.ones(count)) for top, c in pairs])
+
     def steps(self, source: Source, count: int) -> Signals:
         short, delays = self._split
         law = self.q.rounded(), self.p.rounded(), self.t.rounded()
@@ -116,6 +122,8 @@ class DelayedLoop(PolynomialLoop):
         return loop, target
 
     def judge_poles(self, target: Target, allowance: Allowance | None) -> Verdict:
+        if self.plants.count > 1 and self.degree <= MAX_DEGREE:
+            return self.dense.judge_poles(target, allowance)
         excess, radius = target.excess(self.poles).max(axis=1), float(np.abs(self.poles).max())
         damping, worst = float(np.cos(target.damping_angle(self.poles).max())), int(excess.argmax())
         if excess[worst] > _TIE:
@@ -128,6 +136,8 @@ class DelayedLoop(PolynomialLoop):
         return Verdict(True, basis, radius, damping, None, outcome.proof or outcome.doubt)
 
     def judge_peak(self, bound: SensitivityBound, allowance: Allowance | None) -> Outcome:
+        if self.plants.count > 1 and self.degree <= MAX_DEGREE:
+            return self.dense.judge_peak(bound, allowance)
         found = super().judge_peak(bound, None)
         stability = PoleBounds(None, self.dt, (UNIT_CIRCLE,))
         return found if found.witness else self._proved_alone(stability, (bound,), allowance)

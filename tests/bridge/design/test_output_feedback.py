@@ -121,7 +121,7 @@ def test_verdicts_agree_with_python_control_on_mixtures(seed):
         verdict = ssb.verify(
             system, law, sensitivity_bounds=[pr.SensitivityBound("output", factor * peak)]
         )
-        assert (verdict.holds, verdict.proved) == (factor > 1, False)
+        assert (verdict.holds, verdict.proved) == (factor > 1, factor > 1)
 
 
 def test_a_pi_on_a_box_keeps_its_peak_and_reports_its_gains(pi):
@@ -132,7 +132,7 @@ def test_a_pi_on_a_box_keeps_its_peak_and_reports_its_gains(pi):
     loops = [G * pi.controller.to_control() for G in PAIR.to_control()]
     peak = max(1 / np.linalg.svd(np.eye(2) + L(z).transpose(2, 0, 1))[1].min() for L in loops)
     assert 1.48 < peak < 1.5
-    assert pi.verdict.holds and "the poles are proved" in pi.verdict.evidence
+    assert pi.verdict.proved
 
 
 def test_a_pattern_gives_separate_loops_in_any_units():

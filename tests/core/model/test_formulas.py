@@ -70,7 +70,7 @@ def test_a_factor_above_and_below_the_line_is_kept():
         ("k * L * sin(s) * T", "s inside sin"),
         ("k * L * s^0.5 / (T*s + 1)", "fractional power"),
         ("k * L * T / (s + z)", "both s and z"),
-        ("k L / (T*s + 1)", r"write \* for a product"),
+        ("k 2 L / (T*s + 1)", r"write \* for a product"),
         ("k * L / (T*s + 0,5)", "decimal comma"),
         ("k * L * T / s^1000", "exponent"),
         ("k * L * T / ((s + 1)^100)^100", "degree"),
