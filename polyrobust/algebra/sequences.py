@@ -29,7 +29,8 @@ _DIED_AWAY = 1e-7  # what is left of h where it is cut off, relative to its firs
 _MAX_NUMBERS = 3e7  # samples times monomials times signals
 _FLOATS_SUFFICE = 1e-6  # where filtering in floats may be further off, whole numbers are used
 _FEW_POLES = 60  # of more, the roots cost more than the response
-_BITS = 400  # of those
+_FEW_TAPS = 14  # of more, the binomials in those differences grow too large
+_BITS = 200  # of those
 _FFT_ERROR = 1e3 * EPS  # of one sample of a convolution, relative to the product of l1 norms
 
 
@@ -123,7 +124,17 @@ def _filtered(basis: Exact, centre: Array, sizes: Array, most: float) -> tuple[A
     if rounding[0] < _FLOATS_SUFFICE:
         rows = [np.convolve(row, h) for row in floats.reshape(-1, taps)]
         return np.reshape(rows, (*floats.shape[:-1], -1)), rounding
-    return (_impulse(c, count) * basis).rounded(), 0 * rounding
+    exact = _impulse(c, count)
+    if taps > _FEW_TAPS:
+        return (exact * basis).rounded(), 0 * rounding
+    # In powers of z^-1 - 1 nothing cancels, so only the differences of h need to be exact.
+    powers, differences = basis[..., ::-1].about_one().rounded()[..., ::-1], []
+    sequence = exact.padded(count + taps).numerators
+    for _ in range(taps):
+        differences.append(sequence.astype(float) / float(exact.denominator))
+        sequence = np.concatenate([-sequence[:1], sequence[:-1] - sequence[1:]])
+    norms = np.abs(differences).sum(axis=1)
+    return powers @ np.array(differences), (taps + 4) * EPS * np.abs(powers) @ norms @ sizes
 
 
 def _length(c: Exact, most: float) -> int:

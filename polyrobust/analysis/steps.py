@@ -23,7 +23,7 @@ from polyrobust.model.steps import RISEN, Edge, StepBound, edges
 _SETTLED = 1e-4  # of a response's peak
 _TIE = 1e-7  # an excess under this share of a limit may be rounding
 _HOPELESS = 1e-4  # a response that is known to this share, and is still in doubt, stays so
-_WORK = 4e8  # the budget of a proof, in cells x (monomials x samples x signals + the overhead)
+_WORK = 2e8  # the budget of a proof, in cells x (monomials x samples x signals + the overhead)
 _OVERHEAD = 5e4
 _NEVER = np.iinfo(int).max  # the sample at which a signal that stays at zero first moves
 

@@ -38,6 +38,7 @@ _DIFFERENCE = 1e-6  # of a unit
 _FREQUENCIES, _BANDS, _SPANS = 240, 8, 14  # each band, and each span of time, is one constraint
 # Beside a load's IAE: the weights of a reference's IAE and peak input, so that t is not left open.
 _TRACKING, _KICK = 0.03, 0.005
+_AT_LIMIT = 1e-9  # of its size: an unknown this near to its lower limit is there
 _LONGEST = 40_000  # samples
 _FAR = 30.0  # stands for a figure that has overflowed
 
@@ -112,9 +113,10 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
         settled = demands.settling_by(max(math.ceil(math.exp(cost) - 1e-3), 1) * run.loop.time_step)
         run = _improved(replace(run, demands=replace(settled, objective="")), least=-_ROOM)
     excess = run.excess if math.isfinite(cost) else max(run.excess, 1)
-    return Tuned(
-        np.clip(run.x, knobs.low, knobs.high), run.demands, max(excess - _ACCEPTED, 0), cost
+    x = np.where(
+        run.x < knobs.low + _AT_LIMIT * knobs.sizes, knobs.low, np.minimum(run.x, knobs.high)
     )
+    return Tuned(x, run.demands, max(excess - _ACCEPTED, 0), cost)
 
 
 def _untimed(bound: StepBound) -> StepBound:
