@@ -37,8 +37,7 @@ def crossing_margins(response: Response, omega: Array, signed: bool = False) -> 
     The delay is the least that brings a crossing to -1: by adding it, or if `signed`, either way.
     """
     gain = response(omega)
-    unit = zero_crossings(lambda w: np.log(np.abs(response(w))), omega, np.log(np.abs(gain)))
-    lag = np.angle(-response(unit))
+    unit, lag = _unit_crossings(response, omega, gain)
     size = critical_gains(response, omega, gain)
     return Crossings(
         gain_up=_least(np.where(size < 1, 1 / size, np.nan)),
@@ -48,23 +47,33 @@ def crossing_margins(response: Response, omega: Array, signed: bool = False) -> 
     )
 
 
-@np.errstate(all="ignore")
 def critical_gains(response: Response, omega: Array, gain: Array) -> Array:
     """The size of the loop gain wherever it is real and negative. Rows are padded with NaN."""
+    return _negative_crossings(response, omega, gain)[1]
+
+
+def _unit_crossings(response: Response, omega: Array, gain: Array) -> tuple[Array, Array]:
+    """Where the loop gain's size is 1, and the lag that would bring it to -1 there."""
+    unit = zero_crossings(lambda w: np.log(np.abs(response(w))), omega, np.log(np.abs(gain)))
+    return unit, np.angle(-response(unit))
+
+
+@np.errstate(all="ignore")
+def _negative_crossings(response: Response, omega: Array, gain: Array) -> tuple[Array, Array]:
+    """Where the loop gain may be real, and its size there if it is negative."""
     real = zero_crossings(lambda w: np.sin(np.angle(response(w))), omega, np.sin(np.angle(gain)))
     values = np.hstack([response(real), gain[:, [0, -1]]])
     size = np.where(np.abs(values.imag) < -1e-4 * values.real, -values.real, np.nan)
-    return np.where((size > 1e-10) & (size < 1e10), size, np.nan)  # else a pole or a zero is there
+    size = np.where((size > 1e-10) & (size < 1e10), size, np.nan)  # else a pole or a zero is there
+    return np.hstack([real, omega[:, [0, -1]]]), size
 
 
 def weakest_crossings(response: Response, omega: Array) -> tuple[float, float]:
     """Among all the loops, the frequencies of the least phase margin and gain margin."""
     gain = response(omega)
-    unit = zero_crossings(lambda w: np.log(np.abs(response(w))), omega, np.log(np.abs(gain)))
-    real = zero_crossings(lambda w: np.sin(np.angle(response(w))), omega, np.sin(np.angle(gain)))
-    lags = np.abs(np.angle(-response(unit)))
-    factors = np.abs(np.log(critical_gains(response, omega, gain)))
-    pairs = (unit, lags), (np.hstack([real, omega[:, [0, -1]]]), factors)
+    unit, lag = _unit_crossings(response, omega, gain)
+    real, size = _negative_crossings(response, omega, gain)
+    pairs = (unit, np.abs(lag)), (real, np.abs(np.log(size)))
     first, second = (np.nan if np.isnan(x).all() else w.flat[np.nanargmin(x)] for w, x in pairs)
     return float(first), float(second)
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import io
 import math
 import zlib
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from polyrobust.export import files
 _MAX_ENTRIES = 20_000_000  # of one variable
 _MAX_BYTES = 400 * 2**20  # of all that are read, unpacked
 _HEADER, _COMPRESSED = 128, 15
-_OBJECT = np.zeros((0, 0, 0))  # stands for what only MATLAB can read
+_UNREAD = np.zeros((0, 0, 0))  # stands for a variable that is not wanted
 
 
 def variables(path: files.PathLike, wanted: Collection[str] | None = None) -> dict[str, Array]:
@@ -26,12 +26,10 @@ def variables(path: files.PathLike, wanted: Collection[str] | None = None) -> di
     from scipy.io.matlab import matfile_version, varmats_from_mat
 
     data = io.BytesIO(files.read_bytes(path))
-    try:
+    with _reading(path):
         version = matfile_version(data)[0]
         # One variable at a time, because SciPy cannot even list a file that holds an object.
         parts = [part for _, part in varmats_from_mat(data)] if version == 1 else [data]
-    except Exception as error:  # SciPy's reader raises many kinds on a damaged file
-        raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
     if version == 2:
         raise ValueError(
             f"{path} is in MATLAB's 7.3 format. In MATLAB: x = load('in.mat'); "
@@ -40,7 +38,7 @@ def variables(path: files.PathLike, wanted: Collection[str] | None = None) -> di
     found, room = dict[str, Array](), _MAX_BYTES
     for part in parts:
         for name, shape, kind in _listed(part, path):
-            found[name] = _OBJECT
+            found[name] = _UNREAD
             if kind == "struct" or wanted is None or name in wanted:
                 checks.within_limit(math.prod(shape), _MAX_ENTRIES, f"the size of {name} in {path}")
                 room -= _unpacked(part.getvalue(), room) if version else 0
@@ -49,24 +47,27 @@ def variables(path: files.PathLike, wanted: Collection[str] | None = None) -> di
     return found
 
 
+@contextmanager
+def _reading(path: files.PathLike) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # SciPy's reader raises many kinds on a damaged file
+        raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
+
+
 def _listed(part: io.BytesIO, path: files.PathLike) -> list[tuple[str, tuple[int, ...], str]]:
     from scipy.io.matlab import whosmat
 
-    try:
-        with suppress(TypeError):
-            return whosmat(part)
-    except Exception as error:
-        raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
+    with _reading(path), suppress(TypeError):
+        return whosmat(part)
     return [("an object", (0,), "object")]
 
 
 def _loaded(part: io.BytesIO, name: str, path: files.PathLike) -> Any:
     from scipy.io.matlab import loadmat
 
-    try:
+    with _reading(path):
         return loadmat(part, variable_names=[name])[name]
-    except Exception as error:
-        raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
 
 
 def _unpacked(part: bytes, most: int) -> int:
