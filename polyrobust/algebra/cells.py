@@ -17,20 +17,19 @@ patch has a third side, which is a sector of that disk.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from polyrobust.algebra.delayed import Delayed
-from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.hull import half_turns
+from polyrobust.algebra.patches import Contour, Patches, Values, values_on
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 
-_FIRST_ARCS, _FIRST_SECTORS = 16, 4
 _SHORTEST_ARC = 2.0**-48
 _CELL_ROUNDS = 120  # of halving; beyond that a cell is as small as floats can tell
 _CELLS_AT_ONCE = 48
@@ -40,17 +39,6 @@ _DOUBT_RATIOS = (0.1, 2.0)  # of arc to cell, above which a promising or another
 _LINEAR_DOUBT = 0.02  # the weight of the exact, linear terms among a cell's causes of doubt
 _DIRECTIONS = 4  # tried on one patch
 _SUSPECTS = 6  # patches in each round whose members are tried as witnesses
-
-
-class Contour(Protocol):
-    """The upper half of a closed curve, from real axis to real axis as t goes from 0 to 1."""
-
-    @property
-    def encloses(self) -> bool:
-        """Whether the roots belong inside it, and not outside."""
-
-    def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
-        """``(z, step, sag)``: the arc ``t +- half`` is within sag of the segment ``z +- step``."""
 
 
 class Asked(Protocol):
@@ -104,55 +92,6 @@ class Budget:
         return self.cells < 0 or self.patches < 0 or self._allowance.expired
 
 
-@dataclass(frozen=True)
-class Patches:
-    """For each patch: its question and cell, its arc ``t +- half``, and its sector of w."""
-
-    question: Array
-    cell: Array
-    t: Array
-    half: Array
-    phase: Array
-    phase_half: Array
-
-    def __len__(self) -> int:
-        return len(self.cell)
-
-    def __getitem__(self, index: Array) -> Patches:
-        return Patches(*(getattr(self, f.name)[index] for f in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: list[Patches]) -> Patches:
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
-
-    @classmethod
-    def covering(cls, question: Asked, index: int = 0) -> Patches:
-        """The first patches of a single cell."""
-        low, high = question.band
-        sectors = 1 if question.numerators is None else _FIRST_SECTORS
-        arc, sector = np.divmod(np.arange(_FIRST_ARCS * sectors), sectors)
-        half = np.full(len(arc), (high - low) / (2 * _FIRST_ARCS))
-        phase_half = np.full(len(arc), np.pi / sectors)
-        t, phase = low + (2 * arc + 1) * half, 2 * sector * phase_half
-        return cls(np.full(len(t), index), 0 * arc, t, half, phase, phase_half)
-
-    def halved(self, by_sector: Array) -> Patches:
-        """Each patch in two: its sector where `by_sector`, and elsewhere its arc."""
-        along, around = self.half / 2 * ~by_sector, self.phase_half / 2 * by_sector
-        halves = [
-            Patches(
-                self.question,
-                self.cell,
-                self.t + side * along,
-                self.half - along,
-                self.phase + side * around,
-                self.phase_half - around,
-            )
-            for side in (-1, 1)
-        ]
-        return Patches.joined(halves)
-
-
 # Takes the corners of some cells. Returns their coefficients, and which cells hold any member.
 Enclose = Callable[[Array, Array], tuple[Taylor, Array]]
 
@@ -171,7 +110,9 @@ def excludes_zero(
     """
     low, high = limits.T[:, None]
     varying = np.flatnonzero(low < high)
-    patches = Patches.joined([Patches.covering(q, i) for i, q in enumerate(questions)])
+    patches = Patches.joined(
+        [Patches.covering(q.band, q.numerators is not None, i) for i, q in enumerate(questions)]
+    )
     for _ in range(_CELL_ROUNDS):
         budget.cells -= len(low)
         found = []
@@ -235,107 +176,6 @@ def _refined(
         patches = patches[again].halved((tests.sector_doubt > tests.arc_doubt)[again])
 
 
-class _Values(NamedTuple):
-    """On each patch: ``polynomial(x) + along(x) tau + disk``, for x and tau in [-1, 1]."""
-
-    polynomial: Array  # by monomial
-    along: Array
-    arc_radius: Array
-    cell_radius: Array  # by parameter
-
-
-def _values(basis: Polynomials, contour: Contour, c: Taylor, patches: Patches) -> _Values:
-    if isinstance(basis, Delayed):
-        return _delayed_values(basis, contour, c[:-1], c[-1:], patches)
-
-    arcs, own = np.unique(patches.t + 1j * patches.half, return_inverse=True)
-    z, step, sag = contour.arcs(arcs.real, arcs.imag)
-    terms, rest, reach = basis.expanded(z, np.abs(step) + sag, terms=3)
-    largest = np.einsum("atk,at->ak", np.abs(terms), np.vander(reach, 3, increasing=True)) + rest
-    rows = np.concatenate([terms.real, terms.imag], axis=1)[own]
-    mixed = rows @ c.coefficients.transpose(1, 2, 0)[patches.cell]
-    value, slope, curvature = (mixed[:, :3] + 1j * mixed[:, 3:]).swapaxes(0, 1)
-    rounding = (len(basis) + len(c.coefficients) + 8) * EPS * largest
-    arc_radius = (
-        np.abs(slope).sum(axis=1) * (reach - np.abs(step))[own]
-        + np.abs(curvature).sum(axis=1) * reach[own] ** 2
-        + ((rest + rounding)[own] * c.sizes[0][patches.cell]).sum(axis=1)
-    )
-    cell_radius = np.einsum("ipk,pk->pi", c.errors[:, patches.cell], largest[own])
-    return _Values(value, slope * step[own, None], arc_radius, cell_radius)
-
-
-def _delayed_values(
-    basis: Delayed, contour: Contour, c: Taylor, delay: Taylor, patches: Patches
-) -> _Values:
-    """The delay is the last variable. Where ``z^-delay`` turns far, a disk holds the tail."""
-    head = _values(basis.head, contour, c, patches)
-    if not basis.tail.about_zero.any():
-        return head
-    z, step, sag = contour.arcs(patches.t, patches.half)
-    middle, spread = delay.centre[patches.cell, 0], delay.radius[patches.cell, 0]
-    log, longest = np.log(np.abs(z)) + 1j * np.abs(np.angle(z)), middle + spread
-    tail = _values(basis.tail, contour, c, patches)
-    size = _largest(tail)
-    on_delay = np.eye(tail.cell_radius.shape[1])[-1]
-
-    # Across the cell: the series of exp(-offset log), and Lagrange's bound on its rest.
-    offset, across = delay.shifted(-delay.centre), spread * np.abs(log)
-    for k, factor in enumerate((-log, log**2 / 2) if spread.any() else (), start=1):
-        term = _scaled(_values(basis.tail, contour, c * offset**k, patches), factor)
-        tail = _Values(*map(np.add, tail, term))
-    rest = across**3 / 6 * np.exp(spread * np.abs(log.real)) * size
-    tail = tail._replace(cell_radius=tail.cell_radius + rest[:, None] * on_delay)
-
-    # Along the arc: (z' / z)^-delay is 1 - tau turn, to within `bend`.
-    share = np.abs(step / z)
-    reach = -np.log1p(-np.minimum(share + sag / np.abs(z) + 4 * EPS, 1))
-    turn, along = middle * step / z, longest * reach
-    bend = (
-        np.expm1(along) - longest * share + spread * share + 32 * EPS * (1 + longest * np.abs(log))
-    )
-    arc_radius = tail.arc_radius + np.abs(turn) * (
-        _largest(tail) - np.abs(tail.polynomial).sum(axis=1)
-    )
-    turned = tail._replace(
-        along=tail.along - turn[:, None] * tail.polynomial,
-        arc_radius=arc_radius + bend * _largest(tail),
-    )
-    series = _scaled(turned, np.exp(-middle * log))
-
-    least = np.abs(z) - np.abs((step * z.conj()).real / z) - sag - 4 * EPS
-    disk = (
-        size
-        * np.where(least > 0, np.maximum(least**-longest, least ** (spread - middle)), np.inf)
-        * (1 + 1e-9)
-    )
-    is_better = series.arc_radius + series.cell_radius.sum(axis=1) < disk
-    by_delay = np.nan_to_num(across / (across + along))
-    whole = _Values(
-        0 * tail.polynomial,
-        0 * tail.along,
-        disk * (1 - by_delay),
-        np.nan_to_num(disk * by_delay)[:, None] * on_delay,
-    )
-    chosen = (np.where(is_better, x.T, y.T).T for x, y in zip(series, whole))
-    return _Values(*map(np.add, head, chosen))
-
-
-def _scaled(values: _Values, factor: Array) -> _Values:
-    size = np.abs(factor)
-    return _Values(
-        values.polynomial * factor[:, None],
-        values.along * factor[:, None],
-        values.arc_radius * size,
-        values.cell_radius * size[:, None],
-    )
-
-
-def _largest(values: _Values) -> Array:
-    terms = np.abs(values.polynomial).sum(axis=1) + np.abs(values.along).sum(axis=1)
-    return terms + values.arc_radius + values.cell_radius.sum(axis=1)
-
-
 def _test(question: Question, coefficients: Taylor, patches: Patches) -> Tests:
     """Each patch's margin in the best direction found, and the causes of its doubt."""
     monomials, rows = coefficients.monomials, np.arange(len(patches))
@@ -360,12 +200,12 @@ def _test(question: Question, coefficients: Taylor, patches: Patches) -> Tests:
 
 def _values_on_sectors(
     question: Question, coefficients: Taylor, patches: Patches
-) -> tuple[_Values, Array, Array]:
+) -> tuple[Values, Array, Array]:
     """``c + w n`` at the corners of a triangle that holds each sector, along a new second axis.
 
     With it comes what a shorter arc would gain through the limit, and what a narrower sector would.
     """
-    c = _values(question.basis, question.contour, coefficients, patches)
+    c = values_on(question.basis, question.contour, coefficients, patches)
     if question.numerators is None or question.limit is None:
         nothing = np.zeros(len(patches))
         return (
@@ -373,12 +213,12 @@ def _values_on_sectors(
             nothing + 0,
             nothing,
         )
-    n = _values(question.numerators, question.contour, coefficients, patches)
+    n = values_on(question.numerators, question.contour, coefficients, patches)
     rim = (1 + 1e-12) / question.limit(patches.t, patches.half)
     far = rim / np.cos(patches.phase_half)
     ends = np.exp(1j * (patches.phase[:, None] + [-1, 1] * patches.phase_half[:, None]))
     w = np.pad(far[:, None] * ends, ((0, 0), (1, 0)))[..., None]
-    values = _Values(
+    values = Values(
         c.polynomial[:, None] + w * n.polynomial[:, None],
         c.along[:, None] + w * n.along[:, None],
         c.arc_radius + far * n.arc_radius,
@@ -388,7 +228,7 @@ def _values_on_sectors(
     return values, (rim - exact_rim) * size, 2 * (far - rim) * size
 
 
-def _best_view(values: _Values, monomials: Monomials, radius: Array) -> list[Array]:
+def _best_view(values: Values, monomials: Monomials, radius: Array) -> list[Array]:
     """The least real part in the best direction, the arc's share in it, and its w and corner.
 
     The linear terms give the first direction. While a patch is in doubt, the next one points to
@@ -420,7 +260,7 @@ def _best_view(values: _Values, monomials: Monomials, radius: Array) -> list[Arr
     return best
 
 
-def _direction(values: _Values, variables: int) -> Array:
+def _direction(values: Values, variables: int) -> Array:
     """The direction in which the linear terms leave most margin.
 
     Those terms span a zonotope, and the best direction is normal to one of its edges or points at
@@ -498,12 +338,12 @@ def _halved_cells(
 @np.errstate(all="ignore")
 def has_roots_inside(question: Question, member: Taylor, budget: Budget) -> bool:
     """Whether one member, given as a cell of no width, has all its roots on the right side."""
-    patches, cleared = Patches.covering(question), []
+    patches, cleared = Patches.covering(question.band, False), []
     while len(patches):
         budget.patches -= len(patches)
         if budget.spent or patches.half.min() < _SHORTEST_ARC:
             return False
-        values = _values(question.basis, question.contour, member, patches)
+        values = values_on(question.basis, question.contour, member, patches)
         radius = np.abs(values.along[:, 0]) + values.arc_radius + values.cell_radius[:, 0]
         if np.any(
             ~(np.abs(values.polynomial[:, 0]) > values.cell_radius[:, 0]) & (patches.half < 1e-6)

@@ -15,8 +15,9 @@ from itertools import product
 import numpy as np
 
 from polyrobust.algebra.bounds import UNIT_CIRCLE
-from polyrobust.algebra.cells import Patches, Tests, joined_tests
+from polyrobust.algebra.cells import Tests, joined_tests
 from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.patches import Patches
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.checks import Array
 

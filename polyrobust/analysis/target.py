@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from polyrobust.algebra.bounds import ANY_ANGLE, Bound, damping_angle, measure
-from polyrobust.algebra.cells import Contour
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.hurwitz import routh
+from polyrobust.algebra.patches import Contour
 from polyrobust.algebra.reflection import is_schur_exact
 from polyrobust.analysis.verdict import pole_reason
 from polyrobust.checks import Array

@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from polyrobust.algebra import enclosures
-from polyrobust.algebra.cells import Contour, Question
+from polyrobust.algebra.cells import Question
+from polyrobust.algebra.patches import Contour
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.analysis.loop import AnyFails

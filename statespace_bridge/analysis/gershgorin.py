@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyrobust.algebra.cells import Contour, halves
+from polyrobust.algebra.cells import halves
 from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.patches import Contour
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.analysis.loop import AnyFails
 from polyrobust.checks import Array

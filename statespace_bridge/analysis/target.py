@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust.algebra.bounds import Polygon
-from polyrobust.algebra.cells import Contour
+from polyrobust.algebra.patches import Contour
 from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import pole_reason
 from polyrobust.checks import Array
