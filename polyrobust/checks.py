@@ -17,11 +17,13 @@ Name = TypeVar("Name", bound=str)
 MAX_DEGREE = 200  # of a polynomial, or of a loop whose poles are all placed
 MAX_DELAY = 2000  # samples
 MAX_ORDER = 50  # of a designed controller
-MAX_STATES = 60
+MAX_STATES = 60  # of a plant or a loop, apart from the dead times of transfer functions
+MAX_REALISED = 1000  # states of matrices that hold those dead times too
 MAX_VERTICES = 4096
 MAX_PARAMETERS = 32  # uncertain ones, in a box
 MAX_SAMPLES = 20_000_000  # time steps times runs in one simulation
 MAX_FILE_BYTES = 64 * 2**20
+FEWER_STATES = "Reduce the model first, as control.balred does"
 
 
 def within_limit(count: float, limit: int, what: str, advice: str = "") -> None:

@@ -13,7 +13,7 @@ from polyrobust import plots as core
 from polyrobust.checks import Array
 from polyrobust.model.controller import AnyController
 from polyrobust.plots import Signal, step
-from statespace_bridge.analysis.feedback import plants_for
+from statespace_bridge.analysis.closing import plants_for
 from statespace_bridge.analysis.simulation import Simulation
 from statespace_bridge.analysis.target import RegionTarget
 from statespace_bridge.model.system import Systems

@@ -64,6 +64,10 @@ class Bound:
         """False past the Nyquist frequency, where the boundary rings a hole around z = 0."""
         return self.kind != "frequency" or self.level < math.pi
 
+    @property
+    def least_radius(self) -> float:
+        return self.level if self.kind == "radius" else 0.0
+
     def boundary(self, t: Array) -> Array:
         """The upper half of the boundary, from real axis to real axis as t goes from 0 to 1."""
         along = t * self.length
@@ -120,6 +124,7 @@ class Polygon:
 
     corners: Array
     encloses = True
+    least_radius = 0.0
 
     def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
         """As `Bound.arcs`. A path lies in the ellipse that its length draws around its ends."""

@@ -18,11 +18,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from polyrobust.algebra.delayed import Delayed
 from polyrobust.algebra.hull import half_turns
 from polyrobust.algebra.patches import Contour, Patches, Values, values_on
 from polyrobust.algebra.polynomials import Polynomials
@@ -31,26 +30,49 @@ from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 
 _SHORTEST_ARC = 2.0**-48
+_SHORT_ARC, _FEW_ARCS = 1e-7, 4000  # more arcs than that, as short as this, are lost in rounding
 _CELL_ROUNDS = 120  # of halving; beyond that a cell is as small as floats can tell
 _CELLS_AT_ONCE = 48
 _NUMBERS_AT_ONCE = 400_000  # patches times monomials times basis polynomials
 _WORTH_HALVING = 0.7  # a patch is promising if this share of its arc's doubt would clear it
 _DOUBT_RATIOS = (0.1, 2.0)  # of arc to cell, above which a promising or another arc is halved
-_LINEAR_DOUBT = 0.02  # the weight of the exact, linear terms among a cell's causes of doubt
+LINEAR_DOUBT = 0.02  # the weight of the exact, linear terms among a cell's causes of doubt
 _DIRECTIONS = 4  # tried on one patch
 _SUSPECTS = 6  # patches in each round whose members are tried as witnesses
 
 
+class Enclosed(Protocol):
+    """Whatever is known of a loop on some cells, such as its coefficients as Taylor models."""
+
+    def extended(self, monomials: Monomials) -> Self: ...
+
+
 class Asked(Protocol):
-    """What must hold on every patch of a band. Only a question with `numerators` has sectors."""
+    """What must hold on every patch of a band."""
 
     @property
     def band(self) -> tuple[float, float]: ...
 
     @property
-    def numerators(self) -> object: ...
+    def has_sectors(self) -> bool: ...
 
-    def test(self, coefficients: Taylor, patches: Patches, /) -> Tests: ...
+    def numbers(self, enclosed: Any, /) -> int:
+        """About how many a test holds for each patch."""
+
+    def test(self, enclosed: Any, patches: Patches, /) -> Tests: ...
+
+
+class Counted(Protocol):
+    """A function of z whose roots can be counted."""
+
+    @property
+    def contour(self) -> Contour: ...
+
+    def degree(self, member: Any, /) -> int:
+        """The power of z that it grows with."""
+
+    def phases(self, member: Any, patches: Patches, /) -> tuple[Array, Array]:
+        """Its value amid each arc, and whether it keeps within a right angle of that."""
 
 
 @dataclass(frozen=True)
@@ -76,8 +98,23 @@ class Question:
     limit: Callable[[Array, Array], Array] | None = None
     band: tuple[float, float] = (0.0, 1.0)
 
+    @property
+    def has_sectors(self) -> bool:
+        return self.numerators is not None
+
+    def numbers(self, coefficients: Taylor) -> int:
+        return len(coefficients.coefficients) * coefficients.shape[1]
+
     def test(self, coefficients: Taylor, patches: Patches) -> Tests:
         return _test(self, coefficients, patches)
+
+    def degree(self, member: Taylor) -> int:
+        return self.basis.degree
+
+    def phases(self, member: Taylor, patches: Patches) -> tuple[Array, Array]:
+        values = values_on(self.basis, self.contour, member, patches)
+        radius = np.abs(values.along[:, 0]) + values.arc_radius + values.cell_radius[:, 0]
+        return values.polynomial[:, 0], np.abs(values.polynomial[:, 0]) > radius
 
 
 class Budget:
@@ -92,8 +129,8 @@ class Budget:
         return self.cells < 0 or self.patches < 0 or self._allowance.expired
 
 
-# Takes the corners of some cells. Returns their coefficients, and which cells hold any member.
-Enclose = Callable[[Array, Array], tuple[Taylor, Array]]
+# Takes the corners of some cells. Returns what is `Enclosed`, and which cells hold any member.
+Enclose = Callable[[Array, Array], tuple[Any, Array]]
 
 
 @np.errstate(all="ignore")  # an overflow leaves its patch in doubt
@@ -111,7 +148,7 @@ def excludes_zero(
     low, high = limits.T[:, None]
     varying = np.flatnonzero(low < high)
     patches = Patches.joined(
-        [Patches.covering(q.band, q.numerators is not None, i) for i, q in enumerate(questions)]
+        [Patches.covering(q.band, q.has_sectors, i) for i, q in enumerate(questions)]
     )
     for _ in range(_CELL_ROUNDS):
         budget.cells -= len(low)
@@ -152,11 +189,11 @@ def joined_tests(tests: list[Tests]) -> Tests:
 
 
 def _refined(
-    question: Asked, coefficients: Taylor, patches: Patches, budget: Budget
+    question: Asked, coefficients: Enclosed, patches: Patches, budget: Budget
 ) -> tuple[Patches, Tests]:
     """Halve arcs and sectors while that helps. What is left needs a smaller cell."""
     left, left_tests = [], []
-    size = len(coefficients.coefficients) * coefficients.shape[1]
+    size = question.numbers(coefficients)
     while True:
         budget.patches -= len(patches)
         chunks = np.array_split(
@@ -184,11 +221,11 @@ def _test(question: Question, coefficients: Taylor, patches: Patches) -> Tests:
 
     radius = values.arc_radius + values.cell_radius.sum(axis=1)
     least, sweep, w, corner = _best_view(values, monomials, radius)
-    curved = np.abs(polynomial[rows, w]) * np.where(monomials.orders > 1, 1, _LINEAR_DOUBT)
-    shape = curved @ (monomials.exponents / np.maximum(monomials.orders, 1)[:, None])
+    curved = np.abs(polynomial[rows, w]) * np.where(monomials.orders > 1, 1, LINEAR_DOUBT)
+    shape = curved @ monomials.shares
     arc_doubt += sweep + values.arc_radius
     # Where the polynomial alone keeps clear of the origin, only the remainder needs a smaller cell.
-    shape[least + sweep + sector_doubt > 0] *= _LINEAR_DOUBT
+    shape[least + sweep + sector_doubt > 0] *= LINEAR_DOUBT
     bounded = np.isfinite(values.cell_radius).all(axis=1, keepdims=True)
     blame = np.where(bounded, shape + values.cell_radius[:, : monomials.variables], 1e6 * shape)
     margin = least - radius
@@ -336,24 +373,17 @@ def _halved_cells(
 
 
 @np.errstate(all="ignore")
-def has_roots_inside(question: Question, member: Taylor, budget: Budget) -> bool:
+def has_roots_inside(question: Counted, member: Enclosed, budget: Budget) -> bool:
     """Whether one member, given as a cell of no width, has all its roots on the right side."""
-    patches, cleared = Patches.covering(question.band, False), []
+    patches, cleared, contour = Patches.covering((0, 1), False), [], question.contour
     while len(patches):
         budget.patches -= len(patches)
-        if budget.spent or patches.half.min() < _SHORTEST_ARC:
+        is_lost = patches.half.min() < _SHORT_ARC and len(patches) > _FEW_ARCS
+        if budget.spent or is_lost or patches.half.min() < _SHORTEST_ARC:
             return False
-        values = values_on(question.basis, question.contour, member, patches)
-        radius = np.abs(values.along[:, 0]) + values.arc_radius + values.cell_radius[:, 0]
-        if np.any(
-            ~(np.abs(values.polynomial[:, 0]) > values.cell_radius[:, 0]) & (patches.half < 1e-6)
-        ):
-            return False
-        clear = np.abs(values.polynomial[:, 0]) > radius
-        cleared.append((patches.t[clear], values.polynomial[clear, 0]))
+        values, clear = question.phases(member, patches)
+        cleared.append((patches.t[clear], values[clear]))
         patches = patches[~clear].halved(np.zeros((~clear).sum(), dtype=bool))
-    first, last = question.contour.arcs(np.array([0.0, 1.0]), np.zeros(2))[0].real
-    turns = half_turns(cleared) * (1 if first > last else -1)  # a dead time can make them negative
-    if not isinstance(question.basis, Delayed):
-        turns = abs(turns)
-    return turns == (question.basis.degree if question.contour.encloses else 0)
+    first, last = contour.arcs(np.array([0.0, 1.0]), np.zeros(2))[0].real
+    turns = half_turns(cleared) * (1 if first > last else -1)
+    return turns == (question.degree(member) if contour.encloses else 0)

@@ -64,6 +64,10 @@ class DominantBound(Bound):
         return Bound(self.kind, self.level)
 
     @property
+    def least_radius(self) -> float:
+        return math.exp(-self.rate) * (1 - 1e-12)
+
+    @property
     def length(self) -> float:
         return sum(self._corners)
 

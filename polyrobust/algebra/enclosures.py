@@ -8,6 +8,7 @@ coefficients in descending powers, of shape (cells, 1, length).
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from itertools import combinations
 
@@ -89,6 +90,13 @@ def hold(A: Taylor, B: Taylor) -> tuple[Taylor, Taylor]:
     top = Taylor.concatenate([A, B])
     step = exponential(Taylor.concatenate([top, A.constant(np.zeros((m, n + m)))], axis=-2))
     return step[:n, :n], step[:n, n:]
+
+
+def later_outputs(system: Sequence[Taylor], time: Taylor) -> tuple[Taylor, Taylor]:
+    """The C and D that give a continuous system's outputs after a time of constant input."""
+    A, B, C, D = system
+    step, entered = hold(A * time[None, None], B * time[None, None])
+    return C @ step, C @ entered + D
 
 
 def tustin(A: Taylor, B: Taylor, C: Taylor, D: Taylor) -> tuple[Taylor, Taylor, Taylor, Taylor]:

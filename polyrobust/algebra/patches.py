@@ -23,6 +23,10 @@ class Contour(Protocol):
     def encloses(self) -> bool:
         """Whether the roots belong inside it, and not outside."""
 
+    @property
+    def least_radius(self) -> float:
+        """It comes no nearer than this to z = 0."""
+
     def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
         """``(z, step, sag)``: the arc ``t +- half`` is within sag of the segment ``z +- step``."""
 
@@ -87,7 +91,11 @@ class Values(NamedTuple):
 
 def values_on(basis: Polynomials, contour: Contour, c: Taylor, patches: Patches) -> Values:
     if isinstance(basis, Delayed):
-        return _delayed_values(basis, contour, c[:-1], c[-1:], patches)
+        head = values_on(basis.head, contour, c[:-1], patches)
+        if not basis.tail.about_zero.any():
+            return head
+        tail = delayed_values(basis.tail, contour, c[:-1], c[-1:], patches)
+        return Values(*map(np.add, head, tail))
 
     arcs, own = np.unique(patches.t + 1j * patches.half, return_inverse=True)
     z, step, sag = contour.arcs(arcs.real, arcs.imag)
@@ -106,24 +114,21 @@ def values_on(basis: Polynomials, contour: Contour, c: Taylor, patches: Patches)
     return Values(value, slope * step[own, None], arc_radius, cell_radius)
 
 
-def _delayed_values(
-    basis: Delayed, contour: Contour, c: Taylor, delay: Taylor, patches: Patches
+def delayed_values(
+    basis: Polynomials, contour: Contour, c: Taylor, delay: Taylor, patches: Patches
 ) -> Values:
-    """The delay is the last variable. Where ``z^-delay`` turns far, a disk holds the tail."""
-    head = values_on(basis.head, contour, c, patches)
-    if not basis.tail.about_zero.any():
-        return head
+    """Times ``z^-delay``. Where that turns far, a disk holds them."""
     z, step, sag = contour.arcs(patches.t, patches.half)
     middle, spread = delay.centre[patches.cell, 0], delay.radius[patches.cell, 0]
     log, longest = np.log(np.abs(z)) + 1j * np.abs(np.angle(z)), middle + spread
-    tail = values_on(basis.tail, contour, c, patches)
+    tail = values_on(basis, contour, c, patches)
     size = _largest(tail)
-    on_delay = np.eye(tail.cell_radius.shape[1])[-1]
+    on_delay = delay.causes[:, patches.cell, 0].T
 
     # Across the cell: the series of exp(-offset log), and Lagrange's bound on its rest.
     offset, across = delay.shifted(-delay.centre), spread * np.abs(log)
     for k, factor in enumerate((-log, log**2 / 2) if spread.any() else (), start=1):
-        term = _scaled(values_on(basis.tail, contour, c * offset**k, patches), factor)
+        term = _scaled(values_on(basis, contour, c * offset**k, patches), factor)
         tail = Values(*map(np.add, tail, term))
     rest = across**3 / 6 * np.exp(spread * np.abs(log.real)) * size
     tail = tail._replace(cell_radius=tail.cell_radius + rest[:, None] * on_delay)
@@ -144,22 +149,26 @@ def _delayed_values(
     )
     series = _scaled(turned, np.exp(-middle * log))
 
-    least = np.abs(z) - np.abs((step * z.conj()).real / z) - sag - 4 * EPS
-    disk = (
-        size
-        * np.where(least > 0, np.maximum(least**-longest, least ** (spread - middle)), np.inf)
-        * (1 + 1e-9)
-    )
-    is_better = series.arc_radius + series.cell_radius.sum(axis=1) < disk
-    by_delay = np.nan_to_num(across / (across + along))
-    whole = Values(
-        0 * tail.polynomial,
-        0 * tail.along,
-        disk * (1 - by_delay),
-        np.nan_to_num(disk * by_delay)[:, None] * on_delay,
-    )
-    chosen = (np.where(is_better, x.T, y.T).T for x, y in zip(series, whole))
-    return Values(*map(np.add, head, chosen))
+    power, lasting = largest_power(contour, patches, longest)
+    disk = size * power
+    is_better = ~(series.arc_radius + series.cell_radius.sum(axis=1) < disk)
+    return or_disk(series, is_better, disk, lasting * across / (across + along), on_delay)
+
+
+def or_disk(values: Values, where: Array, radius: Array, share: Array, causes: Array) -> Values:
+    """With a disk about zero on some patches. The cell has a share in it, for these causes."""
+    share, nothing = np.nan_to_num(share), np.zeros_like(values.polynomial)
+    by_cell = np.nan_to_num(radius * share)[:, None] * causes
+    disk = Values(nothing, nothing, radius * (1 - share), by_cell)
+    return Values(*(np.where(where, x.T, y.T).T for x, y in zip(disk, values)))
+
+
+def largest_power(contour: Contour, patches: Patches, delay: Array) -> tuple[Array, Array]:
+    """A bound on ``|z^-d|`` for d from 0 to `delay`, and the share that short arcs would leave."""
+    z, step, sag = contour.arcs(patches.t, patches.half)
+    least = np.abs(z) - np.abs((step * z.conj()).real / z) - sag
+    least = np.clip(least, contour.least_radius, 1) * (1 - 8 * EPS)
+    return least**-delay * (1 + 1e-9), (least / np.minimum(np.abs(z), 1)) ** delay
 
 
 def _scaled(values: Values, factor: Array) -> Values:

@@ -244,3 +244,15 @@ def _horner(c: Array, z: Array) -> tuple[Array, Array]:
 
 def _differences(z: Array, diagonal: float) -> Array:
     return np.where(np.eye(z.shape[1], dtype=bool), diagonal, z[:, :, None] - z[:, None, :])
+
+
+def delta_powers(order: int) -> Array:
+    """Rows ``(z - 1)^order`` down to 1, descending in z."""
+    powers = [[(-1) ** i * math.comb(k, i) for i in range(k + 1)] for k in range(order, -1, -1)]
+    return np.array([[0] * (order + 1 - len(row)) + row for row in powers], dtype=float)
+
+
+@cache
+def delta_polynomials(order: int) -> Polynomials:
+    """`delta_powers`, ready to be evaluated."""
+    return Polynomials(delta_powers(order), np.eye(order + 1))

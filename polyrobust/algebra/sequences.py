@@ -26,12 +26,12 @@ from polyrobust.algebra.taylor import Monomials
 from polyrobust.checks import Array
 
 _DIED_AWAY = 1e-7  # what is left of h where it is cut off, relative to its first sample
-_MAX_NUMBERS = 3e7  # samples times monomials times signals
+MAX_NUMBERS = 3e7  # samples times monomials times signals
 _FLOATS_SUFFICE = 1e-6  # where filtering in floats may be further off, whole numbers are used
 _FEW_POLES = 60  # of more, the roots cost more than the response
 _FEW_TAPS = 14  # of more, the binomials in those differences grow too large
 _BITS = 200  # of those
-_FFT_ERROR = 1e3 * EPS  # of one sample of a convolution, relative to the product of l1 norms
+FFT_ERROR = 1e3 * EPS  # of one sample of a convolution, relative to the product of l1 norms
 
 
 class TooSlow(Exception):
@@ -49,11 +49,18 @@ class Enclosure(NamedTuple):
         Infinite if the cell is too large.
     blame : ndarray
         For each parameter, its part in the radius.
+    monomials : Monomials
     """
 
     coefficients: Array
     radius: Array
     blame: Array
+    monomials: Monomials
+
+    @classmethod
+    def in_doubt(cls, signals: int, blame: Array, monomials: Monomials) -> Enclosure:
+        nothing = np.zeros((len(monomials.orders), signals, 1))
+        return cls(nothing, np.full(signals, np.inf), np.nan_to_num(blame), monomials)
 
 
 def enclose_steps(
@@ -66,9 +73,11 @@ def enclose_steps(
     from scipy import fft
 
     signals, remainders, orders = len(tops.numerators), errors.sum(axis=0), monomials.orders
+    if not np.isfinite(errors).all():
+        return Enclosure.in_doubt(signals, np.zeros(monomials.variables), monomials)
     basis = Exact.stack([bottoms, *(tops[i] for i in range(signals))])
     sizes = np.abs(mixing).sum(axis=0) + remainders
-    filtered, rounding = _filtered(basis, mixing[0], sizes, _MAX_NUMBERS / len(mixing) / signals)
+    filtered, rounding = _filtered(basis, mixing[0], sizes, MAX_NUMBERS / len(mixing) / signals)
     norms, count = np.abs(filtered).sum(axis=-1), filtered.shape[-1]
     rounding = rounding + (len(sizes) + count) * EPS * norms @ sizes
     series = mixing @ filtered  # by polynomial, monomial and sample
@@ -76,9 +85,9 @@ def enclose_steps(
     D[0, 0] -= 1
     gains, unknown = np.abs(D).sum(axis=-1), norms[0] @ remainders + rounding[0]
     g = gains.sum() + unknown
-    blame = gains @ _shares(monomials) + (errors @ norms[0])[: monomials.variables]
+    blame = gains @ monomials.shares + (errors @ norms[0])[: monomials.variables]
     if not g < 0.999:
-        return Enclosure(np.zeros((len(mixing), signals, 1)), np.full(signals, np.inf), blame)
+        return Enclosure.in_doubt(signals, blame, monomials)
 
     length = fft.next_fast_len(2 * count, real=True)
     spectra = fft.rfft(series, length)
@@ -97,15 +106,11 @@ def enclose_steps(
     dropped = gains[:, None] * (beyond @ peaks)  # by monomial of D, and signal
     each = np.abs(filtered[1:].cumsum(axis=-1)).max(axis=-1) + peaks.sum(axis=0)[:, None] * norms[0]
     rounding = rounding[1:] + rounding[0] * peaks.sum(axis=0)
-    rounding += length * _FFT_ERROR * (2 * travel + norms[1:] @ sizes)
+    rounding += length * FFT_ERROR * (2 * travel + norms[1:] @ sizes)
     radius = (residual + dropped.sum(axis=0) + each @ remainders + rounding) / (1 - g)
     weights = 1 / np.maximum(peaks[0], 1e-300)
-    blame = dropped @ weights @ _shares(monomials) + (errors @ each.T @ weights)[: len(blame)]
-    return Enclosure(y, radius * (1 + 1e-9), blame)
-
-
-def _shares(monomials: Monomials) -> Array:
-    return monomials.exponents / np.maximum(monomials.orders, 1)[:, None]
+    blame = dropped @ weights @ monomials.shares + (errors @ each.T @ weights)[: len(blame)]
+    return Enclosure(y, radius * (1 + 1e-9), blame, monomials)
 
 
 def _filtered(basis: Exact, centre: Array, sizes: Array, most: float) -> tuple[Array, Array]:

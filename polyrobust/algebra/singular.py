@@ -1,165 +1,296 @@
-"""A bound on the largest singular value of ``D + C (zI - A)^-1 B``, over a cell and an arc.
+"""Are a loop's equations solvable all over a patch, and is their gain under a limit there?
 
-The state's response X is guessed as a polynomial: of degree 2 in the parameters, and of degree 1
-along the arc. With R the resolvent at the patch's centre, its error obeys ``e = R residual + R
-Delta e``, which bounds it entry by entry once ``|R Delta|`` is a contraction. The largest singular
-value is convex, so the linear terms peak at a corner. Norms bound the rest.
+On a patch, M is a polynomial of degree 2 in the parameters and in the place along the arc, plus a
+remainder in each entry. Times the inverse at the centre, the equations read ``X = N [X; w]`` with a
+small N. If the sizes of its entries contract, no member has a pole on the arc. X is then a known
+polynomial too, plus an error that the same contraction bounds. The largest singular value is
+convex, so the linear terms peak at a corner. A norm bounds the rest.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import product
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby, product
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE
-from polyrobust.algebra.cells import Tests, joined_tests
+from polyrobust.algebra.bounds import logarithm
+from polyrobust.algebra.cells import LINEAR_DOUBT, Tests
+from polyrobust.algebra.equations import (
+    DEGREE,
+    DeadTime,
+    Equations,
+    Term,
+    capped,
+    fixed_point,
+    influences,
+)
 from polyrobust.algebra.exact import EPS
-from polyrobust.algebra.patches import Patches
+from polyrobust.algebra.patches import (
+    Contour,
+    Patches,
+    Values,
+    delayed_values,
+    largest_power,
+    or_disk,
+    values_on,
+)
+from polyrobust.algebra.polynomials import Polynomials, delta_polynomials
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.checks import Array
 
-_DEGREE = 2
-_MAX_BY_CORNERS = 6  # parameters; of more, norms bound the linear terms too
-_HUGE = 1e12  # an entry of E that leaves no hope
-_AT_ONCE = 200_000  # patches times states squared
-_LINEAR_DOUBT = 0.02  # the weight of the exact, linear terms among a cell's causes of doubt
+_MAX_BY_CORNERS = 6  # variables; of more, norms bound the linear terms too
+_QUARTER_TURN = 0.21  # over exp(-pi / 2)
 
 
 @dataclass(frozen=True)
 class GainQuestion:
-    """Is the gain of ``[[A, B], [C, D]]`` under a limit, on a band of the unit circle?
+    """Is the gain under a limit, on a band of a contour? With no limit: is it finite?
 
     `limit` gives its least on each arc ``t +- half``.
     """
 
-    states: int
-    limit: Callable[[Array, Array], Array]
-    band: tuple[float, float]
-    numerators = None
+    contour: Contour
+    limit: Callable[[Array, Array], Array] | None = None
+    band: tuple[float, float] = (0.0, 1.0)
+    has_sectors = False
 
-    def test(self, system: Taylor, patches: Patches) -> Tests:
-        order, tests = np.argsort(patches.cell, kind="stable"), []
-        for cell in np.unique(patches.cell):
-            own = order[patches.cell[order] == cell]
-            model = _Cell(
-                system.coefficients[:, cell], system.errors[:, cell], system.monomials, self.states
-            )
-            for chunk in np.array_split(own, len(own) * self.states**2 // _AT_ONCE + 1):
-                t, half = patches.t[chunk], patches.half[chunk]
-                tests.append(
-                    model.test(
-                        *UNIT_CIRCLE.arcs(t, half), self.limit(t, half), self.limit(t, 0 * half)
-                    )
-                )
-        return Tests(*(column[np.argsort(order)] for column in joined_tests(tests)))
+    def numbers(self, equations: Equations) -> int:
+        return equations.matrix.coefficients[:, 0].size // 2
+
+    def test(self, equations: Equations, patches: Patches) -> Tests:
+        solved = _Solved(_Pencil.on(equations, self.contour, patches), equations.unknowns)
+        if self.limit is None:
+            return solved.contraction()
+        limit = self.limit(patches.t, patches.half)
+        return solved.under(limit, self.limit(patches.t, 0 * patches.half) - limit)
+
+    def degree(self, member: Equations) -> int:
+        return member.degree
+
+    def phases(self, member: Equations, patches: Patches) -> tuple[Array, Array]:
+        """``|ln det(I - N)|`` is under ``-ln det(I - |N|)``, term by term of its series."""
+        pencil, n = _Pencil.on(member, self.contour, patches), member.unknowns
+        solved = _Solved(pencil, n)
+        turning = np.linalg.det(np.eye(n) - capped(solved.gain))
+        clear = solved.contracts & (turning > _QUARTER_TURN)
+        return np.linalg.slogdet(pencil.terms[:, 0, :n, :n])[0], clear
 
 
-class _Cell:
-    """`terms` are the system's by monomial, and `rest` bounds all that they leave out."""
+class _Pencil(NamedTuple):
+    """M on each patch. The place along the arc is the last variable.
 
-    def __init__(
-        self, coefficients: Array, errors: Array, monomials: Monomials, states: int
-    ) -> None:
-        self.monomials = Monomials.of(monomials.sides, min(monomials.degree, _DEGREE))
-        self.n, count = states, len(self.monomials.orders)
-        self.terms = np.nan_to_num(coefficients[:count])
-        self.rest = (
-            errors.sum(axis=0)
-            + 0 * coefficients[:count].sum(axis=0)
-            + np.abs(coefficients[count:]).sum(axis=0)
+    Attributes
+    ----------
+    terms : ndarray, shape (patches, monomials, rows, columns)
+    rests : ndarray, shape (patches, variables, rows, columns)
+        The parts of the remainder.
+    """
+
+    terms: Array
+    rests: Array
+    monomials: Monomials
+
+    @classmethod
+    def on(cls, equations: Equations, contour: Contour, patches: Patches) -> _Pencil:
+        matrix, own, states = equations.matrix, equations.matrix.monomials, equations.state_rows
+        v, count, shape = own.variables, len(patches), matrix.shape[1:]
+        monomials = Monomials.of(tuple(range(v + 1)), DEGREE)
+        places = [monomials.factors[factors] for factors in own.factors]
+        on_arc = [monomials.factors[(*factors, v)] for factors in list(own.factors)[: 1 + v]]
+        terms = np.zeros((count, len(monomials.orders), *shape), dtype=complex)
+        rests = np.zeros((count, v + 1, *shape))
+        terms[:, places] = matrix.coefficients.swapaxes(0, 1)[patches.cell]
+        rests[:, : max(v, 1)] = matrix.errors.swapaxes(0, 1)[patches.cell]
+        z, step, sag = contour.arcs(patches.t, patches.half)
+        terms[:, 0, states, states] -= z[:, None]
+        terms[:, on_arc[0], states, states] = -step[:, None]
+        rests[:, v, states, states] += sag[:, None] + 4 * EPS * np.abs(z[:, None])
+        for term, values in _values(equations.terms, contour, patches):
+            entry, rest = terms[..., term.row, term.column], rests[..., term.row, term.column]
+            entry[:, places] += values.polynomial
+            entry[:, on_arc] += values.along[:, : 1 + v]
+            rest[:, : max(v, 1)] += values.cell_radius
+            rest[:, v] += values.arc_radius + np.abs(values.along[:, 1 + v :]).sum(axis=1)
+        overflowed = ~np.isfinite(terms).all(axis=(1, 2, 3))
+        terms[overflowed], rests[overflowed] = np.eye(shape[0], shape[1]), np.inf
+        return cls(terms, rests, monomials)
+
+
+def _values(
+    terms: Sequence[Term], contour: Contour, patches: Patches
+) -> Iterator[tuple[Term, Values]]:
+    """Terms of one form are evaluated at once, as if each had cells of its own."""
+
+    def form(term: Term) -> tuple[int, bool]:
+        return term.degree, term.delay is not None
+
+    def joined(models: Iterable[Taylor]) -> Taylor:
+        return Taylor.concatenate(list(models), 1)
+
+    for (degree, is_delayed), group in groupby(sorted(terms, key=form), form):
+        alike = list(group)
+        basis, cells = delta_polynomials(degree), alike[0].polynomial.shape[0]
+        each = Patches.joined(
+            [replace(patches, cell=patches.cell + k * cells) for k in range(len(alike))]
         )
-        self.rest += 8 * (states + count) * EPS * np.abs(self.terms).sum(axis=0)
-        self.shares = self.monomials.exponents / np.maximum(self.monomials.orders, 1)[:, None]
-        beyond = np.abs(coefficients[count:]).sum(axis=(1, 2)) @ monomials.exponents[count:]
-        causes = np.nan_to_num(errors.sum(axis=(1, 2))[: monomials.variables] + beyond) + 1e-300
-        self.causes = causes / causes.sum()
+        c = joined(term.polynomial for term in alike)
+        if is_delayed:
+            samples, offsets, *sizes = zip(*(cast(DeadTime, term.delay) for term in alike))
+            delay = DeadTime(np.concatenate(samples), joined(offsets), *map(np.vstack, sizes))
+            values = _delayed(basis, contour, c, delay, each)
+        else:
+            values = values_on(basis, contour, c, each)
+        yield from zip(alike, map(Values, *(np.split(x, len(alike)) for x in values)))
 
-    def _series(self, R: Array, drives: Array) -> Array:
-        """The X with ``(zI - A) X = drives``, by monomial and patch."""
-        A, X = self.terms[:, None, : self.n, : self.n], np.zeros_like(drives)
-        for m, (a, b) in enumerate(self.monomials.divisions):
-            X[m] = R @ (drives[m] + (A[a[1:]] @ X[b[1:]]).sum(axis=0))
-        return X
 
-    def _applied(self, X: Array) -> tuple[Array, Array]:
-        """``[A; C] X`` by monomial, and a bound on what that leaves out."""
-        left, orders = self.terms[:, None, :, : self.n], self.monomials.orders
-        kept = np.array([(left[a] @ X[b]).sum(axis=0) for a, b in self.monomials.divisions])
-        beyond = np.tensordot(orders[:, None] + orders > self.monomials.degree, np.abs(X), 1)
-        return kept, (np.abs(left) @ beyond).sum(axis=0) + self.rest[:, : self.n] @ np.abs(X).sum(
-            axis=0
+def _delayed(
+    basis: Polynomials, contour: Contour, c: Taylor, delay: DeadTime, patches: Patches
+) -> Values:
+    samples = delay.offset.shifted(delay.samples)
+    values = delayed_values(basis, contour, c, samples[None], patches)
+    if not delay.bend.any():
+        return values
+    (z, step, sag), cell = contour.arcs(patches.t, patches.half), patches.cell
+    reach = np.abs(step) + sag
+    gap = np.abs(z - 1) + reach
+    bend = np.abs(z - 1 - logarithm(z)) + reach * gap / np.maximum(np.abs(z) - reach, 0)
+    sizes = gap[:, None] * delay.ripple[cell] + bend[:, None] * delay.bend[cell]
+    longest = (delay.samples + delay.offset.radius + 1)[cell]
+    missed = (np.vander(gap, c.shape[-1]) * sizes).sum(axis=1) + 8 * EPS * sizes.sum(axis=1)
+    power, lasting = largest_power(contour, patches, longest)
+    missed, by_arc = missed * power, 1 - lasting * (1 - reach / gap)
+    causes = samples.causes[:, cell].T
+    values = values._replace(
+        arc_radius=values.arc_radius + missed * by_arc,
+        cell_radius=values.cell_radius + (missed * (1 - by_arc))[:, None] * causes,
+    )
+    disk = delay.size[cell, 0] * power * np.maximum(np.abs(z) + reach, 1) ** basis.degree
+    is_better = (disk > 0) & ~(values.arc_radius + values.cell_radius.sum(axis=1) < disk)
+    turning = delay.offset.radius[cell] * np.abs(logarithm(z))
+    by_delay = lasting * turning / (turning + longest * reach)
+    return or_disk(values, is_better, disk, by_delay, causes)
+
+
+class _Solved:
+    """``[X; outputs] = N [X; w]``, where N is `terms`, to within `loose`."""
+
+    def __init__(self, pencil: _Pencil, unknowns: int) -> None:
+        terms, self.rests, self.monomials = pencil
+        n = self.n = unknowns
+        inverse = -np.linalg.inv(terms[:, 0, :n, :n])
+        self.inverse = np.abs(inverse)
+        self.loose = self.rests.sum(axis=1)
+        self.loose += 16 * (n + terms.shape[1]) * EPS * np.abs(terms).sum(axis=1)
+        self.loose[:, :n] = self.inverse @ self.loose[:, :n]
+        self.terms = terms.copy()
+        self.terms[:, :, :n] = inverse[:, None] @ terms[:, :, :n]
+        self.loose[:, :n, :n] += np.abs(self.terms[:, 0, :n, :n] + np.eye(n))
+        self.terms[:, 0, :n, :n] = 0
+        self.sizes = np.abs(self.terms)
+        self.whole = self.sizes.sum(axis=1) + self.loose
+        self.gain = self.whole[:, :n, :n]
+
+    @cached_property
+    def contracts(self) -> Array:
+        return np.isfinite(fixed_point(self.gain, np.ones((*self.gain.shape[:2], 1)))[:, 0, 0])
+
+    @cached_property
+    def causes(self) -> Array:
+        """Each variable's part in the spectral radius of `gain`."""
+        n, weights = self.n, influences(self.gain)
+        by_term = np.einsum("pmij,pij->pm", self.sizes[:, :, :n, :n], weights)
+        on_rests = self.inverse.swapaxes(1, 2) @ weights
+        by_rest = np.einsum("pvij,pij->pv", capped(self.rests[:, :, :n, :n]), on_rests)
+        return np.nan_to_num(by_term @ self.monomials.shares + by_rest) + 1e-300
+
+    def contraction(self) -> Tests:
+        causes = self.causes
+        margin = np.where(self.contracts, 1, np.minimum(1 - causes.sum(axis=1), 0))
+        return Tests(margin, causes[:, -1], 0 * margin, causes[:, :-1], 0 * causes[:, :-1])
+
+    def _series(self) -> tuple[Array, Array]:
+        """``[X; outputs]`` by monomial, and the size of ``[X; w]`` by order."""
+        n, v, N = self.n, self.monomials.variables, self.terms
+        count, _, rows, columns = N.shape
+        centre = np.concatenate([N[:, 0, :n, n:], np.tile(np.eye(columns - n), (count, 1, 1))], 1)
+        Z = (N.reshape(count, -1, columns) @ centre).reshape(count, -1, rows, columns - n)
+        linear = Z[:, 1 : 1 + v, :n].swapaxes(1, 2).reshape(count, n, -1)
+        pairs = (N[:, 1 : 1 + v, :, :n].reshape(count, -1, n) @ linear).reshape(
+            count, v, rows, v, -1
         )
+        pairs, (i, j) = pairs.swapaxes(2, 3), np.triu_indices(v)
+        Z[:, 1 + v :] += pairs[:, i, j] + pairs[:, j, i] * (i != j)[:, None, None]
+        Z[:, 1:, n:] += N[:, :1, n:, :n] @ Z[:, 1:, :n]
+        sizes = np.zeros((DEGREE + 1, count, columns, columns - n))
+        sizes[:, :, :n] = np.tensordot(self.monomials.by_order, np.abs(Z[:, :, :n]), (1, 1))
+        sizes[0] = np.abs(centre)
+        return Z, sizes
 
-    def test(self, z: Array, step: Array, sag: Array, limit: Array, at_middle: Array) -> Tests:
-        n, v, unit = self.n, self.monomials.variables, np.eye(self.n)
-        sag, z = sag + 4 * EPS, z[:, None, None]
-        reach, A = (np.abs(step) + sag)[:, None, None], self.terms[:, :n, :n]
-        R = np.linalg.inv(z * unit - A[0])
-        inputs = self.terms[:, None, :, n:] + 0 * z
-        X = self._series(R, inputs[:, :, :n])
-        slope = self._series(R, -X)
-        (G, lost), (along, lost_along) = self._applied(X), self._applied(slope)
-        G, lost = G + inputs, lost + self.rest[:, n:] + reach * lost_along
-        unsolved = np.abs(G[:, :, :n] - z * X) + reach * np.abs(along[:, :, :n] - z * slope - X)
-        unsolved += 4 * EPS * (np.abs(X) + reach * np.abs(slope))
+    def under(self, limit: Array, lost_to_arc: Array) -> Tests:
+        """`lost_to_arc` is what a shorter arc would add to the limit."""
+        n, v, (Z, X) = self.n, self.monomials.variables, self._series()
+        N = np.tensordot(self.monomials.by_order, self.sizes, (1, 1))
+        lost = N[1] @ X[2] + N[2] @ (X[1] + X[2]) + self.loose @ X.sum(axis=0)
+        radius = self.whole[:, n:, :n] @ fixed_point(self.gain, lost[:, :n]) + lost[:, n:]
+        G, sizes = Z[:, :, n:], np.linalg.norm(Z[:, :, n:], axis=(2, 3))
+        rest = _largest_gain(np.abs(G[:, 1 + v :]).sum(axis=1) + radius)
+        bound = _largest_gain(np.abs(G).sum(axis=1) + radius)  # as if every phase were free
+        bound = np.minimum(bound, _largest_gain(G[:, 0]) + sizes[:, 1 : 1 + v].sum(axis=1) + rest)
+        corner, near = np.zeros((len(G), v)), (bound * (1 + 1e-12) >= limit) & np.isfinite(bound)
+        peak, corner[near] = _linear_peak(G[near, : 1 + v])
+        bound[near] = np.minimum(bound[near], peak + rest[near])
+        margin = 1 - bound * (1 + 1e-12) / limit
 
-        size, linear = np.abs(R), np.abs(R @ A[1 : 1 + v, None])
-        curved = np.abs(A[1 + v :]).sum(axis=0) + self.rest[:n, :n] + 8 * n * EPS * unit
-        by_cell = linear.sum(axis=0) + size @ curved + np.abs(unit - R @ (z * unit - A[0]))
-        residuals = (
-            size @ (lost[:, :n] + unsolved.sum(axis=0)),
-            reach**2 * np.abs(R @ slope).sum(axis=0),
+        # A remainder acts on the outputs through its row, and is driven by its column.
+        seen = (self.sizes[:, 0, n:, :n] @ self.inverse).sum(axis=1)
+        seen = np.pad(seen, ((0, 0), (0, G.shape[2])), constant_values=1)
+        direct = np.einsum("pvij,pi,pj->pv", capped(self.rests), seen, X[0].sum(axis=2))
+        direct /= math.sqrt(G[0, 0].size)
+        indirect = np.maximum(np.linalg.norm(radius, axis=(1, 2)) - direct.sum(axis=1), 0)
+        weights = np.where(self.monomials.orders > 1, 1, LINEAR_DOUBT)
+        causes = self.causes / self.causes.sum(axis=1, keepdims=True)
+        doubts = (sizes * weights) @ self.monomials.shares + direct + indirect[:, None] * causes
+        doubts[:, -1] += lost_to_arc
+        tests = Tests(
+            margin,
+            doubts[:, -1] / limit,
+            0 * margin,
+            doubts[:, :-1] / limit[:, None],
+            corner[:, :-1],
         )
-        errors = _fixed_point(by_cell + reach * size, np.concatenate(residuals, axis=-1))
-        seen = np.abs(self.terms[:, n:, :n]).sum(axis=0) + self.rest[n:, :n]
-        of_cell, of_arc = np.split(seen @ errors, 2, axis=-1)
-        radius, arc = _norm(of_cell + lost[:, n:]), _norm(of_arc)
-
-        G, along = G[:, :, n:], along[:, :, n:]
-        peak, corner = _linear_peak(G[: 1 + v], along[0] * step[:, None, None])
-        sizes, sweep = _norm(G), _norm(along)
-        arc += sag * sweep[0] + reach[:, 0, 0] * sweep[1:].sum(axis=0)
-        margin = limit - (peak + sizes[1 + v :].sum(axis=0) + radius + arc) * (1 + 1e-12)
-        arc += at_middle - limit + peak - _linear_peak(G[: 1 + v], 0 * along[0])[0]
-        weights = np.where(self.monomials.orders > 1, 1, _LINEAR_DOUBT)
-        blame = (sizes.T * weights) @ self.shares + radius[:, None] * self.causes
-        if (failed := ~np.isfinite(radius)).any():
-            is_small = np.isfinite(_fixed_point(2 * by_cell[failed], size[failed, :, :1])).all(
-                axis=(1, 2)
-            )
-            moves = linear[:, failed].sum(axis=(2, 3)).T + 1e-300
-            arc[failed] = limit[failed] * is_small
-            blame[failed] = (
-                (moves / moves.sum(axis=1, keepdims=True) + self.causes) * limit[failed, None] / 100
-            )
-            margin[failed] = -limit[failed]
-        return Tests(margin / limit, arc / limit, 0 * arc, blame / limit[:, None], corner)
+        failed = ~np.isfinite(margin)
+        unsolved = self.contraction()._replace(margin=-1 - self.causes.sum(axis=1))
+        return Tests(*(np.where(failed, x.T, y.T).T for x, y in zip(unsolved, tests)))
 
 
-def _norm(M: Array) -> Array:
-    return np.linalg.norm(M, axis=(-2, -1))
+def _largest_gain(M: Array) -> Array:
+    """Infinite where an entry is not finite."""
+    is_finite = np.isfinite(M).all(axis=(-2, -1))
+    return np.where(is_finite, singular_values(np.nan_to_num(M, posinf=0))[..., 0], np.inf)
 
 
-def _fixed_point(E: Array, drive: Array) -> Array:
-    """A positive w with ``E w + drive < w``, which shows that E contracts. NaN if there is none."""
-    drive = drive + 1e-12 * drive.max(axis=1, keepdims=True) + 1e-200
-    system = np.eye(E.shape[-1]) - np.where((E < _HUGE).all(axis=(1, 2), keepdims=True), E, 0)
-    w = np.linalg.solve(system, 1.001 * drive)
-    holds = ((w > 0) & ((E @ w + drive) * (1 + 1e-12) < w)).all(axis=(1, 2))
-    return np.where(holds[:, None, None], w, np.nan)
+def singular_values(M: Array) -> Array:
+    """The largest two of each matrix, or the only one."""
+    if min(M.shape[-2:]) == 1:
+        return np.linalg.norm(M, axis=(-2, -1))[..., None]
+    tall = M if M.shape[-2] >= M.shape[-1] else M.swapaxes(-1, -2)
+    if tall.shape[-1] > 2:
+        return np.sqrt(np.abs(np.linalg.eigvalsh(tall.conj().swapaxes(-1, -2) @ tall)[..., :-3:-1]))
+    left, right = tall[..., 0], tall[..., 1]
+    first, second = np.vecdot(left, left).real, np.vecdot(right, right).real
+    spread = np.hypot(first - second, 2 * np.abs(np.vecdot(left, right)))
+    return np.sqrt(np.abs((first + second)[..., None] + spread[..., None] * [1, -1]) / 2)
 
 
-def _linear_peak(G: Array, along: Array) -> tuple[Array, Array]:
-    """Of ``G[0] + x @ G[1:] + tau along`` on the cube, and the corner where that is."""
-    terms = np.nan_to_num(np.concatenate([G[1:], along[None]]))
-    exact = min(len(terms), _MAX_BY_CORNERS)
-    signs = np.array(list(product((-1.0, 1.0), repeat=exact)))
-    values = G[0] + np.tensordot(signs, terms[-exact:], 1)
-    square = values @ values.conj().swapaxes(-1, -2)
-    gains = np.sqrt(np.linalg.eigvalsh(np.nan_to_num(square))[..., -1])
-    corner = np.pad(signs[gains.argmax(axis=0), :-1], ((0, 0), (len(terms) - exact, 0)))
-    bound = gains.max(axis=0) + _norm(terms[:-exact]).sum(axis=0)
-    return np.where(np.isfinite(square).all(axis=(0, 2, 3)), bound, np.inf), corner
+def _linear_peak(G: Array) -> tuple[Array, Array]:
+    """Of ``G[0] + x @ G[1:]`` on the cube, and the corner where that is. Patches come first."""
+    loose = max(G.shape[1] - 1 - _MAX_BY_CORNERS, 0)
+    signs = np.array(list(product((-1.0, 1.0), repeat=G.shape[1] - 1 - loose)))
+    gains = _largest_gain(G[:, 0] + np.tensordot(signs, G[:, 1 + loose :], (1, 1)))
+    others = np.linalg.norm(G[:, 1 : 1 + loose], axis=(2, 3)).sum(axis=1)
+    return gains.max(axis=0) + others, np.pad(signs[gains.argmax(axis=0)], ((0, 0), (loose, 0)))

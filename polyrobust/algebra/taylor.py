@@ -70,6 +70,11 @@ class Monomials:
         return self.exponents.sum(axis=1)
 
     @cached_property
+    def shares(self) -> Array:
+        """Each variable's part in each monomial."""
+        return self.exponents / np.maximum(self.orders, 1)[:, None]
+
+    @cached_property
     def by_order(self) -> Array:
         """Sums the monomials of each order."""
         return (np.arange(self.degree + 1)[:, None] == self.orders) * 1.0
@@ -165,6 +170,16 @@ class Taylor:
         coefficients[places], errors[parts] = self.coefficients, self.errors
         return Taylor(monomials, coefficients, errors)
 
+    def truncated(self, degree: int) -> Taylor:
+        """With the terms beyond a degree moved into the remainder."""
+        if self.monomials.degree <= degree:
+            return self
+        kept, own = Monomials.of(self.monomials.sides, degree), self.monomials
+        count = len(kept.orders)
+        beyond = _combine(own.shares[count:].T, np.abs(self.coefficients[count:]))
+        errors = self.errors + beyond if own.variables else self.errors
+        return Taylor(kept, self.coefficients[:count], errors * _UPWARD)
+
     def constant(self, value: ArrayLike) -> Taylor:
         """An exact array, the same on each of these cells."""
         coefficients = np.zeros((1, self.shape[0], *np.shape(value)))
@@ -201,6 +216,14 @@ class Taylor:
         """How far the function can be from `centre`."""
         variation = self.sizes[1] if self.monomials.degree else 0
         return (variation + self.remainder) * _UPWARD
+
+    @property
+    def causes(self) -> Array:
+        """Each variable's share in `radius`, along the first axis."""
+        parts = self.errors + 1e-300
+        if self.monomials.variables:
+            parts = parts + _combine(self.monomials.shares.T, np.abs(self.coefficients))
+        return parts / parts.sum(axis=0)
 
     @property
     def magnitude(self) -> Array:

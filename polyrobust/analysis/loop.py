@@ -14,8 +14,7 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from polyrobust.algebra.cells import Enclose
-from polyrobust.algebra.exact import Exact
+from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.analysis.target import Target
 from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, Witness
 from polyrobust.checks import Array
@@ -46,18 +45,6 @@ class Signals(NamedTuple):
     def rows(self) -> Array:
         """By member, signal and time. Each output, then each input, has a row for each step."""
         return np.concatenate(self, axis=1).reshape(len(self.y), -1, *self.y.shape[3:] or [1])
-
-
-class StepPiece(NamedTuple):
-    """A part of a box, on which each signal is ``(x @ tops[signal]) / (x @ bottoms)``.
-
-    `enclose` gives x. The signals are in the order of `Signals.rows`.
-    """
-
-    limits: Array
-    enclose: Enclose
-    bottoms: Exact
-    tops: Exact
 
 
 class Loop(ABC):

@@ -5,15 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from polyrobust.algebra.cells import Budget, halves, lower_bound
-from polyrobust.algebra.sequences import Enclosure, TooSlow, enclose_steps
-from polyrobust.algebra.taylor import Monomials
-from polyrobust.analysis.loop import AnyFails, Loop, Signals, StepPiece
+from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.sequences import Enclosure, TooSlow
+from polyrobust.analysis.loop import AnyFails, Loop, Signals
 from polyrobust.analysis.requirements import Requirement, requirement_of
 from polyrobust.analysis.responses import settled_steps
+from polyrobust.analysis.step_pieces import NEVER, StepPiece
 from polyrobust.analysis.verdict import Outcome, Witness
 from polyrobust.analysis.worst_case import BRIEF, QUICK, Effort, worst_of
 from polyrobust.checks import Array
@@ -25,31 +27,59 @@ _TIE = 1e-7  # an excess under this share of a limit may be rounding
 _HOPELESS = 1e-4  # a response that is known to this share, and is still in doubt, stays so
 _WORK = 2e8  # the budget of a proof, in cells x (monomials x samples x signals + the overhead)
 _OVERHEAD = 5e4
-_NEVER = np.iinfo(int).max  # the sample at which a signal that stays at zero first moves
 
 _CELLS_AT_ONCE, _CELL_ROUNDS, _SUSPECTS = 32, 60, 8
 
+_CLOSER_LOOKS, _EARLY_SAMPLES = (1e-2, 1e-4), 2000  # shares of the time step, in continuous time
 _TOO_NEAR = "a step response comes too near its bound for a proof"
 _TOO_SLOW = "a step response lasts too many samples for a proof"
+
+
+class _Excess(NamedTuple):
+    """How far some signals pass an edge, by member and sample. Last is the steady state."""
+
+    edge: Edge
+    signals: Array
+    excess: Array
+    time_step: float
 
 
 @dataclass(frozen=True)
 class Step(Requirement):
     bound: StepBound
 
-    def _excesses(self, loop: Loop) -> Iterator[tuple[Edge, Array, Array]]:
-        """For each edge: its signals, and by how much they pass it. Last is the steady state."""
+    def _on_time_grids(self, loop: Loop) -> Iterator[tuple[Loop, list[Edge]]]:
+        """The edges, with a continuous loop at a time step that puts a sample where each starts."""
+        limits = edges(self.bound)
+        starts = [] if loop.dt else sorted({edge.start for edge in limits} - {0})
+        if not starts:
+            yield loop, limits
+        for start in starts:
+            step = start / math.ceil(start / loop.time_step) * (1 - 4 * EPS)
+            own = [edge for edge in limits if (edge.start or starts[0]) == start]
+            yield loop.at_time_step(step), own
+
+    def _excesses(self, loop: Loop) -> Iterator[_Excess]:
         source = self.bound.kind
-        responses = settled_steps(loop, source, _SETTLED)
-        rows = np.concatenate([responses.rows, loop.final_values(source).rows], axis=-1)
-        for edge in edges(self.bound):
-            signals = edge.signals(*responses.sizes)
-            excess = (edge.sign * rows[:, signals] - edge.level) / edge.scale - _TIE
-            excess[..., : min(edge.first_sample(loop.time_step), rows.shape[-1] - 1)] = -np.inf
-            yield edge, signals, excess
+        finals = loop.final_values(source).rows
+
+        def of(timed: Loop, responses: Signals, limits: list[Edge]) -> Iterator[_Excess]:
+            rows = np.concatenate([responses.rows, finals], axis=-1)
+            for edge in limits:
+                signals = edge.signals(*responses.sizes)
+                excess = (edge.sign * rows[:, signals] - edge.level) / edge.scale - _TIE
+                excess[..., : min(edge.first_sample(timed.time_step), rows.shape[-1] - 1)] = -np.inf
+                yield _Excess(edge, signals, excess, timed.time_step)
+
+        for timed, limits in self._on_time_grids(loop):
+            yield from of(timed, settled_steps(timed, source, _SETTLED), limits)
+        # The fast modes of a stiff loop are over before the samples that follow its slow ones.
+        for share in () if loop.dt else _CLOSER_LOOKS:
+            early = loop.at_time_step(max(share * loop.time_step, 0.05 / np.abs(loop.poles).max()))
+            yield from of(early, early.steps(source, _EARLY_SAMPLES), edges(self.bound))
 
     def scores(self, loop: Loop) -> Array:
-        worst = [excess.max(axis=(1, 2), initial=-1) for _, _, excess in self._excesses(loop)]
+        worst = [found.excess.max(axis=(1, 2), initial=-1) for found in self._excesses(loop)]
         return np.column_stack(worst or [np.full(loop.plants.count, -1.0)])
 
     def judge_hull(self, loop: Loop, allowance: Allowance | None) -> Outcome:
@@ -69,10 +99,12 @@ class Step(Requirement):
         # A simulation in floats can be wrong where an enclosure is not.
         if worst.value < 0 or self._proved(member, lambda _: False, UNHURRIED).proof:
             return None
-        edge, signals, excess = max(self._excesses(member), key=lambda e: e[2].max(initial=-1))
+        edge, signals, excess, step = max(
+            self._excesses(member), key=lambda found: found.excess.max(initial=-1)
+        )
         signal, sample = np.unravel_index(excess[0].argmax(), excess[0].shape)
         value = edge.sign * (edge.level + (excess.max() + _TIE) * edge.scale)
-        time = math.inf if sample == excess.shape[-1] - 1 else float(sample * member.time_step)
+        time = math.inf if sample == excess.shape[-1] - 1 else float(sample * step)
         finals = member.final_values(self.bound.kind)
         reason = _reason(
             self.bound, edge, _name(finals, int(signals[signal])), value, time, loop.dt
@@ -84,28 +116,34 @@ class Step(Requirement):
 
     @np.errstate(all="ignore")  # an overflow leaves its cell in doubt
     def _proved(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
-        pieces = loop.step_pieces(self.bound.kind)
-        if isinstance(pieces, str):
-            return Outcome(doubt=pieces)
         finals = loop.on_member(loop.plants.example).final_values(self.bound.kind)
         sizes = finals.sizes
 
-        limits = [(e, e.signals(*sizes), e.first_sample(loop.time_step)) for e in edges(self.bound)]
-        if not any(len(signals) for _, signals, _ in limits):
+        if not any(len(edge.signals(*sizes)) for edge in edges(self.bound)):
             return Outcome(doubt=f"{self.bound} limits no signal of this loop")
         if any(
-            np.any(edge.level - edge.sign * finals.rows[0, own] < _TIE * edge.scale)
-            for edge, own, _ in limits
+            np.any(
+                edge.level - edge.sign * finals.rows[0, edge.signals(*sizes)] < _TIE * edge.scale
+            )
+            for edge in edges(self.bound)
         ):
             return Outcome(
                 doubt="a step tends to its very limit: leave it a little room, such as 0.001"
             )
-        budget = Budget(_WORK, math.inf, allowance)
-        try:
-            proved = all(_stays_inside(piece, limits, budget, any_fails) for piece in pieces)
-        except TooSlow:
-            return Outcome(doubt=_TOO_SLOW)
-        return Outcome("an enclosure of every step") if proved else Outcome(doubt=_TOO_NEAR)
+        budget, width = Budget(_WORK, math.inf, allowance), len(getattr(loop.plants, "ranges", ()))
+        for timed, own in self._on_time_grids(loop):
+            limits = [(e, e.signals(*sizes), e.first_sample(timed.time_step)) for e in own]
+            if isinstance(pieces := timed.step_pieces(self.bound.kind), str):
+                return Outcome(doubt=pieces)
+            try:
+                for piece in pieces:
+                    if not _stays_inside(
+                        piece, limits, budget, lambda at: any_fails(at[:, :width])
+                    ):
+                        return Outcome(doubt=_TOO_NEAR)
+            except (TooSlow, np.linalg.LinAlgError):
+                return Outcome(doubt=_TOO_SLOW)
+        return Outcome("an enclosure of every step")
 
 
 requirement_of.register(StepBound, Step)
@@ -116,30 +154,20 @@ _Limits = list[tuple[Edge, Array, int]]  # each edge with its signals and its fi
 def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: AnyFails) -> bool:
     """Halve the cells until each is clear."""
     used = np.unique(np.concatenate([signals for _, signals, _ in limits]))
-    tops = piece.tops[used]
-    moving = np.asarray((tops.numerators != 0).any(axis=1))
-    at_rest = np.where(moving.any(axis=1), moving.argmax(axis=1), _NEVER)
+    at_rest = piece.at_rest(used)
     limits = [(edge, np.searchsorted(used, signals), first) for edge, signals, first in limits]
     low, high = piece.limits.T[:, None]
     varying = np.flatnonzero(low < high)
-    monomials = Monomials.for_box(len(varying))
     for _ in range(_CELL_ROUNDS):
         doubts = []
         for first in range(0, len(low), _CELLS_AT_ONCE):
             batch = slice(first, first + _CELLS_AT_ONCE)
-            x, has_members = piece.enclose(low[batch], high[batch])
-            x = x.extended(monomials)
-            for cell in np.flatnonzero(has_members):
+            for cell, y in enumerate(piece.enclose(low[batch], high[batch], used), start=first):
+                budget.cells -= piece.cost * (y.coefficients.size + _OVERHEAD) if y else 0
                 if budget.spent:
                     return False
-                if not np.isfinite(x.errors[:, cell]).all():
-                    doubts.append((first + cell, -np.inf, 0 * varying, 0 * varying))
-                    continue
-                own = x.coefficients[:, cell], x.errors[:, cell], monomials, piece.bottoms, tops
-                y = enclose_steps(*own)
-                budget.cells -= y.coefficients.size + _OVERHEAD
-                if doubt := _doubt(y, limits, at_rest, monomials):
-                    doubts.append((first + cell, *doubt))
+                if y and (doubt := _doubt(y, limits, at_rest)):
+                    doubts.append((cell, *doubt))
         if not doubts:
             return True
         cells, margins, corners, blames = map(np.array, zip(*doubts))
@@ -155,13 +183,12 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
     return False
 
 
-def _doubt(
-    y: Enclosure, limits: _Limits, at_rest: Array, monomials: Monomials
-) -> tuple[float, Array, Array] | None:
+def _doubt(y: Enclosure, limits: _Limits, at_rest: Array) -> tuple[float, Array, Array] | None:
     """The least margin on a cell, its corner, and each side's blame. None if the cell is clear.
 
     A signal is exactly zero up to its sample in `at_rest`.
     """
+    monomials = y.monomials
     if not np.isfinite(y.radius).all():
         return np.inf, np.zeros(monomials.variables), np.nan_to_num(y.blame)
     doubts, last = [], y.coefficients.shape[-1] - 1
@@ -172,7 +199,7 @@ def _doubt(
             room[:, 0] += edge.level
             radius = y.radius[signal] + 1e-12 * abs(edge.level)
             room = room[~(room[:, 0] - np.abs(room[:, 1:]).sum(axis=1) > radius)]
-            if not len(room) or start == _NEVER:
+            if not len(room) or start == NEVER:
                 continue
             least, corners = lower_bound(room, monomials)
             worst = least.argmin()
@@ -182,7 +209,9 @@ def _doubt(
             if least[worst] < -radius:  # the polynomial itself is in doubt
                 weights = np.where(monomials.orders > 1, 1, 0.05)
                 blame = np.abs(room[worst]) * weights @ monomials.exponents
-            if radius < _HOPELESS * edge.scale and not np.abs(room[worst, 1:]).sum() > radius:
+            spread = np.abs(room[worst, 1:]).sum()
+            is_known = radius < _HOPELESS * edge.scale and not spread > radius
+            if is_known or room[worst, 0] + spread + radius < 0:
                 blame = np.full(monomials.variables, -1.0)  # no smaller cell will do
             doubts.append((least[worst] / edge.scale, corners[worst], blame))
     return min(doubts, key=lambda doubt: doubt[0], default=None)

@@ -29,21 +29,16 @@ class Limit:
 
     @property
     def integrators(self) -> int:
-        """In discrete time, how many roots at z = 1 the sensitivity needs to meet the limit."""
+        """How many roots at zero frequency the sensitivity needs to meet the limit."""
         return 0
-
-    @property
-    def vanishes(self) -> bool:
-        """Whether the limit is zero at zero frequency."""
-        return False
 
     def at(self, omega: Array) -> Array:
         return np.interp(omega, self.knots, self.values)
 
-    def least(self, low: Array, high: Array) -> Array:
+    def least(self, low: Array, high: Array, reduced: bool = False) -> Array:
         """A bound under the limit between each two frequencies.
 
-        In discrete time, it is divided by ``|z - 1| ^ integrators``.
+        If `reduced`, it is divided by ``|s|`` or ``|z - 1|`` for each of the `integrators`.
         """
         between = (self.knots > low[:, None]) & (self.knots < high[:, None])
         inner = np.where(between, self.values, np.inf).min(axis=1)
@@ -69,32 +64,30 @@ class WeightLimit(Limit):
 
     @property
     def integrators(self) -> int:
-        return max(self.weight.integrators, 0) * self.discrete
-
-    @property
-    def vanishes(self) -> bool:
-        return self.weight.integrators > 0
+        return max(self.weight.integrators, 0)
 
     def at(self, omega: Array) -> Array:
         values = self.weight.reciprocal(np.ravel(omega) / self.period)
         return self.level * values.reshape(np.shape(omega))
 
     @np.errstate(all="ignore")
-    def least(self, low: Array, high: Array) -> Array:
-        ends = np.array([low, high])
-        if self.integrators:  # the ratio of the two distances is monotonic, also through zero
-            ends = np.maximum(ends, 1e-100)
-        distance = self.weight.distance(ends / self.period)
-        if self.integrators:
-            distance = distance / (2 * np.sin(ends / 2))
-        rest = self.weight.least_reciprocal(low / self.period, high / self.period)
-        return np.minimum(
-            self.level * rest * (distance**self.weight.integrators).min(axis=0), 1e150
+    def least(self, low: Array, high: Array, reduced: bool = False) -> Array:
+        if not (reduced and self.integrators):
+            return np.minimum(
+                self.level * self.weight.least(low / self.period, high / self.period), 1e150
+            )
+        ends = np.maximum(
+            [low, high], 1e-100
+        )  # the ratio of the distances is monotonic, through zero
+        ratio = self.weight.distance(ends / self.period) / (
+            2 * np.sin(ends / 2) if self.discrete else ends
         )
+        rest = self.weight.least_reciprocal(low / self.period, high / self.period)
+        return np.minimum(self.level * rest * (ratio**self.integrators).min(axis=0), 1e150)
 
     def clipped(self, omega: Array) -> Array:
         floor = _NEARLY_ZERO * (1 if self.discrete else self.knots[0] * 1e5)
-        return np.clip(omega, floor * self.vanishes, self.high)
+        return np.clip(omega, floor * bool(self.integrators), self.high)
 
 
 @lru_cache(maxsize=64, typed=True)

@@ -8,9 +8,8 @@ the advance in [0, 1), so each whole number of samples is a smooth model of its 
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -21,6 +20,7 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.algebra import enclosures
 from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.polynomials import delta_powers
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.checks import Array
 from polyrobust.model import domain, sampling
@@ -155,26 +155,29 @@ class TransferModel(PolynomialModel):
         self, cells: Cells, samples: int | Array, divisors: Collection[str] | None = None
     ) -> Taylor:
         """Models that are enclosed together must be given the same `divisors`."""
+        if not self.continuous:
+            return Taylor.concatenate(self.fraction(cells, divisors))[self.present]
+        system = self.unsampled(cells, divisors)
+        return held_coefficients(system, self.advance(cells, samples))[self.present]
+
+    @property
+    def present(self) -> Array:
+        """Which of the numerator's and the denominator's coefficients `enclose` gives."""
+        return self._shape[1]
+
+    def fraction(self, cells: Cells, divisors: Collection[str] | None) -> list[Taylor]:
         if divisors is None:
             divisors = self.entries.divisors - self.delay.parameters
-        num, den = self.entries.enclose_in_reciprocals(cells, divisors)
-        if not self.continuous:
-            return Taylor.concatenate([num, den])[self._shape[1]]
-        n = self.states
-        # The controllable form, with the sampling period as the unit of time.
+        return self.entries.enclose_in_reciprocals(cells, divisors)
+
+    def unsampled(self, cells: Cells, divisors: Collection[str] | None) -> tuple[Taylor, ...]:
+        """Its controllable form in s, with the sampling period as the unit of time."""
+        (num, den), n = self.fraction(cells, divisors), self.states
         scale = (den[0] ** -1)[None]
         num, den = (c * scale * self.dt ** np.arange(n + 1) for c in (num, den))
         num, den = (c.widened(4 * EPS * c.magnitude)[None, :] for c in (num, den))
         A = Taylor.concatenate([-den[1:], den.constant(np.eye(max(n - 1, 0), n))], axis=-2)[:n, :]
-        B, C, D = den.constant(np.eye(n, 1)), num[1:] - num[:1] * den[1:], num[:1]
-        if not n:
-            return Taylor.concatenate([D, D.constant([[1.0]])])[0, :]
-        step, entering = enclosures.hold(A, B)
-        advance = self.advance(cells, samples)
-        if advance is not None:
-            early, entered = enclosures.hold(A * advance[None, None], B * advance[None, None])
-            C, D = C @ early, C @ entered + D
-        return delta_coefficients(step, entering, C, D)[self._shape[1]]
+        return A, den.constant(np.eye(n, 1)), num[1:] - num[:1] * den[1:], num[:1]
 
     def advance(self, cells: Cells, samples: int | Array) -> Taylor | None:
         """How much less than `samples` periods the dead time is; None if it is just that."""
@@ -323,16 +326,19 @@ class OpaqueModel(Model[Plant]):
         return Plant.from_control(system, dt=self.dt, delay=parameters.get(DEAD_TIME, self.delay))
 
 
+def held_coefficients(system: Sequence[Taylor], advance: Taylor | None) -> Taylor:
+    """`delta_coefficients` behind a hold, with the output read so much of a period later."""
+    A, B, _, D = system
+    if not A.shape[-1]:
+        return Taylor.concatenate([D, D.constant([[1.0]])])[0, :]
+    outputs = system[2:] if advance is None else enclosures.later_outputs(system, advance)
+    return delta_coefficients(*enclosures.hold(A, B), *outputs)
+
+
 def delta_coefficients(A: Taylor, B: Taylor, C: Taylor, D: Taylor) -> Taylor:
     """The numerator and then the denominator of a discrete system, descending in z - 1."""
     a, adjugate = enclosures.resolvent(A - np.eye(A.shape[-1]), B)
     return Taylor.concatenate([C @ adjugate + a * D, a])[0, :]
-
-
-def delta_powers(order: int) -> Array:
-    """Rows ``(z - 1)^order`` down to 1, descending in z."""
-    powers = [[(-1) ** i * math.comb(k, i) for i in range(k + 1)] for k in range(order, -1, -1)]
-    return np.array([[0] * (order + 1 - len(row)) + row for row in powers], dtype=float)
 
 
 def delta_basis(order: int, samples: int) -> Stacks:

@@ -13,7 +13,7 @@ from functools import reduce
 from itertools import zip_longest
 
 from polyrobust import checks
-from polyrobust.model.divisors import common_factor
+from polyrobust.model.expressions import common_factor
 from polyrobust.model.formula import Formula, Step, inputs_of
 
 Polynomial = list[Formula]  # ascending

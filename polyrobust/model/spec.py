@@ -298,3 +298,9 @@ def in_units(bound: SensitivityBound, scales: ArrayLike | None) -> SensitivityBo
         return scaled(bound, values[0] ** {"input": -1, "disturbance": 1}.get(bound.kind, 0))
     object.__setattr__(own := copy(bound), "scales", tuple(values.tolist()))
     return own
+
+
+def without_units(bound: SensitivityBound) -> SensitivityBound:
+    """The same limit, on a loop that is broken elsewhere than at the outputs."""
+    object.__setattr__(own := copy(bound), "scales", None)
+    return own

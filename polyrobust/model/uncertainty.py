@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, singledispatch
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -168,23 +168,28 @@ class Family(Generic[Member]):
 
     uncertainty: Uncertainty[Member]
 
+    @property
+    def described(self) -> Uncertainty[Any]:
+        """The same plants in the form that the user gave, where that is the smaller one."""
+        return self.uncertainty
+
     @cached_property
     def dt(self) -> float:
         """The sampling period, True if there is none, or 0 in continuous time."""
-        return cast(Any, self.uncertainty.example).dt
+        return self.described.example.dt
 
     @property
     def box(self) -> ParameterSet[Member] | None:
         """The real plants, where they are not the hull of the vertices."""
-        return self.uncertainty.box
+        return self.described.box and self.uncertainty.box
 
     def __len__(self) -> int:
-        return self.uncertainty.count
+        return self.described.count
 
 
 def sole_member(plant: Any) -> Any:
     """The member itself, of a family of one."""
-    return plant.uncertainty.example if isinstance(plant, Family) else plant
+    return plant.described.example if isinstance(plant, Family) else plant
 
 
 def far_apart(stacks: Stacks, count: int) -> list[int]:

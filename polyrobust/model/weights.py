@@ -89,6 +89,25 @@ class Weight:
         return np.minimum(np.abs(den / num) * self.distance(omega) ** self.integrators, 1e150)
 
     @np.errstate(all="ignore")
+    def least(self, low: Array, high: Array) -> Array:
+        """A bound under `reciprocal` between each two frequencies. Far up, it is taken in 1 / s."""
+
+        def bound(weight: Weight, low: Array, high: Array) -> Array:
+            powers = weight.distance(np.array([low, high])) ** weight.integrators
+            return weight.least_reciprocal(low, high) * powers.min(axis=0)
+
+        if self.dt:
+            return bound(self, low, high)
+        return np.fmax(bound(self, low, high), bound(self._mirrored, 1 / high, 1 / low))
+
+    @cached_property
+    def _mirrored(self) -> Weight:
+        """``weight(1 / s)``."""
+        length = max(len(self.num), len(self.den))
+        num, den = ((*c[::-1], *[0.0] * (length - len(c))) for c in (self.num, self.den))
+        return Weight(num, den, 0)
+
+    @np.errstate(all="ignore")
     def least_reciprocal(self, low: Array, high: Array) -> Array:
         """A bound under it between each two frequencies, with the `integrators` left out."""
         reach = (high - low) / 2 * (self.dt or 1) + 4 * EPS * high * (self.dt or 1)

@@ -13,7 +13,7 @@ import numpy as np
 from polyrobust.algebra import enclosures
 from polyrobust.algebra.cells import Question
 from polyrobust.algebra.patches import Contour
-from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.algebra.polynomials import Polynomials, delta_polynomials
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.analysis.loop import AnyFails
 from polyrobust.analysis.pieces import OUT_OF_CELLS, Piece, cell_budget, extent, prove_pieces
@@ -21,7 +21,7 @@ from polyrobust.analysis.verdict import Outcome
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 from polyrobust.model.box import Box
-from polyrobust.model.parametric import Cells, delta_powers
+from polyrobust.model.parametric import Cells
 from statespace_bridge.analysis.gershgorin import stays_inside
 from statespace_bridge.model.member import System
 
@@ -57,7 +57,7 @@ def prove_poles(
             return Outcome(f"Gershgorin's theorem over {extent(box)}")
         if states > _MAX_BY_DETERMINANT:
             return Outcome(doubt=OUT_OF_CELLS)
-    basis = Polynomials.of(delta_powers(states) if discrete else np.eye(states + 1))
+    basis = delta_polynomials(states) if discrete else Polynomials.of(np.eye(states + 1))
     questions = [Question(contour, basis) for contour in contours]
     piece = Piece(box.limits, determinant, questions, (), box.centre)
     return prove_pieces(box, [piece], states, any_fails, allowance)

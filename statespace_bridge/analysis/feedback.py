@@ -1,4 +1,4 @@
-"""The loop of each kind of state-space controller, and how a user's arguments become one."""
+"""The loop of each kind of state-space controller."""
 
 from __future__ import annotations
 
@@ -12,41 +12,42 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.algebra import enclosures
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.analysis.loop import AnyFails, Loop, StepPiece, law_for, loop_of
+from polyrobust.analysis.loop import AnyFails, Loop
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
+from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.analysis.target import Target
 from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, amended
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
-from polyrobust.model import systems
 from polyrobust.model.box import Box, ParameterSet, hull_as_box
-from polyrobust.model.controller import PID, ControlLaw, Controller, as_controller
 from polyrobust.model.family import PlantFamily
+from polyrobust.model.limits import limit_of
 from polyrobust.model.plant import Plant
 from polyrobust.model.sampling import CrowdedPoles
 from polyrobust.model.spec import SensitivityBound
 from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Uncertainty
+from statespace_bridge.analysis.enclosed import Channel
 from statespace_bridge.analysis.loop import MERGED, StateSpaceLoop
 from statespace_bridge.model.conversions import realised_plants
-from statespace_bridge.model.feedback import Gain, StateFeedback, feedback_for, gain_for, loop_for
+from statespace_bridge.model.feedback import Gain, StateFeedback, feedback_for, loop_for
 from statespace_bridge.model.interconnection import Interconnection, closed_channel, closed_matrix
 from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.member import System
-from statespace_bridge.model.output import OutputFeedback, from_polynomials, polynomials
+from statespace_bridge.model.output import OutputFeedback, polynomials
 from statespace_bridge.model.realisation import Layout
 from statespace_bridge.model.system import (
     PolytopicSystem,
     Systems,
     as_system,
-    has_outputs,
     joined,
     signal_counts,
 )
 from statespace_bridge.model.transfer_matrix import TransferMatrix
 from statespace_bridge.regions.region import Region
 
-_UNIT_SHARES = {"complementary": 0.0, "balanced": 0.5, "output": 1.0}  # each is T less that of I
+ILL_POSED = "the loop is ill-posed: its direct feedthrough leaves no one input"
+UNIT_SHARES = {"complementary": 0.0, "balanced": 0.5, "output": 1.0}  # each is T less that of I
 _UNMOVED = 1e-3  # a pole this near to one of the plant's own, as a share of its rate, may be a copy
 
 
@@ -118,7 +119,7 @@ class StateFeedbackLoop(StateSpaceLoop):
         )
         if bound.kind == "disturbance":
             return A, B, C[:-m, :], D[:-m, :]
-        return A, B, C[-m:, :], D[-m:, :] + _UNIT_SHARES[bound.kind] * np.eye(m)
+        return A, B, C[-m:, :], D[-m:, :] + UNIT_SHARES[bound.kind] * np.eye(m)
 
     def prove_peak(
         self, bound: SensitivityBound, any_fails: AnyFails, allowance: Allowance, own: bool = False
@@ -161,18 +162,6 @@ class OutputFeedbackLoop(StateSpaceLoop):
 
     law: OutputFeedback
 
-    @classmethod
-    def closing(cls, system: Systems, law: OutputFeedback) -> Self:
-        plant = as_system(system).without_integrator()
-        dt = checks.common_period([plant.dt, law.dt], "the system and the controller")
-        (outputs, inputs), (m, p) = signal_counts(plant), law.D.shape
-        if p > outputs or m > inputs or (p < outputs) != (m < inputs):
-            raise ValueError(
-                f"the controller has {p} measurements and {m} inputs to drive, but the system has "
-                f"{outputs} outputs and {inputs} inputs"
-            )
-        return cls(plant.uncertainty, dt, law)
-
     def scaled(self, factor: float) -> Self:
         law = self.law
         return replace(self, law=replace(law, C=factor * law.C, D=factor * law.D))
@@ -183,9 +172,7 @@ class OutputFeedbackLoop(StateSpaceLoop):
         try:
             A = closed_matrix(plant, (law.A, law.B, law.C, law.D), constant, inverse)
         except np.linalg.LinAlgError:
-            raise ValueError(
-                "the loop is ill-posed: its direct feedthrough leaves no one input"
-            ) from None
+            raise ValueError(ILL_POSED) from None
         checks.within_limit(
             n := A.shape[-1], checks.MAX_STATES, "the number of states of the closed loop"
         )
@@ -210,7 +197,29 @@ class OutputFeedbackLoop(StateSpaceLoop):
         if bound.kind == "input":
             return A, B, C[p:, :], D[p:, :]
         C, D = (M[:p, :] * (1 / scales[:, None]) for M in (C, D))
-        return A, B, C, D if is_load else D - _UNIT_SHARES[bound.kind] * np.eye(p)
+        return A, B, C, D if is_load else D - UNIT_SHARES[bound.kind] * np.eye(p)
+
+    def enclosed_integral(self, bound: SensitivityBound) -> Channel | None:
+        """The error is minus the disturbed output. Each must drive an integrator, and alone."""
+        law, weight = self.law, limit_of(bound, self.dt)
+        sums = ~(law.A - np.eye(law.order) * bool(self.dt)).any(axis=1)
+        sums &= np.count_nonzero(law.B, axis=1) == 1
+        driven = law.B * sums[:, None] != 0
+        if (
+            bound.kind not in ("output", "disturbance")
+            or weight.integrators > 1
+            or not driven.any(axis=0).all()
+        ):
+            return None
+        own = driven.argmax(axis=0)
+        sizes = law.B[own, np.arange(len(own))] * (bound.scales or 1)
+
+        def channel(plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+            A, B, _, D = self.enclosed_sensitivity(bound, plant)
+            states = A.constant(np.eye(A.shape[-1])[own - law.order])
+            return A, B, states * (1 / sizes[:, None]), D * 0.0
+
+        return channel
 
     def to_control(self) -> list[Any]:
         return [loop.to_control({"reference": "w", "d": "d"}) for loop in self.members]
@@ -220,7 +229,7 @@ class OutputFeedbackLoop(StateSpaceLoop):
         family = single_loop(PolytopicSystem(self.plants))
         if family is None:
             return None
-        return PolynomialLoop(family.uncertainty, *polynomials(self.law), self.dt)
+        return PolynomialLoop(family.uncertainty, *polynomials(self.law), self.dt).suited
 
     def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
         _, target = super().aimed_at(spec)
@@ -267,47 +276,3 @@ def without_copies(plants: Uncertainty[System], target: Target) -> Uncertainty[S
         return plants
     minimal = model.without_copies(plants.ranges, lambda z: target.excess(z) >= 0)
     return plants if minimal is model else replace(plants, model=minimal)
-
-
-@loop_of.register
-def _(law: StateFeedback, plants: Any) -> Loop:
-    return StateFeedbackLoop.closing(plants, law).simplest
-
-
-@loop_of.register
-def _(law: OutputFeedback, plants: Any) -> Loop:
-    if isinstance(plants, Plant | PlantFamily) and law.D.shape == (1, 1):  # of any dead time
-        loop = PolynomialLoop.around(plants, *polynomials(law), law.dt)
-        return replace(loop, matrices=partial(OutputFeedbackLoop.closing, plants, law))
-    return OutputFeedbackLoop.closing(plants, law).simplest
-
-
-@law_for.register
-def _(plants: PolytopicSystem, controller: Any) -> ControlLaw:
-    if isinstance(controller, Controller):
-        crowded = (
-            has_outputs(plants) and signal_counts(plants) == (1, 1) and not single_loop(plants)
-        )
-        return from_polynomials(controller) if plants.dt and crowded else controller
-    if isinstance(controller, ControlLaw):
-        return controller
-    if systems.is_system(controller):
-        return from_system(controller, plants.dt)
-    if isinstance(controller, PID) or hasattr(controller, "verdict"):
-        return as_controller(controller)  # which says what to pass
-    return feedback_for(plants, gain_for(plants, controller))
-
-
-def from_system(controller: Any, dt: float) -> OutputFeedback:
-    """A python-control or SciPy system that acts on the error. A static one takes the period."""
-    if hasattr(controller, "num_array") and not controller.issiso():
-        raise ValueError("give a matrix of controllers in state space, so that its modes are known")
-    data, own = systems.read(controller, "controller")
-    matrices = data.matrices() if isinstance(data, systems.Transfer) else data
-    return OutputFeedback(*matrices, own if len(matrices[0]) and own is not None else dt)
-
-
-def plants_for(system: Any, controller: Any) -> Any:
-    """As a system, unless the plants and the controller are both fit for polynomials."""
-    is_law = isinstance(controller, ControlLaw) or systems.is_system(controller)
-    return system if is_law and isinstance(system, Plant | PlantFamily) else as_system(system)

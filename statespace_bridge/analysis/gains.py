@@ -1,11 +1,17 @@
-"""The proof that a singular value keeps under its limit on a family, by the core's cell search."""
+"""Proofs on a loop's equations, by the core's cell search: of a gain, and of the poles."""
 
 from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from polyrobust.algebra import enclosures
-from polyrobust.algebra.cells import Budget, excludes_zero
+from polyrobust.algebra.bounds import UNIT_CIRCLE
+from polyrobust.algebra.cells import Budget, excludes_zero, has_roots_inside
+from polyrobust.algebra.equations import Equations
+from polyrobust.algebra.patches import Contour
 from polyrobust.algebra.singular import GainQuestion
 from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.analysis.loop import AnyFails
@@ -13,57 +19,87 @@ from polyrobust.analysis.pieces import MAX_MIXED, OUT_OF_CELLS, TOO_LARGE
 from polyrobust.analysis.verdict import Outcome
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
-from polyrobust.model.limits import Limit
-from polyrobust.model.uncertainty import Uncertainty
-from statespace_bridge.analysis.steps import Channel, enclosed_plants
-from statespace_bridge.model.member import System
+from statespace_bridge.analysis.enclosed import Channel, EnclosedPlants
 
 # The budget of one proof, which is spent in some twenty seconds.
 _CELL_WORK = 1.5e8  # cells x monomials x (states + 10)^2
-_PATCH_WORK = 1.6e9  # patches x (parameters + 2)^2 x (states + 6)^2
+_PATCH_WORK = 1.6e9  # patches x (parameters + 2)^2 x (unknowns + 6)^2
 _MAX_CELLS = 3000
-_INTEGRATES = "a weight that integrates is proved only in a single discrete loop"
 
 
-@np.errstate(all="ignore")
 def prove_gain(
-    plants: Uncertainty[System],
+    plants: EnclosedPlants,
     channel: Channel,
-    states: int,
-    limit: Limit,
-    rate: float,
+    band: tuple[float, float],
+    least: Callable[[Array, Array], Array],
+    rate: float | None,
     any_fails: AnyFails,
     allowance: Allowance,
 ) -> Outcome:
-    """A continuous loop goes onto the unit circle by Tustin's map, with its middle at `rate`."""
-    if limit.vanishes:
-        return Outcome(doubt=_INTEGRATES)
-    limits, enclose_plant = enclosed_plants(plants)
-    sides, discrete = int(np.sum(limits[:, 0] < limits[:, 1])), bool(plants.example.dt)
-    if sides >= MAX_MIXED:
-        return Outcome(doubt=TOO_LARGE)
+    """`least` gives the limit between two frequencies.
 
-    def enclose(low: Array, high: Array) -> tuple[Taylor, Array]:
-        A, B, C, D = channel(enclose_plant(low, high))
-        if not discrete:
-            A, B, C, D = enclosures.tustin(A * (2 / rate), B * (2 / rate), C, D)
-        rows = [Taylor.concatenate(pair) for pair in ((A, B), (C, D))]
-        return Taylor.concatenate(rows, -2), np.ones(len(low), dtype=bool)
+    A continuous loop goes onto the unit circle by Tustin's map, with its middle at `rate`.
+    """
+
+    def on_circle(plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+        A, B, C, D = channel(plant)
+        return enclosures.tustin(A * (2 / rate), B * (2 / rate), C, D) if rate else (A, B, C, D)
 
     def omega(t: Array) -> Array:
-        return np.pi * t if discrete else rate * np.tan(np.pi / 2 * t)
+        return rate * np.tan(np.pi / 2 * t) if rate else np.pi * t
 
-    def least(t: Array, half: Array) -> Array:
-        return limit.least(omega(np.maximum(t - half, 0)), omega(np.minimum(t + half, 1)))
+    def limit(t: Array, half: Array) -> Array:
+        return least(omega(np.maximum(t - half, 0)), omega(np.minimum(t + half, 1)))
 
-    band = np.array([limit.low, limit.high])
-    first, last = (band if discrete else 2 * np.arctan(band / rate)) / np.pi
-    cells = min(_CELL_WORK / len(Monomials.for_box(sides).orders) / (states + 10) ** 2, _MAX_CELLS)
-    budget = Budget(cells, _PATCH_WORK / ((sides + 2) * (states + 6)) ** 2, allowance)
-    try:
-        proved = excludes_zero(
-            [GainQuestion(states, least, (first, last))], enclose, limits, budget, any_fails
-        )
-    except np.linalg.LinAlgError:  # a pole lies on the circle at some cell's centre
-        proved = False
-    return Outcome("an enclosure of the singular values") if proved else Outcome(doubt=OUT_OF_CELLS)
+    first, last = (2 * np.arctan(np.divide(band, rate)) if rate else np.array(band)) / np.pi
+    question = GainQuestion(UNIT_CIRCLE, limit, (first, last))
+    doubt = _doubt(plants, on_circle, [question], any_fails, allowance)
+    return Outcome(doubt=doubt) if doubt else Outcome("an enclosure of the singular values")
+
+
+def prove_solvable(
+    plants: EnclosedPlants,
+    channel: Channel,
+    contours: Sequence[Contour],
+    any_fails: AnyFails,
+    allowance: Allowance,
+) -> str:
+    """That all poles lie inside some contours. It gives what is in doubt, which may be nothing."""
+    questions, centre = list(map(GainQuestion, contours)), plants.limits.mean(axis=1)[None]
+    if doubt := _doubt(plants, channel, questions, any_fails, allowance):
+        return doubt
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        member = plants.equations(channel, Taylor.variables(centre, centre))
+        budget = _budget(0, member.unknowns, allowance)
+        member = member.extended(Monomials.for_box(0))
+        if all(has_roots_inside(question, member, budget) for question in questions):
+            return ""
+    return OUT_OF_CELLS
+
+
+def _budget(sides: int, unknowns: int, allowance: Allowance) -> Budget:
+    cells = _CELL_WORK / len(Monomials.for_box(sides).orders) / (unknowns + 10) ** 2
+    patches = _PATCH_WORK / ((sides + 2) * (unknowns + 6)) ** 2
+    return Budget(min(cells, _MAX_CELLS), patches, allowance)
+
+
+@np.errstate(all="ignore")
+def _doubt(
+    plants: EnclosedPlants,
+    channel: Channel,
+    questions: Sequence[GainQuestion],
+    any_fails: AnyFails,
+    allowance: Allowance,
+) -> str:
+    if plants.sides >= MAX_MIXED:
+        return TOO_LARGE
+
+    def enclose(low: Array, high: Array) -> tuple[Equations, Array]:
+        return plants.equations(channel, Taylor.variables(low, high)), np.ones(len(low), dtype=bool)
+
+    corner = plants.limits[None, :, 0]
+    budget = _budget(plants.sides, enclose(corner, corner)[0].unknowns, allowance)
+    with suppress(np.linalg.LinAlgError):  # a pole lies on the contour at some cell's centre
+        if excludes_zero(questions, enclose, plants.limits, budget, any_fails):
+            return ""
+    return OUT_OF_CELLS

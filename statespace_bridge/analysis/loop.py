@@ -14,9 +14,13 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.singular import singular_values
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.analysis.loop import AnyFails, Loop, Signals, StepPiece
+from polyrobust.analysis.loop import AnyFails, Loop, Signals
+from polyrobust.analysis.pieces import MAX_MIXED, TOO_LARGE
+from polyrobust.analysis.polynomial.box import NO_INTEGRATOR
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
+from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, Witness, amended, peak_reason
 from polyrobust.analysis.worst_case import Effort, Worst, worst_of
@@ -25,7 +29,6 @@ from polyrobust.clock import Allowance
 from polyrobust.model.box import Box
 from polyrobust.model.limits import limit_of
 from polyrobust.model.parametric import Cells
-from polyrobust.model.sampling import hold
 from polyrobust.model.spec import (
     TIME_CONSTANTS_TO_SETTLE,
     Sensitivity,
@@ -36,12 +39,14 @@ from polyrobust.model.spec import (
 from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Hull, Stacked, Stacks, Uncertainty
 from statespace_bridge.analysis.box import prove_poles
+from statespace_bridge.analysis.enclosed import Channel, EnclosedPlants
 from statespace_bridge.analysis.gains import prove_gain
 from statespace_bridge.analysis.hull import judge_matrices
-from statespace_bridge.analysis.measures import impulses, limit_at, log_h2, singular_values
+from statespace_bridge.analysis.measures import limit_at, log_h2
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
-from statespace_bridge.analysis.steps import step_pieces
+from statespace_bridge.analysis.steps import MAX_AS_RATIOS, as_ratios, sampled_plants
 from statespace_bridge.analysis.target import target_of
+from statespace_bridge.model.entrywise import is_entrywise
 from statespace_bridge.model.interconnection import Interconnection, frequency_response
 from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.member import System
@@ -145,9 +150,7 @@ class StateSpaceLoop(Loop):
 
     def gains(self, kind: Sensitivity, omega: Array) -> Array:
         response = self._response(kind, omega)
-        return singular_values(response.reshape(-1, *response.shape[2:]))[:, 0].reshape(
-            -1, len(omega)
-        )
+        return singular_values(response)[..., 0]
 
     def loop_gain(self, omega: Array) -> Array:
         return (self._response("complementary", omega) / self._response("output", omega))[..., 0, 0]
@@ -175,7 +178,7 @@ class StateSpaceLoop(Loop):
         return np.exp([log_h2(loop, *loop.channels["input"]).values[0] for loop in self.members])
 
     def _require_outputs(self, complaint: str) -> None:
-        if len(self.plants.stacks) < 4:
+        if not self.plants.example.signals[0]:
             raise ValueError(complaint)
 
     @property
@@ -184,39 +187,60 @@ class StateSpaceLoop(Loop):
             return float(self.dt or self.interval or 0)
         fastest = np.abs(self.poles).max() or 1.0
         slowest = max(np.abs(self.poles.real).min(), _STIFFEST * fastest)
-        return float(np.clip(0.25 / fastest, 1 / slowest / _STEPS[1], 1 / slowest / _STEPS[0]))
+        return float(np.clip(0.1 / fastest, 1 / slowest / _STEPS[1], 1 / slowest / _STEPS[0]))
 
     def at_time_step(self, step: float) -> Self:
         return self if self.dt else replace(self, interval=step)
 
-    def _stepped(self, source: Source) -> list[Vertex]:
+    def _stepped(self, source: Source) -> tuple[str, str]:
         self._require_outputs("a step response needs outputs: build the system with C")
-        return [
-            loop.channel("y and u", "d" if source == "load" else source) for loop in self.members
-        ]
+        return "y and u", "d" if source == "load" else source
 
     def _split(self, values: ArrayLike) -> Signals:
         return Signals(*np.split(np.array(values), [len(self.members[0]["y", "d"])], axis=1))
 
+    @np.errstate(all="ignore")  # an unstable loop may overflow
     def steps(self, source: Source, count: int) -> Signals:
-        channels = self._stepped(source)
-        if not self.dt:
-            channels = [(*hold(A, B, self.time_step), C, D) for A, B, C, D in channels]
-        with np.errstate(all="ignore"):  # an unstable loop may overflow
-            responses = [impulses(channel, count).cumsum(axis=0) for channel in channels]
-        return self._split(np.moveaxis(np.array(responses), 1, -1))
+        channel = self._stepped(source)
+        loops = self.members if self.dt else [loop.held(self.time_step) for loop in self.members]
+        return self._split(
+            np.moveaxis(np.array([loop.steps(*channel, count) for loop in loops]), 1, -1)
+        )
 
     def final_values(self, source: Source) -> Signals:
-        channels, rest = self._stepped(source), np.eye(self.degree) * bool(self.dt)
-        return self._split([C @ np.linalg.solve(rest - A, B) + D for A, B, C, D in channels])
+        channels, rest = (
+            (loop.channel(*self._stepped(source)) for loop in self.members),
+            bool(self.dt),
+        )
+        return self._split(
+            [C @ np.linalg.solve(rest * np.eye(len(A)) - A, B) + D for A, B, C, D in channels]
+        )
 
     def step_pieces(self, source: Source) -> list[StepPiece] | str:
-        model = model_of(self.plants)
-        if not self.dt:
-            return "a continuous step response is simulated, and is not proved"
-        if self.plants.example.unreduced or (model and isinstance(model.plain, Realised)):
+        if self._is_beyond_enclosure:
             return _AS_MATRICES
-        return step_pieces(self.plants, partial(self.enclosed_channel, source), self.degree)
+        plants, channel = EnclosedPlants.of(self.plants), partial(self.enclosed_channel, source)
+        if plants.sides >= MAX_MIXED:
+            return TOO_LARGE
+        some = self.on(
+            self.plants.listed if self.plants.count <= _SOME else Hull([self.plants.nominal])
+        )
+        poles: Array = some.poles
+        if not self.dt:
+            poles, plants = (
+                np.exp(poles * self.time_step),
+                sampled_plants(plants, channel, self.time_step),
+            )
+            channel = partial(tuple)
+        if self.degree <= MAX_AS_RATIOS and not is_entrywise(self.plants):
+            return [as_ratios(plants, channel, self.degree)]
+        enclose = partial(plants.equations, channel)
+        return [StepPiece.of_equations(plants.limits, enclose, poles, some.memory)]
+
+    @property
+    def _is_beyond_enclosure(self) -> bool:
+        model = model_of(self.plants)
+        return bool(self.plants.example.unreduced or (model and isinstance(model.plain, Realised)))
 
     def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
         target = target_of(spec, self.dt)
@@ -292,30 +316,47 @@ class StateSpaceLoop(Loop):
         if ratio < 1:
             crossing = first_crossing(loop, bound)
             if crossing is None or math.isnan(crossing):
-                if allowance and self.plants.count > 1:
+                if allowance and (self.plants.count > 1 or limit_of(bound, self.dt).integrators):
                     return self.prove_peak(bound, lambda _: False, allowance)
                 proved = crossing is None and self.plants.count == 1
                 return Outcome("the Hamiltonian test") if proved else Outcome(doubt=SEARCHED)
             omega = crossing
+        return Outcome(witness=self._peak_witness(worst, loop, bound, omega))
+
+    def _peak_witness(
+        self, worst: Worst, loop: Interconnection, bound: SensitivityBound, omega: float
+    ) -> Witness:
         limit = float(limit_at(bound, np.array(omega), self.dt))
         reason = peak_reason(
             bound.kind, ratio_at(loop, bound, omega) * limit, limit, omega, self.dt
         )
         point = np.exp(1j * omega) if self.dt else 1j * omega
         weights = worst.weights if self.plants.count > 1 else None
-        return Outcome(witness=Witness(self.as_given(worst.member), point, reason, weights))
+        return Witness(self.as_given(worst.member), point, reason, weights)
 
     def prove_peak(
         self, bound: SensitivityBound, any_fails: AnyFails, allowance: Allowance, own: bool = False
     ) -> Outcome:
         """With `own`, the bound's limit is on a generalised plant's channel from w to z."""
-        model = model_of(self.plants)
-        if model and isinstance(model.plain, Realised):
+        if self._is_beyond_enclosure:
             return Outcome(doubt=_AS_MATRICES)
         rates = np.abs(self.on_member(self.plants.example).poles)
+        rate = None if self.dt else 2 ** np.round(np.log2(rates + 1e-300).mean())
+        plants, limit = EnclosedPlants.of(self.plants), limit_of(bound, self.dt)
+        width, low = len(getattr(self.plants, "ranges", ())), limit.low
+        effort = rate, lambda points: any_fails(points[:, :width]), allowance
+        if limit.integrators:  # near zero frequency, both sides are divided by what vanishes there
+            if not (summed := self.enclosed_integral(bound)):
+                return Outcome(doubt=NO_INTEGRATOR)
+            low, least = rate or limit.high / 2, partial(limit.least, reduced=True)
+            if not (outcome := prove_gain(plants, summed, (0, low), least, *effort)).proof:
+                return outcome
         channel = partial(self.enclosed_sensitivity, None if own else bound)
-        rate, limit = 2 ** np.round(np.log2(rates + 1e-300).mean()), limit_of(bound, self.dt)
-        return prove_gain(self.plants, channel, self.degree, limit, rate, any_fails, allowance)
+        return prove_gain(plants, channel, (low, limit.high), limit.least, *effort)
+
+    def enclosed_integral(self, bound: SensitivityBound) -> Channel | None:
+        """As `enclosed_sensitivity`, over s or z - 1, if the law's own states hold that."""
+        return None
 
     def exclude_zero(
         self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance

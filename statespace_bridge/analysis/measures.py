@@ -15,15 +15,17 @@ from scipy import linalg
 
 from polyrobust import SensitivityBound
 from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.singular import singular_values
 from polyrobust.checks import Array
 from polyrobust.model.limits import limit_of
 from statespace_bridge.model.interconnection import Interconnection
-from statespace_bridge.model.matrices import Vertex
-from statespace_bridge.model.response import gramian
+from statespace_bridge.model.response import gramian, impulses
 
 NEGLIGIBLE = 1e-30
 _BANDS = 24  # of frequency; the peak in each is a figure of its own
 _POINTS_PER_BAND = 3
+_TURNS, _PER_TURN = (16, 64), 6  # of a dead time, in a search and in a verdict; points in each
+_RIVAL = (0.9, 0.5)  # of the highest peak, from which another is refined; likewise
 _REFINEMENTS = 2  # of each peak, by a parabola
 _BEYOND = 30  # the bands reach this factor beyond the plant's rates
 _TIME_CONSTANTS = 10  # of the slowest pole, for which a step is followed
@@ -51,38 +53,43 @@ def limit_at(bound: SensitivityBound | None, omega: Array, dt: float) -> Array:
     if bound is None or bound.band is None:
         return np.full(np.shape(omega), bound.limit[0] if bound else 1.0)
     limit = limit_of(bound, dt)
-    tested = (omega >= limit.low) & (omega <= limit.high) & ((omega > 0) | (not limit.vanishes))
+    tested = (omega >= limit.low) & (omega <= limit.high) & ((omega > 0) | (not limit.integrators))
     return np.where(tested, limit.at(omega), np.inf)
+
+
+def delay_ripples(delay: int, turns: int) -> Array:
+    """Frequencies that resolve so many turns of a dead time's phase."""
+    return np.arange(min(2 * turns, delay) * _PER_TURN // 2) * (
+        2 * np.pi / _PER_TURN / (delay or 1)
+    )
 
 
 def _grid(loop: Interconnection, bound: SensitivityBound | None, edges: Array, fine: bool) -> Array:
     poles = loop.poles[loop.poles.imag >= -1e-3 * np.abs(loop.poles - bool(loop.dt))]
     s = np.log(poles[np.abs(poles) > 0.1]) if loop.dt else poles
     top = math.pi if loop.dt else _BEYOND**3 * max(edges[-1], np.abs(loop.poles).max())
-    even = np.geomspace(edges[0], edges[-1] ** 2 / edges[-2], _POINTS_PER_BAND * _BANDS + 1)
+    even = edges[0] * (edges[1] / edges[0]) ** (
+        np.arange(_POINTS_PER_BAND * _BANDS + 1) / _POINTS_PER_BAND
+    )
     around = s.imag[:, None] + s.real[:, None] * np.array([-1, -0.3, 0.3, 1, 3])
     knots = limit_of(bound, loop.dt).knots if bound and bound.band else np.zeros(0)
     knots = knots if fine else np.r_[knots[:: len(knots) // (3 * len(even)) + 1], knots[-1:]]
-    omega = np.unique(np.minimum(np.abs(np.r_[0, even, around.ravel(), knots, top]), top))
+    ripples = delay_ripples(loop.longest_delay, _TURNS[fine])
+    omega = np.unique(np.minimum(np.abs(np.r_[0, even, around.ravel(), knots, ripples, top]), top))
     return omega[np.r_[True, np.diff(omega) > 1e-9 * omega[1:]]]
 
 
-def singular_values(matrices: Array) -> Array:
-    """The largest two of each, or the only one."""
-    if min(matrices.shape[1:]) == 1:
-        return np.linalg.norm(matrices, axis=(1, 2))[:, None]
-    tall = matrices if matrices.shape[1] >= matrices.shape[2] else matrices.swapaxes(1, 2)
-    squares = np.linalg.eigvalsh(tall.conj().swapaxes(1, 2) @ tall)
-    return np.sqrt(np.abs(squares[:, :-3:-1]))
-
-
 def peak_frequencies(
-    loop: Interconnection, bound: SensitivityBound | None, edges: Array, fine: bool = False
+    loop: Interconnection,
+    bound: SensitivityBound | None,
+    edges: Array,
+    fine: bool = False,
+    floor: float = 0,
 ) -> tuple[Array, Array]:
     """In each band, where each of the two largest singular values peaks, and its ratio there.
 
     With no bound, it is the generalised plant's channel. Both results have a row for each value.
-    If `fine`, every knot of the bound is tried.
+    If `fine`, every knot of the bound is tried. A ratio under `floor` is not refined.
     """
     channel = loop.channel_of(bound)
 
@@ -94,7 +101,8 @@ def peak_frequencies(
     values = ratios(omega)
     for _ in range(_REFINEMENTS):
         y = values[:, 0]
-        i = 1 + np.flatnonzero((y[1:-1] > y[:-2]) & (y[1:-1] >= y[2:]) & (y[1:-1] > y.max() / 2))
+        least = max(y.max() * _RIVAL[fine], floor)
+        i = 1 + np.flatnonzero((y[1:-1] > y[:-2]) & (y[1:-1] >= y[2:]) & (y[1:-1] > least))
         if not len(i):
             break
         left, right = omega[i] - omega[i - 1], omega[i + 1] - omega[i]
@@ -109,18 +117,23 @@ def peak_frequencies(
     return omega[best], np.take_along_axis(values.T, best, axis=1)
 
 
-def log_peaks(loop: Interconnection, bound: SensitivityBound | None, edges: Array) -> Figures:
+def log_peaks(
+    loop: Interconnection, bound: SensitivityBound | None, edges: Array, floor: float = 0
+) -> Figures:
     """The logarithms of those ratios."""
     loop = loop.in_units(bound.scales if bound else None)
-    omega, ratios = peak_frequencies(loop, bound, edges)
+    omega, ratios = peak_frequencies(loop, bound, edges, floor=floor)
     output, source = loop.channel_of(bound)
 
     def slopes() -> Array:
-        at, rank = omega.ravel(), np.repeat(np.arange(len(omega)), len(edges))
+        (at, rows), rank = (
+            np.unique(omega, return_inverse=True),
+            np.arange(omega.size) // len(edges),
+        )
+        rows = rows.ravel()
         U, sigma, Vh = np.linalg.svd(loop.response(output, source, at), full_matrices=False)
-        rows = np.arange(len(at))
-        left = U[rows, :, rank].conj()[:, None] @ loop.response(output, "added", at)
-        right = loop.response("seen", source, at) @ Vh[rows, rank].conj()[..., None]
+        left = U[rows, :, rank].conj()[:, None] @ loop.response(output, "added", at)[rows]
+        right = loop.response("seen", source, at)[rows] @ Vh[rows, rank].conj()[..., None]
         scale = (ratios.ravel() > NEGLIGIBLE) / (sigma[rows, rank] + 1e-300)
         return (right @ left).real.swapaxes(1, 2) * scale[:, None, None]
 
@@ -145,15 +158,6 @@ def log_h2(loop: Interconnection, output: str, source: str) -> Figures:
         return (through_states + loop[output, "added"].T @ outputs)[None] / square
 
     return Figures(np.array([math.log(square) / 2]), slopes)
-
-
-def impulses(channel: Vertex, count: int) -> Array:
-    """The impulse response, with time along the first axis. The powers of A come by squaring."""
-    A, states, C, D = channel
-    while states.shape[1] < count * D.shape[1]:
-        states, A = np.hstack([states, A @ states]), A @ A
-    later = (C @ states).reshape(len(C), -1, D.shape[1]).swapaxes(0, 1)
-    return np.concatenate([D[None], later[: count - 1]])
 
 
 def log_iae(loop: Interconnection) -> Figures:

@@ -52,12 +52,11 @@ def first_crossing(
     limit, rates = limit_of(bound or _UNIT, dt), np.abs(loop.poles - bool(dt))
     top = np.pi if dt else _BEYOND_POLES * max(rates.max(), limit.knots[-1])
     # Where the limit falls to zero, rounding hides the gain, and nothing is proved.
-    bottom = min(rates.min(), limit.knots[1]) / _BELOW_POLES if limit.vanishes else limit.low
+    bottom = min(rates.min(), limit.knots[1]) / _BELOW_POLES if limit.integrators else limit.low
     pending = [(bottom, min(limit.high, top))]
     for _ in range(_LEVEL_TESTS):
         low, high = pending.pop()
         least = level * limit.least(np.array([low]), np.array([high])).item()
-        least *= (2 * np.sin(low / 2)) ** limit.integrators
         if not least > 0:
             pending += _halves(limit, low, high)
             continue
@@ -73,7 +72,7 @@ def first_crossing(
         if gains.max() >= least * (1 - _LEVEL_ROOM):
             pending += _halves(limit, low, high)
         if not pending:
-            return np.nan if limit.vanishes else None
+            return np.nan if limit.integrators else None
     return np.nan
 
 

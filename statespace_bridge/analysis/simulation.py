@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +13,14 @@ import polyrobust as pr
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.model.controller import ControlLaw, ControllerLike, as_controller
-from polyrobust.model.family import as_family
 from polyrobust.model.runner import Limits, Runner, input_limits
 from polyrobust.model.systems import require_siso
 from statespace_bridge.model.feedback import Runner as StateRunner
 from statespace_bridge.model.feedback import StateFeedback, split_gains
-from statespace_bridge.model.nonlinear import NonlinearPlant, in_range, stepper
+from statespace_bridge.model.nonlinear import NonlinearPlant
 from statespace_bridge.model.output import OutputFeedback, OutputRunner
-from statespace_bridge.model.realisation import Layout
-from statespace_bridge.model.system import PolytopicSystem, Systems, as_system
+from statespace_bridge.model.simulated import SimulatedPlant, times
+from statespace_bridge.model.system import Systems
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,7 +144,9 @@ def simulate_side_by_side(
     laws = [c if isinstance(c, ControlLaw) else as_controller(c) for c in controllers]
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a Scenario, not {scenario!r:.60}")
-    model = _Model.of(plant, laws[0].dt)
+    model = SimulatedPlant.of(
+        plant, laws[0].dt, any(isinstance(law, StateFeedback) for law in laws)
+    )
     (total, outputs, _), inputs = model.C.shape, model.u0.shape[1]
     runs = total // len(laws)
     checks.within_limit(
@@ -163,13 +162,13 @@ def simulate_side_by_side(
     ]
     random, grain = np.random.default_rng(scenario.seed), np.where(quantum > 0, quantum, 1)
 
-    x, y0 = model.x0, _times(model.C, model.x0)
+    x, y0 = model.x0, times(model.C, model.x0)
     ys, us = np.empty((len(time), total, outputs)), np.empty((len(time), total, inputs))
     lost = np.full(total, np.nan)
     astray = 1e6 * np.abs(step).max() if step.all() and not disturbance.any() else np.inf
     with np.errstate(all="ignore"):  # a run that diverges is reported as lost
         for k, t in enumerate(time):
-            y = _times(model.C, x)
+            y = times(model.C, x)
             bounded = (np.abs(x) < 1e100).all(axis=1) & (np.abs(y - y0) < astray).all(axis=1)
             gone = ~(bounded & model.valid(x))
             if gone.any():
@@ -187,7 +186,7 @@ def simulate_side_by_side(
             u = np.concatenate(
                 [control(*(signal[own] for signal in seen)) for control, own in loops]
             )
-            ys[k], us[k] = y + _times(model.D, u), model.u0 + u
+            ys[k], us[k] = y + times(model.D, u), model.u0 + u
             x = model.advance(t, x, us[k] + push)
     after = time[:, None] >= lost
     ys[after], us[after] = np.nan, np.nan
@@ -195,70 +194,13 @@ def simulate_side_by_side(
     return [Simulation(time, *(signal[own] for signal in signals)) for own in stretches]
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("rij,rj->ri", matrices, vectors)
-
-
-@dataclass(frozen=True)
-class _Model:
-    """A plant as the simulator sees it. Every array has one row per run."""
-
-    dt: float
-    x0: Array
-    u0: Array
-    C: Array
-    D: Array
-    limits: Any
-    advance: Callable[[float, Array, Array], Array]
-    valid: Callable[[Array], Any]
-
-    @classmethod
-    def of(cls, plant: Any, dt: float) -> _Model:
-        if not dt:
-            raise ValueError(
-                "the controller is continuous: design it on the sampled plant, or simulate its "
-                "to_control() in python-control"
-            )
-        if isinstance(plant, NonlinearPlant):
-            if dt is True:
-                raise ValueError("a nonlinear plant needs a controller with a period, not dt=True")
-            C = np.broadcast_to(plant.C, (len(plant.x0), *plant.C.shape))
-            D = np.zeros((*C.shape[:2], plant.u0.shape[1]))
-            return cls(
-                dt,
-                plant.x0,
-                plant.u0,
-                C,
-                D,
-                plant.limits,
-                stepper(plant, dt),
-                partial(in_range, plant),
-            )
-        if isinstance(plant, pr.Plant | pr.PlantFamily):  # its dead time may take many states
-            family = as_family(plant)
-            plants = family.uncertainty.listed
-            limit = min(2 * checks.MAX_DEGREE, math.isqrt(10 * checks.MAX_SAMPLES // plants.count))
-            (A, B, C, D), own = Layout.of(plants, limit).realise(*plants.stacks), family.dt
-        else:
-            system = PolytopicSystem(as_system(plant).without_integrator().uncertainty.listed)
-            system = system.sample(dt) if not system.dt and dt is not True else system
-            if system.C is None:
-                raise ValueError("a simulation needs outputs: build the system with C")
-            (A, B, C, D), own = system.uncertainty.stacks, system.dt
-        return cls(
-            checks.common_period([own, dt], "the plant and the controller"),
-            np.zeros(B.shape[:2]),
-            np.zeros(B.shape[::2]),
-            C,
-            D,
-            None,
-            lambda t, x, u: _times(A, x) + _times(B, u),
-            lambda x: True,
-        )
-
-
 def _controller(
-    law: Any, model: _Model, runs: slice, limits: tuple[Array, Array], w: Array, anti_windup: bool
+    law: Any,
+    model: SimulatedPlant,
+    runs: slice,
+    limits: tuple[Array, Array],
+    w: Array,
+    anti_windup: bool,
 ) -> Callable[[Array, Array, Array], Array]:
     """The input from the deviations of the state and the measurement, and the sensor's error."""
     (outputs, inputs), (low, high) = model.D.shape[1:], (end - model.u0[runs] for end in limits)
@@ -271,7 +213,7 @@ def _controller(
         if on_w.shape[1] != outputs or (law.W is None and law.integrated is None):
             raise ValueError("the controller needs W or an integrator for each output")
         feedback, spread = StateRunner(law, (low, high), anti_windup), np.linalg.pinv(model.C[runs])
-        return lambda x, y, error: feedback.step(w, x + _times(spread, error))
+        return lambda x, y, error: feedback.step(w, x + times(spread, error))
     if isinstance(law, OutputFeedback):
         return _on_outputs(law, model.D[runs], (low, high), w, anti_windup)
     require_siso(inputs, outputs, "the plant")
@@ -308,11 +250,11 @@ def _on_outputs(
         demand, free = runner.demand(w, y), np.ones(loop.shape[:2], dtype=bool)
         u = 0 * demand
         for _ in range(2 * len(unit) + 1):  # inputs at a limit stay there, and the rest follow
-            u = _times(np.linalg.pinv(unit + free[..., None] * loop), np.where(free, demand, u))
-            wanted = demand - _times(loop, u)
+            u = times(np.linalg.pinv(unit + free[..., None] * loop), np.where(free, demand, u))
+            wanted = demand - times(loop, u)
             limited = np.clip(wanted, *limits)
             if not (np.abs(limited - u) > 1e-9 * np.abs(demand).max()).any():
-                return runner.step(w, y + _times(direct, u))
+                return runner.step(w, y + times(direct, u))
             u, free = limited, limited == wanted
         raise ValueError("the loop is ill-posed: its direct feedthrough leaves no one input")
 

@@ -1,57 +1,43 @@
-"""The steps of a loop in state space, in the form that the core's proof takes."""
+"""The steps of a loop in state space, in the form that the core's proof takes.
+
+A continuous loop is sampled, and how far an instant lies between two samples is one more side of
+the box. So its proof covers every instant.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from polyrobust.algebra import enclosures
-from polyrobust.algebra.exact import EPS, Exact
+from polyrobust.algebra.equations import Term
+from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.polynomials import delta_powers
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.analysis.loop import StepPiece
-from polyrobust.analysis.pieces import MAX_MIXED, TOO_LARGE
+from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.checks import Array
-from polyrobust.model.box import Box, hull_as_box
-from polyrobust.model.parametric import delta_powers
-from polyrobust.model.uncertainty import Uncertainty
-from statespace_bridge.model.member import System
-from statespace_bridge.model.parametric import model_of
+from statespace_bridge.analysis.enclosed import Channel, EnclosedPlants
 
-Channel = Callable[[tuple[Taylor, ...]], tuple[Taylor, ...]]  # a plant's matrices, to the loop's
-
-MAX_ENCLOSED = 12  # states; the determinant of more is too costly, and too loose
-_ROUNDING = 8 * EPS  # of matrices that were computed
+MAX_AS_RATIOS = 12  # states; the determinant of more is too costly, and too loose
 
 
-def enclosed_plants(plants: Uncertainty[System]) -> tuple[Array, Callable[[Array, Array], Any]]:
-    """The limits of a box that holds the plants, and their matrices on any of its cells."""
-    if plants.count == 1:
+def sampled_plants(plants: EnclosedPlants, channel: Channel, step: float) -> EnclosedPlants:
+    """A continuous loop's channel, as a discrete system that is read between its samples."""
 
-        def constants(low: Array, high: Array) -> tuple[Taylor, ...]:
-            matrices = map(Taylor.variables(low, high)[0].constant, plants.example.matrices)
-            return tuple(
-                M.widened(plants.example.rounded * _ROUNDING * M.magnitude) for M in matrices
-            )
+    def on(sides: list[Taylor]) -> tuple[tuple[Taylor, ...], Sequence[Term]]:
+        A, B, C, D = channel(plants.on(sides[:-1])[0])
+        system = A * step, B * step, C, D
+        return (*enclosures.hold(*system[:2]), *enclosures.later_outputs(system, sides[-1])), ()
 
-        return np.zeros((1, 2)), constants
-    box = plants if isinstance(plants, Box) else hull_as_box(plants.example, plants.stacks)
-    model = model_of(box)
-    assert model
-    return box.limits, lambda low, high: model.enclose(box.cells(low, high))
+    return EnclosedPlants(np.vstack([plants.limits, [0, 1]]), on)
 
 
-def step_pieces(
-    plants: Uncertainty[System], channel: Channel, states: int
-) -> list[StepPiece] | str:
+def as_ratios(plants: EnclosedPlants, channel: Channel, states: int) -> StepPiece:
     """The coefficients are those of the determinant, and then of each signal's numerator."""
-    limits, enclose_plant = enclosed_plants(plants)
-    if states > MAX_ENCLOSED or len(limits) > MAX_MIXED:
-        return TOO_LARGE
 
     def enclose(low: Array, high: Array) -> tuple[Taylor, Array]:
-        A, B, C, D = channel(enclose_plant(low, high))
+        A, B, C, D = channel(plants.on(Taylor.variables(low, high))[0])
         tops = []
         for step in range(B.shape[-1]):
             c, adjugate = enclosures.resolvent(A - np.eye(states), B[step : step + 1])
@@ -59,6 +45,7 @@ def step_pieces(
         rows = Taylor.concatenate(tops).mapped(lambda x: x.reshape(*x.shape[:2], -1))
         return Taylor.concatenate([c[0, :], rows]), np.ones(len(low), dtype=bool)
 
-    count = enclose(*limits.T[:, None])[0].shape[-1] // (states + 1)
+    corner = plants.limits[None, :, 0]
+    count = enclose(corner, corner)[0].shape[-1] // (states + 1)
     basis = Exact.of(np.kron(np.eye(count)[..., None], delta_powers(states)))
-    return [StepPiece(limits, enclose, basis[0], basis[1:])]
+    return StepPiece.of_ratios(plants.limits, enclose, basis[0], basis[1:])

@@ -17,7 +17,7 @@ from polyrobust.analysis.verification import judge
 from polyrobust.model.controller import AnyController, Controller
 from polyrobust.model.spec import SensitivityBound, as_sensitivity_bounds, in_units
 from polyrobust.model.steps import StepBound, as_step_bounds
-from statespace_bridge.analysis.feedback import plants_for
+from statespace_bridge.analysis.closing import plants_for
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.problem import CONDITIONS, Condition
 from statespace_bridge.model.feedback import Gain, loop_for

@@ -41,6 +41,7 @@ from statespace_bridge.model.system import (
     hull_of,
     joined,
     outline,
+    require_few_states,
 )
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import candidates, checked_spec, stable_region
@@ -103,6 +104,7 @@ def lmi_design(
     (array([[0.49]]), 'proved')
     """
     plant = as_system(system)
+    require_few_states(plant)
     target = checked_spec(spec, plant.dt)
     checks.choice(condition, "condition", CONDITIONS)
     check_objective(objective, LmiObjective, own_norm=True)

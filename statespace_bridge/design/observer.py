@@ -14,7 +14,7 @@ from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.design.result import verified
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.system import PolytopicSystem, hull_of, outline, signal_counts
+from statespace_bridge.model.system import PolytopicSystem, hull_of, signal_counts
 
 _SPEEDS = (2, 5, 12, 30)  # of the observer, as multiples of the regulator's decay rate
 
@@ -27,7 +27,7 @@ def observer_design(
     regulated = lmi_design(system.with_integrator() if integrator else system, spec)
     on_x, on_v = np.split(regulated.controller.K, [system.states], axis=1)
     A, B, C, D = system.uncertainty.nominal.matrices
-    duals = (member.matrices for member in outline(system))
+    duals = (member.matrices for _, member in system.uncertainty.outline)
     dual, r = hull_of(((A.T, C.T) for A, _, C, _ in duals), dt), p * integrator
     attempts = []
     for speed in _SPEEDS:

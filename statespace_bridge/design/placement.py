@@ -16,7 +16,7 @@ from polyrobust.errors import muted
 from statespace_bridge.design.result import require_reachable, verified_gain
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import Systems, as_system
+from statespace_bridge.model.system import Systems, as_system, require_few_states
 from statespace_bridge.regions.specs import stable_region
 
 _PLACED = 1e-4
@@ -41,6 +41,7 @@ def place(system: Systems, poles: ArrayLike) -> Design[StateFeedback]:
     array([[0.25, 1.  ]])
     """
     plant = as_system(system)
+    require_few_states(plant)
     if len(plant) > 1:
         raise ValueError("system must be a single system: pass system.center, or use lmi_design")
     wanted = stable_poles(poles, continuous=not plant.dt)

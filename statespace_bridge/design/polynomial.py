@@ -31,7 +31,7 @@ from statespace_bridge.design.rates import slowest_rate
 from statespace_bridge.design.result import require_reachable, verified_gain
 from statespace_bridge.model.feedback import StateFeedback
 from statespace_bridge.model.member import System
-from statespace_bridge.model.system import Systems, as_system, joined, outline
+from statespace_bridge.model.system import Systems, as_system, joined, outline, require_few_states
 
 PoleObjective = Literal["effort", "speed"]
 
@@ -64,6 +64,7 @@ def polynomial_design(
         As in `polyrobust.robust_design`.
     """
     plant, region = as_system(system), as_spec(spec)
+    require_few_states(plant)
     check_objective(objective, PoleObjective)
     if plant.inputs != 1 or not plant.dt:
         raise ValueError(f"polynomial_design needs a discrete system with one input, not a {plant}")

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust import Design, DesignError, PoleSpec
+from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.checks import Array
 from polyrobust.design.result import verified
 from polyrobust.model import text
 from statespace_bridge.analysis.feedback import StateFeedbackLoop
 from statespace_bridge.analysis.target import target_of
 from statespace_bridge.lmi.scaling import Coordinates
+from statespace_bridge.model.entrywise import without_dead_times
 from statespace_bridge.model.feedback import StateFeedback, feedback_for
+from statespace_bridge.model.member import System
 from statespace_bridge.model.system import PolytopicSystem, hull_of
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import stable_region
@@ -22,6 +24,7 @@ from statespace_bridge.regions.specs import stable_region
 Pair = Callable[..., tuple[Array, Array]]
 
 _ON_THE_EDGE = 1e-12  # a mode this near to the spec's edge is not inside it
+_AT_ORIGIN = 0.03  # rounding scatters repeated poles at z = 0 this far
 _RANK_LOST = 1e-11  # a singular value under this is zero
 
 
@@ -65,15 +68,21 @@ def unreachable_modes(
     system: PolytopicSystem, pair: Pair, chosen: Callable[[Array], Array]
 ) -> Iterator[tuple[str, complex]]:
     """Those of the `chosen` poles that no input reaches, each with the name of its member."""
-    names, systems = zip(*system.uncertainty.outline)
-    members = hull_of((pair(*member.matrices) for member in systems), system.dt)
+    names, systems = zip(*system.described.outline)
+    members = hull_of((pair(*without_dead_times(G).matrices) for G in systems), system.dt)
     scaled = Coordinates.balanced(members, stable_region(system.dt))
-    for name, A, B, given in zip(names, scaled.A, scaled.B, members.vertices):
+    for name, A, B, given, member in zip(names, scaled.A, scaled.B, members.vertices, systems):
         modes = np.linalg.eigvals(A).astype(complex)
         for mode in modes[chosen(scaled.origin + scaled.unit * modes)]:
             pole = scaled.origin + scaled.unit * mode
             # A rank is lost in all units. Scaling alone can feign it, from entries that are noise.
-            if _loses_rank(A, B, mode) and _loses_rank(*given, pole):
+            if not (_loses_rank(A, B, mode) and _loses_rank(*given, pole)):
+                continue
+            # Dead times can restore it, and they have states at z = 0 that are no modes.
+            if isinstance(member, System) or (
+                abs(pole) > _AT_ORIGIN
+                and _loses_rank(*pair(*member.fractions.approximated(0, checks.MAX_STATES)), pole)
+            ):
                 yield name, pole
 
 

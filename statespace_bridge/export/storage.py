@@ -18,12 +18,13 @@ from polyrobust.model.spec import stated_bounds
 from polyrobust.model.uncertainty import Hull, Uncertainty
 from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.conversions import checked_hull
+from statespace_bridge.model.entrywise import EntrywiseModel, is_entrywise
 from statespace_bridge.model.feedback import StateFeedback, loop_for
 from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.member import System
 from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.parametric import Matrices, Realised, Rewired, SystemModel
-from statespace_bridge.model.system import PolytopicSystem, as_system
+from statespace_bridge.model.system import PolytopicSystem, as_system, one_system
 from statespace_bridge.model.transfer_matrix import TransferMatrix
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import checked_spec
@@ -42,8 +43,9 @@ def save(design: Design[Any], path: PathLike) -> None:
     )
     design = replace(design, spec=checked_spec(design.spec, system.dt))
     by_region = isinstance(design.spec, Region)
-    box = system.box and encode_box(system.box, lambda member: {"matrices": member.matrices})
-    example, lists = system.uncertainty.example, not (box and box.get("model"))
+    plants = system.uncertainty if by_state else system.described
+    box, example = _encode_box(plants), plants.example
+    lists = not (box and box.get("model"))
     body = {
         "kind": "state-feedback" if by_state else "output-feedback",
         "controller": controller_record(law),
@@ -67,6 +69,14 @@ def save(design: Design[Any], path: PathLike) -> None:
         unreduced = example.unreduced and example.unreduced.matrices
         body["rounded"] = {"padded": example.padded, "unreduced": unreduced}
     return storage.write(design, body, path)
+
+
+def _encode_box(plants: Uncertainty[Any]) -> Record | None:
+    """One transfer matrix is a box whose parameters are fixed, if it has any."""
+    if is_entrywise(plants) and not plants.box:
+        fixed = {name: (x, x) for name, x in plants.example.parameters.items()}
+        plants = Box(fixed, plants.example.model)
+    return encode_box(plants.box, lambda G: {"matrices": G.matrices}) if plants.box else None
 
 
 def controller_record(law: Any) -> Record:
@@ -94,7 +104,9 @@ def _decode(record: Record) -> Design[Any]:
         return [replace(member, padded=bool(padded)) for member in hull.vertices]
 
     plants: Uncertainty[System]
-    if record.get("box"):
+    if record.get("box") and not record["box"]["ranges"]:
+        plants = one_system(_decode_model(record["box"]["model"], {}))
+    elif record.get("box"):
         vertices = members(saved["vertices"])
         plants = decode_box(
             record["box"], _decode_model, lambda s: members([s["matrices"]])[0], vertices
@@ -145,6 +157,11 @@ def _(model: SystemModel) -> Record | None:
         "output": rewired and rewired.output,
         "integrates": bool(rewired and rewired.integrates),
     }
+
+
+@encode_model.register
+def _(model: EntrywiseModel) -> Record | None:
+    return encode_model(model.matrix)
 
 
 def _encode_rows(model: TransferMatrix) -> Record:

@@ -47,8 +47,8 @@ def read_systems(vertices: Any, dt: float | None) -> Uncertainty[System]:
         return realisation(PlantFamily(vertices, dt=wanted or None).uncertainty)
     if isinstance(vertices, Family):
         if wanted is not None:
-            checks.common_period([vertices.uncertainty.example.dt, wanted], "the system and dt")
-        return vertices.uncertainty
+            checks.common_period([vertices.dt, wanted], "the system and dt")
+        return vertices.described
     given = listed(vertices, "vertices")
     if not any(isinstance(v, Plant) or systems.is_system(v) for v in given):
         return checked_hull(given, True if wanted is None else wanted)

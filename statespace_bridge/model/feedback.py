@@ -15,7 +15,13 @@ from polyrobust.model.controller import ControlLaw, own_poles
 from polyrobust.model.runner import Limits, input_limits
 from polyrobust.model.systems import is_system
 from statespace_bridge.model.matrices import matrix
-from statespace_bridge.model.system import PolytopicSystem, Systems, as_system, has_outputs
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+    Systems,
+    as_system,
+    has_outputs,
+    require_few_states,
+)
 
 
 def symbols(signal: str, count: int, when: str) -> list[str]:
@@ -202,6 +208,7 @@ def gain_for(system: PolytopicSystem, controller: Gain) -> Array:
         controller = controller.K
     elif isinstance(controller, ControlLaw) or is_system(controller):
         raise TypeError("K must be a gain on the state here: for a dynamic controller, use verify")
+    require_few_states(system)
     return matrix(controller, "K", system.inputs, system.states)
 
 

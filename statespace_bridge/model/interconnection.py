@@ -12,16 +12,18 @@ from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
 
 from polyrobust.checks import Array
+from polyrobust.model.sampling import hold
 from polyrobust.model.spec import SensitivityBound
 from statespace_bridge.model.feedback import signal_names
 from statespace_bridge.model.matrices import Vertex
 from statespace_bridge.model.output import OutputFeedback
+from statespace_bridge.model.response import impulses
 
 # Each channel's output and input. w and z are a generalised plant's own, r is the reference, and
 # d is added to the plant's input.
@@ -136,21 +138,24 @@ class Interconnection:
         return self.channels[bound.kind if bound else "generalised"]
 
     @cached_property
-    def _in_units(self) -> dict[tuple[float, ...], Interconnection]:
+    def _in_units(self) -> dict[tuple[float, ...], Self]:
         return {}
 
-    def in_units(self, scales: tuple[float, ...] | None) -> Interconnection:
+    def in_units(self, scales: tuple[float, ...] | None) -> Self:
         """With each output and its reference divided by a scale. The controller sees no change."""
         if scales and scales not in self._in_units:
-            require_scales(scales, len(self["y", "d"]) if "r" in self.signals else 0)
-            M = self.matrix.copy()
-            M[:, self.signals["r"]] *= scales
-            for name in ("y", "e", "balanced"):
-                M[self.signals[name]] /= np.array(scales)[:, None]
-            self._in_units[scales] = replace(self, matrix=M)
+            self._in_units[scales] = self._scaled(scales)
         return self._in_units[scales] if scales else self
 
-    def closed(self, F: Array) -> Interconnection:
+    def _scaled(self, scales: tuple[float, ...]) -> Self:
+        require_scales(scales, len(self["y", "d"]) if "r" in self.signals else 0)
+        M = self.matrix.copy()
+        M[:, self.signals["r"]] *= scales
+        for name in ("y", "e", "balanced"):
+            M[self.signals[name]] /= np.array(scales)[:, None]
+        return replace(self, matrix=M)
+
+    def closed(self, F: Array) -> Self:
         M, seen, added = self.matrix, self.signals["seen"], self.signals["added"]
         gain = np.linalg.solve(np.eye(len(F)) - F @ M[seen, added], F)
         return replace(self, matrix=M + M[:, added] @ gain @ M[seen])
@@ -171,6 +176,11 @@ class Interconnection:
         return T, (U.conj().T / scale) @ self.matrix[x], self.matrix[:, x] @ (scale[:, None] * U)
 
     @property
+    def longest_delay(self) -> int:
+        """In samples, of those that its poles do not show."""
+        return 0
+
+    @cached_property
     def poles(self) -> Array:
         return np.diag(self._triangular[0])
 
@@ -186,6 +196,10 @@ class Interconnection:
     def response(self, output: str, source: str, omega: Array) -> Array:
         """A matrix for each frequency, in radians per sample, or per second if continuous."""
         return frequency_response(self.triangular(output, source), omega, self.dt)
+
+    def steps(self, output: str, source: str, count: int) -> Array:
+        """Of a discrete loop, with time along the first axis."""
+        return impulses(self.channel(output, source), count).cumsum(axis=0)
 
     def filtered(self, source: str, bandwidth: float) -> Interconnection:
         """A continuous loop with a low-pass filter on one input. Its states come first."""
@@ -204,6 +218,12 @@ class Interconnection:
         inverse = np.linalg.inv(M[x, x] + np.eye(x.stop))
         M[x, x] -= np.eye(x.stop)
         return replace(self, matrix=M - M[:, x] @ inverse @ M[x], dt=0)
+
+    def held(self, step: float) -> Interconnection:
+        """A continuous loop whose inputs are constant over each step."""
+        x, M = self.signals["x"], self.matrix.copy()
+        M[x] = np.hstack(hold(M[x, x], M[x, x.stop :], step))
+        return replace(self, matrix=M, dt=step)
 
     def tustin(self, step: float) -> Interconnection:
         """A continuous loop, sampled."""

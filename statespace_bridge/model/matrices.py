@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -72,3 +73,13 @@ def signal_sizes(gain: Array) -> tuple[Array, Array]:
         reach = np.linalg.norm(gain / outputs[:, None], axis=0)
         inputs = 1 / np.where(reach > 0, reach, 1)
     return inputs, outputs
+
+
+def require_realisable(states: int, delays: int, limit: int = checks.MAX_REALISED) -> None:
+    """Of matrices in which so many `delays` are past inputs."""
+    factor = math.ceil(100 * delays / max(limit - (states - delays) - 2, 1)) / 100
+    advice = (
+        f"They fit with a period {factor:g} times as long. "
+        "robust_design and output_design keep dead times out of the states"
+    )
+    checks.within_limit(states, limit, "the number of states, dead time included,", advice)

@@ -51,6 +51,15 @@ class System:
         matrices = tuple(stack[0] for stack in layout.realise(plant.b[None], plant.a[None]))
         return cls(matrices, plant.dt, None, plant.unrounded is not None, plant, layout)
 
+    @property
+    def states(self) -> int:
+        return len(self.matrices[0])
+
+    @property
+    def signals(self) -> tuple[int, int]:
+        """The numbers of outputs, which may be none, and of inputs."""
+        return len(self.matrices[2]) if self.matrices[2:] else 0, self.matrices[1].shape[1]
+
     def with_output(self, C: Array) -> System:
         matrices = with_output(self.matrices, C)
         if len(self.matrices) == 4 and all(map(np.array_equal, matrices[2:], self.matrices[2:])):

@@ -16,7 +16,7 @@ from polyrobust.algebra.exact import Exact
 from polyrobust.checks import Array
 from polyrobust.model.plant import Plant
 from polyrobust.model.uncertainty import Uncertainty
-from statespace_bridge.model.matrices import Vertex
+from statespace_bridge.model.matrices import Vertex, require_realisable
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,12 @@ class Layout:
     inputs: int
 
     @classmethod
-    def of(cls, plants: Uncertainty[Plant], limit: int = checks.MAX_STATES) -> Layout:
+    def of(cls, plants: Uncertainty[Plant], limit: int = checks.MAX_REALISED) -> Layout:
         stacks = (plants.box.members_at(plants.box.points) if plants.box else plants).stacks
         b, a = (np.flatnonzero(c.any(axis=0)).max(initial=0) for c in stacks)
         age = int(stacks[0][:, 0].any())
         layout = cls(age, int(max(a, 1)), int(max(b - 1 + age, 0)))
-        checks.within_limit(layout.states, limit, "the number of states, dead time included,")
+        require_realisable(layout.states, layout.inputs, limit)
         return layout
 
     @property

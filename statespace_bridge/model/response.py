@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from polyrobust.checks import Array
+from statespace_bridge.model.matrices import Vertex
 
 
 def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
@@ -64,3 +65,18 @@ def gains(A: Array, B: Array, C: Array, D: Array | float, omega: Array, dt: floa
 def hinf_norm(A: Array, B: Array, C: Array, dt: float) -> float:
     """The peak over a grid that follows the poles: never above the true norm."""
     return float(gains(A, B, C, 0, np.append(0, frequencies(np.linalg.eigvals(A), dt)), dt).max())
+
+
+def impulses(channel: Vertex, count: int) -> Array:
+    """The impulse response, with time along the first axis.
+
+    It is ``(C A^jk) (A^i B)`` for i under k, which is about the root of `count`.
+    """
+    A, states, seen, D = channel
+    p, m = D.shape
+    while (states.shape[1] // m) ** 2 < count:
+        states, A = np.hstack([states, A @ states]), A @ A
+    while len(seen) * states.shape[1] < count * p * m:
+        seen, A = np.vstack([seen, seen @ A]), A @ A
+    later = (seen @ states).reshape(len(seen) // p, p, -1, m).swapaxes(1, 2).reshape(-1, p, m)
+    return np.concatenate([D[None], later[: count - 1]])

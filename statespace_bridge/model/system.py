@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, get_args
+from functools import cached_property
+from typing import Any, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,15 +26,28 @@ from statespace_bridge.model.conversions import (
     shared_output,
     transfer_functions,
 )
+from statespace_bridge.model.entrywise import (
+    EntrywiseModel,
+    PlantMatrix,
+    entrywise,
+    is_entrywise,
+    without_dead_times,
+)
 from statespace_bridge.model.matrices import (
     matrix,
+    require_realisable,
 )
 from statespace_bridge.model.member import System
+from statespace_bridge.model.parametric import SystemModel
 from statespace_bridge.model.reading import system_model
+from statespace_bridge.model.transfer_matrix import TransferMatrix
 
 Vertices = Plants | Iterable[Sequence[ArrayLike]]  # tuples from (A, B) to (A, B, C, D)
 Entry = float | Expression
 MatrixFormulas = Sequence[Entry | Sequence[Entry] | Sequence[Sequence[Entry]] | Array]
+
+
+_FEW_STATES = 12
 
 
 class PolytopicSystem(Family[System]):
@@ -65,14 +79,25 @@ class PolytopicSystem(Family[System]):
     PolytopicSystem of 2 vertices, A 1 x 1, B 1 x 1, dt = 0.1 s
     """
 
-    def __init__(self, vertices: Vertices | Uncertainty[System], dt: float | None = None) -> None:
-        self.uncertainty = (
-            vertices if isinstance(vertices, Uncertainty) else read_systems(vertices, dt)
-        )
+    def __init__(self, vertices: Vertices | Uncertainty[Any], dt: float | None = None) -> None:
+        given = vertices if isinstance(vertices, Uncertainty) else read_systems(vertices, dt)
+        self._described = entrywise(given)
+
+    @property
+    def described(self) -> Uncertainty[Any]:
+        return self._described
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty[System]:  # type: ignore[override]
+        """In state space. A transfer matrix is realised only when that is asked for."""
+        plants = self.described
+        if not is_entrywise(plants):
+            return plants
+        return plants.converted(PlantMatrix.realised, plants.example.model.matrix)
 
     @property
     def integrated(self) -> Array | None:
-        return self.uncertainty.example.integrated
+        return self.described.example.integrated
 
     @classmethod
     def from_parameters(
@@ -104,12 +129,13 @@ class PolytopicSystem(Family[System]):
         PolytopicSystem of 2 vertices, A 1 x 1, B 1 x 1, dt = 0.1 s, from the box T in [1, 2]
         """
         if isinstance(parameters, Mapping) and not parameters:
-            return cls(Hull([system_model(model, {}, dt, discrete)({})]))
+            return cls(one_system(system_model(model, {}, dt, discrete)))
         ranges = checked_ranges(parameters)
-        box = Box(ranges, system_model(model, ranges, dt, discrete))
+        system = cls(Box(ranges, system_model(model, ranges, dt, discrete)))
+        box = cast(Box[Any], system.described)
         for corner in box.limits.T:  # a few members show any fault of the model
             box.member(corner)
-        return cls(box)
+        return system
 
     @property
     def A(self) -> Array:
@@ -134,11 +160,11 @@ class PolytopicSystem(Family[System]):
 
     @property
     def states(self) -> int:
-        return len(self.uncertainty.example.matrices[0])
+        return self.described.example.states
 
     @property
     def inputs(self) -> int:
-        return int(self.uncertainty.example.matrices[1].shape[1])
+        return self.described.example.signals[1]
 
     @property
     def center(self) -> PolytopicSystem:
@@ -233,22 +259,37 @@ def hull_of(vertices: Iterable[Any], dt: float) -> PolytopicSystem:
     return PolytopicSystem(checked_hull(vertices, dt))
 
 
-def joined(members: Iterable[System]) -> PolytopicSystem:
+def one_system(model: SystemModel) -> Hull[Any]:
+    """Of a model with no parameters. A small one is realised: exact arithmetic settles its ties."""
+    is_large = isinstance(model, TransferMatrix) and model.frame.states > _FEW_STATES
+    kept = EntrywiseModel.of(cast(TransferMatrix, model), {}) if is_large else None
+    return Hull([(kept or model)({})])
+
+
+def joined(members: Iterable[System | PlantMatrix]) -> PolytopicSystem:
     """The system that has these vertices."""
     return PolytopicSystem(Hull(members))
 
 
-def outline(system: PolytopicSystem) -> list[System]:
+def outline(system: PolytopicSystem) -> list[Any]:
     """The vertices, or a few members of a box."""
-    return [member for _, member in system.uncertainty.outline]
+    return [member for _, member in system.described.outline]
 
 
 def signal_counts(system: PolytopicSystem) -> tuple[int, int]:
     """The numbers of outputs and inputs."""
     if not has_outputs(system):
         raise ValueError("output feedback needs outputs: build the system with C")
-    return len(system.uncertainty.example.matrices[2]), system.inputs
+    return system.described.example.signals
 
 
 def has_outputs(system: PolytopicSystem) -> bool:
-    return len(system.uncertainty.example.matrices) > 2
+    return system.described.example.signals[0] > 0
+
+
+def require_few_states(system: PolytopicSystem) -> None:
+    """For a state feedback, whose gain acts on the states of any dead time too."""
+    if system.states > checks.MAX_STATES:
+        A = without_dead_times(system.described.example).matrices[0]
+        own = int(np.count_nonzero(np.linalg.eigvals(A)))
+        require_realisable(system.states, system.states - own, checks.MAX_STATES)

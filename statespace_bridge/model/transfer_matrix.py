@@ -21,7 +21,7 @@ from scipy import linalg
 from polyrobust import Plant, checks
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.checks import Array
+from polyrobust.checks import FEWER_STATES, Array
 from polyrobust.model import parser, sampling, systems
 from polyrobust.model.box import Box, Parameters, Ranges
 from polyrobust.model.domain import NO_PARAMETERS
@@ -30,11 +30,12 @@ from polyrobust.model.parametric import Cells, TransferModel
 from polyrobust.model.plant import real_polynomials
 from polyrobust.model.reading import require_used, transfer_model
 from polyrobust.model.systems import Transfer
-from statespace_bridge.model.matrices import Vertex
+from statespace_bridge.model.matrices import Vertex, require_realisable
 from statespace_bridge.model.member import System
 from statespace_bridge.model.minimal import Description, exact_poles, minimal_projectors, reduced
 from statespace_bridge.model.parametric import SystemModel
 from statespace_bridge.model.response import balanced
+from statespace_bridge.model.sharing import shared_poles
 
 _ON_THE_EDGE = 1e-6  # rounding moves a repeated integrator this far
 
@@ -45,11 +46,6 @@ class Frame:
 
     lengths: Mapping[tuple[int, int], tuple[int, int]]
     shape: tuple[int, int]
-
-    def __post_init__(self) -> None:
-        checks.within_limit(
-            self.states, checks.MAX_STATES, "the number of states, dead time included,"
-        )
 
     @cached_property
     def _starts(self) -> list[int]:
@@ -64,6 +60,11 @@ class Frame:
     def states(self) -> int:
         return max(self._starts[-1], 1)
 
+    @property
+    def delays(self) -> int:
+        """The states that the past inputs take."""
+        return self._starts[self.shape[1]]
+
     @cached_property
     def parts(self) -> tuple[Array, Array, list[tuple[Array, Array]]]:
         """``[[A, B], [C, D]]`` is the first, plus the second times a row for each entry.
@@ -71,6 +72,7 @@ class Frame:
         That row is the entry's b and a, times the two matrices in the third.
         """
         (p, m), n, starts = self.shape, self.states, self._starts
+        require_realisable(n, self.delays)
         shifts, into, rows = np.zeros((n + p, n + m)), np.zeros((n + p, len(self.lengths))), []
         for k, (start, stop) in enumerate(pairwise(starts)):
             shifts[start:stop, start:stop] = np.eye(stop - start, k=-1)
@@ -140,8 +142,14 @@ class TransferMatrix(SystemModel):
             b, a = box.members_at(box.points).stacks
             lengths[place] = b.shape[1], a.shape[1]
         model = cls(entries, Frame(lengths, shape))
+        own = model.frame.states - model.frame.delays
+        checks.within_limit(
+            own, checks.MAX_STATES, "the number of the entries' poles", FEWER_STATES
+        )
         if not ranges:  # one plant needs no enclosure, so it loses nothing
             return replace(model, minimal=True)
+        if model.frame.states > checks.MAX_REALISED:
+            return model
         return model.without_copies(ranges, lambda poles: np.abs(poles) > 1 - _ON_THE_EDGE)
 
     @cached_property
@@ -164,10 +172,13 @@ class TransferMatrix(SystemModel):
             return self
         minimal, box = replace(self, minimal=True), Box(dict(ranges), self)
 
+        def is_shared(parameters: Parameters) -> bool:
+            return bool(in_the_way(shared_poles(self.entries, parameters)).any())
+
         def count(model: TransferMatrix, point: Array) -> int:
             return int(in_the_way(np.linalg.eigvals(model(box.named(point)).matrices[0])).sum())
 
-        points = box.centre, *box.limits.T
+        points = [at for at in (box.centre, *box.limits.T) if is_shared(box.named(at))]
         return minimal if any(count(minimal, at) < count(self, at) for at in points) else self
 
     def __call__(self, parameters: Parameters) -> System:
@@ -197,7 +208,7 @@ class TransferMatrix(SystemModel):
     def obstacle(self) -> str:
         """Why the matrices cannot be enclosed. It is empty if they can."""
         if any(entry.delay.parameters for entry in self.entries.values()):
-            return "A matrix of transfer functions has no proof while a dead time is uncertain"
+            return "In state space, a transfer matrix has no proof while a dead time is uncertain"
         if self.minimal:
             return "The entries share a pole: for a proof, give the plant as (A, B, C, D)"
         return ""

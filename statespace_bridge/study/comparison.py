@@ -95,7 +95,7 @@ class Comparison:
         rig, lines = self.study.plant.rig, [str(self.study.plant)]
         if not self.complete:
             lines.insert(0, "Interrupted: these are the rows that were finished.")
-        lines.append(f"Each controller is judged on {self.study.plant.given.uncertainty.covers}.")
+        lines.append(f"Each controller is judged on {self.study.plant.given.described.covers}.")
         for row in self.rows:
             if row.design and row.design.verdict.holds and not row.design.verdict.proved:
                 lines.append(f"{row.name}: {row.reason}")

@@ -57,10 +57,18 @@ def _polynomial(
 ) -> Proposal:
     if shaping := arguments.method.feedforward:
         design = pr.shape_feedforward(design, **shaping.given(*Feedforward.model_fields))
-    asked = study.plant.family, study.spec, study.sensitivity_bounds, study.step_bounds
-    same = (design.plants, design.spec, design.sensitivity_bounds, design.step_bounds) == asked
+
     notes = (*notes, *_aimed_at(design, study), *design.notes)
-    return Proposal(design.controller, notes, verdict=design.verdict if same else None)
+    return Proposal(
+        design.controller, notes, verdict=_verdict_for(study, study.plant.family, design)
+    )
+
+
+def _verdict_for(study: Study, plants: Any, design: pr.Design[Any]) -> pr.Verdict | None:
+    """The design's own, if it is about just what the study asks for."""
+    asked = plants.described, study.spec, study.sensitivity_bounds, study.step_bounds
+    own = design.plants.described, design.spec, design.sensitivity_bounds, design.step_bounds
+    return design.verdict if own == asked else None
 
 
 def _aimed_at(design: pr.Design[Any], study: Study) -> tuple[str, ...]:
@@ -86,7 +94,7 @@ def _robust(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
 def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     plant = study.plant
     if arguments.method.method == "observer":
-        _require_few_states(plant)
+        _require_small(plant)
         design = observer_design(plant.system, arguments.spec, study.spec, integrator)
     else:
         options: dict[str, Any] = arguments.options | {
@@ -97,7 +105,7 @@ def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
         design = output_design(plant.system, arguments.spec, integrator=integrator, **options)
     law, notes = design.controller, (*_aimed_at(design, study), *design.notes)
     if plant.signals != (1, 1):
-        return Proposal(law, notes)
+        return Proposal(law, notes, verdict=_verdict_for(study, plant.system, design))
     # The reference then enters as it does in the polynomial rows, so that responses compare.
     q, p, t = (c.rounded() for c in polynomials(law))
     p = with_exact_integrators(Exact.of(p), int(integrator))
@@ -106,7 +114,7 @@ def _output(study: Study, arguments: Arguments, integrator: bool) -> Proposal:
     return Proposal(pr.Controller(q, p, plant.dt, t=t), notes)
 
 
-def _require_few_states(plant: StudyPlant) -> None:
+def _require_small(plant: StudyPlant) -> None:
     states = plant.system.states
     if (plant.is_realised or plant.transfer_matrix) and states > _MAX_REALISED_STATES:
         raise ValueError(
@@ -152,7 +160,7 @@ def _state_feedback(study: Study, arguments: Arguments, integrator: bool) -> Pro
     system: Any = plant.unsampled if name == "emulation" else plant.system
     if not isinstance(system, PolytopicSystem):
         raise ValueError("it needs a plant given by continuous matrices")
-    _require_few_states(plant)
+    _require_small(plant)
     system = system.with_integrator() if integrator else system
     if name == "emulation":
         design = emulation_design(system, arguments.spec, dt=plant.dt, **arguments.options)

@@ -18,6 +18,8 @@ from polyrobust.analysis.verdict import grounds
 from polyrobust.design.result import with_note
 from polyrobust.model.controller import own_poles
 from polyrobust.model.runner import instability_note
+from polyrobust.model.spec import without_units
+from statespace_bridge.analysis.feedback import UNIT_SHARES
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.model.feedback import StateFeedback, loop_for
 from statespace_bridge.model.output import OutputFeedback
@@ -120,8 +122,12 @@ def judged_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
     law, plant, notes = proposal.controller, study.plant, proposal.notes
     by_state, bounds = isinstance(law, StateFeedback), study.sensitivity_bounds
     if by_state and bounds:
-        notes += ("the sensitivity bounds are for output feedback, and were not checked",)
-        bounds = ()
+        bounds = tuple(without_units(b) for b in bounds if b.kind in UNIT_SHARES)
+        notes += ("its sensitivities are those at the plant's input",) * bool(bounds)
+        if len(bounds) < len(study.sensitivity_bounds):
+            notes += (
+                "the bounds on other sensitivities are for output feedback, and were not checked",
+            )
     try:
         plants = _plants_for(plant, law)
         verdict = proposal.verdict or pr.verify(
@@ -148,7 +154,7 @@ def judged_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
     )
     outputs = "outputs" if isinstance(law, OutputFeedback) else "output"
     measures = "all states" if by_state else "position" if plant.rig else outputs
-    covers, status = plant.given.uncertainty.covers, "holds" if verdict.holds else "fails"
+    covers, status = plant.given.described.covers, "holds" if verdict.holds else "fails"
     return Row(
         name,
         method,

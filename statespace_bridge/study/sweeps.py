@@ -156,7 +156,7 @@ def _batch(
         drawn = [{"position": x, "mass": m} for x, m in zip(place.tolist(), mass.tolist())]
         plants = plant.rig.plant(place, mass)
     else:
-        settings, members = zip(*given.uncertainty.draw(random, runs))
+        settings, members = zip(*given.described.draw(random, runs))
         drawn, plants = list(settings), type(given)(Hull(members))
     result = simulate(plants, law, replace(scenario, seed=int(random.integers(2**62))))
     measures = zip(

@@ -74,7 +74,7 @@ def on_peak(basis: PolynomialLoop, bound: SensitivityBound) -> Question | None:
     top, limit = reduced_numerator(basis, bound), limit_of(bound, basis.dt)
 
     def least(t: Array, half: Array) -> Array:
-        return limit.least(np.pi * np.maximum(t - half, 0), np.pi * (t + half))
+        return limit.least(np.pi * np.maximum(t - half, 0), np.pi * (t + half), reduced=True)
 
     band = limit.low / np.pi, limit.high / np.pi
     return (

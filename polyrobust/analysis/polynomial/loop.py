@@ -13,12 +13,13 @@ from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.hull import Sector, peak_ratio
 from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.analysis.loop import AnyFails, Loop, Signals, StepPiece, loop_of
+from polyrobust.analysis.loop import AnyFails, Loop, Signals, loop_of
 from polyrobust.analysis.polynomial import sensitivity
 from polyrobust.analysis.polynomial.box import exclude_zero
 from polyrobust.analysis.polynomial.filters import through_poles
 from polyrobust.analysis.polynomial.hull import judge_poles
 from polyrobust.analysis.polynomial.steps import step_pieces
+from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import Outcome, Verdict, Witness
 from polyrobust.checks import MAX_DEGREE, Array, common_period, within_limit

@@ -99,7 +99,7 @@ def _proved(loop: PolynomialLoop, bound: SensitivityBound) -> bool:
     def doubtful(low: Array, high: Array) -> Array:
         nonlocal budget
         z, reach = np.exp(0.5j * (low + high)), np.expm1((high - low) / 2 + 2 * EPS * high)
-        limit = limits.least(low, high)[:, None]
+        limit = limits.least(low, high, reduced=True)[:, None]
         (n, n_radius), (c, c_radius) = top.enclose(z, reach), bottom.enclose(z, reach)
         n, radius = n / limit, c_radius + abs(rim[0]) * n_radius / limit
         doubt = ~(Sector.around(c, radius + np.abs(n)).width < np.pi)  # one side serves all w

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from polyrobust.algebra.exact import Exact
+from polyrobust.algebra.equations import Equations, Term
+from polyrobust.algebra.exact import EPS, Exact
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.analysis.loop import StepPiece
 from polyrobust.analysis.pieces import MAX_MIXED, TOO_LARGE, cell_budget
 from polyrobust.analysis.polynomial.box import enclosed
+from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.checks import Array
 from polyrobust.model.box import Box
+from polyrobust.model.dead_time import enclosed_fraction
 from polyrobust.model.mixture import Mixture
-from polyrobust.model.parametric import PolynomialModel
+from polyrobust.model.parametric import PolynomialModel, TransferModel
 from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Stacked
 
@@ -23,15 +26,48 @@ if TYPE_CHECKING:
     from polyrobust.analysis.polynomial.loop import PolynomialLoop
 
 
+_MANY_STRETCHES = 16  # whole numbers of samples in a box; of more, a cell may span several
+_SOME = 20  # points of a box that show how long its steps last
+
+
 def step_pieces(loop: PolynomialLoop, source: Source) -> list[StepPiece] | str:
     box = loop.plants
     if not isinstance(box, Box):
         return _on_hull(_polynomials(loop, source))
     model, pieces = cast(PolynomialModel, box.model), []
-    for samples, limits, _ in model.stretches(box) or ():
+    stretches = model.stretches(box) or ()
+    if len(stretches) > _MANY_STRETCHES and isinstance(model, TransferModel):
+        members = loop.on(box.members_at(box.seeds(_SOME)))
+        enclose = partial(_equations, loop, source, box.ranges, model)
+        return [StepPiece.of_equations(box.limits, enclose, members.poles, members.memory)]
+    for samples, limits, _ in stretches:
         basis = _polynomials(loop.on(Stacked(model.basis(samples))), source)
-        pieces.append(StepPiece(limits, partial(enclosed, box, samples), basis[0], basis[1:]))
+        pieces.append(
+            StepPiece.of_ratios(limits, partial(enclosed, box, samples), basis[0], basis[1:])
+        )
     return pieces if pieces and cell_budget(box, model.states) else TOO_LARGE
+
+
+def _equations(
+    loop: PolynomialLoop,
+    source: Source,
+    names: Iterable[str],
+    model: TransferModel,
+    sides: list[Taylor],
+) -> Equations:
+    """The unknowns are y, u and the plant's input, and the outputs are the first two."""
+    b, a, delay = enclosed_fraction(model, dict(zip(names, sides)))
+
+    def exact(c: Exact) -> Taylor:
+        rounded = b.constant(c.about_one().rounded())
+        return rounded.widened(EPS * rounded.magnitude)
+
+    y, u, applied, step = range(4)
+    terms = [Term(y, y, -a), Term(y, applied, b, delay)]
+    terms += [Term(u, u, -exact(loop.p)), Term(u, y, -exact(loop.q))]
+    terms += [Term(u, step, exact(loop.t))] if source == "reference" else []
+    matrix = np.vstack([np.zeros((2, 4)), [0, 1, -1, source == "load"], np.eye(2, 4)])
+    return Equations(b.constant(matrix), 3, 0, terms)
 
 
 def _polynomials(loop: PolynomialLoop, source: Source) -> Exact:
@@ -69,4 +105,4 @@ def _on_hull(vertices: Exact) -> list[StepPiece] | str:
 
     rows = np.concatenate([vertices.numerators[:, :1], offsets[:, sides]], axis=1)
     basis = Exact(rows, vertices.denominator)
-    return [StepPiece(limits, enclose, basis[0], basis[1:])]
+    return [StepPiece.of_ratios(limits, enclose, basis[0], basis[1:])]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from polyrobust import (
     noise_gain,
 )
 from polyrobust.analysis.loop import Loop
-from polyrobust.checks import Array
+from polyrobust.checks import FEWER_STATES, Array
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.policy import (
@@ -41,7 +41,9 @@ from polyrobust.design.tuned import at_a_useful_speed, in_the_way, steps_for, tu
 from polyrobust.design.tuning import Demands, Knobs
 from polyrobust.errors import muted
 from polyrobust.model.spec import as_sensitivity_bounds, in_units
-from statespace_bridge.analysis.feedback import OutputFeedbackLoop, single_loop, without_copies
+from statespace_bridge.analysis.closing import output_loop
+from statespace_bridge.analysis.entrywise import bounds_fast_poles
+from statespace_bridge.analysis.feedback import single_loop, without_copies
 from statespace_bridge.analysis.target import target_of
 from statespace_bridge.design.output import settings
 from statespace_bridge.design.output.arguments import (
@@ -59,6 +61,8 @@ from statespace_bridge.design.output.starts import gain_near, starting_points
 from statespace_bridge.design.output.structure import GainShape
 from statespace_bridge.design.rates import pole_rates, slowest_rate
 from statespace_bridge.lmi.threads import single_threaded
+from statespace_bridge.model.delayed import DelayedInterconnection
+from statespace_bridge.model.entrywise import PlantMatrix, without_dead_times
 from statespace_bridge.model.interconnection import Interconnection, require_scales
 from statespace_bridge.model.member import System
 from statespace_bridge.model.output import OutputFeedback
@@ -173,24 +177,25 @@ def output_design(
     orders = searched_orders(0, min(plant.states, _COSTLY_ORDER) - SPARE_ORDERS)
     if order is not None or structure is not None:
         orders = [checks.whole(0 if order is None else order, "order", 0, checks.MAX_ORDER)]
-    states = plant.states + orders[0] + allowed.shape[1] * (integrator + derivative)
-    checks.within_limit(states, checks.MAX_STATES, "the number of states of the closed loop")
     judged_by = target_of(target, plant.dt)
-    plant = PolytopicSystem(without_copies(plant.uncertainty, judged_by))
-    require_possible(plant, target, allowed, integrator)
     demands = Demands(judged_by, bounds, steps, objective, aims, noise, stable_controller)
     if objective != "h2" and isinstance(target, PoleSpec) and (family := single_loop(plant)):
         searched = None if len(orders) > 1 or structure else orders[0] + integrator
         return by_polynomials(plant, family, searched, structure, integrator, demands)
 
+    plant = PolytopicSystem(without_copies(plant.described, judged_by))
+    own, members = without_dead_times(plant.described.nominal), outline(plant)
+    states = own.states + orders[0] + allowed.shape[1] * (integrator + derivative)
+    checks.within_limit(
+        states, checks.MAX_STATES, "the number of states of the closed loop", FEWER_STATES
+    )
+    require_possible(plant, target, allowed, integrator)
     direct = feedthrough_allowed(plant, allowed, generalised) if objective == "h2" else allowed
     if len(orders) > 1 and not integrator and not direct.any():
         orders = orders[1:]
     fixed = fixed_modes(plant, allowed)
-    slowest = slowest_rate(joined(outline(plant)), apart_from=fixed)
-    fastest = max(
-        pole_rates(joined([plant.uncertainty.nominal])).max(initial=0), slowest, judged_by.decay
-    )
+    slowest = slowest_rate(joined(map(without_dead_times, members)), apart_from=fixed)
+    fastest = max(pole_rates(joined([own])).max(initial=0), slowest, judged_by.decay)
     fastest = min(fastest, 1.0) if plant.dt else fastest
     for tried in orders:
         if len(orders) > 1:
@@ -243,7 +248,9 @@ def _notes(
 def _units_note(plant: PolytopicSystem, problem: OutputProblem) -> tuple[str, ...]:
     if problem.scales or problem.generalised:
         return ()
-    gains = np.abs(gain_near(plant.uncertainty.nominal.matrices, problem.slowest, plant.dt))
+    gains = np.abs(
+        gain_near(without_dead_times(plant.described.nominal).matrices, problem.slowest, plant.dt)
+    )
     sizes = np.linalg.norm(gains, axis=1)
     if not sizes.max() > _UNLIKE * sizes.min() > 0:
         return ()
@@ -278,7 +285,7 @@ def _meeting(
         for objective in dict.fromkeys(objectives):
             decay = problem.target.decay or problem.slowest / RATE_DIVISOR**2
             simpler = replace(problem, objective=cast(OutputObjective, objective), decay=decay)
-            loops = _open_loops(members, shape)
+            loops = _open_loops(members, problem)
             points, _ = Search(simpler, loops).best(starting_points(simpler, loops[0]), _TUNED_FROM)
             for point in points[:1]:
                 if Loop.of(joined(members), shape.controller(point.unknowns)).stable.all():
@@ -291,12 +298,16 @@ def _meeting(
 
 def _first_members(plant: PolytopicSystem) -> list[System]:
     members = outline(plant)
-    return members if len(members) <= settings.FIRST_PLANTS else [plant.uncertainty.nominal]
+    return members if len(members) <= settings.FIRST_PLANTS else [plant.described.nominal]
 
 
-def _open_loops(members: list[System], shape: GainShape) -> list[Interconnection]:
+def _open_loops(members: list[Any], problem: OutputProblem) -> list[Interconnection]:
+    shape, every_pole = problem.structure, bounds_fast_poles(problem.target)
     (m, p), order = shape.pattern.shape, len(shape.sources)
-    return [Interconnection.around(G.matrices, m, p, order, shape.dt) for G in members]
+    around = partial(Interconnection.around, inputs=m, outputs=p, order=order, dt=shape.dt)
+    if isinstance(members[0], PlantMatrix):
+        return [DelayedInterconnection.made_by(around, G.fractions, every_pole) for G in members]
+    return [around(G.matrices) for G in members]
 
 
 @contextmanager
@@ -332,7 +343,7 @@ def _design(
         return verified(plant, law, spec, "output feedback", (), bounds)
 
     def propose(members: list[System]) -> Iterator[Candidate[OutputFeedback]]:
-        loops = _open_loops(members, structure)
+        loops = _open_loops(members, problem)
         search, large = Search(problem, loops), plant.states * len(loops) >= settings.LARGE
         points, meets = search.best(last[-1:], 1) if last else ([], False)
         if not meets:
@@ -363,5 +374,5 @@ def _missed(
         worst = max(found.values.max() for found in problem.cost(loop))
         return np.array([*limits, worst - cost - settings.COST_TOLERANCE])
 
-    worst = OutputFeedbackLoop.closing(plant, law).worst(excess) if len(plant) > 1 else []
+    worst = output_loop(plant, law).worst(excess) if len(plant) > 1 else []
     return list(dict.fromkeys(w.member for w in worst if w.value > 0))

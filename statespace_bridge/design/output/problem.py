@@ -126,7 +126,10 @@ class OutputProblem:
         ]
 
     def peaks(self, loop: Interconnection) -> list[Figures]:
-        found = (measures.log_peaks(loop, bound, self._edges) for bound in self.sensitivity_bounds)
+        found = (
+            measures.log_peaks(loop, bound, self._edges, settings.NEAR_LIMIT)
+            for bound in self.sensitivity_bounds
+        )
         return [peaks._replace(values=peaks.values + settings.MARGIN) for peaks in found]
 
     def limits(self, loop: Interconnection) -> list[Figures]:

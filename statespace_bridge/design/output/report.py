@@ -12,7 +12,7 @@ from polyrobust.checks import Array
 from polyrobust.design.goals import with_goal_bound
 from polyrobust.design.result import with_note
 from polyrobust.model.box import Box
-from statespace_bridge.analysis.feedback import OutputFeedbackLoop
+from statespace_bridge.analysis.closing import output_loop
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
 from statespace_bridge.design.output.problem import OutputProblem
 from statespace_bridge.model.interconnection import Interconnection
@@ -26,7 +26,7 @@ _RAISINGS = 10  # of a bound, each to a peak that the grid had missed
 def reported(design: Design[OutputFeedback], problem: OutputProblem) -> Design[OutputFeedback]:
     if problem.objective in ("effort", "speed", "settling"):
         return design
-    family = OutputFeedbackLoop.closing(design.plants, design.controller)
+    family = output_loop(design.plants, design.controller)
 
     def figure(loop: Interconnection) -> Array:
         if problem.objective == "hinf":

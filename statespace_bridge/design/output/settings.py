@@ -10,6 +10,7 @@ from typing import NamedTuple
 MARGIN = 2e-3  # as a share of each limit, decay rate, damping angle or frequency
 LEAST_DECAY = 1e-4  # where any stable loop will do: as a share of the plant's slowest rate
 FASTEST = 1e3  # "speed" stops at this multiple of a continuous plant's fastest rate
+NEAR_LIMIT = 0.93  # a peak under this share of its limit is read off the grid
 WATCHED_POLES = 5  # the worst by each measure, on each plant
 NOISE_BANDWIDTH = 10  # of "effort" in continuous time, as a multiple of the fastest rate
 SLOWEST_FILTER = 1e-2  # of a PID, as a share of the plant's slowest rate

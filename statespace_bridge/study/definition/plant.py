@@ -15,6 +15,7 @@ from polyrobust.model.family import as_family
 from polyrobust.model.sampling import to_polynomials
 from polyrobust.model.systems import require_siso
 from statespace_bridge.maglev.rig import POSITIONS, Maglev
+from statespace_bridge.model.entrywise import without_dead_times
 from statespace_bridge.model.system import PolytopicSystem, as_system, has_outputs, signal_counts
 
 Fraction = tuple[Array, Array]
@@ -113,7 +114,10 @@ class StudyPlant:
         poles = (
             [p.poles for p in self.given.uncertainty.listed.vertices]
             if isinstance(self.given, PlantFamily)
-            else np.linalg.eigvals(self.given.uncertainty.listed.stacks[0])
+            else [
+                np.linalg.eigvals(without_dead_times(G).matrices[0])
+                for G in self.given.described.listed.vertices
+            ]
         )
         radius = text.radius(max(np.abs(row).max(initial=0) for row in poles))
         model = getattr(self.given.box, "model", None)

@@ -274,8 +274,7 @@ def test_the_copy_of_a_shared_pole_is_no_witness():
     law = ssb.OutputFeedback([], [], [], [[5, 0], [0, 0]], dt=0.1)
     assert ssb.verify(system, law).proved
     verdict = ssb.verify(system, law, pr.PoleSpec(settling_time=10))
-    assert verdict.holds
-    assert "share a pole" in str(verdict)
+    assert verdict.proved
 
 
 def test_vertices_that_share_an_unstable_pole_are_refused():

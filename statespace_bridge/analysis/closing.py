@@ -1,0 +1,85 @@
+"""How a user's plants and controller become a loop."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from polyrobust import checks
+from polyrobust.analysis.loop import Loop, law_for, loop_of
+from polyrobust.analysis.polynomial.loop import PolynomialLoop
+from polyrobust.model import systems
+from polyrobust.model.controller import PID, ControlLaw, Controller, as_controller
+from polyrobust.model.family import PlantFamily
+from polyrobust.model.plant import Plant
+from statespace_bridge.analysis.entrywise import TransferMatrixLoop
+from statespace_bridge.analysis.feedback import OutputFeedbackLoop, StateFeedbackLoop, single_loop
+from statespace_bridge.model.entrywise import is_entrywise
+from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for
+from statespace_bridge.model.output import OutputFeedback, from_polynomials, polynomials
+from statespace_bridge.model.system import (
+    PolytopicSystem,
+    Systems,
+    as_system,
+    has_outputs,
+    signal_counts,
+)
+
+
+def output_loop(system: Systems, law: OutputFeedback) -> OutputFeedbackLoop:
+    plant = as_system(system).without_integrator()
+    dt = checks.common_period([plant.dt, law.dt], "the system and the controller")
+    (outputs, inputs), (m, p) = signal_counts(plant), law.D.shape
+    if p > outputs or m > inputs or (p < outputs) != (m < inputs):
+        raise ValueError(
+            f"the controller has {p} measurements and {m} inputs to drive, but the system has "
+            f"{outputs} outputs and {inputs} inputs"
+        )
+    if is_entrywise(plant.described):
+        return TransferMatrixLoop(plant.described, dt, law)
+    return OutputFeedbackLoop(plant.uncertainty, dt, law)
+
+
+@loop_of.register
+def _(law: StateFeedback, plants: Any) -> Loop:
+    return StateFeedbackLoop.closing(plants, law).simplest
+
+
+@loop_of.register
+def _(law: OutputFeedback, plants: Any) -> Loop:
+    if isinstance(plants, Plant | PlantFamily) and law.D.shape == (1, 1):  # of any dead time
+        loop = PolynomialLoop.around(plants, *polynomials(law), law.dt)
+        return replace(loop, matrices=partial(output_loop, plants, law))
+    return output_loop(plants, law).simplest
+
+
+@law_for.register
+def _(plants: PolytopicSystem, controller: Any) -> ControlLaw:
+    if isinstance(controller, Controller):
+        crowded = (
+            has_outputs(plants) and signal_counts(plants) == (1, 1) and not single_loop(plants)
+        )
+        return from_polynomials(controller) if plants.dt and crowded else controller
+    if isinstance(controller, ControlLaw):
+        return controller
+    if systems.is_system(controller):
+        return from_system(controller, plants.dt)
+    if isinstance(controller, PID) or hasattr(controller, "verdict"):
+        return as_controller(controller)  # which says what to pass
+    return feedback_for(plants, gain_for(plants, controller))
+
+
+def from_system(controller: Any, dt: float) -> OutputFeedback:
+    """A python-control or SciPy system that acts on the error. A static one takes the period."""
+    if hasattr(controller, "num_array") and not controller.issiso():
+        raise ValueError("give a matrix of controllers in state space, so that its modes are known")
+    data, own = systems.read(controller, "controller")
+    matrices = data.matrices() if isinstance(data, systems.Transfer) else data
+    return OutputFeedback(*matrices, own if len(matrices[0]) and own is not None else dt)
+
+
+def plants_for(system: Any, controller: Any) -> Any:
+    """As a system, unless the plants and the controller are both fit for polynomials."""
+    is_law = isinstance(controller, ControlLaw) or systems.is_system(controller)
+    return system if is_law and isinstance(system, Plant | PlantFamily) else as_system(system)
