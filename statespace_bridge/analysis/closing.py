@@ -36,9 +36,8 @@ def output_loop(system: Systems, law: OutputFeedback) -> OutputFeedbackLoop:
             f"the controller has {p} measurements and {m} inputs to drive, but the system has "
             f"{outputs} outputs and {inputs} inputs"
         )
-    if is_entrywise(plant.described):
-        return TransferMatrixLoop(plant.described, dt, law)
-    return OutputFeedbackLoop(plant.uncertainty, dt, law)
+    kind = TransferMatrixLoop if is_entrywise(plant.described) else OutputFeedbackLoop
+    return kind(plant.described, dt, law)
 
 
 @loop_of.register

@@ -23,6 +23,7 @@ from polyrobust.model.domain import NO_PARAMETERS
 from polyrobust.model.formula import Formulas, shared_divisors
 from polyrobust.model.parametric import Cells
 from polyrobust.model.uncertainty import Hull, Stacks, Uncertainty, stacked, unstacked
+from statespace_bridge.model.exact_realisation import LeastRealisation
 from statespace_bridge.model.fractions import MatrixFraction, Wiring
 from statespace_bridge.model.member import System
 from statespace_bridge.model.sharing import Factor, factors_of, shared_poles
@@ -185,11 +186,13 @@ def fractions_of(plants: Uncertainty[PlantMatrix]) -> list[MatrixFraction]:
     return [MatrixFraction(example.model.wiring, *member, example.dt) for member in members]
 
 
-def entrywise(plants: Uncertainty[Any]) -> Uncertainty[Any]:
-    """A box of transfer matrices in this form, if it has one. Anything else stays as it is."""
+def for_output_feedback(plants: Uncertainty[Any]) -> Uncertainty[Any]:
+    """A box of transfer matrices in a form that can be proved, if it has one."""
     if not (isinstance(plants, Box) and isinstance(plants.model, TransferMatrix)):
         return plants
-    model = EntrywiseModel.of(plants.model, plants.ranges)
+    model = EntrywiseModel.of(plants.model, plants.ranges) or LeastRealisation.of(
+        plants.model, plants.ranges
+    )
     return replace(plants, model=model) if model else plants
 
 

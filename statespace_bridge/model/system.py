@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast, get_args
 
@@ -29,10 +30,11 @@ from statespace_bridge.model.conversions import (
 from statespace_bridge.model.entrywise import (
     EntrywiseModel,
     PlantMatrix,
-    entrywise,
+    for_output_feedback,
     is_entrywise,
     without_dead_times,
 )
+from statespace_bridge.model.exact_realisation import LeastRealisation
 from statespace_bridge.model.matrices import (
     matrix,
     require_realisable,
@@ -81,7 +83,7 @@ class PolytopicSystem(Family[System]):
 
     def __init__(self, vertices: Vertices | Uncertainty[Any], dt: float | None = None) -> None:
         given = vertices if isinstance(vertices, Uncertainty) else read_systems(vertices, dt)
-        self._described = entrywise(given)
+        self._described = for_output_feedback(given)
 
     @property
     def described(self) -> Uncertainty[Any]:
@@ -91,6 +93,8 @@ class PolytopicSystem(Family[System]):
     def uncertainty(self) -> Uncertainty[System]:  # type: ignore[override]
         """In state space. A transfer matrix is realised only when that is asked for."""
         plants = self.described
+        if isinstance(plants, Box) and isinstance(plants.model, LeastRealisation):
+            return replace(plants, model=plants.model.matrix)
         if not is_entrywise(plants):
             return plants
         return plants.converted(PlantMatrix.realised, plants.example.model.matrix)
@@ -160,7 +164,11 @@ class PolytopicSystem(Family[System]):
 
     @property
     def states(self) -> int:
-        return self.described.example.states
+        return (
+            self.described.example.states
+            if is_entrywise(self.described)
+            else self.uncertainty.example.states
+        )
 
     @property
     def inputs(self) -> int:

@@ -210,7 +210,7 @@ class TransferMatrix(SystemModel):
         if any(entry.delay.parameters for entry in self.entries.values()):
             return "In state space, a transfer matrix has no proof while a dead time is uncertain"
         if self.minimal:
-            return "The entries share a pole: for a proof, give the plant as (A, B, C, D)"
+            return "A determinant cancels a shared pole: for a proof, give (A, B, C, D)"
         return ""
 
     def enclose(self, cells: Cells) -> tuple[Taylor, ...]:

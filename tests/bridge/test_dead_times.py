@@ -227,3 +227,15 @@ def test_a_continuous_step_is_proved_between_its_samples(fast):
         bound = partial(pr.StepBound, overshoot=overshoot + 0.002)
         assert ssb.verify(system, law, step_bounds=[bound(settling_time=settled * 1.002)]).proved
         assert not ssb.verify(system, law, step_bounds=[bound(settling_time=settled * 0.998)])
+
+
+def test_a_pole_that_a_determinant_cancels():
+    """A spinning satellite has two poles, though each of its four entries has both."""
+    rows = [["s - a^2", "a * (s + 1)"], ["-a * (s + 1)", "s - a^2"]]
+    rows = [[f"({top}) / (s^2 + a^2)" for top in row] for row in rows]
+    system = ssb.PolytopicSystem.from_parameters(rows, {"a": (1, 1.3)}, dt=0.05)
+    law = ssb.OutputFeedback([], [], [], np.eye(2), 0.05)
+    plants = [control.ss([[0, a], [-a, 0]], np.eye(2), [[1, a], [-a, 1]], 0) for a in (1, 1.3)]
+    radius = max(np.abs(G.sample(0.05).feedback(np.eye(2)).poles()).max() for G in plants)
+    assert ssb.verify(system, law, pr.PoleSpec(radius=radius + 1e-3), max_sensitivity=2).proved
+    assert not ssb.verify(system, law, pr.PoleSpec(radius=radius - 1e-3))
