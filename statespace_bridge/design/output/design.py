@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
-from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,14 +16,10 @@ from polyrobust import (
     StepBound,
     checks,
     clock,
-    noise_gain,
 )
-from polyrobust.analysis.loop import Loop
 from polyrobust.checks import FEWER_STATES, Array
 from polyrobust.clock import Progress
-from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.policy import (
-    RATE_DIVISOR,
     SPARE_ORDERS,
     Structure,
     check_objective,
@@ -34,37 +27,28 @@ from polyrobust.design.policy import (
     listed_orders,
     searched_orders,
 )
-from polyrobust.design.rates import default_speed_note
-from polyrobust.design.result import timed, verified
+from polyrobust.design.result import timed
 from polyrobust.design.robust.aim import MAX_NOISE_GAIN
-from polyrobust.design.tuned import at_a_useful_speed, in_the_way, steps_for, tuned_design
-from polyrobust.design.tuning import Demands, Knobs
-from polyrobust.errors import muted
+from polyrobust.design.tuned import in_the_way, steps_for
+from polyrobust.design.tuning import Demands
 from polyrobust.model.spec import as_sensitivity_bounds, in_units
-from statespace_bridge.analysis.closing import output_loop
-from statespace_bridge.analysis.entrywise import bounds_fast_poles
 from statespace_bridge.analysis.feedback import single_loop, without_copies
 from statespace_bridge.analysis.target import target_of
-from statespace_bridge.design.output import settings
 from statespace_bridge.design.output.arguments import (
     checked_pattern,
     feedthrough_allowed,
     fixed_modes,
     require_possible,
 )
-from statespace_bridge.design.output.knobs import output_knobs
+from statespace_bridge.design.output.family import is_allowed, meeting
 from statespace_bridge.design.output.problem import OutputObjective, OutputProblem
 from statespace_bridge.design.output.report import reported
-from statespace_bridge.design.output.search import Point, Search
 from statespace_bridge.design.output.single_loop import by_polynomials
-from statespace_bridge.design.output.starts import gain_near, starting_points
+from statespace_bridge.design.output.starts import gain_near
 from statespace_bridge.design.output.structure import GainShape
 from statespace_bridge.design.rates import pole_rates, slowest_rate
-from statespace_bridge.lmi.threads import single_threaded
-from statespace_bridge.model.delayed import DelayedInterconnection
-from statespace_bridge.model.entrywise import PlantMatrix, without_dead_times
-from statespace_bridge.model.interconnection import Interconnection, require_scales
-from statespace_bridge.model.member import System
+from statespace_bridge.model.entrywise import without_dead_times
+from statespace_bridge.model.interconnection import require_scales
 from statespace_bridge.model.output import OutputFeedback
 from statespace_bridge.model.system import (
     PolytopicSystem,
@@ -77,7 +61,6 @@ from statespace_bridge.model.system import (
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.specs import checked_spec
 
-_TUNED_FROM = 2  # starts of the search whose result is then tuned
 _UNLIKE = 10  # a ratio of the outputs' gains
 _COSTLY_ORDER = 6  # where no order is given, the search ends here
 
@@ -214,8 +197,8 @@ def output_design(
             fixed,
             scales,
         )
-        closest = _meeting(demands, plant, problem, integrator)
-        if closest and closest.verdict.holds and _is_allowed(closest, demands, problem):
+        closest = meeting(demands, plant, problem, integrator)
+        if closest and closest.verdict.holds and is_allowed(closest, demands, problem):
             notes = _notes(orders, tried, objective, allowed, integrator)
             notes += _units_note(plant, problem)
             return reported(replace(closest, notes=notes + closest.notes), problem)
@@ -258,121 +241,3 @@ def _units_note(plant: PolytopicSystem, problem: OutputProblem) -> tuple[str, ..
     return (
         f"{ratio}, so their units decide the sensitivities and the objective: give output_scales",
     )
-
-
-def _is_allowed(design: Design[OutputFeedback], demands: Demands, problem: OutputProblem) -> bool:
-    """By the demands on the controller itself, which are no part of a verdict."""
-    law, shape = design.controller, problem.structure
-    own = np.linalg.eigvals(law.A[shape.sums :, shape.sums :])
-    if demands.stable_controller and np.any(np.abs(own) >= 1 if law.dt else own.real >= 0):
-        return False
-    return not demands.max_noise_gain or noise_gain(design.plants, law) <= demands.max_noise_gain
-
-
-def _meeting(
-    demands: Demands, plant: PolytopicSystem, problem: OutputProblem, integrator: bool
-) -> Design[OutputFeedback] | None:
-    """The search for the poles and the peaks, and where more is demanded, a tuning from there."""
-    shape, members = problem.structure, _first_members(plant)
-    if not demands.steps:
-        design = _at_a_useful_speed(plant, problem)
-        if not design or not design.verdict.holds or _is_allowed(design, demands, problem):
-            return design
-
-    def starts() -> Iterator[Knobs[OutputFeedback]]:
-        brisk = "iae" if integrator and demands.peaks else "effort"
-        objectives = [brisk if demands.objective == "settling" else problem.objective, "effort"]
-        for objective in dict.fromkeys(objectives):
-            decay = problem.target.decay or problem.slowest / RATE_DIVISOR**2
-            simpler = replace(problem, objective=cast(OutputObjective, objective), decay=decay)
-            loops = _open_loops(members, problem)
-            points, _ = Search(simpler, loops).best(starting_points(simpler, loops[0]), _TUNED_FROM)
-            for point in points[:1]:
-                if Loop.of(joined(members), shape.controller(point.unknowns)).stable.all():
-                    yield output_knobs(shape, point, bool(demands.steps))
-
-    tuned = partial(tuned_design, plant, members, method="output feedback")
-    with _quietly():
-        return at_a_useful_speed(tuned, starts, demands, problem.slowest, ())
-
-
-def _first_members(plant: PolytopicSystem) -> list[System]:
-    members = outline(plant)
-    return members if len(members) <= settings.FIRST_PLANTS else [plant.described.nominal]
-
-
-def _open_loops(members: list[Any], problem: OutputProblem) -> list[Interconnection]:
-    shape, every_pole = problem.structure, bounds_fast_poles(problem.target)
-    (m, p), order = shape.pattern.shape, len(shape.sources)
-    around = partial(Interconnection.around, inputs=m, outputs=p, order=order, dt=shape.dt)
-    if isinstance(members[0], PlantMatrix):
-        return [DelayedInterconnection.made_by(around, G.fractions, every_pole) for G in members]
-    return [around(G.matrices) for G in members]
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """A step may overflow, and is refused like any bad step."""
-    with np.errstate(all="ignore"), muted(), single_threaded():
-        yield
-
-
-def _at_a_useful_speed(
-    plant: PolytopicSystem, problem: OutputProblem
-) -> Design[OutputFeedback] | None:
-    """Where the spec sets no speed, the gentlest loop would be one on the edge of stability."""
-    asked, least = problem.target.decay, settings.LEAST_DECAY * problem.slowest
-    rates = [asked or least]
-    if not asked and problem.objective == "effort":
-        rates[:0] = [problem.slowest / RATE_DIVISOR**k for k in (1, 3)]
-    for rate in rates:
-        closest = _design(plant, replace(problem, decay=rate), last_try=rate == rates[-1])
-        if closest and closest.verdict.holds:
-            notes = (default_speed_note(rate, plant.dt),) if rate != rates[-1] else ()
-            return replace(closest, notes=notes + closest.notes)
-    return closest
-
-
-def _design(
-    plant: PolytopicSystem, problem: OutputProblem, last_try: bool
-) -> Design[OutputFeedback] | None:
-    structure, last = problem.structure, list[Point]()
-
-    def design_of(law: OutputFeedback) -> Design[OutputFeedback]:
-        spec, bounds = problem.target.spec, problem.sensitivity_bounds
-        return verified(plant, law, spec, "output feedback", (), bounds)
-
-    def propose(members: list[System]) -> Iterator[Candidate[OutputFeedback]]:
-        loops = _open_loops(members, problem)
-        search, large = Search(problem, loops), plant.states * len(loops) >= settings.LARGE
-        points, meets = search.best(last[-1:], 1) if last else ([], False)
-        if not meets:
-            wanted = settings.STARTS // 3 if large else settings.STARTS
-            points, meets = search.best(starting_points(problem, loops[0]), wanted)
-        for point in points if meets or last_try else ():
-            last.append(point)
-            law = structure.controller(point.unknowns)
-            missed = _missed(plant, problem, law, point.value) if meets else []
-            yield Candidate(partial(design_of, law), meets, missed)
-
-    with _quietly():
-        return exchange(_first_members(plant), propose)
-
-
-def _missed(
-    plant: PolytopicSystem, problem: OutputProblem, law: OutputFeedback, cost: float
-) -> list[System]:
-    """Plants of the family that use up too much of a margin, or cost more than the working set."""
-
-    def excess(loop: Interconnection) -> Array:
-        if not loop.stable:
-            return np.full(
-                len(problem.sensitivity_bounds) + 2,
-                settings.UNSTABLE + problem.poles(loop)[0].values.max(),
-            )
-        limits = [found.values.max() - 1.5 * problem.tolerance for found in problem.limits(loop)]
-        worst = max(found.values.max() for found in problem.cost(loop))
-        return np.array([*limits, worst - cost - settings.COST_TOLERANCE])
-
-    worst = output_loop(plant, law).worst(excess) if len(plant) > 1 else []
-    return list(dict.fromkeys(w.member for w in worst if w.value > 0))

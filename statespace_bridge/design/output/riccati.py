@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -24,20 +25,27 @@ _ABOVE = 1.003  # times the least level, at which the controller's gains are sti
 _REGULARISED = (1e-6, 1e-4, 1e-2)  # weights on each input and noises on each output, in turn
 
 
-def central_controllers(plant: Vertex, m: int, p: int, dt: float) -> list[Vertex]:
-    """On the error, for the last m inputs and p outputs. The best that is found, or none."""
+class Central(NamedTuple):
+    """A law on the error, and the norm of its closed loop."""
+
+    norm: float
+    law: Vertex
+
+
+def central_controller(plant: Vertex, m: int, p: int, dt: float) -> Central | None:
+    """The best that is found for the last m inputs and p outputs."""
     continuous = _bilinear(plant, -1) if dt else plant
 
-    def tried(level: float, small: float) -> tuple[float, Vertex] | None:
+    def tried(level: float, small: float) -> Central | None:
         with suppress(ValueError, FloatingPointError):  # no solution at this level
             law = _central(continuous, m, p, level, small)
             law = _bilinear(law, 1) if dt else law
             loop = Interconnection.of(plant, OutputFeedback(law[0], law[1], law[2], law[3], dt))
             if loop.stable and (norm := peak(loop, None)[0]) < level * _ABOVE:
-                return norm, law
+                return Central(norm, law)
         return None
 
-    found = list[tuple[float, Vertex]]()
+    found = list[Central]()
 
     for small in _REGULARISED:
         low, high = _LEVELS
@@ -45,7 +53,7 @@ def central_controllers(plant: Vertex, m: int, p: int, dt: float) -> list[Vertex
             level = math.sqrt(low * high)
             low, high = (low, level) if tried(level, small) else (level, high)
         found += filter(None, [tried(high * _ABOVE, small) or tried(high, small)])
-    return [law for _, law in sorted(found, key=lambda pair: pair[0])[:1]]
+    return min(found, key=lambda central: central.norm, default=None)
 
 
 def _bilinear(system: Vertex, way: int) -> Vertex:

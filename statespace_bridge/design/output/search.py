@@ -25,11 +25,12 @@ from statespace_bridge.model.interconnection import Interconnection
 
 
 class Point(NamedTuple):
-    """The unknowns, their natural sizes, and how good they are."""
+    """The unknowns, their natural sizes, how good they are, and if they still crept on."""
 
     unknowns: Array
     sizes: Array
     value: float = np.inf
+    is_creeping: bool = False
 
 
 class _Stop(Exception):
@@ -106,8 +107,8 @@ class Search:
             fruitless = fruitless + 1 if before - best.value < budget.gain else 0
             step = settings.STEP / settings.STEP_CUT**fruitless
             if best.value <= enough or fruitless == settings.FRUITLESS_RUNS:
-                break
-        return best
+                return best
+        return best._replace(is_creeping=not fruitless)
 
     def figures(
         self, unknowns: Array, measures: list[Measure], norms: bool
@@ -166,7 +167,7 @@ class _Run:
     def minimise(self, step: float, iterations: int) -> None:
         from scipy.optimize import minimize
 
-        problem, (origin, sizes, first) = self._search.problem, self.best
+        problem, (origin, sizes, first, _) = self._search.problem, self.best
         near = self._values(origin) - first * self._is_cost > -1
         steepest = np.abs(self._slopes(origin)[near]).max(axis=0)
         scale = step / np.maximum(steepest, settings.STEP / (sizes + np.abs(origin)))

@@ -38,6 +38,7 @@ MAX_STARTS = 30  # that are tried, if none does
 LARGE = 30  # states times plants; from there on, a third as many starts
 
 
+STALLED = 0.02  # a norm that is this share over the Riccati solution's gets a note
+
 # Families.
 FIRST_PLANTS = 4  # up to this many are taken at once; of more, the search starts from one
-COST_TOLERANCE = 1e-2  # a plant that costs this share more joins the design

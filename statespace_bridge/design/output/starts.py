@@ -8,6 +8,7 @@ pole, the best controller has it too, and so most starts are given it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -15,8 +16,9 @@ import numpy as np
 
 from polyrobust.checks import Array
 from statespace_bridge.design.output.problem import OutputProblem
-from statespace_bridge.design.output.riccati import central_controllers
+from statespace_bridge.design.output.riccati import Central, central_controller
 from statespace_bridge.design.output.search import Point
+from statespace_bridge.design.output.structure import GainShape
 from statespace_bridge.model.interconnection import Interconnection
 from statespace_bridge.model.matrices import Vertex, signal_sizes
 from statespace_bridge.model.response import decay_shifted, lq_gain
@@ -61,21 +63,9 @@ def starting_points(problem: OutputProblem, open_loop: Interconnection) -> Itera
         return Point(unknowns, sizes)
 
     first = start(problem.slowest, _GENTLE, gentle=True)
-    is_full = structure.pattern.all() and np.sum(lags) >= n
-    if is_full and problem.generalised and problem.objective == "hinf" and not structure.sums:
-        (_, Bw, Cz, Dzw), Dzu, Dyw = (
-            open_loop.channel("z", "w"),
-            open_loop["z", "d"],
-            open_loop["y", "w"],
-        )
-        whole = (
-            A[:n, :n],
-            np.hstack([Bw, B])[:n],
-            np.vstack([Cz, C])[:, :n],
-            np.block([[Dzw, Dzu], [Dyw, D]]),
-        )
-        for law in central_controllers(whole, B.shape[1], len(C), open_loop.dt):
-            yield first._replace(unknowns=_in_last_states(problem, law, first.unknowns))
+    is_full = is_of_full_order(structure, open_loop)
+    if is_full and (central := central_start(problem, open_loop)):
+        yield first._replace(unknowns=_in_last_states(problem, central.law, first.unknowns))
 
     yield first
     if is_full:
@@ -86,6 +76,44 @@ def starting_points(problem: OutputProblem, open_loop: Interconnection) -> Itera
         size = np.exp(random.uniform(*np.log(_RANDOM_SIZES)))
         integrating = (structure.roles == "ki").any() and random.random() < 0.5
         yield start(rate, size, gentle=bool(integrating))
+
+
+def is_of_full_order(structure: GainShape, open_loop: Interconnection) -> bool:
+    states = len(open_loop["x", "x"]) - len(structure.sources)
+    return bool(structure.pattern.all()) and structure.order >= states
+
+
+def central_start(problem: OutputProblem, open_loop: Interconnection) -> Central | None:
+    """Where the objective is a generalised plant's H-infinity norm."""
+    if (
+        not problem.generalised
+        or problem.objective != "hinf"
+        or problem.goals
+        or problem.structure.sums
+    ):
+        return None
+    n, (m, p) = (
+        len(open_loop["x", "x"]) - len(problem.structure.sources),
+        problem.structure.pattern.shape,
+    )
+    whole = np.block([[open_loop[row, column] for column in ("x", "w", "d")] for row in "xzy"])
+    whole = np.delete(np.delete(whole, own := slice(n, len(open_loop["x", "x"])), 0), own, 1)
+    plant = whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:]
+    return central_controller(plant, m, p, open_loop.dt)
+
+
+def with_one_more_state(
+    problem: OutputProblem, lower: GainShape, point: Point, like: Point
+) -> Point:
+    """The same law, beside a state that the errors drive and that drives nothing yet."""
+    shape, rate = (
+        problem.structure,
+        max(2 * problem.decay, math.sqrt(problem.slowest * problem.fastest)),
+    )
+    F = np.pad(lower.gain(point.unknowns), (0, 1))
+    F[-1, shape.sources[-1]] = rate = min(rate, 1) if shape.dt else rate
+    F[-1, -1] = bool(shape.dt) - rate
+    return like._replace(unknowns=shape.unknowns(F))
 
 
 def gain_near(plant: Vertex, rate: float, dt: float) -> Array:

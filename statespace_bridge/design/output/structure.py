@@ -89,6 +89,19 @@ class GainShape:
         """How many integrators there are."""
         return len(set(self.places[self.roles == "ki", 1].tolist()))
 
+    @property
+    def order(self) -> int:
+        """How many states the dynamic part has."""
+        return len(set(self.places[self.roles == "A", 0].tolist()))
+
+    def one_order_lower(self) -> GainShape | None:
+        """None if that would leave nothing to tune."""
+        kept = (self.places < np.subtract(self.fixed.shape, 1)).all(axis=1)
+        if not self.order or not kept.any():
+            return None
+        unknowns = self.basis[kept, :-1, :-1], self.roles[kept], self.places[kept]
+        return GainShape(self.fixed[:-1, :-1], *unknowns, self.pattern, self.sources[:-1], self.dt)
+
     def gain(self, unknowns: Array) -> Array:
         return self.fixed + np.tensordot(unknowns, self.basis, 1)
 
