@@ -12,13 +12,12 @@ from polyrobust.analysis.margins import stable_margins
 from polyrobust.analysis.responses import step_figures
 from polyrobust.analysis.verdict import Verdict
 from polyrobust.model.spec import PoleSpec, SensitivityBound
-from polyrobust.model.steps import StepBound
+from polyrobust.model.steps import ANY_STEP, StepBound
 
 ONLY_THE_POLES = "the spec bounds the poles"
 
 _MEMBERS = 40  # of a box, beside its corners
 _FRAGILE_PEAK, _FRAGILE_PHASE = 2.5, 35  # the usual advice is under 2, and over 45 degrees
-_ANY_STEP = StepBound(overshoot=1)
 
 
 def some_members(loop: Loop, most: int = _MEMBERS) -> Loop:
@@ -47,7 +46,7 @@ def summary(plants: Any, controller: Any, verdict: Verdict, bounds: Sequence[Any
         return []
     proved = list(bounds) if verdict.proved else []
     references = [b for b in bounds if isinstance(b, StepBound) and b.kind == "reference"]
-    step = references[0] if references else _ANY_STEP
+    step = references[0] if references else ANY_STEP
     unit = " samples" if loop.dt is True else " s"
 
     def figure(label: str, value: float, limit: float | None, form: str) -> str:
@@ -80,7 +79,7 @@ def missed_by_the_step(plants: Any, controller: Any, spec: Any) -> list[str]:
     if not isinstance(spec, PoleSpec) or not (spec.overshoot or spec.settling_time):
         return []
     loop = Loop.of(plants, controller)
-    worst, missed = _worst_step(loop, _ANY_STEP), []
+    worst, missed = _worst_step(loop, ANY_STEP), []
     if worst.get("overshoot", 0) > (spec.overshoot or math.inf):
         missed.append(f"overshoots by {worst['overshoot']:.1%}")
     if (time := worst.get("settling_time", 0)) > (spec.settling_time or math.inf) * (1 + 1e-9):

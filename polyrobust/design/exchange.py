@@ -18,6 +18,7 @@ from polyrobust import clock
 from polyrobust.design.result import Design, Law
 from polyrobust.model.uncertainty import sole_member, stacked
 
+COST_TOLERANCE = 5e-3  # a plant that costs this share more than the working set joins it
 _ROUNDS = 25
 _UNPROVED = 3  # designs that hold without a proof, after which the first of them is returned
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import tee
 from typing import Any
 
 import numpy as np
@@ -17,23 +18,21 @@ from polyrobust.analysis.responses import load_iae, step_figures
 from polyrobust.analysis.steps import Step
 from polyrobust.analysis.worst_case import worst_of
 from polyrobust.checks import Array
-from polyrobust.design.exchange import Candidate, exchange, unless_among
+from polyrobust.design.exchange import COST_TOLERANCE, Candidate, exchange, unless_among
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.rates import default_speed_note
-from polyrobust.design.result import Design, Law, verified
+from polyrobust.design.result import Design, Law, verified, with_note
 from polyrobust.design.tuning import MARGIN, Demands, Knobs, Tuned, tune
 from polyrobust.model.spec import scaled
-from polyrobust.model.steps import StepBound, StepBounds, as_step_bounds
+from polyrobust.model.steps import ANY_STEP, StepBound, StepBounds, as_step_bounds, edges
 from polyrobust.model.uncertainty import Hull, Stacked
-
-_COSTLIER = 5e-3  # a plant that costs this share more joins the working set
 
 
 def steps_for(objective: str, step_bounds: Iterable[StepBound]) -> StepBounds:
     """The user's bounds. "settling" times a reference step, if they give it none to time."""
     steps = as_step_bounds(step_bounds)
     if objective == "settling" and not any(b.kind == "reference" or b.max_error for b in steps):
-        return *steps, StepBound(overshoot=1)
+        return *steps, ANY_STEP
     return steps
 
 
@@ -71,7 +70,7 @@ def tuned_design(
             default=0,
         )
         extras: dict[str, Any] = {
-            "step_bounds": reached.steps,
+            "step_bounds": tuple(filter(edges, reached.steps)),
             "bound": None if tuned.excess else time or None,
         }
         design = partial(
@@ -84,7 +83,7 @@ def tuned_design(
 
 def at_a_useful_speed(
     design: Callable[..., Design[Law] | None],
-    starts: Callable[[], Iterable[Knobs[Law]]],
+    starts: Iterable[Knobs[Law]],
     demands: Demands,
     rate: float,
     notes: tuple[str, ...],
@@ -93,17 +92,32 @@ def at_a_useful_speed(
 
     Else the gentlest loop would hardly move, and the quickest step would let the integral fade.
     """
+    if demands.target.decay:
+        return design(starts, demands, notes=notes)
     time = max((bound.settling_time or bound.rise_time or 0 for bound in demands.steps), default=0)
     is_open = demands.objective == "effort" and not time
     least = rate / RATE_DIVISOR ** (1 if is_open else 2)
     least = (demands.target.dt or 1) / time if time else least
-    if demands.target.decay:
-        return design(starts(), demands, notes=notes)
-    said = (default_speed_note(least, demands.target.dt),) * is_open
-    found = design(starts(), replace(demands, decay=least), notes=notes + said)
-    if (found and found.verdict.holds) or clock.expired():
-        return found
-    return design(starts(), replace(demands, decay=least / RATE_DIVISOR**3), notes=notes) or found
+    rates, same_starts = [least, least / RATE_DIVISOR**3], iter(tee(starts))
+
+    def at(rate: float) -> Design[Law] | None:
+        return design(next(same_starts), replace(demands, decay=rate), notes=notes)
+
+    return first_that_holds(at, rates, demands.target.dt, noted=rates[:is_open])
+
+
+def first_that_holds(
+    design: Callable[[float], Design[Law] | None], rates: list[float], dt: float, noted: list[float]
+) -> Design[Law] | None:
+    """At falling decay rates, or else the closest. One that is `noted` is named in the notes."""
+    closest = None
+    for rate in rates:
+        closest = (found := design(rate)) or closest
+        if found and found.verdict.holds:
+            return with_note(found, default_speed_note(rate, dt)) if rate in noted else found
+        if clock.expired():
+            break
+    return closest
 
 
 def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) -> list[Any]:
@@ -120,7 +134,7 @@ def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) 
         if demands.max_noise_gain:
             columns.append(some.noise_gains() / demands.max_noise_gain - 1)
         if demands.objective == "iae":
-            columns.append(load_iae(some) / iae - 1 - _COSTLIER)
+            columns.append(load_iae(some) / iae - 1 - COST_TOLERANCE)
         return np.column_stack([np.full(some.plants.count, -1.0), *columns])
 
     iae = load_iae(on_working).max() if demands.objective == "iae" else 1

@@ -27,7 +27,7 @@ from polyrobust.design.result import Law
 from polyrobust.errors import muted
 from polyrobust.model.limits import limit_of
 from polyrobust.model.spec import SensitivityBound, SensitivityBounds
-from polyrobust.model.steps import Edge, Source, StepBound, StepBounds, edges
+from polyrobust.model.steps import Edge, Source, StepBound, StepBounds, edges, untimed
 
 MARGIN = 2.5e-3  # inside each limit, as a share of it; twice that for a step
 _ACCEPTED = 0.4 * MARGIN  # of the margin, what may be used up
@@ -104,27 +104,20 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
         run = _improved(run, least=None)
     elif any(bound.kind == "reference" and bound.settling_time for bound in demands.steps):
         # The closest is then the quickest within the other bounds.
-        steps = tuple(_untimed(bound) for bound in demands.steps)
+        steps = tuple(bound if bound.kind == "load" else untimed(bound) for bound in demands.steps)
         quickest = tune(knobs, close, replace(demands, steps=steps, objective="settling"))
         if not quickest.excess:
             run = replace(run, x=quickest.x)
     cost = run.cost
     if demands.timed and run.excess <= _ACCEPTED and math.isfinite(cost):
-        settled = demands.settling_by(max(math.ceil(math.exp(cost) - 1e-3), 1) * run.loop.time_step)
+        samples = max(math.ceil(math.exp(cost) - 1e-3), 1) + (not run.loop.dt)
+        settled = demands.settling_by(samples * run.loop.time_step)
         run = _improved(replace(run, demands=replace(settled, objective="")), least=-_ROOM)
     excess = run.excess if math.isfinite(cost) else max(run.excess, 1)
     x = np.where(
         run.x < knobs.low + _AT_LIMIT * knobs.sizes, knobs.low, np.minimum(run.x, knobs.high)
     )
     return Tuned(x, run.demands, max(excess - _ACCEPTED, 0), cost)
-
-
-def _untimed(bound: StepBound) -> StepBound:
-    if bound.kind == "load":
-        return bound
-    return replace(
-        bound, settling_time=None, overshoot=1 if bound.overshoot is None else bound.overshoot
-    )
 
 
 def _improved(run: _Run, least: float | None) -> _Run:
@@ -240,7 +233,8 @@ class _Run:
         soft, hard, settling = [], self._on_poles(loop), [np.zeros((0, self.count + 1))]
         for bound in demands.steps:
             for edge in edges(bound):
-                first = min(edge.first_sample(loop.time_step), self.count)
+                # In continuous time, the bound holds from between two samples on.
+                first = np.clip(edge.first_sample(loop.time_step) - (not loop.dt), 0, self.count)
                 spans = np.unique(np.maximum(self.spans, first))
                 soft.append(np.maximum.reduceat(excess(bound.kind, edge), spans, axis=1))
         for bound in demands.timed:

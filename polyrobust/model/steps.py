@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass, fields
 from typing import Literal, NamedTuple, get_args
 
@@ -168,3 +169,12 @@ def edges(bound: StepBound) -> list[Edge]:
     if bound.max_input:
         found += around("max_input", "u", 0, bound.max_input / size)
     return found
+
+
+def untimed(bound: StepBound) -> StepBound:
+    """Without its settling time. If that leaves no limit, the step is only there to be measured."""
+    object.__setattr__(step := copy(bound), "settling_time", None)
+    return step
+
+
+ANY_STEP = untimed(StepBound(settling_time=1))

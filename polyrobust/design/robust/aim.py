@@ -22,6 +22,7 @@ from polyrobust.analysis.worst_case import (
     worst_vertices,
 )
 from polyrobust.checks import Array
+from polyrobust.design.exchange import COST_TOLERANCE
 from polyrobust.design.goals import with_goal_bound
 from polyrobust.design.policy import check_objective
 from polyrobust.design.result import Design, with_note
@@ -127,13 +128,9 @@ class Aim:
         if not (self.is_performance or self.max_noise_gain):
             return []
         loop = Loop.of(family, controller)
-        limits = self._figures(loop.on(working.uncertainty)).max(axis=0) * (
-            1 + settings.COST_TOLERANCE
-        )
+        limits = self._figures(loop.on(working.uncertainty)).max(axis=0) * (1 + COST_TOLERANCE)
         if self.max_noise_gain:
-            limits[0] = max(
-                limits[0] / (1 + settings.COST_TOLERANCE) * (1 + 1e-4), self.max_noise_gain
-            )
+            limits[0] = max(limits[0] / (1 + COST_TOLERANCE) * (1 + 1e-4), self.max_noise_gain)
         worst = self._worst(loop)
         return list(dict.fromkeys(w.member for w, most in zip(worst, limits) if w.value > most))
 

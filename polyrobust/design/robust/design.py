@@ -238,7 +238,7 @@ def _meeting(
             yield from (knobs(law) for law in laws if law and Loop.of(members, law).stable.all())
 
     return at_a_useful_speed(
-        partial(tuned_design, family, members, method="robust"), starts, demands, task.rate, notes
+        partial(tuned_design, family, members, method="robust"), starts(), demands, task.rate, notes
     )
 
 

@@ -67,7 +67,6 @@ NEGLIGIBLE_COST = 1e-12  # as a share of the first
 # Performance. The worst case is a p-norm, and each stage has its p and a weight on excess noise.
 STAGES = ((12, 30), (60, 300), (300, 3000))
 PERFORMANCE_RATE_DIVISOR = 100  # in place of RATE_DIVISOR: these costs dislike slow poles
-COST_TOLERANCE = 5e-3  # a plant of the box that costs this share more joins the design
 MAX_FILTER_POLE = 0.9999
 
 # The starts race in heats. Each heat has a tolerance, and takes this many of the best so far.
