@@ -23,30 +23,31 @@ _SQUARINGS = 4
 
 
 class DeadTime(NamedTuple):
-    """What delays a polynomial b on each cell. Sizes of coefficients descend in z - 1, as b does.
+    """What delays a polynomial on each cell.
 
-    Where a cell keeps to one whole number of samples, b is smooth, and only `samples` is not zero.
-    Where it does not, b is that of the centre's dead time, and the rest bounds what that misses.
+    Where a cell keeps to one whole number of samples, only `samples` is not zero. Where it spans
+    several, the polynomial is that of the centre's dead time, and the rest bounds what that misses.
+    `model.dead_time` derives it. The bounds are on coefficients, at any dead time of the cell.
 
     Attributes
     ----------
     samples : ndarray of int
     offset : Taylor
         How much longer the dead time is than at the centre, in samples.
-    ripple, bend : ndarray
-        ``z^-offset b`` misses at most ``|z - 1| ripple + |z - 1 - ln z| bend``, which is aliasing.
+    b, w : ndarray
+        On the polynomial, and on the w in its derivative ``-(z - 1) (b + w)``.
+    jump : ndarray
+        At each whole number of samples, it jumps by z - 1 times this.
     size : ndarray
-        The l1 norm of b in powers of z, at any of the cell's dead times.
-    drift : ndarray
-        b alone misses the powers of z - 1, once more times z - 1, by filters of these l1 norms.
+        On its l1 norm in powers of z.
     """
 
     samples: Array
     offset: Taylor
-    ripple: Array
-    bend: Array
+    b: Array
+    w: Array
+    jump: Array
     size: Array
-    drift: Array
 
 
 class Term(NamedTuple):

@@ -45,7 +45,7 @@ class Enclosure(NamedTuple):
     ----------
     coefficients : ndarray, shape (monomials, signals, samples)
         The last sample stands for all later ones.
-    radius : ndarray
+    radius : ndarray, shape (signals, samples or 1)
         Infinite if the cell is too large.
     blame : ndarray
         For each parameter, its part in the radius.
@@ -60,7 +60,7 @@ class Enclosure(NamedTuple):
     @classmethod
     def in_doubt(cls, signals: int, blame: Array, monomials: Monomials) -> Enclosure:
         nothing = np.zeros((len(monomials.orders), signals, 1))
-        return cls(nothing, np.full(signals, np.inf), np.nan_to_num(blame), monomials)
+        return cls(nothing, np.full((signals, 1), np.inf), np.nan_to_num(blame), monomials)
 
 
 def enclose_steps(
@@ -110,7 +110,7 @@ def enclose_steps(
     radius = (residual + dropped.sum(axis=0) + each @ remainders + rounding) / (1 - g)
     weights = 1 / np.maximum(peaks[0], 1e-300)
     blame = dropped @ weights @ monomials.shares + (errors @ each.T @ weights)[: len(blame)]
-    return Enclosure(y, radius * (1 + 1e-9), blame, monomials)
+    return Enclosure(y, radius[:, None] * (1 + 1e-9), blame, monomials)
 
 
 def _filtered(basis: Exact, centre: Array, sizes: Array, most: float) -> tuple[Array, Array]:

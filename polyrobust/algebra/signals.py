@@ -4,24 +4,29 @@ This is the argument of `sequences`, for a matrix. Let H be any finite sequence 
 the impulse response of the inverse of -M at the cell's centre. For any guess of the signals, their
 error obeys ``e = (I + H M) e + H M guess``. So if the l1 norms of the entries of ``I + H M``
 contract, they bound the error by the largest values of the last term.
+
+Where a dead time spans several samples, the guess is linear in it. A step has a kink where it
+arrives, so what that misses is large at a few instants only, and is bounded at each.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from polyrobust.algebra.equations import Equations, fixed_point, influences
 from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.sequences import FFT_ERROR, MAX_NUMBERS, Enclosure, TooSlow
-from polyrobust.algebra.taylor import Taylor
+from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.checks import Array
 
 
 class _Taps(NamedTuple):
-    """M as a sum of ``coefficient z^-lag (1 - z^-1)^power``, each in one entry.
+    """Parts of M, each ``coefficient z^-lag (1 - z^-1)^power`` in one entry.
 
     The outputs follow the unknowns among the columns, and the sources come last.
     """
@@ -34,124 +39,219 @@ class _Taps(NamedTuple):
     errors: Array  # by variable
 
     @classmethod
-    def on(cls, equations: Equations, cell: int) -> _Taps:
-        matrix, n, states = equations.matrix, equations.unknowns, equations.state_rows
-        outputs = np.arange(n, matrix.shape[1])
-        rows, columns = np.nonzero(matrix.magnitude[cell] != 0)
-        own = matrix[rows, columns]
-        parts = [
-            cls(rows, columns, np.isin(rows, states) * 1, 0 * rows, *_on_cell(own, cell)),
-        ]
-        for row, column, polynomial, delay in equations.terms:
-            lags, (c, errors) = np.arange(polynomial.shape[-1]), _on_cell(polynomial, cell)
-            place = row + 0 * lags, column + 0 * lags
-            samples = delay.samples[cell] if delay else 0
-            parts.append(cls(*place, lags + samples, lags[::-1], c, errors))
-            if delay and delay.drift[cell].any():
-                drift = delay.offset.causes[:, cell, None] * delay.drift[cell]
-                parts.append(cls(*place, lags + samples, lags[::-1] + 1, 0 * c, drift))
-        parts = [p._replace(columns=p.columns + len(outputs) * (p.columns >= n)) for p in parts]
-        left = np.r_[states, outputs]  # the signals that stand alone on the left of their rows
-        minus = -np.eye(len(matrix.coefficients), 1) + 0 * left
-        exact = np.zeros((len(matrix.errors), len(left)))
-        parts.append(cls(left, left, 0 * left, 0 * left, minus, exact))
+    def joined(cls, parts: Sequence[_Taps]) -> _Taps:
         return cls(*(np.concatenate(column, axis=-1) for column in zip(*parts)))
 
     def spectra(self, length: int) -> Array:
         """Of each tap with a coefficient of 1, on the frequencies of an FFT."""
-        k = np.arange(length // 2 + 1)
-        forms, own = np.unique([self.lags, self.powers], axis=1, return_inverse=True)
-        lags, powers = forms[..., None]
-        turn = -2j * np.pi / length
-        return (np.exp(turn * (lags * k % length)) * (-np.expm1(turn * k)) ** powers)[own.ravel()]
-
-    def summed(self, values: Array, size: int) -> Array:
-        """Values of the taps, which are the first axis, added up by column."""
-        return np.tensordot(np.arange(size)[:, None] == self.columns, values, 1)
+        forms = zip(self.lags.tolist(), self.powers.tolist())
+        return np.array([_spectrum(*form, length) for form in forms])
 
 
-def _on_cell(model: Taylor, cell: int) -> tuple[Array, Array]:
-    return model.coefficients[:, cell], model.errors[:, cell]
+@lru_cache(maxsize=32)
+def _spectrum(lag: int, power: int, length: int) -> Array:
+    k, turn = np.arange(length // 2 + 1), -2j * np.pi / length
+    return np.exp(turn * (lag * k % length)) * (-np.expm1(turn * k)) ** power
+
+
+class _Span(NamedTuple):
+    """A term whose dead time spans so many samples each way. `taps` are those of its polynomial."""
+
+    taps: _Taps
+    reach: float
+    b: Array
+    w: Array
+    jump: Array
+    causes: Array
+
+    @property
+    def whole_change(self) -> _Taps:
+        """Each tap's error is the l1 norm of a filter."""
+        sizes = self.reach * (self.b + self.w) + (self.reach + 1) * self.jump
+        return self.taps._replace(
+            powers=self.taps.powers + 1,
+            coefficients=0 * self.taps.coefficients,
+            errors=self.causes[:, None] * sizes,
+        )
+
+    def beyond_linear(self) -> Iterator[tuple[int, int, Array]]:
+        """Taps' lags and powers, with bounds on filters that reach equally far both ways."""
+        shifts = np.abs(np.arange(-int(self.reach) - 3, int(self.reach) + 4))
+        tent = np.clip(self.reach + 3 - shifts, 0, self.reach) + max(self.reach, 1) * (shifts < 2)
+        share = min(self.reach, 1)
+        for lag, power, b, w, jump in zip(*self.taps[2:4], self.b, self.w, self.jump):
+            yield lag, power + 1, np.full(len(shifts), share * w + jump)
+            yield lag, power + 2, tent * (share * (b + w) + jump)
+
+
+def _taps_on(equations: Equations, cell: int) -> tuple[_Taps, list[_Taps], list[_Span]]:
+    """M on one cell. Of dead times that span samples, the linear terms and the rest come apart."""
+    matrix, n, states = equations.matrix, equations.unknowns, equations.state_rows
+    outputs = np.arange(n, matrix.shape[1])
+
+    def taps(rows: Any, columns: Any, lags: Any, powers: Any, c: Taylor) -> _Taps:
+        places = np.broadcast_arrays(rows, columns + len(outputs) * (columns >= n), lags, powers)
+        return _Taps(
+            places[0], places[1], places[2], places[3], c.coefficients[:, cell], c.errors[:, cell]
+        )
+
+    rows, columns = np.nonzero(matrix.magnitude[cell] != 0)
+    left = np.r_[states, outputs]  # the signals that stand alone on the left of their rows
+    minus = matrix.constant(-np.ones(len(left))).extended(matrix.monomials)
+    parts = [taps(rows, columns, np.isin(rows, states) * 1, 0, matrix[rows, columns])]
+    parts.append(taps(left, left, 0, 0, minus)._replace(columns=left))
+    linear, spans = [], []
+    for row, column, polynomial, delay in equations.terms:
+        powers = np.arange(polynomial.shape[-1])[::-1]
+        lags = powers[::-1] + (delay.samples[cell] if delay else 0)
+        parts.append(taps(row, column, lags, powers, polynomial))
+        if delay and (reach := delay.offset.radius[cell]):
+            linear.append(taps(row, column, lags, powers + 1, polynomial * -delay.offset[None]))
+            bounds = delay.b[cell], delay.w[cell], delay.jump[cell], delay.offset.causes[:, cell]
+            spans.append(_Span(parts[-1], reach, *bounds))
+    return _Taps.joined(parts), linear, spans
+
+
+class _Inverse:
+    """H, and the l1 norms of its products with taps. Frequency and time are the last axis."""
+
+    def __init__(self, taps: _Taps, shape: tuple[int, int], count: int, length: int) -> None:
+        from scipy import fft
+
+        self.shape, self.length = shape, length
+        at_centre = np.moveaxis(self._at_centre(taps, count)[:, : shape[0]], -1, 0)
+        h = fft.irfft(np.moveaxis(-np.linalg.inv(at_centre), 0, -1), count)
+        self.spectrum, self.centre = fft.rfft(h, length), self._at_centre(taps, length)
+        self._energies, differences, norms = np.linalg.norm(h, axis=-1), h, []
+        for power in range(taps.powers.max() + 2):
+            rounding = power * 2.0**power * EPS * np.abs(h).sum(axis=-1)
+            norms.append(np.abs(differences).sum(axis=-1) + rounding)
+            differences = np.diff(differences, prepend=0, append=0)
+        self._norms = np.array(norms)
+
+    def _at_centre(self, taps: _Taps, length: int) -> Array:
+        M = np.zeros((*self.shape, length // 2 + 1), dtype=complex)
+        for row, column, lag, power, c in zip(*taps[:4], taps.coefficients[0]):
+            M[row, column] += c * _spectrum(lag, power, length)
+        return M
+
+    def __call__(self, spectra: Array) -> Array:
+        """H times a matrix, as sequences."""
+        from scipy import fft
+
+        return fft.irfft(_times(self.spectrum, spectra), self.length)
+
+    def norms(self, taps: _Taps, sizes: Array) -> Array:
+        """Of H times the matrices whose taps have these sizes, which are the last axis."""
+        return self._by_column(taps, sizes, self._norms[taps.powers, :, taps.rows])
+
+    def rounding(self, taps: _Taps) -> Array:
+        """What an FFT may add to those."""
+        noise = self._energies.T[taps.rows] * 2.0 ** taps.powers[:, None]
+        noise = (noise + self._norms[taps.powers, :, taps.rows]) * math.sqrt(self.length)
+        return FFT_ERROR * self._by_column(taps, np.abs(taps.coefficients), noise).sum(axis=0)
+
+    def _by_column(self, taps: _Taps, sizes: Array, units: Array) -> Array:
+        in_column = taps.columns[:, None] == np.arange(self.shape[1])
+        return (sizes[:, None] * units.T) @ in_column
+
+
+def _times(left: Array, right: Array) -> Array:
+    return np.einsum("ijf,jkf->ikf", left, right)
 
 
 def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
     """Each output after a step in each source. They die away within about `count` samples."""
     from scipy import fft
 
-    taps, monomials = _Taps.on(equations, cell), equations.matrix.monomials
+    (own, linear, spans), monomials = _taps_on(equations, cell), equations.matrix.monomials
     (n, inputs), v = equations.matrix.shape[1:], monomials.variables
     outputs, sources = slice(equations.unknowns, n), inputs - equations.unknowns
-    signals, size = (n - equations.unknowns) * sources, n + sources
-    if not (np.isfinite(taps.errors).all() and np.isfinite(taps.coefficients).all()):
+    signals, taps = (n - equations.unknowns) * sources, _Taps.joined([own, *linear])
+    real = _Taps.joined([own, *(span.whole_change for span in spans)])
+    if not all(np.isfinite(part).all() for part in (*taps[-2:], real.errors)):
         return Enclosure.in_doubt(signals, np.zeros(v), monomials)
-    if count > MAX_NUMBERS:
+    if 2 * count * n * max(n, len(monomials.orders) * sources) > MAX_NUMBERS:
         raise TooSlow
     count = fft.next_fast_len(count, real=True)
-    length = fft.next_fast_len(2 * count + (taps.lags + taps.powers).max(), real=True)
-    if length * n * max(n, len(monomials.orders) * sources) > MAX_NUMBERS:
-        raise TooSlow
+    length = fft.next_fast_len(2 * (count + (taps.lags + taps.powers).max()) + 10, real=True)
+    H = _Inverse(own, (n, n + sources), count, length)
 
-    def at_centre(spectra: Array) -> Array:
-        M = np.zeros((spectra.shape[1], n, size), dtype=complex)
-        for row, column, values in zip(
-            taps.rows, taps.columns, taps.coefficients[0, :, None] * spectra
-        ):
-            M[:, row, column] += values
-        return M
-
-    h = fft.irfft(-np.linalg.inv(at_centre(taps.spectra(count))[..., :n]), count, axis=0)
-    spectra, H = taps.spectra(length), fft.rfft(h, length, axis=0)
-    centre, differences, norms = at_centre(spectra), h, []
-    for _ in range(taps.powers.max() + 1):
-        norms.append(np.abs(differences).sum(axis=0))
-        differences = np.diff(differences, axis=0, prepend=0, append=0)
-    # The l1 norms of H times each tap, and what the rounding of an FFT may add to those.
-    gains = np.array(norms)[taps.powers, :, taps.rows]
-    noise = np.linalg.norm(h, axis=0).T[taps.rows] * 2.0 ** taps.powers[:, None] + gains
-    gains = (
-        gains + 4 * taps.powers[:, None] * EPS * 2.0 ** taps.powers[:, None] * norms[0].T[taps.rows]
-    )
-    noise *= math.sqrt(length) * FFT_ERROR
-
-    def norm_of(sizes: Array, unit: Array = gains) -> Array:
-        """Of H times the matrices whose taps have these sizes, which are the last axis."""
-        return taps.summed(sizes.T[..., None] * unit[:, None], size).transpose(1, 2, 0)
-
-    by_monomial, by_rest = norm_of(np.abs(taps.coefficients)), norm_of(taps.errors)
-    rounding = norm_of(np.abs(taps.coefficients).sum(axis=0)[None], noise)[0]
-    slip = np.abs(fft.irfft(H @ centre[..., :n] + np.eye(n), length, axis=0)).sum(axis=0)
-    E = (by_monomial[1:].sum(axis=0) + by_rest.sum(axis=0) + rounding)[:, :n] + slip
-    by_side = (np.tensordot(monomials.shares.T, by_monomial, 1) + by_rest[:v])[..., :n]
-    causes = (by_side * influences(E[None])).sum(axis=(1, 2))
+    slip = H(H.centre[:, :n])
+    slip[..., 0] += np.eye(n)
+    by_side = np.tensordot(monomials.shares.T, H.norms(real, np.abs(real.coefficients)), 1)
+    rests, rounding = H.norms(real, real.errors), H.rounding(taps)
+    E = (by_side.sum(axis=0) + rests.sum(axis=0) + rounding)[:, :n] + np.abs(slip).sum(axis=-1)
+    causes = ((by_side + rests[:v])[..., :n] * influences(E[None])).sum(axis=(1, 2))
     if not np.isfinite(fixed_point(E[None], np.ones((1, n, 1)))).all():
         return Enclosure.in_doubt(signals, causes, monomials)
 
-    # The guess, one monomial after another. Each is cut off, and what that leaves is measured.
-    guess = np.zeros((len(monomials.orders), len(H), size, sources), dtype=complex)
-    guess[0, :, n:], increments, residual = np.eye(sources), [], np.zeros((n, sources))
-    for m, (first, second) in enumerate(monomials.divisions):
-        drive = centre[..., n:] * (m == 0)
-        for a, b in zip(first[1:], second[1:]):
-            for k in np.flatnonzero(taps.coefficients[a]):
-                tap = taps.coefficients[a, k] * spectra[k, :, None]
-                drive[:, taps.rows[k]] += tap * guess[b, :, taps.columns[k]]
-        increments.append(fft.irfft(H @ drive, length, axis=0)[:count])
-        guess[m, :, :n] = fft.rfft(increments[-1], length, axis=0)
-        left = fft.irfft(H @ (drive + centre[..., :n] @ guess[m, :, :n]), length, axis=0)
-        residual += np.abs(left.cumsum(axis=0)).max(axis=0)
-    y = np.cumsum(increments, axis=1)
-    peaks = np.pad(np.abs(y).max(axis=1), ((0, 0), (0, sources), (0, 0)))
+    guess, increments, residual = _guessed(H, taps, monomials, count)
+    y = increments.cumsum(axis=-1)
+    peaks = np.pad(np.abs(y).max(axis=-1), ((0, 0), (0, sources), (0, 0)))
     peaks[0, n:] = np.eye(sources)
-    travel = np.vstack([np.abs(increments).sum(axis=(0, 1)), np.eye(sources)])
+    travel = np.vstack([np.abs(increments).sum(axis=(0, -1)), np.eye(sources)])
     beyond = monomials.orders[:, None] + monomials.orders > monomials.degree
-    dropped, unknown = by_monomial @ np.tensordot(beyond, peaks, 1), by_rest @ peaks.sum(axis=0)
+    dropped = H.norms(taps, np.abs(taps.coefficients)) @ np.tensordot(beyond, peaks, 1)
+    unknown = H.norms(taps, taps.errors) @ peaks.sum(axis=0)
+    kinks, at_kinks = np.zeros((n, sources, 1)), np.zeros_like(unknown)
+    for span in spans:
+        change = span.whole_change  # the linear term is no larger, so twice this bounds the rest
+        unknown += 2 * H.norms(change, change.errors) @ peaks[1 + v :].sum(axis=0)
+        missed = _missed_by_linear(H, span, guess[: 1 + v, span.taps.columns[0]])
+        kinks = kinks + missed
+        at_kinks += span.causes[:, None, None] * missed.mean(axis=-1)
     lost = residual + dropped.sum(axis=0) + unknown.sum(axis=0) + rounding @ travel
-    radius = fixed_point(E[None], lost[None])[0, outputs] + count * EPS * travel[outputs]
+    worst = fixed_point(E[None], (lost + kinks.max(axis=-1))[None])[0]
+    everywhere = (lost + E @ worst + count * EPS * travel[:n])[outputs]
+    radius = everywhere[..., None] + kinks[outputs, :, :count]
+    radius[..., -1] = everywhere + kinks[outputs, :, min(count, kinks.shape[-1]) - 1 :].max(axis=-1)
 
     weights = 1 / np.maximum(peaks[0, outputs].max(axis=1, keepdims=True), 1e-300)
-    direct = np.tensordot(monomials.shares.T, dropped, 1) + unknown[:v]
+    direct = np.tensordot(monomials.shares.T, dropped, 1) + (unknown + at_kinks)[:v]
     direct = (direct[:, outputs] * weights).sum(axis=(1, 2))
-    indirect = max((radius * weights).sum() - direct.sum(), 0)
-    coefficients = y[:, :, outputs].reshape(len(y), count, signals).swapaxes(1, 2)
-    blame = direct + indirect * causes / (causes.sum() or 1)
-    return Enclosure(coefficients, radius.ravel(), np.nan_to_num(blame), monomials)
+    indirect = ((E @ worst)[outputs] * weights).sum()
+    blame = np.nan_to_num(direct + indirect * causes / (causes.sum() or 1))
+    coefficients = y[:, outputs].reshape(len(y), signals, count)
+    return Enclosure(coefficients, radius.reshape(signals, -1) * (1 + 1e-9), blame, monomials)
+
+
+def _guessed(H: _Inverse, taps: _Taps, monomials: Monomials, count: int) -> tuple[Array, ...]:
+    """The signals' spectra and increments, by monomial, and what cutting them off leaves."""
+    from scipy import fft
+
+    (n, size), spectra = H.shape, taps.spectra(H.length)
+    guess = np.zeros((len(monomials.orders), size, size - n, spectra.shape[1]), dtype=complex)
+    guess[0, n:] = np.eye(size - n)[..., None]
+    increments, residual = [], np.zeros((n, size - n))
+    for m, (first, second) in enumerate(monomials.divisions):
+        drive = H.centre[:, n:] * (m == 0)
+        for a, b in zip(first[1:], second[1:]):
+            for k in np.flatnonzero(taps.coefficients[a]):
+                drive[taps.rows[k]] += (
+                    taps.coefficients[a, k] * spectra[k] * guess[b, taps.columns[k]]
+                )
+        increments.append(H(drive)[..., :count])
+        guess[m, :n] = fft.rfft(increments[-1], H.length)
+        left = H(drive + _times(H.centre[:, :n], guess[m, :n]))
+        residual += np.abs(left.cumsum(axis=-1)).max(axis=-1)
+    return guess, np.array(increments), residual
+
+
+def _missed_by_linear(H: _Inverse, span: _Span, inputs: Array) -> Array:
+    """A bound at each sample, for signals of these spectra that enter the dead time."""
+    from scipy import fft
+
+    into, total = H.spectrum[:, None, None, span.taps.rows[0]] * inputs, np.zeros(1)
+    for lag, power, weights in span.beyond_linear():
+        steps = fft.irfft(into * _spectrum(lag, power, H.length), H.length).cumsum(axis=-1)
+        sizes, half = np.abs(steps).sum(axis=1), len(weights) // 2
+        spread = fft.irfft(
+            fft.rfft(sizes)
+            * fft.rfft(np.roll(np.pad(weights, (0, H.length - len(weights))), -half)),
+            H.length,
+        )
+        total = (
+            total + np.abs(spread) + FFT_ERROR * weights.sum() * sizes.sum(axis=-1, keepdims=True)
+        )
+    return total

@@ -153,13 +153,15 @@ def _delayed(
 ) -> Values:
     samples = delay.offset.shifted(delay.samples)
     values = delayed_values(basis, contour, c, samples[None], patches)
-    if not delay.bend.any():
+    if not delay.b.any():
         return values
     (z, step, sag), cell = contour.arcs(patches.t, patches.half), patches.cell
     reach = np.abs(step) + sag
     gap = np.abs(z - 1) + reach
     bend = np.abs(z - 1 - logarithm(z)) + reach * gap / np.maximum(np.abs(z) - reach, 0)
-    sizes = gap[:, None] * delay.ripple[cell] + bend[:, None] * delay.bend[cell]
+    around = np.minimum(delay.offset.radius, 0.5)[cell, None]  # aliasing repeats with each sample
+    sizes = gap[:, None] * (around * delay.w[cell] + delay.jump[cell])
+    sizes += bend[:, None] * around * delay.b[cell]
     longest = (delay.samples + delay.offset.radius + 1)[cell]
     missed = (np.vander(gap, c.shape[-1]) * sizes).sum(axis=1) + 8 * EPS * sizes.sum(axis=1)
     power, lasting = largest_power(contour, patches, longest)

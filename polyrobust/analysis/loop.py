@@ -192,6 +192,11 @@ class Loop(ABC):
         return self.plants.box
 
     @property
+    def can_mix(self) -> bool:
+        """Whether the plants between the vertices are small enough to be judged."""
+        return True
+
+    @property
     def corners_matter(self) -> bool:
         """Whether a verdict on the hull of a box's corners has any meaning."""
         return True

@@ -16,7 +16,7 @@ from polyrobust.algebra.taylor import Monomials, Taylor
 from polyrobust.checks import Array
 
 NEVER = np.iinfo(int).max  # the sample at which a signal that stays at zero first moves
-_TIME_CONSTANTS = 14  # of the slowest pole, for which the equations are followed
+_TIME_CONSTANTS = 12  # of the slowest pole, for which the equations are followed
 _EQUATIONS_COST = 3  # times that of a ratio, for an enclosure of the same size
 
 

@@ -197,13 +197,15 @@ def _doubt(y: Enclosure, limits: _Limits, at_rest: Array) -> tuple[float, Array,
             start = max(first, at_rest[signal]) if edge.level >= 0 else first
             room = -edge.sign * y.coefficients[:, signal, min(start, last) :].T
             room[:, 0] += edge.level
-            radius = y.radius[signal] + 1e-12 * abs(edge.level)
-            room = room[~(room[:, 0] - np.abs(room[:, 1:]).sum(axis=1) > radius)]
-            if not len(room) or start == NEVER:
+            radii = np.broadcast_to(y.radius[signal], last + 1)[min(start, last) :]
+            radii = radii + 1e-12 * abs(edge.level)
+            is_near = ~(room[:, 0] - np.abs(room[:, 1:]).sum(axis=1) > radii)
+            if not is_near.any() or start == NEVER:
                 continue
+            room, radii = room[is_near], radii[is_near]
             least, corners = lower_bound(room, monomials)
-            worst = least.argmin()
-            if least[worst] > radius:
+            worst = (least - radii).argmin()
+            if least[worst] > (radius := radii[worst]):
                 continue
             blame = y.blame
             if least[worst] < -radius:  # the polynomial itself is in doubt

@@ -172,7 +172,7 @@ def worst_of(
 ) -> list[Worst]:
     """For each column of figures, the worst that a search of the loop's whole family finds."""
     plants = loop.plants
-    if plants.box is None and not 1 < plants.count <= _MAX_MIXED:
+    if plants.box is None and not (1 < plants.count <= _MAX_MIXED and loop.can_mix):
         return worst_vertices(loop, figures)
     box = plants.box or hull_as_box(plants.example, plants.stacks)
     found = worst_members(box, on_points(loop, box, figures), effort, 0, box.seeds(seeds))

@@ -55,7 +55,7 @@ def enclosed_fraction(
     samples, n = model.samples_of_delay(cells), degree_of(model)
     nothing = np.zeros((len(samples), n + 1))
     delay = DeadTime(
-        samples, next(iter(cells.values())).constant(0), nothing, nothing, nothing[:, :1], nothing
+        samples, next(iter(cells.values())).constant(0), nothing, nothing, nothing, nothing[:, :1]
     )
     if not model.continuous:
         num, den = model.fraction(cells, divisors)
@@ -79,11 +79,9 @@ def enclosed_fraction(
 
 
 def _across_samples(system: Sequence[Taylor], samples: Array, offset: Taylor) -> DeadTime:
-    (b, w, a, size), reach = _sizes(system), offset.radius[:, None]
-    jump = system[3].magnitude[:, 0] * a * (reach > 0)
-    around = np.minimum(reach, 0.5)  # h has a period of one sample
-    sizes = around * w + jump, around * b, size, reach * (b + w) + (reach + 1) * jump
-    return DeadTime(samples, offset, *(np.where(reach > 0, x * (1 + 1e-9), 0) for x in sizes))
+    (b, w, a, size), spans = _sizes(system), offset.radius[:, None] > 0
+    bounds = b, w, system[3].magnitude[:, 0] * a, size
+    return DeadTime(samples, offset, *(np.where(spans, x * (1 + 1e-9), 0) for x in bounds))
 
 
 def _sizes(system: Sequence[Taylor]) -> list[Array]:

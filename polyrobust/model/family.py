@@ -247,7 +247,10 @@ def continuous_hull(
 
 @hull_as_box.register
 def _(example: Plant, stacks: Stacks) -> Mixtures[Plant]:
-    length = max(c.shape[1] for c in stacks)
-    shares = Mixture(tuple(np.pad(c, ((0, 0), (0, length - c.shape[1]))) for c in stacks))
-    model = TransferModel(shares, delay_formula(Tape(), {}, 0), example.dt, continuous=False)
-    return Mixtures(shares.ranges, model, shares)
+    """The dead time that all have stays a factor."""
+    delay = int(stacks[0].any(axis=0).argmax())
+    parts = stacks[0][:, delay:], stacks[1]
+    length = max(c.shape[1] for c in parts)
+    shares = Mixture(tuple(np.pad(c, ((0, 0), (0, length - c.shape[1]))) for c in parts))
+    dead_time = delay_formula(Tape(), {}, delay * float(example.dt))
+    return Mixtures(shares.ranges, TransferModel(shares, dead_time, example.dt, False), shares)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust.algebra.bounds import Bound
-from polyrobust.analysis.loop import AnyFails, Loop
+from polyrobust.analysis.loop import AnyFails, Loop, Signals
 from polyrobust.analysis.pieces import extent
 from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import SEARCHED, TOO_NEAR, Basis, Outcome, Verdict
@@ -19,6 +19,7 @@ from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 from polyrobust.model.box import Box, ParameterSet
 from polyrobust.model.spec import SensitivityBound, SensitivityBounds
+from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Uncertainty
 from statespace_bridge.analysis.enclosed import EnclosedPlants
 from statespace_bridge.analysis.feedback import ILL_POSED, OutputFeedbackLoop
@@ -32,6 +33,7 @@ from statespace_bridge.model.interconnection import Interconnection
 
 _TIE = 1e-12  # a pole this near to the boundary is on it
 _ROUNDING = 1e-9  # of a gain
+_SHORT = 150  # samples of all dead times together
 _TURNS = 32  # of the longest dead time's phase, that a grid of frequencies resolves
 
 
@@ -70,13 +72,22 @@ class TransferMatrixLoop(OutputFeedbackLoop):
     @cached_property
     def all_poles(self) -> Array:
         """Of very long dead times, the slowest few hundred."""
-        return _padded([loop.true_poles() for loop in replace(self, every_pole=True).members])
+        return _padded([loop.true_poles() for loop in self._in_full.members])
 
     def _response(self, kind: str, omega: Array) -> Array:
         rows = np.broadcast_to(omega, (len(self.members), omega.shape[-1]))
         return np.array(
             [loop.response(*loop.channels[kind], row) for loop, row in zip(self.members, rows)]
         )
+
+    def steps(self, source: Source, count: int) -> Signals:
+        """Short dead times are quickest as states."""
+        is_short = all(plant.line_states <= _SHORT for plant in fractions_of(self.plants))
+        return OutputFeedbackLoop.steps(self._in_full if is_short else self, source, count)
+
+    @cached_property
+    def _in_full(self) -> TransferMatrixLoop:
+        return self if self.every_pole else replace(self, every_pole=True)
 
     def frequencies(self, count: int = 600) -> Array:
         longest = max(loop.longest_delay for loop in self.members)

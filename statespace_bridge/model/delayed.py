@@ -29,11 +29,12 @@ class DelayedInterconnection(Interconnection):
     """Its own matrices have all-pass filters for the long dead times, and give its slow poles.
 
     Its frequency responses and its steps are exact. They solve `equations`, which is the same
-    interconnection around the plant's `Wiring.skeleton`.
+    interconnection around the plant's `Wiring.skeleton`. If it `is_exact`, it has no filters.
     """
 
     equations: Interconnection
     plant: MatrixFraction
+    is_exact: bool
 
     @classmethod
     def made_by(
@@ -49,12 +50,14 @@ class DelayedInterconnection(Interconnection):
         """
         s = logarithm(np.append(plant.poles, others))
         resonance = s.imag[-s.real < _DAMPED * np.abs(s)].max(initial=0)
-        if every_pole and plant.line_states <= _MOST_STATES:
+        if is_exact := every_pole and plant.line_states <= _MOST_STATES:
             own = make(plant.realised()[0])
         else:
             own = make(plant.approximated(np.pi if every_pole else 1.5 * resonance, _MOST_STATES))
         equations = make(plant.wiring.skeleton())
-        return cls(own.matrix, own.signals, own.dt, equations=equations, plant=plant)
+        return cls(
+            own.matrix, own.signals, own.dt, equations=equations, plant=plant, is_exact=is_exact
+        )
 
     def _scaled(self, scales: tuple[float, ...]) -> Self:
         return replace(super()._scaled(scales), equations=self.equations.in_units(scales))
@@ -103,6 +106,9 @@ class DelayedInterconnection(Interconnection):
     def steps(self, output: str, source: str, count: int) -> Array:
         """With time along the first axis. It is an inverse FFT on a circle around all the poles."""
         from scipy import fft
+
+        if self.is_exact:
+            return super().steps(output, source, count)
 
         length = fft.next_fast_len(2 * count + 2, real=True)
         growth = math.log(max(np.abs(self.poles).max(), 1)) - math.log(_ALIASING) / length

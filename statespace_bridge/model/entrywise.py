@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any, cast
 
 import numpy as np
@@ -160,13 +160,11 @@ def _times(entry: EnclosedFraction, factor: Taylor) -> tuple[Taylor, DeadTime]:
     if factor.shape[-1] == 1:
         return entry.b, entry.delay
     delay, sizes = entry.delay, factor.magnitude
-    ripple, bend, drift = (
-        np.array(list(map(np.convolve, x, sizes))) for x in (delay.ripple, delay.bend, delay.drift)
+    b, w, jump = (
+        np.array(list(map(np.convolve, x, sizes))) for x in (delay.b, delay.w, delay.jump)
     )
     size = delay.size * (sizes @ 2.0 ** np.arange(sizes.shape[1])[::-1, None])
-    return _convolved(entry.b, factor), DeadTime(
-        delay.samples, delay.offset, ripple, bend, size, drift
-    )
+    return _convolved(entry.b, factor), DeadTime(delay.samples, delay.offset, b, w, jump, size)
 
 
 def cells_of(example: PlantMatrix, sides: Sequence[Taylor]) -> Cells:
@@ -174,6 +172,7 @@ def cells_of(example: PlantMatrix, sides: Sequence[Taylor]) -> Cells:
     return dict(zip([*example.parameters, *NO_PARAMETERS], sides))
 
 
+@lru_cache(maxsize=8)  # a tuning closes many loops around the same plants
 def fractions_of(plants: Uncertainty[PlantMatrix]) -> list[MatrixFraction]:
     """Of each vertex."""
     example, points = plants.example, np.pad(plants.stacks[0], ((0, 0), (0, 1)))

@@ -100,3 +100,15 @@ def test_the_hull_of_the_corners_and_every_pole_are_still_given():
     assert pr.verify(plants, law, max_sensitivity=2).hull.proved
     poles = pr.closed_loop_poles(plants, law)[-1]
     assert np.poly(poles).real == pytest.approx(plain(plants[-1], law), abs=1e-8)
+
+
+def test_steps_over_a_range_of_dead_times_and_over_a_hull():
+    box = {"k": (0.6, 0.7), "L": (15, 23)}
+    plants = pr.PlantFamily.from_parameters("k * exp(-L*s) / (60*s + 1)", box, dt=0.4)
+    hull = pr.PlantFamily.from_intervals(b=[0, (0.004, 0.005)], a=[1, -0.993], dt=0.4, delay=100)
+    for family, law in ((plants, pr.PID(1.5, 0.035)), (hull, pr.PID(0.3, 0.008))):
+        law = law.sample(0.4)
+        loops = ((np.convolve(G.b, law.q), np.convolve(G.a, law.p)) for G in family)
+        top = max(lfilter(bq, polyadd(ap, bq), np.ones(4000)).max() for bq, ap in loops)
+        assert pr.verify(family, law, step_bounds=[pr.StepBound(overshoot=top - 0.999)]).proved
+        assert not pr.verify(family, law, step_bounds=[pr.StepBound(overshoot=top - 1.001)])

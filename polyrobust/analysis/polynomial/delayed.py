@@ -24,11 +24,12 @@ from polyrobust.analysis.pieces import Piece, prove_pieces
 from polyrobust.analysis.polynomial.box import NO_INTEGRATOR, on_peak
 from polyrobust.analysis.polynomial.filters import delayed_step
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
+from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import TOO_NEAR, Outcome, Verdict
 from polyrobust.checks import MAX_DEGREE, Array
 from polyrobust.clock import Allowance
-from polyrobust.model.box import Box
+from polyrobust.model.box import Box, ParameterSet, hull_as_box
 from polyrobust.model.parametric import PolynomialModel, Stretch
 from polyrobust.model.plant import Plant, real_polynomials, rounded_from
 from polyrobust.model.spec import NUMERATORS, SensitivityBound, SensitivityBounds
@@ -38,7 +39,7 @@ from polyrobust.model.uncertainty import Hull, Stacked
 _TURNS = 12  # of the delay's phase, that a grid of frequencies resolves
 _SLOWEST = 6  # poles of each member, around which it is dense
 _TIE = 1e-9
-_ONLY_VERTICES = "with so long a dead time, a hull is judged at its vertices: give a formula"
+_ONLY_VERTICES = "a hull of such long dead times is judged at its vertices: give a formula"
 _AT_ORIGIN = "a long dead time needs a spec on the dominant poles: use ignore_faster_than"
 
 
@@ -109,6 +110,25 @@ class DelayedLoop(PolynomialLoop):
 
     def final_values(self, source: Source) -> Signals:
         return self._split[0].final_values(source)
+
+    @property
+    def can_mix(self) -> bool:
+        return self.degree - int(self._split[1].min()) <= MAX_DEGREE
+
+    @cached_property
+    def box(self) -> ParameterSet[Plant] | None:
+        """A hull that is too long for polynomials is a box of shares, behind its shortest delay."""
+        plants = self.plants
+        if plants.box or plants.count == 1 or self.degree <= MAX_DEGREE or not self.can_mix:
+            return plants.box
+        return hull_as_box(plants.example, plants.stacks)
+
+    @property
+    def corners_matter(self) -> bool:
+        return self.on_member(_longest(self)).degree <= MAX_DEGREE
+
+    def step_pieces(self, source: Source) -> list[StepPiece] | str:
+        return super().step_pieces(source) if self.plants.box or self.can_mix else _ONLY_VERTICES
 
     def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
         """Where every pole matters and the degree allows it, all are found."""
