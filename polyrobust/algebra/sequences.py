@@ -22,6 +22,7 @@ import numpy as np
 
 from polyrobust.algebra.exact import EPS, Exact
 from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.algebra.recurrence import solved
 from polyrobust.algebra.taylor import Monomials
 from polyrobust.checks import Array
 
@@ -77,10 +78,10 @@ def enclose_steps(
         return Enclosure.in_doubt(signals, np.zeros(monomials.variables), monomials)
     basis = Exact.stack([bottoms, *(tops[i] for i in range(signals))])
     sizes = np.abs(mixing).sum(axis=0) + remainders
-    filtered, rounding = _filtered(basis, mixing[0], sizes, MAX_NUMBERS / len(mixing) / signals)
-    norms, count = np.abs(filtered).sum(axis=-1), filtered.shape[-1]
+    through, rounding = _filtered(basis, mixing[0], sizes, MAX_NUMBERS / len(mixing) / signals)
+    norms, count = np.abs(through).sum(axis=-1), through.shape[-1]
     rounding = rounding + (len(sizes) + count) * EPS * norms @ sizes
-    series = mixing @ filtered  # by polynomial, monomial and sample
+    series = mixing @ through  # by polynomial, monomial and sample
     D = series[0].copy()
     D[0, 0] -= 1
     gains, unknown = np.abs(D).sum(axis=-1), norms[0] @ remainders + rounding[0]
@@ -104,7 +105,7 @@ def enclose_steps(
     peaks, travel = np.abs(y).max(axis=-1), np.abs(increments).sum(axis=(0, 2))
     beyond = orders[:, None] + orders > monomials.degree
     dropped = gains[:, None] * (beyond @ peaks)  # by monomial of D, and signal
-    each = np.abs(filtered[1:].cumsum(axis=-1)).max(axis=-1) + peaks.sum(axis=0)[:, None] * norms[0]
+    each = np.abs(through[1:].cumsum(axis=-1)).max(axis=-1) + peaks.sum(axis=0)[:, None] * norms[0]
     rounding = rounding[1:] + rounding[0] * peaks.sum(axis=0)
     rounding += length * FFT_ERROR * (2 * travel + norms[1:] @ sizes)
     radius = (residual + dropped.sum(axis=0) + each @ remainders + rounding) / (1 - g)
@@ -115,14 +116,12 @@ def enclose_steps(
 
 def _filtered(basis: Exact, centre: Array, sizes: Array, most: float) -> tuple[Array, Array]:
     """Each polynomial times h, and a bound on the l1 norm of the error in their mixtures."""
-    from scipy.signal import lfilter
-
     c = Exact.of(centre) @ basis[0]
     floats, taps = basis.rounded(), basis.numerators.shape[-1]
     if not c.numerators[0]:
         raise TooSlow
     count = _length(c.trimmed(), most) + 2 * taps
-    h = lfilter([1], c.rounded(), np.eye(1, count)[0])
+    h = solved(c.rounded(), np.eye(1, count)[0])
     terms = np.count_nonzero(floats, axis=-1).max() + 2
     scales = np.abs(floats).sum(axis=-1) @ sizes
     rounding = terms * EPS * np.abs(h).sum() * scales
@@ -144,8 +143,6 @@ def _filtered(basis: Exact, centre: Array, sizes: Array, most: float) -> tuple[A
 
 def _length(c: Exact, most: float) -> int:
     """The samples after which the impulse response of ``1 / c`` has died away."""
-    from scipy.signal import lfilter
-
     count = math.inf
     if len(c.numerators) <= _FEW_POLES:
         slowest = np.abs(Polynomials.of(c[None]).roots()).max(initial=0.1)
@@ -154,7 +151,7 @@ def _length(c: Exact, most: float) -> int:
     for length in (
         len(c.numerators) * 4 ** np.arange(2, 6) if len(c.numerators) > _FEW_POLES else ()
     ):
-        h = np.abs(lfilter([1], c.rounded(), np.eye(1, int(min(int(length), most)))[0]))
+        h = np.abs(solved(c.rounded(), np.eye(1, int(min(int(length), most)))[0]))
         if (last := np.flatnonzero(~(h < _DIED_AWAY * h[0]))[-1]) < 0.8 * len(h):
             return int(last)
     if not count < most:

@@ -96,7 +96,7 @@ def at_a_useful_speed(
         return design(starts, demands, notes=notes)
     time = max((bound.settling_time or bound.rise_time or 0 for bound in demands.steps), default=0)
     is_open = demands.objective == "effort" and not time
-    least = rate / RATE_DIVISOR ** (1 if is_open else 2)
+    least = rate / RATE_DIVISOR ** (1 if is_open else 3 if demands.objective == "iae" else 2)
     least = (demands.target.dt or 1) / time if time else least
     rates, same_starts = [least, least / RATE_DIVISOR**3], iter(tee(starts))
 

@@ -36,8 +36,7 @@ _RUNS, _ITERATIONS, _GAIN = 12, 25, 2e-3  # a run that gains less than this shar
 _UNIT, _REACH = 0.15, 4  # the relative change in the responses, and how many a run may take
 _DIFFERENCE = 1e-6  # of a unit
 _FREQUENCIES, _BANDS, _SPANS = 240, 8, 14  # each band, and each span of time, is one constraint
-# Beside a load's IAE: the weights of a reference's IAE and peak input, so that t is not left open.
-_TRACKING, _KICK = 0.03, 0.005
+_TRACKING, _KICK = 0.03, 0.15  # the weight of a reference's IAE beside a load's, and of its input
 _AT_LIMIT = 1e-9  # of its size: an unknown this near to its lower limit is there
 _LONGEST = 40_000  # samples
 _FAR = 30.0  # stands for a figure that has overflowed
@@ -47,7 +46,8 @@ _FAR = 30.0  # stands for a figure that has overflowed
 class Knobs(Generic[Law]):
     """A controller as a function of some unknowns, with their start, typical sizes and limits.
 
-    `own_poles` gives those of the controller that the unknowns move.
+    `own_poles` gives those of the controller that the unknowns move. The last `reference` of the
+    unknowns shape only the reference path.
     """
 
     law: Callable[[Array], Law]
@@ -56,6 +56,13 @@ class Knobs(Generic[Law]):
     low: Array | float = -math.inf
     high: Array | float = math.inf
     own_poles: Callable[[Array], Array] = lambda x: np.zeros(0)
+    reference: int = 0
+
+    def of_reference(self, x: Array) -> Knobs[Law]:
+        """With the feedback fixed at that of x."""
+        fixed, own = x[: -self.reference], slice(-self.reference, None)
+        low, high = (np.broadcast_to(end, x.shape)[own] for end in (self.low, self.high))
+        return Knobs(lambda r: self.law(np.r_[fixed, r]), x[own], self.sizes[own], low, high)
 
 
 @dataclass(frozen=True)
@@ -102,6 +109,12 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
     run = _improved(_Run(knobs, close, demands, knobs.start), least=0)
     if run.excess <= _ACCEPTED:
         run = _improved(run, least=None)
+        if knobs.reference and demands.objective == "iae":  # which is about loads
+            own = knobs.of_reference(run.x)
+            steps = tuple(bound for bound in demands.steps if bound.kind == "reference")
+            tracking = Demands(demands.target, (), steps, "tracking")
+            weights = _improved(_Run(own, close, tracking, own.start), least=None).x
+            run = replace(run, x=np.r_[run.x[: -knobs.reference], weights])
     elif any(bound.kind == "reference" and bound.settling_time for bound in demands.steps):
         # The closest is then the quickest within the other bounds.
         steps = tuple(bound if bound.kind == "load" else untimed(bound) for bound in demands.steps)
@@ -296,10 +309,10 @@ class _Run:
             case "iae":
                 costs = np.log(np.abs(steps["load"].y).sum(axis=(1, 2, 3)))
                 if "reference" in steps:
-                    y, u = steps["reference"]
-                    errors = np.abs(y - np.eye(*y.shape[1:3])[..., None]).sum(axis=(1, 2, 3))
-                    costs += _TRACKING * np.log(errors.max()) + _KICK * np.log(np.abs(u).max())
+                    costs += _TRACKING * _tracking(steps["reference"])
                 return _joined([costs])
+            case "tracking" if steps:
+                return _joined([_tracking(steps["reference"])])
             case "hinf":
                 return _joined([self._ratios(loop, goal) for goal in self.demands.goals])
             case "speed":
@@ -381,6 +394,13 @@ class _Run:
                 options={"maxiter": _ITERATIONS, "ftol": _ACCEPTED / 10},
             )
         return self.x + self.directions @ np.nan_to_num(result.x[:-1])
+
+
+def _tracking(steps: Signals) -> Array:
+    """The logarithm of the worst IAE, with a small price on the peak input."""
+    y, u = steps
+    errors = np.abs(y - np.eye(*y.shape[1:3])[..., None]).sum(axis=(1, 2, 3))
+    return np.log(errors.max()) + _KICK * np.log(np.abs(u).max())
 
 
 def _growth(poles: Array, dt: float) -> Array:

@@ -144,7 +144,7 @@ def test_no_patch_is_cleared_under_the_gain_of_one_of_its_members(seed):
         assert np.median(tests.margin) > -0.2
 
 
-@pytest.mark.parametrize("seed", [0, 13, 14, 28, 30])
+@pytest.mark.parametrize("seed", [0, 13, 22, 28, 30])
 def test_every_step_lies_in_its_cell_s_enclosure(seed):
     case, random = Column(seed), np.random.default_rng(seed)
     loop, (low, high) = Loop.of(case.system, case.law), random_cells(case, random, 2)

@@ -18,6 +18,7 @@ from polyrobust.algebra.cells import Question
 from polyrobust.algebra.delayed import Delayed
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.polynomials import Polynomials, eigenvalues
+from polyrobust.algebra.recurrence import filtered
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.analysis.loop import AnyFails, Loop, Signals
 from polyrobust.analysis.pieces import Piece, prove_pieces
@@ -94,10 +95,8 @@ class DelayedLoop(PolynomialLoop):
         return np.pi * np.unique(np.r_[np.geomspace(lowest, 1, count // 2), turning, around])
 
     def filtered_steps(self, numerators: Exact, count: int) -> Array:
-        from scipy.signal import lfilter
-
         pairs = zip(numerators.rounded(), self.exact.rounded())
-        return np.array([lfilter(top, c, np.ones(count)) for top, c in pairs])
+        return np.array([filtered(top, c, np.ones(count)) for top, c in pairs])
 
     def steps(self, source: Source, count: int) -> Signals:
         short, delays = self._split

@@ -14,6 +14,7 @@ import numpy as np
 
 from polyrobust.algebra.integrators import count_integrators, split_integrators
 from polyrobust.algebra.polynomials import roots
+from polyrobust.algebra.recurrence import filtered
 from polyrobust.checks import Array
 from polyrobust.design.robust.knobs import weighted_pid
 from polyrobust.design.robust.task import Task
@@ -72,11 +73,9 @@ def coarse_starts(
 
 def _held(plant: Plant, factor: int) -> Plant:
     """The plant whose input is held for so many samples."""
-    from scipy.signal import lfilter
-
     a = np.atleast_1d(np.poly(plant.poles**factor).real)
     taps = len(plant.b) // factor + len(a) + 1
-    step = lfilter(plant.b, plant.a, np.ones(taps * factor))[::factor]
+    step = filtered(plant.b, plant.a, np.ones(taps * factor))[::factor]
     b = np.convolve(a, np.diff(step, prepend=0))[:taps]
     return Plant(np.trim_zeros(b * (np.abs(b) > 1e-9 * np.abs(b).max()), "b"), a, plant.dt * factor)
 

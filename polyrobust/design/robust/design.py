@@ -214,7 +214,7 @@ def _meeting(
 
     def knobs(law: Controller) -> Knobs[Controller]:
         if task.structure:
-            return pid_knobs(law, task.structure)
+            return pid_knobs(law, task.structure, bool(demands.steps))
         return coefficient_knobs(law, task.factors, free, bool(demands.steps), nominal)
 
     delay = samples_of_delay(members)
@@ -223,7 +223,7 @@ def _meeting(
     is_long = delay >= LONG_DELAY and bool(
         is_beyond or (is_process and len(pole_bounds(task.spec, family.dt)) == 1)
     )
-    if not (demands.steps or is_long) and demands.peaks == task.sensitivity_bounds:
+    if not (demands.steps or is_long or is_process) and demands.peaks == task.sensitivity_bounds:
         design = _design(family, task, free, notes)
         if not design or not design.verdict.holds or _is_stable(design, task, demands):
             return design

@@ -19,6 +19,7 @@ from polyrobust.model.plant import Plant
 # Which of kp, ki, kd, tf, b and c each structure has.
 _TUNED = {"P": [0, 4], "PD": [0, 2, 4, 5], "PI": [0, 1, 4], "PID": [0, 1, 2, 4, 5]}
 _TUNED["PIDF"] = [0, 1, 2, 3, 4, 5]
+_GAINS = 4  # of those, the ones that are feedback
 
 
 def weighted_pid(law: Controller) -> PID:
@@ -32,8 +33,10 @@ def weighted_pid(law: Controller) -> PID:
     return replace(feedback, b=float(np.clip(-lag * law.dt / feedback.ti, 0, 1)), c=0)
 
 
-def pid_knobs(law: Controller, structure: str) -> Knobs[Controller]:
-    pid, tuned = weighted_pid(law), _TUNED[structure]
+def pid_knobs(law: Controller, structure: str, shaped: bool) -> Knobs[Controller]:
+    """The set-point weights are among them only if the reference path is to be `shaped`."""
+    weights = [i for i in _TUNED[structure] if i >= _GAINS] * shaped
+    pid, tuned = weighted_pid(law), [i for i in _TUNED[structure] if i < _GAINS] + weights
     values, time = np.array(astuple(pid)), min(abs(pid.ti), max(abs(pid.td), law.dt) * 4) + law.dt
     gain = abs(pid.kp) + abs(pid.ki) * time
 
@@ -45,7 +48,9 @@ def pid_knobs(law: Controller, structure: str) -> Knobs[Controller]:
     sizes = np.array([gain, abs(pid.ki), gain * time / 4, time / 4, 1, 1])
     low = np.array([-np.inf, -np.inf, -np.inf, 0, 0, 0])
     high = np.array([np.inf, np.inf, np.inf, np.inf, 1 if pid.ki else np.inf, 1])
-    return Knobs(controller, values[tuned], sizes[tuned], low[tuned], high[tuned])
+    return Knobs(
+        controller, values[tuned], sizes[tuned], low[tuned], high[tuned], reference=len(weights)
+    )
 
 
 def coefficient_knobs(
@@ -73,7 +78,11 @@ def coefficient_knobs(
 
     sizes = np.r_[np.ones(free[0]), np.full(len(q) + taps, np.abs(q).max() or 1)]
     return Knobs(
-        controller, np.r_[p[1:], q, r], sizes, own_poles=lambda x: np.roots(np.r_[1, x[: free[0]]])
+        controller,
+        np.r_[p[1:], q, r],
+        sizes,
+        own_poles=lambda x: np.roots(np.r_[1, x[: free[0]]]),
+        reference=taps,
     )
 
 

@@ -89,7 +89,12 @@ def _from_all_starts(
         firsts = (
             first_iterate(problem, x) for i, x in enumerate(points) if not (i and clock.expired())
         )
-        return [reach_spec(start) for start in firsts if start]
+        reached = list[Iterate]()
+        for start in filter(None, firsts):
+            reached.append(reach_spec(start))
+            if problem.rough and sum(not it.shortfall for it in reached) == settings.ROUGH_STARTS:
+                break
+        return reached
 
     reached = from_starts(hints)
     if fresh or all(iterate.shortfall for iterate in reached):

@@ -72,6 +72,7 @@ MAX_FILTER_POLE = 0.9999
 # The starts race in heats. Each heat has a tolerance, and takes this many of the best so far.
 HEATS = ((3e-2, None), (3e-3, 2), (4e-4, 1))
 COSTLY_DEGREE, COSTLY_RUNNERS = 100, 3  # of the closed loop; above it, only so many enter
+ROUGH_STARTS = 3  # that meet the spec, where the result is only a start for the tuning
 FALLBACKS = 10  # if the winner fails verification: its iterates 1, 3, 7, ... steps earlier
 
 # Families.

@@ -111,4 +111,4 @@ class Task:
                 parts = zip(np.split(best.x, [lower[0] + 1]), free)
                 x = np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts])
                 hints.append(Hint.of(best)._replace(x=x))
-        return hints, spare <= SPARE_ORDERS or not hints
+        return hints, not hints or (spare <= SPARE_ORDERS and not self.rough)

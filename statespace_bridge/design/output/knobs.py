@@ -35,4 +35,4 @@ def output_knobs(shape: GainShape, point: Point, weighted: bool) -> Knobs[Output
     low = np.r_[np.full(count, -np.inf), (0 if is_pid else -np.inf) * weights]
     high = np.r_[np.full(count, np.inf), (1 if is_pid else np.inf) * weights]
     start, sizes = np.r_[point.unknowns, weights], np.r_[point.sizes, weights]
-    return Knobs(controller, start, sizes, low, high, own_poles)
+    return Knobs(controller, start, sizes, low, high, own_poles, len(weights))
