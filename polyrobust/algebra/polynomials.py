@@ -21,6 +21,7 @@ from polyrobust.checks import Array
 
 _TAYLOR_TERMS = 6
 _HIGH_DEGREE = 70
+_LOW_DEGREE, _NEAR_CIRCLE = 10, 0.8  # with these, powers of z - 1 lose at most five digits
 _FOLLOWING_STEPS = 25
 _SUM_ERRORS = (1e-8, 1e-2)  # the least and the most that is allowed in the sum of followed roots
 
@@ -58,9 +59,11 @@ class Polynomials:
     def __call__(self, z: Array) -> Array:
         """Values at the points `z`, which become the first axis."""
         batch = self.about_zero.shape[:-1]
+        if self.degree <= _LOW_DEGREE and np.abs(z).min(initial=1) > _NEAR_CIRCLE:
+            return (_powers(z - 1, self.degree) @ self._flat.T).reshape(len(z), *batch)
         values = np.empty((len(z), math.prod(batch)), dtype=complex)
         for chosen, offset, c in self._expansions(z):
-            values[chosen] = np.vander(offset, self.degree + 1) @ c.T
+            values[chosen] = _powers(offset, self.degree) @ c.T
         return values.reshape(len(z), *batch)
 
     def each(self, z: Array) -> Array:
@@ -135,6 +138,10 @@ class Polynomials:
         return np.where(np.abs(value) > error, slope / value, np.inf)
 
     @cached_property
+    def _flat(self) -> Array:
+        return self.about_one.reshape(-1, self.degree + 1).astype(complex)
+
+    @cached_property
     def _sizes(self) -> list[Array]:
         flat = (c.reshape(-1, self.degree + 1) for c in (self.about_zero, self.about_one))
         return [np.abs(c).max(axis=0) for c in flat]
@@ -150,6 +157,14 @@ class Polynomials:
         for chosen, centre, c in ((~near_one, 0, self.about_zero), (near_one, 1, self.about_one)):
             if chosen.any():
                 yield chosen, z[chosen] - centre, c.reshape(-1, length)
+
+
+def _powers(x: Array, degree: int) -> Array:
+    """Descending. For many points, this is several times as quick as ``np.vander``."""
+    powers = np.ones((degree + 1, len(x)), dtype=x.dtype)
+    for k in range(degree, 0, -1):
+        np.multiply(powers[k], x, out=powers[k - 1])
+    return powers.T
 
 
 def eigenvalues(c: Array) -> Array:

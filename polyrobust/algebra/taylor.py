@@ -100,6 +100,8 @@ def _places(own: Monomials, more: Monomials) -> tuple[list[int], list[int]]:
 
 
 def _union(models: Sequence[Taylor]) -> Monomials:
+    if all(model.monomials is models[0].monomials for model in models):
+        return models[0].monomials
     sides = sorted({side for model in models for side in model.monomials.sides})
     return Monomials.of(tuple(sides), models[0].monomials.degree)
 
@@ -258,7 +260,10 @@ class Taylor:
 
     def __add__(self, other: Taylor | ArrayLike) -> Taylor:
         if not isinstance(other, Taylor):
-            other = self.constant(np.broadcast_to(other, self.shape[1:]))
+            total = self.coefficients.copy()
+            total[0] += other
+            rounding = EPS * np.abs(total[0]) / len(self.errors)
+            return Taylor(self.monomials, total, (self.errors + rounding) * _UPWARD)
         monomials = _union([self, other])
         x, y = self.extended(monomials), other.extended(monomials)
         total = x.coefficients + y.coefficients
@@ -362,6 +367,12 @@ def _composed(x: Taylor, terms: list[Array], next_term: Array | float) -> Taylor
 def _product(x: Taylor, y: Taylor, times: np.ufunc, inner: int) -> Taylor:
     """Entry by entry, or as matrices whose products are sums of `inner` terms."""
     monomials, d = _union([x, y]), x.monomials.degree
+    if not monomials.variables:  # plain intervals, as at single points
+        size_x, size_y = np.abs(x.coefficients), np.abs(y.coefficients)
+        errors = times(x.errors, size_y + y.errors) + times(
+            size_x, y.errors + (inner + 3) * EPS * size_y
+        )
+        return Taylor(monomials, times(x.coefficients, y.coefficients), errors * _UPWARD)
     i, j, summed = _product_table(x.monomials, y.monomials, monomials)
     coefficients = _combine(summed, times(x.coefficients[i], y.coefficients[j]))
     # The terms of x of order k meet those of y of order d + 1 - k and above.

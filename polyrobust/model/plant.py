@@ -30,6 +30,11 @@ def stack(polynomials: list[Array]) -> Array:
     return rows
 
 
+def samples_of_delay(b: Array) -> int:
+    """The longest, among rows of numerators."""
+    return int((b != 0).argmax(axis=1).max())
+
+
 def transfer_function(top: Array, bottom: Array, dt: float, signals: tuple[str, str]) -> Any:
     """A python-control system from polynomials in z^-1: padded, they descend in z."""
     import control

@@ -28,7 +28,7 @@ from polyrobust.model.box import Box
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import Plants, as_family
 from polyrobust.model.limits import limit_of
-from polyrobust.model.plant import Plant, real_polynomials
+from polyrobust.model.plant import Plant, real_polynomials, samples_of_delay
 from polyrobust.model.spec import (
     NUMERATORS,
     PoleSpec,
@@ -76,23 +76,20 @@ class PolynomialLoop(Loop):
     @property
     def suited(self) -> PolynomialLoop:
         """This loop, or with a long dead time, the kind that keeps it as a factor."""
-
-        box, plant = self.plants.box, self.plants.example
+        box, members = self.plants.box, [self.plants.example]
         if isinstance(box, Box):
-            plant = max(plant, box.member(box.limits[:, 1]), key=lambda G: len(G.b))
+            members.append(box.member(box.limits[:, 1]))
         elif not box:
-            plant = (
-                max(self.plants.vertices, key=lambda G: len(G.b))
-                if self.degree > MAX_DEGREE
-                else plant
-            )
-        delay = int(np.argmax(plant.b != 0))
+            members = list(self.plants.vertices) if self.degree > MAX_DEGREE else members
+        longest = self.on_member(max(members, key=lambda G: len(G.b)))
         is_formula = isinstance(box, Box) and not box.model.obstacle
-        degree = self.on_member(plant).degree
-        is_low = degree - delay <= _LOW_DEGREE
-        if delay >= LONG_DELAY and is_low and (is_formula or degree > MAX_DEGREE):
-            return self.delayed
-        return self
+        is_due = is_formula or longest.degree > MAX_DEGREE
+        return self.delayed if is_due and longest.has_delay_of(LONG_DELAY) else self
+
+    def has_delay_of(self, samples: int) -> bool:
+        """Whether a vertex has so many, in a loop that is otherwise of low degree."""
+        delay = samples_of_delay(self.plants.stacks[0])
+        return delay >= samples and self.degree - delay <= _LOW_DEGREE
 
     @property
     def delayed(self) -> PolynomialLoop:
@@ -102,10 +99,7 @@ class PolynomialLoop(Loop):
 
     @property
     def for_search(self) -> Loop:
-        delay = int((self.plants.stacks[0] != 0).argmax(axis=1).max())
-        return (
-            self.delayed if delay >= 2 * LONG_DELAY and self.degree - delay <= _LOW_DEGREE else self
-        )
+        return self.delayed if self.has_delay_of(2 * LONG_DELAY) else self
 
     def scaled(self, factor: float) -> Self:
         return replace(self, q=self.q * Exact.of([factor]))
@@ -131,7 +125,8 @@ class PolynomialLoop(Loop):
 
     @cached_property
     def characteristic(self) -> Polynomials:
-        within_limit(self.degree, MAX_DEGREE, "the degree of the closed loop")
+        advice = f"Apart from its dead time, a loop with a long one may have degree {_LOW_DEGREE}"
+        within_limit(self.degree, MAX_DEGREE, "the degree of the closed loop", advice)
         return Polynomials.of(self.exact)
 
     @property

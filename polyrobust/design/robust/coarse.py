@@ -21,21 +21,18 @@ from polyrobust.design.robust.task import Task
 from polyrobust.design.structure import Factors
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily
-from polyrobust.model.plant import Plant
+from polyrobust.model.plant import Plant, samples_of_delay
+from polyrobust.model.uncertainty import Hull
 
 _COARSE_DELAY = 5  # samples
 _NO_LAG = 0.02  # a root within this radius, or a negative one, has no counterpart
-
-
-def samples_of_delay(members: list[Plant]) -> int:
-    return max(int(np.argmax(plant.b != 0)) for plant in members)
 
 
 def coarse_starts(
     task: Task, members: list[Plant], nominal: Plant, free: tuple[int, int]
 ) -> Iterator[Controller]:
     """The task keeps its integrators, and those of its bounds that no period changes."""
-    factor = math.ceil(samples_of_delay(members) / _COARSE_DELAY)
+    factor = math.ceil(samples_of_delay(Hull(members).stacks[0]) / _COARSE_DELAY)
     family, sums = (
         PlantFamily([_held(G, factor) for G in members]),
         count_integrators(task.factors.p),

@@ -36,7 +36,7 @@ from polyrobust.design.rates import default_speed_note, plant_rate
 from polyrobust.design.result import Design, timed, verified
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.aim import Aim, Objective
-from polyrobust.design.robust.coarse import coarse_starts, samples_of_delay
+from polyrobust.design.robust.coarse import coarse_starts
 from polyrobust.design.robust.failure import not_found
 from polyrobust.design.robust.knobs import coefficient_knobs, pid_knobs
 from polyrobust.design.robust.starts import Hint
@@ -48,7 +48,7 @@ from polyrobust.design.tuning import Demands, Knobs
 from polyrobust.model.box import Box, Mixtures
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily, Plants, as_family
-from polyrobust.model.plant import Plant
+from polyrobust.model.plant import Plant, samples_of_delay
 from polyrobust.model.spec import (
     PoleSpec,
     SensitivityBound,
@@ -58,7 +58,7 @@ from polyrobust.model.spec import (
     scaled,
 )
 from polyrobust.model.steps import StepBound
-from polyrobust.model.uncertainty import FIRST_MEMBERS
+from polyrobust.model.uncertainty import FIRST_MEMBERS, Hull
 
 
 @timed
@@ -217,7 +217,7 @@ def _meeting(
             return pid_knobs(law, task.structure, bool(demands.steps))
         return coefficient_knobs(law, task.factors, free, bool(demands.steps), nominal)
 
-    delay = samples_of_delay(members)
+    delay = samples_of_delay(Hull(members).stacks[0])
     is_beyond = delay + sum(free) + len(nominal.a) + len(task.factors.p) > checks.MAX_DEGREE
     is_process = task.structure and demands.objective in ("iae", "settling")
     is_long = delay >= LONG_DELAY and bool(

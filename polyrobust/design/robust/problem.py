@@ -84,6 +84,8 @@ class Problem:
         Whether ``-x[1] / x[0]`` is the pole of a PID's filter, and must lie in [0, 1).
     rough : bool
         Whether the result is only a start for the tuning, so that the first heat is enough.
+    gentle : bool
+        Whether the objective is effort, of which a good optimum is enough.
 
     """
 
@@ -96,6 +98,7 @@ class Problem:
     performance: bool = False
     filtered: bool = False
     rough: bool = False
+    gentle: bool = False
 
     @property
     def margin(self) -> float:

@@ -9,8 +9,9 @@ best are optimised further.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
@@ -85,49 +86,69 @@ def _meets(iterate: Iterate, problem: Problem) -> bool:
 def _from_all_starts(
     problem: Problem, cost: Cost | None, hints: Sequence[Hint], fresh: bool
 ) -> list[Iterate]:
-    def from_starts(points: Iterable[Hint]) -> list[Iterate]:
-        firsts = (
-            first_iterate(problem, x) for i, x in enumerate(points) if not (i and clock.expired())
-        )
-        reached = list[Iterate]()
-        for start in filter(None, firsts):
-            reached.append(reach_spec(start))
-            if problem.rough and sum(not it.shortfall for it in reached) == settings.ROUGH_STARTS:
-                break
-        return reached
-
-    reached = from_starts(hints)
-    if fresh or all(iterate.shortfall for iterate in reached):
-        reached += from_starts(map(Hint, starting_points(problem)))
-    reached.sort(key=lambda iterate: iterate.shortfall)
-    feasible = [iterate for iterate in reached if not iterate.shortfall]
-    if not feasible:
-        return reached[:1]
-    clock.report(f"optimising from {len(feasible)} of {len(reached)} starts")
-    winner, *others = _race(feasible, cost)
+    race, missed = _Race(problem, cost), list[Iterate]()
+    for tried, start in enumerate(chain(hints, map(Hint, starting_points(problem)))):
+        hints_did = tried == len(hints) and race.paths and not fresh
+        if hints_did or race.has_enough or (tried and clock.expired()):
+            break
+        if first := first_iterate(problem, start):
+            reached = reach_spec(first)
+            (missed.append if reached.shortfall else race.enter)(reached)
+    if not race.paths:
+        return sorted(missed, key=lambda iterate: iterate.shortfall)[:1]
+    clock.report(f"optimising from {len(race.paths)} of {len(race.paths) + len(missed)} starts")
+    winner, *others = race.finished()
     fallbacks = dict.fromkeys(max(len(winner) - 2**k, 0) for k in range(settings.FALLBACKS))
     return [winner[i] for i in fallbacks] + [path[0] for path in others]
 
 
-def _race(starts: list[Iterate], cost: Cost | None) -> list[Path]:
-    """Each start's path of iterates, the one that ends best first."""
+@dataclass
+class _Race:
+    """Each start's path of iterates. Unless they are costly, each runs the first heat at once."""
 
-    def extended(path: Path, tolerance: float) -> Path:
-        if cost is None:
+    problem: Problem
+    cost: Cost | None
+    paths: list[Path] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)
+
+    @property
+    def _is_costly(self) -> bool:
+        return self.problem.characteristic.degree > settings.COSTLY_DEGREE
+
+    def _extended(self, path: Path, tolerance: float) -> Path:
+        if self.cost is None:
             return path + minimise_radius(path[-1], tolerance)[1:]
-        return path + minimise_cost(path[-1], cost, tolerance)[1:]
+        return path + minimise_cost(path[-1], self.cost, tolerance)[1:]
 
-    def objective(path: Path) -> float:
-        return cost(path[-1]).value if cost else path[-1].levels.log_radius
+    def _value(self, path: Path) -> float:
+        return self.cost(path[-1]).value if self.cost else path[-1].levels.log_radius
 
-    paths = [[start] for start in starts]
-    rough = starts[0].problem.rough
-    if rough or starts[0].loop.degree > settings.COSTLY_DEGREE:
-        paths = sorted(paths, key=objective)[: settings.COSTLY_RUNNERS]
-    for tolerance, runners in settings.HEATS[: 1 if rough else None]:
-        paths[:runners] = [extended(path, tolerance) for path in paths[:runners]]
-        paths.sort(key=objective)
-    return paths
+    def enter(self, start: Iterate) -> None:
+        self.paths.append(
+            [start] if self._is_costly else self._extended([start], settings.HEATS[0][0])
+        )
+        self.values.append(self._value(self.paths[-1]))
+
+    @property
+    def has_enough(self) -> bool:
+        """A start for the tuning needs only a few. Mere effort needs two that agree on the best."""
+        if self.problem.rough:
+            return len(self.paths) >= settings.ROUGH_STARTS
+        if not self.problem.gentle or self._is_costly or len(self.values) < 2:
+            return False
+        best, second, *_ = sorted(self.values)
+        return second < best * (1 + settings.AGREEMENT)
+
+    def finished(self) -> list[Path]:
+        """The one that ends best is first."""
+        paths = [self.paths[i] for i in np.argsort(self.values, kind="stable")]
+        paths = paths[: settings.COSTLY_RUNNERS if self._is_costly else None]
+        for tolerance, runners in settings.HEATS[
+            not self._is_costly : 1 if self.problem.rough else None
+        ]:
+            paths[:runners] = [self._extended(path, tolerance) for path in paths[:runners]]
+            paths.sort(key=self._value)
+        return paths
 
 
 def reach_spec(start: Iterate) -> Iterate:

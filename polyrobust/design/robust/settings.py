@@ -30,7 +30,7 @@ MARGIN_SPENT = 0.7  # the share of each present margin that one descent step may
 
 # Starting points.
 MAX_START_GAP = 0.6  # the farthest from z = 1 that the first start puts its poles
-REFLECTION_DEPTHS = (1.5,)  # a gentle start moves poles to this multiple of the least decay
+REFLECTION_DEPTH = 1.5  # a gentle start moves poles to this multiple of the least decay
 MIN_START_RADIUS = 0.05
 START_MARGIN = 0.1  # a start's first radius lies this share of the poles' spacing beyond them
 START_DOUBLINGS = 16  # of that margin, until the circle holds the whole hull
@@ -72,6 +72,7 @@ MAX_FILTER_POLE = 0.9999
 # The starts race in heats. Each heat has a tolerance, and takes this many of the best so far.
 HEATS = ((3e-2, None), (3e-3, 2), (4e-4, 1))
 COSTLY_DEGREE, COSTLY_RUNNERS = 100, 3  # of the closed loop; above it, only so many enter
+AGREEMENT = 0.03  # two costs within this share are one optimum
 ROUGH_STARTS = 3  # that meet the spec, where the result is only a start for the tuning
 FALLBACKS = 10  # if the winner fails verification: its iterates 1, 3, 7, ... steps earlier
 

@@ -46,13 +46,16 @@ def starting_points(problem: Problem) -> Iterator[Array]:
     rate = max(1 - problem.bounds[0].level, problem.plant_rate)
     plant_order = np.count_nonzero(np.abs(problem.open_loop_poles) > 1e-9, axis=1).max()
     brisk, deadbeat, between = min(2 * rate, settings.MAX_START_GAP), 1.0, 0.8 * math.sqrt(rate)
-    for gap in dict.fromkeys([brisk, deadbeat, between, rate / 2]):
+
+    def repeated(gap: float) -> Array:
         poles = np.full(basis.degree, 1 - gap)
         poles[2 * plant_order + 1 :] = 0  # those that dead time adds
+        return poles
+
+    # The first two are the least alike, since a search may end when they agree.
+    first, *others = map(repeated, dict.fromkeys([brisk, deadbeat, between, rate / 2]))
+    for poles in (first, _least_moved(problem, settings.REFLECTION_DEPTH), *others):
         if (x := _fitted(problem, poles)) is not None:
-            yield x
-    for depth in settings.REFLECTION_DEPTHS:
-        if (x := _fitted(problem, _least_moved(problem, depth))) is not None:
             yield x
     yield np.eye(basis.about_zero.shape[1])[0]
 

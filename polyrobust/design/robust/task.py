@@ -80,6 +80,7 @@ class Task:
             self.aim.is_performance,
             self.filtered,
             self.rough,
+            self.aim.objective == "effort",
         )
         hints, fresh = (last, False) if last else self._from_lower_order(family, free, convex)
         for cost in self.aim.costs(numerator, len(family))[: 1 if self.rough else None]:

@@ -33,7 +33,7 @@ _MAX_SIDES = 8  # of a box, that are drawn
 def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with muted("Glyph .* missing"):  # a name in a script the font lacks
-        figure.savefig(buffer, format="png", dpi=100)
+        figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
