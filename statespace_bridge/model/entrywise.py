@@ -26,11 +26,10 @@ from polyrobust.model.uncertainty import Hull, Stacks, Uncertainty, stacked, uns
 from statespace_bridge.model.exact_realisation import LeastRealisation
 from statespace_bridge.model.fractions import MatrixFraction, Wiring
 from statespace_bridge.model.member import System
-from statespace_bridge.model.sharing import Factor, factors_of, shared_poles
+from statespace_bridge.model.sharing import Factor, factors_of, seems_to_have_copies, shared_poles
 from statespace_bridge.model.transfer_matrix import TransferMatrix
 
 _MAX_DEGREE = 12  # of an entry; powers of z - 1 do not suit more
-_SAME_POLE = 1e-3  # as a share of its distance from z = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,28 +82,17 @@ class EntrywiseModel(Model[PlantMatrix]):
     obstacle = ""
 
     @classmethod
-    def of(cls, matrix: TransferMatrix, ranges: Ranges) -> EntrywiseModel | None:
+    def of(cls, matrix: TransferMatrix, somewhere: Parameters) -> EntrywiseModel | None:
         """None if this form would have a pole more often than the plant does."""
-        entries, random = matrix.entries, np.random.default_rng(0)
+        entries = matrix.entries
         if not entries or max(map(degree_of, entries.values())) > _MAX_DEGREE:
             return None
-        somewhere = {name: random.uniform(low, high) for name, (low, high) in ranges.items()}
-        if not len(shared := shared_poles(entries, somewhere)):
+        if not len(shared_poles(entries.values(), somewhere)):
             return cls(matrix)
         factors = factors_of(entries, matrix.frame.shape)
-        lines = [factor.rows.sum() + factor.columns.sum() for factor in factors]
-        model = cls(matrix, factors if any(lines) else ())
-        if max(lines) == 1 and len({factor.model.continuous for factor in factors}) == 1:
-            return model
-
-        def near_shared(poles: Array) -> int:
-            near = np.abs(poles[:, None] - shared) < _SAME_POLE * np.abs(shared - 1) + 1e-5
-            return int(near.any(axis=1).sum())
-
-        least = np.linalg.eigvals(replace(matrix, minimal=True)(somewhere).matrices[0])
-        return (
-            model if near_shared(model(somewhere).fractions.poles) <= near_shared(least) else None
-        )
+        model = cls(matrix, factors if any(factor.lines.any() for factor in factors) else ())
+        numerator = model(somewhere).fractions.numerator
+        return None if seems_to_have_copies(factors, somewhere, numerator) else model
 
     def __call__(self, parameters: Parameters) -> PlantMatrix:
         return PlantMatrix(self, parameters)
@@ -189,10 +177,11 @@ def for_output_feedback(plants: Uncertainty[Any]) -> Uncertainty[Any]:
     """A box of transfer matrices in a form that can be proved, if it has one."""
     if not (isinstance(plants, Box) and isinstance(plants.model, TransferMatrix)):
         return plants
-    model = EntrywiseModel.of(plants.model, plants.ranges) or LeastRealisation.of(
-        plants.model, plants.ranges
-    )
-    return replace(plants, model=model) if model else plants
+    random = np.random.default_rng(0)
+    somewhere = {name: random.uniform(*ends) for name, ends in plants.ranges.items()}
+    model = EntrywiseModel.of(plants.model, somewhere)
+    least = model or LeastRealisation.of(plants.model, plants.ranges, somewhere)
+    return replace(plants, model=least) if least else plants
 
 
 def is_entrywise(plants: Uncertainty[Any]) -> bool:

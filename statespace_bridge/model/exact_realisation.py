@@ -6,19 +6,22 @@ state-space model. Each column is realised on its own, and then only what the ou
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, cast
 
-from polyrobust.model.box import Ranges
-from polyrobust.model.dead_time import degree_of
+import numpy as np
+
+from polyrobust.model.box import Parameters, Ranges
 from polyrobust.model.expressions import Algebra
 from polyrobust.model.formula import Formulas
 from polyrobust.model.parametric import StateModel
+from polyrobust.model.sampling import SamplingMethod
 from statespace_bridge.model.parametric import Matrices
 from statespace_bridge.model.transfer_matrix import TransferMatrix
 
 _MAX_STATES = 16  # before the reduction; the algebra of more can take minutes
+_AT_THE_ORIGIN = 0.05  # rounding scatters the poles of empty states less far
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -28,21 +31,27 @@ class LeastRealisation(Matrices):
     matrix: TransferMatrix
 
     @classmethod
-    def of(cls, matrix: TransferMatrix, ranges: Ranges) -> LeastRealisation | None:
-        """None if it has dead times or is large, or if the formulas are not defined on the box."""
-        entries = matrix.entries.values()
-        kinds = {G.continuous for G in entries if degree_of(G)}
-        has_delay = any(G.delay.parameters or G.delay({})[0] for G in entries)
-        if has_delay or len(kinds) != 1:
+    def of(
+        cls, matrix: TransferMatrix, ranges: Ranges, somewhere: Parameters
+    ) -> LeastRealisation | None:
+        """None if it has dead times or is large, or if the formulas are not defined on the box.
+
+        So too if it seems to keep a copy, since the algebra does not know that ``sqrt(a)^2 = a``.
+        """
+        has_delay = any(G.delay.parameters or G.delay({})[0] for G in matrix.entries.values())
+        if has_delay or len(matrix.variables) != 1:
             return None
         algebra = Algebra()
         if not (matrices := _reduced(matrix, algebra)):
             return None
-        model = StateModel(algebra.formulas(matrices), matrix.dt, "zoh" if True in kinds else None)
+        method: SamplingMethod | None = "zoh" if "s" in matrix.variables else None
         try:
-            return cls(model.over(ranges), matrix=matrix)
+            model = StateModel(algebra.formulas(matrices), matrix.dt, method).over(ranges)
         except ValueError:
             return None
+        forms = model.matrices(somewhere), replace(matrix, minimal=True)(somewhere).matrices
+        own, least = (np.sum(np.abs(np.linalg.eigvals(A)) > _AT_THE_ORIGIN) for A, *_ in forms)
+        return cls(model, matrix=matrix) if own <= least else None
 
 
 def _reduced(matrix: TransferMatrix, algebra: Algebra) -> list[Any] | None:

@@ -77,6 +77,15 @@ class MatrixFraction:
         values[:, -len(self.samples) :] *= np.exp(-s[:, None] * self.samples)
         M[:, rows, columns] += values
 
+    @np.errstate(all="ignore")
+    def numerator(self, z: complex) -> Array:
+        """N at one point."""
+        N, wiring = np.zeros(self.wiring.shape, dtype=complex), self.wiring
+        bottoms, tops = self.polynomials[wiring.shape[1] :], self.polynomials[self.unknowns :]
+        for place, top, bottom, samples in zip(wiring.places, tops, bottoms, self.samples):
+            N[place] = np.polyval(top, z - 1) / np.polyval(bottom, z - 1) / z**samples
+        return N
+
     @cached_property
     def poles(self) -> Array:
         """Apart from those of the dead times."""

@@ -156,6 +156,12 @@ class TransferMatrix(SystemModel):
     def dt(self) -> float:
         return checks.common_period([entry.dt for entry in self.entries.values()], "the entries")
 
+    @property
+    def variables(self) -> set[str]:
+        """Which of s and z its entries are written in."""
+        dynamic = (G for G in self.entries.values() if len(G.entries.present[1]) > 1)
+        return {"s" if G.continuous else "z" for G in dynamic}
+
     def over(self, ranges: Ranges) -> TransferMatrix:
         """A longer dead time takes more states."""
         entries = {place: entry.over(ranges) for place, entry in self.entries.items()}
@@ -173,7 +179,7 @@ class TransferMatrix(SystemModel):
         minimal, box = replace(self, minimal=True), Box(dict(ranges), self)
 
         def is_shared(parameters: Parameters) -> bool:
-            return bool(in_the_way(shared_poles(self.entries, parameters)).any())
+            return bool(in_the_way(shared_poles(self.entries.values(), parameters)).any())
 
         def count(model: TransferMatrix, point: Array) -> int:
             return int(in_the_way(np.linalg.eigvals(model(box.named(point)).matrices[0])).sum())
@@ -197,12 +203,11 @@ class TransferMatrix(SystemModel):
     def _exact_poles(self) -> Array:
         """Of a matrix without parameters."""
         models = self.entries.values()
-        continuous = {G.continuous for G in models if len(G.entries.present[1]) > 1}
-        if len(continuous) > 1:
+        if len(self.variables) > 1:
             return np.concatenate([G({}).poles for G in models])
         fractions = {place: G.entries.exactly({}) for place, G in self.entries.items()}
         poles = exact_poles(fractions, by_minors=len({G.delay({})[0].item() for G in models}) == 1)
-        return np.exp(poles * self.dt) if True in continuous else poles
+        return np.exp(poles * self.dt) if "s" in self.variables else poles
 
     @property
     def obstacle(self) -> str:

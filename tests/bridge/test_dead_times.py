@@ -242,3 +242,101 @@ def test_a_pole_that_a_determinant_cancels():
     radius = max(np.abs(G.sample(0.05).feedback(np.eye(2)).poles()).max() for G in plants)
     assert ssb.verify(system, law, pr.PoleSpec(radius=radius + 1e-3), max_sensitivity=2).proved
     assert not ssb.verify(system, law, pr.PoleSpec(radius=radius - 1e-3))
+
+
+SHARED = {  # rows, parameters, period, gains, and the loop's true radius from a minimal form
+    "taps": (
+        [["(0.2*z + 0.9) / z^2", 0], ["k / (z - 0.5)", "0.1 / (z - 0.5)"]],
+        1,
+        [1.2] * 2,
+        1.0392,
+    ),
+    "origin": (
+        [["(z^2 + 0.5*z + 0.1) / (z^2 * (z - 0.9))", "k / (z - 0.9)"], [0, "0.1 / (z - 0.5)"]],
+        1,
+        [0.1] * 2,
+        0.7097,
+    ),
+    "s and z": (
+        [["1/(s+1) + 1/(s+2)", "1/(s+1)", 0], ["1/(s+1)", "1/(s+1)", 0], [0, 0, "k/z"]],
+        0.05,
+        [1, 1, 1.5],
+        1.515,
+    ),
+    "fixed": (
+        [["(s + 1) / (s * (s - a))", "k / (s * (s - 1))"], [0, "1 / (s + 2)"]],
+        0.05,
+        [4, 1],
+        0.9227,
+    ),
+    "root": (
+        [["(s + 1) / (s * (s - sqrt(k)))", "1 / (s * (s^2 - k))"], [0, "1 / (s + 2)"]],
+        0.05,
+        [4, 1],
+        0.9512,  # of the pole at -sqrt(k), which no loop moves
+    ),
+    "triple": (
+        [["0.4 * (z - 0.99)^2 / (z - 1)^3", "0.1 * k / (z - 1)"], [0, "0.1 / (z - 0.5)"]],
+        1,
+        [1, 1],
+        0.9913,
+    ),
+    "fourfold": (
+        [["10 * (s + 0.3)^3 / (s - 0.1)^4", "k / (s - 0.1)"], [0, "1 / (s + 2)"]],
+        0.05,
+        [1, 1],
+        0.9889,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SHARED)
+def test_a_shared_pole_is_neither_copied_nor_lost(name):
+    """These matrices are block triangular, so the loop has the poles of the diagonal's loops."""
+    rows, dt, gains, radius = SHARED[name]
+    ranges = {"k": (1, 1.01)} | ({"a": 1} if name == "fixed" else {})
+    system = ssb.PolytopicSystem.from_parameters(rows, ranges, dt=dt)
+    verdict = ssb.verify(system, ssb.OutputFeedback([], [], [], np.diag(gains), dt))
+    assert (verdict.holds, verdict.radius) == (radius < 1, pytest.approx(radius, abs=2e-3))
+
+
+@pytest.mark.parametrize("coupling", [0, 0.3])
+def test_equal_lags_behind_long_dead_times(coupling):
+    own, other = "k * exp(-30*s) / (s + 1)", f"{coupling} * exp(-40*s) / (s + 1)"
+    system = ssb.PolytopicSystem.from_parameters(
+        [[own, other], [other, own]], {"k": (1, 1.1)}, dt=0.05
+    )
+    assert ssb.verify(system, ssb.OutputFeedback([], [], [], 0.5 * np.eye(2), 0.05)).proved
+    assert not ssb.verify(system, ssb.OutputFeedback([], [], [], 1.1 * np.eye(2), 0.05))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_form_that_is_proved_has_the_response_of_each_entry(seed):
+    random = np.random.default_rng(seed)
+    in_z = [
+        "k / z",
+        "(0.2*z + k) / z^2",
+        "k / (z - 0.5)",
+        "(z + 0.3) / (z^2 * (z - 0.5))",
+        "0.1 / (z - 1)",
+    ]
+    in_s = [
+        "k / (s + 1)",
+        "exp(-0.7*s) / (s + 1)",
+        "(s + 2) / (s + 1)^2",
+        "k / (s * (s + 1))",
+        "0.5",
+    ]
+    rows = random.choice([in_z, in_s, in_z + in_s][seed % 3] + ["0"], (2 + seed % 2, 3))
+    rows[0, 0] = "k / (s + 1)" if seed % 3 else "k / (z - 0.5)"
+    system = ssb.PolytopicSystem.from_parameters(rows.tolist(), {"k": (1, 1.2)}, dt=0.5)
+    member, z = system.described.member(np.array([1.1])), np.exp(0.4j)
+    A, B, C, D = member.fractions.realised()[0] if hasattr(member, "fractions") else member.matrices
+    for place, value in np.ndenumerate(C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D):
+        text = rows[place].replace("k", "1.1")
+        real = (
+            pr.PlantFamily.from_parameters(text, {}, dt=0.5).vertices[0].to_control()(z)
+            if text != "0"
+            else 0
+        )
+        assert value == pytest.approx(real, abs=1e-8)
