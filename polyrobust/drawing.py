@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.model.spec import PoleSpec, exempt_rate, pole_bounds
+from polyrobust.model.limits import limit_of
+from polyrobust.model.spec import PoleSpec, SensitivityBound, exempt_rate, pole_bounds
 
 GREEN = "#dcefdc"
+FORBIDDEN: dict[str, Any] = {"color": "C3", "alpha": 0.15, "linewidth": 0}
 
 _LETTER_WIDTH, _LINE_HEIGHT = 3.9, 8  # of a label, in points
 _LABEL_OFFSETS = sorted(
@@ -122,6 +124,18 @@ def pole_map(
     ax.locator_params(nbins=4)
     ax.set(xlabel="Re z", ylabel="Im z", aspect="equal")
     return ax
+
+
+def forbidden_sensitivity(ax: Any, bounds: Iterable[SensitivityBound], dt: float) -> None:
+    """Shade what the bounds on the output sensitivity forbid, in the outputs' own units."""
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    for bound in (bound for bound in bounds if bound.kind == "output" and not bound.scales):
+        limit = limit_of(bound, dt)
+        omega = limit.grid(np.geomspace(left, right, 200) * (dt or 1))
+        decibels = 20 * np.log10(limit.at(omega))
+        top = max(top, decibels.min() + 3)
+        ax.fill_between(omega / (dt or 1), decibels, 1e3, **FORBIDDEN)
+    ax.set(xlim=(left, right), ylim=(bottom, top))
 
 
 def magnitude(ax: Any, omega: Array, gain: Array, dt: float, name: str, label: str | None) -> Any:

@@ -21,7 +21,6 @@ from polyrobust.design.result import Design
 from polyrobust.identification.fitting import Fit
 from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
-from polyrobust.model.limits import limit_of
 from polyrobust.model.spec import SENSITIVITIES, PoleSpec, Sensitivity, as_spec, pole_bounds
 from polyrobust.model.steps import Source, StepBound, edges
 
@@ -32,7 +31,7 @@ if TYPE_CHECKING:
 
 Signal = Literal["y", "u"]
 
-_FORBIDDEN: dict[str, Any] = {"color": "C3", "alpha": 0.15, "linewidth": 0}
+
 _SEEN = 1e-2  # of a response's peak, the least motion that is worth drawing
 _DRAWN_ROWS = 4000
 _MEMBERS = 100  # of a box, whose worst is drawn
@@ -71,14 +70,7 @@ def overview(design: Design[Any]) -> Figure:
         _steps_inside(axes[name], members, cast(Source, source), name == "u", bounds)
         axes[name].set_title(title, fontsize="medium")
     ax = sensitivity(design.plants, design.controller, ax=axes["S"])
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    for bound in (bound for bound in design.sensitivity_bounds if bound.kind == "output"):
-        limit = limit_of(bound, loop.dt)
-        omega = limit.grid(np.geomspace(left, right, 200) * (loop.dt or 1))
-        decibels = 20 * np.log10(limit.at(omega))
-        top = max(top, decibels.min() + 3)
-        ax.fill_between(omega / (loop.dt or 1), decibels, 1e3, **_FORBIDDEN)
-    ax.set(xlim=(left, right), ylim=(bottom, top))
+    drawing.forbidden_sensitivity(ax, design.sensitivity_bounds, loop.dt)
     poles(design.plants, design.controller, design.spec, ax=axes["poles"])
     return figure
 
@@ -108,7 +100,7 @@ def _steps_inside(
             [edge.start, time[-1]],
             level,
             high + room if edge.sign > 0 else low - room,
-            **_FORBIDDEN,
+            **drawing.FORBIDDEN,
         )
     ax.set(
         xlim=(0, time[-1]),
@@ -126,7 +118,13 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
         every = slice(None, None, len(log.time) // _DRAWN_ROWS + 1)
         time = log.time[every] - log.time[0]
         inputs.plot(
-            time, log.input[every], color=colour, alpha=0.25, linewidth=0.8, drawstyle="steps-post"
+            time,
+            log.input[every],
+            color=colour,
+            alpha=0.6,
+            linestyle="--",
+            linewidth=1,
+            drawstyle="steps-post",
         )
         ax.plot(
             time,
@@ -140,7 +138,7 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
         ax.plot(
             time, run.output[every], color="k", linewidth=1.1, label=f"model, {run.percent:.1f}%"
         )
-    inputs.set_ylabel("input (faint)")
+    inputs.set_ylabel("input (dashed)")
     ax.set(xlabel="time, s", ylabel="output", zorder=inputs.get_zorder() + 1, facecolor="none")
     ax.grid(True, alpha=0.3)
     drawing.legend(ax)

@@ -22,6 +22,7 @@ _SPELLINGS = {
     "h": "h|hrs?|hours?",
     "d": "d|days?",
 }
+_UNIT = "time_unit (--time-unit)"
 _CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?"
 _DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}"
 _EPOCHS = ((1e17, "ns"), (1e14, "us"), (1e11, "ms"))  # a count since 1970 that is over this size
@@ -74,7 +75,7 @@ def seconds(column: Any, heading: str, time_unit: str | None) -> tuple[Array, st
             return (values - np.nanmin(values)) * SECONDS[
                 unit
             ], f"taken as {unit} since 1970, from its size"
-    return values, "taken as seconds, since it names no unit: else give time_unit"
+    return values, f"taken as seconds, since it names no unit: else give {_UNIT}"
 
 
 def _stamps(column: Any, time_unit: str | None) -> tuple[Array, str]:
@@ -99,7 +100,7 @@ def _stamps(column: Any, time_unit: str | None) -> tuple[Array, str]:
     (order, time), *others = readings.items()
     if others and not np.array_equal(time, others[0][1], equal_nan=True):
         raise ValueError(
-            f"the date {first!r:.40} may have the day or the month first: give time_unit "
+            f"the date {first!r:.40} may have the day or the month first: give {_UNIT} "
             "'dmy' or 'mdy'"
         )
     return time, "as dates" + f", in the order {order}" * (order != "ymd" and not others)
@@ -126,7 +127,7 @@ def _clock_times(cells: Any, colons: int, time_unit: str | None) -> tuple[Array,
         and not cells.str.contains(".", regex=False).any()
     ):
         raise ValueError(
-            "times such as 12:30 may start with hours or minutes: give time_unit 'h' or 'min'"
+            f"times such as 12:30 may start with hours or minutes: give {_UNIT} 'h' or 'min'"
         )
     unit = SECONDS["h" if colons == 2 or time_unit == "h" else "min"]
     parts = (

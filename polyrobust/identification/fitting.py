@@ -106,7 +106,7 @@ def _excited(log: Log) -> Log:
     if np.all(log.input[:-1] == first_input(log)):
         raise ValueError(
             f"the input of {log.name} never changes. If the log starts after its step, give "
-            "the earlier input as input_before"
+            "the earlier input as input_before (--input-before)"
         )
     if not np.ptp(log.output):
         raise ValueError(f"the output of {log.name} never changes")
@@ -278,6 +278,14 @@ class Fit:
                     f"{log.name} ended too early: the plant needs {needed:.3g} s to settle, and "
                     f"had {lasted:.3g} s"
                 )
+            stays = (
+                abs(log.input[-1] - first_input(log)) > np.ptp([*log.input, first_input(log)]) / 2
+            )
+            if self.tried and unknown.integrates and stays:
+                yield (
+                    f"the model integrates, but in {log.name} a slow lag would look the same. "
+                    "If the plant settles, log it for longer, or step the input back"
+                )
             if percent < _POOR:
                 yield (
                     f"{log.name} fits poorly: look at the plot for noise, a disturbance or a "
@@ -316,7 +324,6 @@ class Fit:
 
 
 def described(fit: Fit, spread: float) -> list[str]:
-
     return [
         f"{fit.model} fits to {fit.percent:.1f}%",
         *(

@@ -55,8 +55,18 @@ class Unknown:
         fixed = {name for name, (low, high) in given.items() if low == high}
         names = tuple(name for name in words if name in used - fixed - {"s"})
         num, den, delay = as_fraction(formula, "s")
-        checks.within_limit(len(names), _MAX_UNKNOWNS, "the number of unknown parameters")
-        checks.within_limit(len(den) - 1, _MAX_ORDER, "the order of the model")
+        checks.within_limit(
+            len(names),
+            _MAX_UNKNOWNS,
+            "the number of unknown parameters",
+            "Fix the known ones by `bounds`",
+        )
+        checks.within_limit(
+            len(den) - 1,
+            _MAX_ORDER,
+            "the order of the model",
+            "Let a dead time stand for its fastest lags",
+        )
         if not names:
             raise ValueError("the model has no parameter to fit")
         return cls(text, names, Formulas.of(tape, [num, den, delay]), given)

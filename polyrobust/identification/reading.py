@@ -17,7 +17,8 @@ from polyrobust.identification.tables import Table, read_table
 Column = str | int | None
 
 _NAMES = {
-    "time": r"t|time\w*|\w*stamp|date\w*|elapsed|zeit|tiempo|temps|seconds?|millis|minutes?",
+    "time": r"ts?|epoch|time\w*|\w*stamp|date\w*|elapsed|"
+    r"zeit|tiempo|temps|seconds?|millis|minutes?",
     "input": r"u|in|input|cv|co|op|mv|q|pwm|duty|heater|valve|command|controller",
     "output": r"y|out|output|pv|temp|temperature|level|speed|rpm|pressure|measure\w*|process",
     "neither": r"sp|set|setpoint|ref|reference|soll|index|sample|row|no|unnamed|auto|mode",
@@ -177,7 +178,7 @@ class _Choice:
             if len(found := named or stamps or unnamed) != 1:
                 raise self._doubt(
                     "give the seconds between rows as dt (--log-dt), or say which column "
-                    "is the time"
+                    "is the time (--time)"
                 )
             self._taken["time"] = found[0]
         return self._taken["time"]

@@ -47,6 +47,13 @@ def read_table(path: files.PathLike) -> Table:
     return _text(unicodedata.normalize("NFKC", files.read_text(path, MAX_BYTES)), path)
 
 
+def _no_table(path: files.PathLike) -> ValueError:
+    return ValueError(
+        f"{path} has no table with two or more columns of numbers. A cell such as '21.5 C' is no "
+        "number: move its unit to the header"
+    )
+
+
 def _is_value(cell: str) -> bool:
     return bool(_VALUE.fullmatch(cell.strip()))
 
@@ -81,7 +88,7 @@ def _text(text: str, path: files.PathLike) -> Table:
         return bool(counts) and bool(np.median(counts) >= 2) and not blanks
 
     if (separator := next(filter(fits, _SEPARATORS), None)) is None:
-        raise ValueError(f"{path} has no table with two or more columns of numbers")
+        raise _no_table(path)
     rows = _split(lines, separator)
     first, names, units = _header(rows, path)
     width = max(map(len, rows[first:]))
@@ -110,7 +117,7 @@ def _header(rows: list[list[str]], path: files.PathLike) -> tuple[int, list[str]
         )
 
     if (first := next((i for i, row in enumerate(rows) if is_data(row)), None)) is None:
-        raise ValueError(f"{path} has no table with two or more columns of numbers")
+        raise _no_table(path)
     counts = [sum(map(_is_value, row)) for row in rows[:first]]
     if first > 1 and counts[-1] >= max(len(usual) - 1, 1) and not counts[-2]:
         first -= 1  # a row of data with a bad cell, right under the header

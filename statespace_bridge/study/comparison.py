@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from polyrobust.analysis.summary import ONLY_THE_POLES
 from polyrobust.export import files
 from polyrobust.export.files import PathLike
 from polyrobust.model import text
@@ -99,6 +100,12 @@ class Comparison:
         for row in self.rows:
             if row.design and row.design.verdict.holds and not row.design.verdict.proved:
                 lines.append(f"{row.name}: {row.reason}")
+        notes = (note for row in self.rows if row.design for note in row.design.notes)
+        if any(note.startswith(ONLY_THE_POLES) for note in notes):
+            lines.append(
+                "The spec's settling_time and overshoot bound the poles, and some steps exceed "
+                "them. To bound the step itself, add a [[spec.step]] table."
+            )
         plant = "the nonlinear rig" if rig else "the vertices"
         unit = "samples" if self.study.plant.dt is True else "s"
         if runs := [row.simulation for row in self.rows if row.simulation]:

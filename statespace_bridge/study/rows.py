@@ -186,7 +186,8 @@ def _in_words(verdict: pr.Verdict, covers: str) -> str:
     if verdict.witness:
         return f"Misses the spec: {verdict.witness}."
     if verdict.proved:
-        return f"Meets the spec on {covers}: proved by {verdict.evidence}."
+        evidence = verdict.evidence.partition(", which was")[0]  # `covers` has its origin
+        return f"Meets the spec on {covers}: proved by {evidence}."
     return f"Meets the spec where it was sampled, which is no proof: {'; '.join(grounds(verdict))}."
 
 

@@ -76,8 +76,8 @@ def tune(
             )
     say("\n".join(["", *how_to_apply(study)]))
     say(
-        f"\nReport: {result.write(folder)}\nTo change anything, edit {study_file}, and give "
-        "it to polyrobust compare."
+        f"\nReport: {result.write(folder)}\nTo change anything, edit {study_file}, and run: "
+        f"polyrobust compare {study_file} --out NEW_FOLDER"
     )
     return result
 

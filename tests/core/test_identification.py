@@ -67,6 +67,12 @@ def test_the_simplest_model_is_chosen():
     assert "zeta" in ringing.model and len(ringing.tried) == 5
 
 
+def test_a_ramp_after_one_step_may_be_a_slow_lag():
+    for u, warned in ((2.0 + (TIME > 10), True), (2.0 + (abs(TIME - 60) < 50), False)):
+        fit = pr.fit(pr.Log(TIME, u, response([0.02], [1, 0], 4, u)))
+        assert fit.model.endswith("/s") and ("a slow lag" in str(fit)) == warned
+
+
 def test_refusals_and_warnings():
     with pytest.raises(ValueError, match="input_before"):
         pr.fit(pr.Log(TIME[20:160], STEPS[20:160], Y[20:160]), LAG)

@@ -10,7 +10,7 @@ from typing import Any, get_args
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from polyrobust import Design, PoleSpec, drawing
 from polyrobust import plots as core
@@ -76,7 +76,7 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> Figures:
         shared["parameters"] = caption, _png(_parameters(stable, study))
     if stable:
         caption = "The worst sensitivity; for a state feedback, at the plant's input."
-        shared["sensitivity"] = caption, _png(_sensitivities(stable))
+        shared["sensitivity"] = caption, _png(_sensitivities(stable, study))
     return Figures(shared, {i: list(_of_row(row)) for i, row in enumerate(rows)})
 
 
@@ -139,7 +139,7 @@ def _responses(rows: list[Row], signal: core.Signal, in_samples: bool) -> Figure
     return figure
 
 
-def _sensitivities(rows: list[Row]) -> Figure:
+def _sensitivities(rows: list[Row], study: Study) -> Figure:
     groups = _groups(rows)
     figure, axes = _column(len(groups), 3.2)
     for (title, group), ax in zip(groups, axes):
@@ -148,6 +148,7 @@ def _sensitivities(rows: list[Row]) -> Figure:
             core.sensitivity(
                 row.design.plants, row.design.controller, label=_short(row.name), ax=ax
             )
+        drawing.forbidden_sensitivity(ax, study.sensitivity_bounds, study.plant.dt)
         ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(ylabel="sensitivity, dB")
         ax.minorticks_off()
@@ -174,7 +175,7 @@ def _costs(records: list[Record], study: Study) -> Figure:
     for axis in (ax.xaxis, ax.yaxis):
         decades = np.ptp(np.log10(axis.get_data_interval()))
         subs = (1,) if decades > 3 else (1, 3) if decades > 1.2 else (1, 1.5, 2, 3, 5, 7)
-        axis.set_major_locator(LogLocator(subs=subs))
+        axis.set_major_locator(LogLocator(subs=subs) if decades > 0.4 else MaxNLocator(5))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
     ax.grid(True, alpha=0.3)
@@ -195,7 +196,7 @@ def _parameters(rows: list[Row], study: Study) -> Figure:
             ax.plot(values[radii.argmax()], radii.max(), "*", color=line.get_color(), markersize=10)
     limit = pole_bounds(study.spec, study.plant.dt)[0].level
     for side, ax in zip(sides, axes):
-        ax.axhline(limit, color="darkgreen", linestyle="--", linewidth=0.9, label="the spec")
+        ax.axhline(limit, color="black", linestyle="--", linewidth=0.9, label="the spec")
         ax.set(xlabel=drawing.plain(list(box.ranges)[side]), ylabel="worst pole radius")
         ax.locator_params(nbins=5)
         ax.grid(True, alpha=0.3)

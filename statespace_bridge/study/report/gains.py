@@ -28,8 +28,7 @@ def how_to_apply(study: Study) -> list[str]:
         else []
     )
     return [
-        f"Run it every {study.plant.dt:g} s. kd, Ti, Td and the filter time are in seconds, "
-        "and ki is per second. "
+        f"Run it every {study.plant.dt:g} s. Times are in seconds, and ki is per second. "
         "kp is in the input's units per unit of output.",
         *(f"The working point is {point}." for point in dict.fromkeys(points)),
         "The proof is about this box. The box is an estimate from the logs, with no "
