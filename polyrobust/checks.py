@@ -24,6 +24,7 @@ MAX_PARAMETERS = 32  # uncertain ones, in a box
 MAX_SAMPLES = 20_000_000  # time steps times runs in one simulation
 MAX_FILE_BYTES = 64 * 2**20
 FEWER_STATES = "Reduce the model first, as control.balred does"
+FEWER_VERTICES = "Keep the extreme plants, or give a formula with the ranges of its parameters"
 
 
 def within_limit(count: float, limit: int, what: str, advice: str = "") -> None:
@@ -33,6 +34,12 @@ def within_limit(count: float, limit: int, what: str, advice: str = "") -> None:
         raise ValueError(
             f"{what} is {shown}, above the limit of {limit:,}{advice and '. '}{advice}"
         )
+
+
+def within_samples(samples: float, limit: int, what: str, dt: float) -> None:
+    """Refuse a time that has too many samples, and name the shortest period that fits."""
+    shortest = f"It fits with dt={1.001 * samples * dt / limit:.4g} or more" * (dt is not True)
+    within_limit(samples, limit, f"{what}, in samples,", shortest)
 
 
 def finite_array(value: Any, name: str, *, kinds: str = "biuf") -> Array:
@@ -64,8 +71,7 @@ def coefficients(value: Any, name: str) -> Array:
     if array.ndim != 1:
         raise ValueError(f"{name} must be one list of coefficients, but has shape {array.shape}")
     delay = min(int(np.sum(array == 0)), MAX_DELAY + 1) if name.split()[0] == "b" else 0
-
-    within_limit(len(array) - 1 - delay, MAX_DEGREE, f"the degree of {name}")
+    within_limit(len(array) - 1 - delay, MAX_DEGREE, f"the degree of {name}", FEWER_STATES)
     return array
 
 
@@ -124,7 +130,7 @@ def intervals(values: Any, name: str) -> Array:
     entries = [values] if isinstance(values, Real) else values
     if not hasattr(entries, "__len__"):
         raise TypeError(f"{name} must be a list of numbers and intervals, not {values!r:.60}")
-    within_limit(len(entries) - 1, MAX_DEGREE, f"the degree of {name}")
+    within_limit(len(entries) - 1, MAX_DEGREE, f"the degree of {name}", FEWER_STATES)
     return finite_array([interval(v, f"{name}[{i}]") for i, v in enumerate(entries)], name)
 
 

@@ -78,7 +78,12 @@ def schur_conditions(c: Sequence[Coefficient]) -> list[Any]:
     """
     entries = _entries(c, "c")
     if len(set().union(*(entry.free_symbols for entry in entries))) > 1:
-        checks.within_limit(len(entries) - 1, _MAX_SYMBOLIC_DEGREE, "the degree of c")
+        checks.within_limit(
+            len(entries) - 1,
+            _MAX_SYMBOLIC_DEGREE,
+            "the degree of c",
+            f"With one symbol, it may be {_MAX_DEGREE}",
+        )
     return [sympy.factor(minor) > 0 for minor in _minors(entries)]
 
 

@@ -98,3 +98,13 @@ def test_the_core_imports_nothing_heavy_and_never_the_bridge():
     heavy = "{'control', 'matplotlib', 'sympy', 'statespace_bridge', 'cvxopt', 'scipy'}"
     code = f"import sys, polyrobust; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_refusal_for_size_names_a_period_that_fits():
+    def plants(dt):
+        return pr.PlantFamily.from_parameters("exp(-L*s) / (9*s + 1)", {"L": (20, 23)}, dt=dt)
+
+    with pytest.raises(ValueError, match="It fits with dt=") as refusal:
+        plants(0.001)
+    period = float(str(refusal.value).split("dt=")[1].split()[0])
+    assert period < 0.0116 and plants(period).dt == period

@@ -105,7 +105,7 @@ def zero_exclusion(family: Polynomials, bound: Bound, arcs: int = PROOF_ARCS) ->
         clear, first_vertex, suspects = (np.concatenate(column) for column in zip(*results))
         cleared.append((t[clear], first_vertex[clear]))
         if clear.all():
-            return roots_enclosed(cleared) == (family.degree if bound.encloses else 0)
+            return abs(half_turns(cleared)) == (family.degree if bound.encloses else 0)
         if len(suspects):
             suspect = _worst_of(family, bound, np.unique(suspects, axis=0))
             if suspect.worst(bound) >= bound.level:
@@ -152,10 +152,6 @@ def _lost_in_rounding(family: Polynomials, z: Array) -> bool:
     with np.errstate(all="ignore"):
         values, radii = family.enclose(z, np.zeros(len(z)))
     return bool(np.any(radii >= np.abs(values)))
-
-
-def roots_enclosed(cleared: list[tuple[Array, Array]]) -> int:
-    return abs(half_turns(cleared))
 
 
 def half_turns(cleared: list[tuple[Array, Array]]) -> int:

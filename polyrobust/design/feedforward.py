@@ -146,7 +146,8 @@ def _shares(
 
     taps, final = tracking.shape[1] - 1, loop.final_values("reference").y[:, 0, 0]
     count = settled_steps(loop, "reference", _SETTLED).y.shape[-1] + taps
-    checks.within_limit(count * len(final), checks.MAX_SAMPLES, "samples times plants")
+    advice = f"{checks.MAX_SAMPLES // count} plants fit, or more with a longer period"
+    checks.within_limit(count * len(final), checks.MAX_SAMPLES, "samples times plants", advice)
     if not final.all():
         raise ValueError("design has a plant with no static gain, so no step to shape")
     y, u = (signal[:, 0, 0] for signal in loop.steps("reference", count))

@@ -24,7 +24,7 @@ def stable_poles(poles: ArrayLike, *, continuous: bool = False) -> Array:
     z = np.atleast_1d(checks.finite_array(poles, "poles", kinds="biufc"))
     if z.ndim != 1:
         raise ValueError(f"poles must be a flat list, but has shape {z.shape}")
-    checks.within_limit(len(z), checks.MAX_DEGREE, "the number of poles")
+    checks.within_limit(len(z), checks.MAX_DEGREE, "the number of poles", "Use a longer period")
     if continuous and z.real.max() >= 0:
         raise ValueError("poles must lie left of the imaginary axis: they are in s, not in z")
     if not continuous and np.abs(z).max() >= 1:

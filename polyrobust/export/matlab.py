@@ -17,6 +17,7 @@ from polyrobust.export import files
 
 _MAX_ENTRIES = 20_000_000  # of one variable
 _MAX_BYTES = 400 * 2**20  # of all that are read, unpacked
+_LESS = "Save only the variables and the rows that are needed"
 _HEADER, _COMPRESSED = 128, 15
 _UNREAD = np.zeros((0, 0, 0))  # stands for a variable that is not wanted
 
@@ -40,9 +41,13 @@ def variables(path: files.PathLike, wanted: Collection[str] | None = None) -> di
         for name, shape, kind in _listed(part, path):
             found[name] = _UNREAD
             if kind == "struct" or wanted is None or name in wanted:
-                checks.within_limit(math.prod(shape), _MAX_ENTRIES, f"the size of {name} in {path}")
+                checks.within_limit(
+                    math.prod(shape), _MAX_ENTRIES, f"the size of {name} in {path}", _LESS
+                )
                 room -= _unpacked(part.getvalue(), room) if version else 0
-                checks.within_limit(_MAX_BYTES - room, _MAX_BYTES, f"the unpacked size of {path}")
+                checks.within_limit(
+                    _MAX_BYTES - room, _MAX_BYTES, f"the unpacked size of {path}", _LESS
+                )
                 found |= _flattened(name, _loaded(part, name, path))
     return found
 

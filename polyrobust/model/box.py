@@ -13,7 +13,14 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.algebra.taylor import Taylor
-from polyrobust.checks import MAX_PARAMETERS, MAX_VERTICES, Array, Interval, within_limit
+from polyrobust.checks import (
+    FEWER_VERTICES,
+    MAX_PARAMETERS,
+    MAX_VERTICES,
+    Array,
+    Interval,
+    within_limit,
+)
 from polyrobust.model import text
 from polyrobust.model.mixture import SPREAD, Mixture
 from polyrobust.model.uncertainty import (
@@ -41,14 +48,20 @@ def checked_ranges(parameters: Mapping[str, Interval]) -> dict[str, tuple[float,
         raise ValueError("parameters must map at least one name to its interval (low, high)")
     ranges = {k: checks.interval(v, f"parameters[{k!r}]") for k, v in parameters.items()}
     count = sum(low < high for low, high in ranges.values())
-    within_limit(count, MAX_PARAMETERS, f"a box of {count} intervals: its dimension")
+    advice = "Give those that matter least as numbers"
+    within_limit(count, MAX_PARAMETERS, f"a box of {count} intervals: its dimension", advice)
     return ranges
 
 
 def corners(ranges: Array) -> Array:
     """The corners of intervals given as rows (low, high), one corner per row."""
     uncertain = int(np.sum(ranges[:, 0] < ranges[:, 1]))
-    within_limit(2**uncertain, MAX_VERTICES, f"the number of vertices of {uncertain} intervals")
+    within_limit(
+        2**uncertain,
+        MAX_VERTICES,
+        f"the number of vertices of {uncertain} intervals",
+        f"The corners of {MAX_VERTICES.bit_length() - 1} intervals fit",
+    )
     return np.array(list(itertools.product(*map(np.unique, ranges))))
 
 
@@ -290,7 +303,7 @@ class Mixtures(Box[Member]):
 
     @cached_property
     def corners(self) -> Array:
-        within_limit(self.count, MAX_VERTICES, "the number of vertices")
+        within_limit(self.count, MAX_VERTICES, "the number of vertices", FEWER_VERTICES)
         shares = self.shares.shares_of(np.eye(len(self.shares)))
         others = corners(self.limits[len(self.shares) - 1 :])
         return np.hstack([np.repeat(shares, len(others), 0), np.tile(others, (len(shares), 1))])

@@ -60,7 +60,12 @@ class Tape:
 
     def record(self, *step: Any) -> Formula:
         if step not in self._places:
-            checks.within_limit(len(self.steps) + 1, MAX_STEPS, "the model's number of operations")
+            checks.within_limit(
+                len(self.steps) + 1,
+                MAX_STEPS,
+                "the model's number of operations",
+                checks.FEWER_STATES,
+            )
             self._places[step] = len(self.steps)
             self.steps.append(step)
         return Formula(self, self._places[step])

@@ -128,6 +128,9 @@ class TransferModel(PolynomialModel):
         domain.require(
             self.delay, int(self.delay.outputs[0]), ranges, "non-negative", "the dead time"
         )
+        if ranges and self.delay.parameters:  # so that a refusal is for the longest
+            box = Box(dict(ranges), self)
+            self.samples_of_delay(box.cells(box.points, box.points))
         return self
 
     @cached_property

@@ -106,7 +106,9 @@ def _power(base: Formula, exponent: Formula) -> Formula:
 
 class _Parser:
     def __init__(self, text: str, tape: Tape, names: Collection[str]) -> None:
-        checks.within_limit(len(text), MAX_LENGTH, "the length of the formula")
+        checks.within_limit(
+            len(text), MAX_LENGTH, "the length of the formula", "Give the model as a function"
+        )
         self._text, self._tape, self._names = _plain(text), tape, names
         self._tokens = [(m[0], m.start()) for m in _TOKEN.finditer(self._text)]
         self._tokens.append(("", len(self._text)))

@@ -86,7 +86,7 @@ class _Ratio:
 
 def _check_degree(factors: Factors, power: int = 1) -> None:
     degree = power * sum((len(factor) - 1) * count for factor, count in factors.items())
-    checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the model")
+    checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the model", checks.FEWER_STATES)
 
 
 def _with_common_factor(x: _Ratio, y: _Ratio) -> tuple[_Ratio, _Ratio]:

@@ -14,6 +14,7 @@ from polyrobust.model.box import Ranges
 from polyrobust.model.formula import Formulas, Tape
 from polyrobust.model.parametric import DEAD_TIME, OpaqueModel, TransferModel
 from polyrobust.model.rational import as_fraction
+from polyrobust.model.sampling import require_short
 from polyrobust.model.tracing import traced
 
 
@@ -28,6 +29,8 @@ def transfer_model(
         raise TypeError(
             f"model must be a formula or a function of the parameters, not {model!r:.60}"
         )
+    if dt is not None and DEAD_TIME in ranges:
+        require_short(ranges[DEAD_TIME][1] / checks.period(dt), dt)
     entries = traced(model, {name: ranges[name] for name in names}, _padded_fraction)
     if entries is not None and dt is not None and dt is not True:
         found = TransferModel(

@@ -18,7 +18,16 @@ from polyrobust.algebra.integrators import (
     integrating_modes,
     with_exact_integrators,
 )
-from polyrobust.checks import MAX_DELAY, MAX_STATES, Array, finite_array, number, within_limit
+from polyrobust.checks import (
+    FEWER_STATES,
+    MAX_DELAY,
+    MAX_STATES,
+    Array,
+    finite_array,
+    number,
+    within_limit,
+    within_samples,
+)
 from polyrobust.model.systems import Matrices, Transfer
 
 SamplingMethod = Literal["zoh", "tustin"]
@@ -31,10 +40,7 @@ _TRUSTED_ERROR = 1e-3  # how far rounding may move a's value near z = 1, relativ
 
 def require_short(samples: float, dt: float) -> None:
     """A dead time of so many samples."""
-    shortest = (
-        "" if dt is True else f"It fits with dt={1.001 * samples * dt / MAX_DELAY:.4g} or more"
-    )
-    within_limit(samples * (1 - WHOLE), MAX_DELAY, "delay, in samples,", shortest)
+    within_samples(samples * (1 - WHOLE), MAX_DELAY, "delay", dt)
 
 
 def split_delay(delay: float, dt: float) -> tuple[int, float]:
@@ -132,7 +138,7 @@ def _per_sample(system: Transfer | Matrices, dt: float) -> Matrices:
     """A continuous system with the sampling period as its unit of time."""
     if not isinstance(system, Transfer):
         return system[0] * dt, system[1] * dt, *system[2:]
-    within_limit(len(system.den) - 1, MAX_STATES, "the degree of den")
+    within_limit(len(system.den) - 1, MAX_STATES, "the degree of den", FEWER_STATES)
     with np.errstate(all="ignore"):
         A, B, C, D = system.matrices(time_unit=dt)
     finite_array([*A.flat, *C.flat, 0], "the plant, in units of dt,")

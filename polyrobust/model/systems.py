@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust.algebra.exact import Exact, from_roots
 from polyrobust.checks import (
+    FEWER_STATES,
     MAX_STATES,
     Array,
     coefficients,
@@ -82,7 +83,7 @@ def read(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float 
     from_scipy = not hasattr(system, "ninputs")
     data: Transfer | Matrices
     if hasattr(system, "A"):
-        within_limit(len(system.A), MAX_STATES, f"the number of states of {name}")
+        within_limit(len(system.A), MAX_STATES, f"the number of states of {name}", FEWER_STATES)
         given = [np.asarray(getattr(system, letter)) for letter in "ABCD"]
         finite_array(np.concatenate(given, axis=None), name)
         A, B, C, D = (np.array(M.real, dtype=float) for M in given)

@@ -174,7 +174,10 @@ class OutputFeedbackLoop(StateSpaceLoop):
         except np.linalg.LinAlgError:
             raise ValueError(ILL_POSED) from None
         checks.within_limit(
-            n := A.shape[-1], checks.MAX_STATES, "the number of states of the closed loop"
+            n := A.shape[-1],
+            checks.MAX_STATES,
+            "the number of states of the closed loop",
+            checks.FEWER_STATES,
         )
         B = constant(np.zeros((n, 1))) if enclosed else np.zeros((*A.shape[:-1], 1))
         return A, B, np.zeros((1, n))

@@ -15,6 +15,7 @@ from polyrobust.checks import Array
 from polyrobust.model.controller import ControlLaw, ControllerLike, as_controller
 from polyrobust.model.runner import Limits, Runner, input_limits
 from polyrobust.model.systems import require_siso
+from statespace_bridge.analysis.feedback import ILL_POSED
 from statespace_bridge.model.feedback import Runner as StateRunner
 from statespace_bridge.model.feedback import StateFeedback, split_gains
 from statespace_bridge.model.nonlinear import NonlinearPlant
@@ -149,9 +150,9 @@ def simulate_side_by_side(
     )
     (total, outputs, _), inputs = model.C.shape, model.u0.shape[1]
     runs = total // len(laws)
-    checks.within_limit(
-        scenario.duration / model.dt * total, checks.MAX_SAMPLES, "samples times runs"
-    )
+    samples = scenario.duration / model.dt * total
+    longest = f"A duration of {checks.MAX_SAMPLES // total * model.dt:g} fits"
+    checks.within_limit(samples, checks.MAX_SAMPLES, "samples times runs", longest)
     time = np.arange(max(round(scenario.duration / model.dt), 1) + 1) * float(model.dt)
     limits = input_limits(model.limits if scenario.limits is None else scenario.limits, inputs)
     step, noise, quantum, disturbance = channel_signals(scenario, outputs, inputs)
@@ -220,7 +221,7 @@ def _controller(
     low, high, direct = low[:, 0], high[:, 0], model.D[runs, 0, 0]
     loop = 1 + law.q[0] * direct
     if np.any(loop == 0) or np.any((loop < 0) & np.isfinite([low, high]).any(axis=0)):
-        raise ValueError("the loop is ill-posed: its direct feedthrough leaves no one input")
+        raise ValueError(ILL_POSED)
     runner = Runner(law.p, law.q, law.t, (low, high), anti_windup)
 
     def control(x: Array, y: Array, error: Array) -> Array:
@@ -256,7 +257,7 @@ def _on_outputs(
             if not (np.abs(limited - u) > 1e-9 * np.abs(demand).max()).any():
                 return runner.step(w, y + times(direct, u))
             u, free = limited, limited == wanted
-        raise ValueError("the loop is ill-posed: its direct feedthrough leaves no one input")
+        raise ValueError(ILL_POSED)
 
     return control
 

@@ -15,7 +15,7 @@ from polyrobust.model.runner import Limits, input_limits
 from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.feedback import StateFeedback, loop_for, split_gains
 from statespace_bridge.model.output import OutputFeedback, tracking_gain
-from statespace_bridge.model.system import as_system
+from statespace_bridge.model.system import PolytopicSystem, as_system
 from statespace_bridge.regions.specs import checked_spec
 
 
@@ -51,13 +51,7 @@ def export_c(
     system, _ = loop_for(design.plants, law)
     integrated = rounded(outputs, ctype) if len(outputs) else None
     held = replace(law, K=rounded(law.K, ctype), W=rounded(on_w, ctype), integrated=integrated)
-    verdict = verify(
-        system,
-        held,
-        design.spec,
-        sensitivity_bounds=design.sensitivity_bounds,
-        step_bounds=design.step_bounds,
-    )
+    verdict = _verdict(system, held, design)
     values = {"on_x": on_x, "on_v": on_v, "on_w": on_w, "outputs": outputs, "hold": anti_windup}
     values["limits"] = list(zip(*input_limits(limits, len(on_x))))
     return render(
@@ -69,6 +63,14 @@ def export_c(
         ctype,
         values,
     )
+
+
+def _verdict(
+    system: PolytopicSystem, held: StateFeedback | OutputFeedback, design: pr.Design[Any]
+) -> pr.Verdict:
+    """On the law that the C holds, for all that the design promised."""
+    peaks, steps = design.sensitivity_bounds, design.step_bounds
+    return verify(system, held, design.spec, sensitivity_bounds=peaks, step_bounds=steps)
 
 
 def _export_output(
@@ -87,19 +89,12 @@ def _export_output(
     matrices = law.A - unit, law.B, law.C, law.D, law.Bw, law.Dw
     change, B, C, D, Bw, Dw = (rounded(M, ctype) for M in matrices)
     held = OutputFeedback(unit + change, B, C, D, law.dt, Bw=Bw, Dw=Dw)
-    spec = checked_spec(design.spec, system.dt)
-    verdict = verify(
-        system,
-        held,
-        spec,
-        sensitivity_bounds=design.sensitivity_bounds,
-        step_bounds=design.step_bounds,
-    )
+    design = replace(design, spec=checked_spec(design.spec, system.dt))
+    verdict = _verdict(system, held, design)
     tracks = bool(anti_windup and law.order and np.isfinite(ends).any())
     L = rounded(tracking_gain(law), ctype) if tracks else np.zeros(C.T.shape)
     if verdict and tracks:
         saturated = Exact.of(unit) + Exact.of(change) - Exact.of(L) @ Exact.of(C)
         require_stable_at_limits(characteristic(saturated[None])[0], ctype)
     values = {"change": change, "law": held, "L": L, "tracks": tracks, "limits": list(zip(*ends))}
-    design = replace(design, spec=spec)
     return render("statespace_bridge", design, verdict, path, name, ctype, values, "output.c.j2")

@@ -19,9 +19,11 @@ def work(system: PolytopicSystem, region: Region) -> float:
 
 
 def require_affordable(system: PolytopicSystem, region: Region) -> None:
-    within_limit(
-        work(system, region), int(_MAX_WORK), "the LMIs' size, 2 vertices parts (states + 14)^4,"
+    size = work(system, region)
+    advice = (
+        f"With these states and this region, {int(len(system) * _MAX_WORK / size)} vertices fit"
     )
+    within_limit(size, int(_MAX_WORK), "the LMIs' size, 2 vertices parts (states + 14)^4,", advice)
 
 
 def certify(

@@ -51,7 +51,12 @@ def solve(program: Program, gap: float) -> dict[Variable, Array] | None:
     """
     system = BlockSystem(program.blocks)
     shared = sum(v.size for v in system.shared)
-    within_limit(system.size * shared, _MAX_NUMBERS, "the size of the LMIs' Newton matrix")
+    within_limit(
+        system.size * shared,
+        _MAX_NUMBERS,
+        "the size of the LMIs' Newton matrix",
+        'Use fewer vertices or states, or condition="common"',
+    )
     largest = max(b.size * sum(v.size for v in b.variables) for b in system.blocks)
     small = largest < _SMALL_BLOCK and system.size < _FEW_UNKNOWNS
     clock.report(f"solving LMIs in {system.size} unknowns")

@@ -24,7 +24,9 @@ def matrix(value: ArrayLike, name: str, rows: int | None, columns: int | None) -
     if array.ndim > 2 or rows not in (None, len(array)) or columns not in (None, array.shape[1]):
         wanted = ", ".join("any" if size is None else str(size) for size in (rows, columns))
         raise ValueError(f"{name} must have shape ({wanted}), not {np.shape(value)}")
-    checks.within_limit(max(array.shape), checks.MAX_STATES, f"the size of {name}")
+    checks.within_limit(
+        max(array.shape), checks.MAX_STATES, f"the size of {name}", checks.FEWER_STATES
+    )
     return array
 
 

@@ -115,7 +115,10 @@ def in_range(plant: NonlinearPlant, x: Array) -> Any:
 def stepper(plant: NonlinearPlant, dt: float) -> Callable[[float, Array, Array], Array]:
     """Advance every run, given as rows, by one sample under a held input."""
     count = plant.substeps or max(math.ceil(dt * _fastest_rate(plant) / _STEP), 2)
-    checks.within_limit(count, _MAX_SUBSTEPS, "the plant is stiff: its substeps per sample")
+    advice = (
+        f"It fits with a period under {dt * _MAX_SUBSTEPS / count:.3g}, or without its fastest mode"
+    )
+    checks.within_limit(count, _MAX_SUBSTEPS, "the plant is stiff: its substeps per sample", advice)
     h = dt / count
 
     def advance(start: float, states: Array, inputs: Array) -> Array:

@@ -38,6 +38,7 @@ from statespace_bridge.model.response import balanced
 from statespace_bridge.model.sharing import shared_poles
 
 _ON_THE_EDGE = 1e-6  # rounding moves a repeated integrator this far
+_IN_PARTS = "Design for groups of loops that interact little"
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,7 +246,7 @@ def transfer_matrix(model: Any, ranges: Ranges, dt: float | None) -> TransferMat
     ):
         return None
     size = max(len(rows), *map(len, rows), 0)
-    checks.within_limit(size, checks.MAX_STATES, "the number of inputs or outputs")
+    checks.within_limit(size, checks.MAX_STATES, "the number of inputs or outputs", _IN_PARTS)
     tape = Tape()
     formulas = {
         place: parser.read(entry, tape, [*ranges, "s", "z"]) for place, entry in given.items()
@@ -302,7 +303,7 @@ def realised(system: Any, minimal: bool) -> System:
     The vertices of a hull must have the same states, so they cannot be `minimal`.
     """
     p, m = system.noutputs, system.ninputs
-    checks.within_limit(max(p, m), checks.MAX_STATES, "the number of inputs or outputs")
+    checks.within_limit(max(p, m), checks.MAX_STATES, "the number of inputs or outputs", _IN_PARTS)
     dynamic = max(np.ndindex(p, m), key=lambda at: len(system.den[at[0]][at[1]]))
     dt = systems.read(system[dynamic])[1] or 0
 

@@ -77,7 +77,10 @@ def sweep(
         if not all(isinstance(v, Sequence | np.ndarray) and len(v) for v in values.values()):
             raise ValueError("vary must map each key to a list of values")
         checks.within_limit(
-            len(tasks) + math.prod(map(len, values.values())), _MAX_POINTS, "the number of points"
+            len(tasks) + math.prod(map(len, values.values())),
+            _MAX_POINTS,
+            "the number of points",
+            "Vary fewer keys at once",
         )
         for combination in product(*values.values()):
             changes = reader.fold(dict(zip(values, combination)))

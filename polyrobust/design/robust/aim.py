@@ -72,7 +72,7 @@ class Aim:
 
         if rejection_time is not None:
             samples = REJECTION_TIME(rejection_time) / dt
-            checks.within_limit(samples, _MAX_REJECTION, "rejection_time, in samples,")
+            checks.within_samples(samples, _MAX_REJECTION, "rejection_time", dt)
             settled = max(math.ceil(samples - 1e-9), 1)
 
         if max_noise_gain is not None and objective == "speed":

@@ -277,7 +277,9 @@ def _transfer(section: PlantSection, models: list[Model], dt: float) -> StudyPla
             unsampled += kharitonov_plants(num, den)
         else:
             unsampled += [(c[: len(num)], c[len(num) :]) for c in corners(np.vstack([num, den]))]
-        checks.within_limit(len(unsampled), checks.MAX_VERTICES, "the number of vertices")
+        checks.within_limit(
+            len(unsampled), checks.MAX_VERTICES, "the number of vertices", checks.FEWER_VERTICES
+        )
     make: Any = PlantFamily.from_kharitonov if section.kharitonov else PlantFamily.from_intervals
     parts = [make(**option) for option in options]
     family = parts[0]
@@ -326,7 +328,9 @@ def _state_space(section: PlantSection, models: list[Model], dt: float) -> Study
             return _sampled(PolytopicSystem.from_parameters(filled, ranges, dt=0), section, dt)
         points = corners(np.array(list(ranges.values())).reshape(-1, 2))
         vertices += [filled(**dict(zip(ranges, point))) for point in points]
-        checks.within_limit(len(vertices), checks.MAX_VERTICES, "the number of vertices")
+        checks.within_limit(
+            len(vertices), checks.MAX_VERTICES, "the number of vertices", checks.FEWER_VERTICES
+        )
     if section.continuous:
         return _sampled(PolytopicSystem(vertices, 0), section, dt)
     _refuse(section, ("sampling",), "discrete matrices")

@@ -91,7 +91,9 @@ def read(path: Path) -> tuple[list[Model] | TransferRows, float | None]:
         top, bottom = ("num", "den") if period == 0 else ("b", "a")
         columns = _polynomials(found, {top: second, bottom: first})
     count = max(map(len, columns.values()))
-    checks.within_limit(count, checks.MAX_VERTICES, f"the number of vertices in {path}")
+    checks.within_limit(
+        count, checks.MAX_VERTICES, f"the number of vertices in {path}", checks.FEWER_VERTICES
+    )
     if any(len(column) not in (1, count) for column in columns.values()):
         raise ValueError(f"{path}: {', '.join(columns)} hold different numbers of vertices")
     vertices = (

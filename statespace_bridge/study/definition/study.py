@@ -289,7 +289,9 @@ def scenario_of(study: Study, samples: int) -> Scenario:
         "step": 0.001 if study.plant.rig else 1.0,
     }
     scenario = Scenario(**usual | study.scenario.given(*keys))
-    checks.within_limit(scenario.duration / study.plant.dt, _MAX_STEPS, "duration, in samples,")
+    dt = study.plant.dt
+    longest = f"A duration of {_MAX_STEPS * dt:g} fits"
+    checks.within_limit(scenario.duration / dt, _MAX_STEPS, "duration, in samples,", longest)
     return scenario
 
 
