@@ -34,8 +34,8 @@ class DeadTime(NamedTuple):
     samples : ndarray of int
     offset : Taylor
         How much longer the dead time is than at the centre, in samples.
-    b, w : ndarray
-        On the polynomial, and on the w in its derivative ``-(z - 1) (b + w)``.
+    b, w, slope : ndarray
+        On the polynomial, and on the w and the b + w in its derivative ``-(z - 1) (b + w)``.
     jump : ndarray
         At each whole number of samples, it jumps by z - 1 times this.
     size : ndarray
@@ -46,6 +46,7 @@ class DeadTime(NamedTuple):
     offset: Taylor
     b: Array
     w: Array
+    slope: Array
     jump: Array
     size: Array
 

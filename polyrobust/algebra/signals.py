@@ -6,7 +6,8 @@ error obeys ``e = (I + H M) e + H M guess``. So if the l1 norms of the entries o
 contract, they bound the error by the largest values of the last term.
 
 Where a dead time spans several samples, the guess is linear in it. A step has a kink where it
-arrives, so what that misses is large at a few instants only, and is bounded at each.
+arrives, so what that misses is large at a few instants only, and is bounded at each. ``I + H M``
+spreads it thin: the result is under the largest value of that, times the l1 norm of the kinks.
 """
 
 from __future__ import annotations
@@ -59,15 +60,16 @@ class _Span(NamedTuple):
 
     taps: _Taps
     reach: float
+    causes: Array
     b: Array
     w: Array
+    slope: Array
     jump: Array
-    causes: Array
 
     @property
     def whole_change(self) -> _Taps:
         """Each tap's error is the l1 norm of a filter."""
-        sizes = self.reach * (self.b + self.w) + (self.reach + 1) * self.jump
+        sizes = self.reach * self.slope + (self.reach + 1) * self.jump
         return self.taps._replace(
             powers=self.taps.powers + 1,
             coefficients=0 * self.taps.coefficients,
@@ -77,11 +79,17 @@ class _Span(NamedTuple):
     def beyond_linear(self) -> Iterator[tuple[int, int, Array]]:
         """Taps' lags and powers, with bounds on filters that reach equally far both ways."""
         shifts = np.abs(np.arange(-int(self.reach) - 3, int(self.reach) + 4))
-        tent = np.clip(self.reach + 3 - shifts, 0, self.reach) + max(self.reach, 1) * (shifts < 2)
-        share = min(self.reach, 1)
-        for lag, power, b, w, jump in zip(*self.taps[2:4], self.b, self.w, self.jump):
+        tent = np.clip(self.reach + 3 - shifts, 0, self.reach)
+        middle, share = max(self.reach, 1) * (shifts < 2), min(self.reach, 1)
+        for lag, power, b, w, slope, jump in zip(
+            *self.taps[2:4], self.b, self.w, self.slope, self.jump
+        ):
             yield lag, power + 1, np.full(len(shifts), share * w + jump)
-            yield lag, power + 2, tent * (share * (b + w) + jump)
+            yield (
+                lag,
+                power + 2,
+                share * (tent * slope + middle * np.maximum(b, slope)) + (tent + middle) * jump,
+            )
 
 
 def _taps_on(equations: Equations, cell: int) -> tuple[_Taps, list[_Taps], list[_Span]]:
@@ -107,8 +115,8 @@ def _taps_on(equations: Equations, cell: int) -> tuple[_Taps, list[_Taps], list[
         parts.append(taps(row, column, lags, powers, polynomial))
         if delay and (reach := delay.offset.radius[cell]):
             linear.append(taps(row, column, lags, powers + 1, polynomial * -delay.offset[None]))
-            bounds = delay.b[cell], delay.w[cell], delay.jump[cell], delay.offset.causes[:, cell]
-            spans.append(_Span(parts[-1], reach, *bounds))
+            bounds = (x[cell] for x in (delay.b, delay.w, delay.slope, delay.jump))
+            spans.append(_Span(parts[-1], reach, delay.offset.causes[:, cell], *bounds))
     return _Taps.joined(parts), linear, spans
 
 
@@ -124,10 +132,10 @@ class _Inverse:
         self.spectrum, self.centre = fft.rfft(h, length), self._at_centre(taps, length)
         self._energies, differences, norms = np.linalg.norm(h, axis=-1), h, []
         for power in range(taps.powers.max() + 2):
-            rounding = power * 2.0**power * EPS * np.abs(h).sum(axis=-1)
-            norms.append(np.abs(differences).sum(axis=-1) + rounding)
+            rounding, sizes = power * 2.0**power * EPS * np.abs(h).sum(axis=-1), np.abs(differences)
+            norms.append([sizes.sum(axis=-1) + rounding, sizes.max(axis=-1) + rounding])
             differences = np.diff(differences, prepend=0, append=0)
-        self._norms = np.array(norms)
+        self._norms, self._heights = np.swapaxes(norms, 0, 1)
 
     def _at_centre(self, taps: _Taps, length: int) -> Array:
         M = np.zeros((*self.shape, length // 2 + 1), dtype=complex)
@@ -144,6 +152,10 @@ class _Inverse:
     def norms(self, taps: _Taps, sizes: Array) -> Array:
         """Of H times the matrices whose taps have these sizes, which are the last axis."""
         return self._by_column(taps, sizes, self._norms[taps.powers, :, taps.rows])
+
+    def heights(self, taps: _Taps, sizes: Array) -> Array:
+        """As `norms`, but their largest values."""
+        return self._by_column(taps, sizes, self._heights[taps.powers, :, taps.rows])
 
     def rounding(self, taps: _Taps) -> Array:
         """What an FFT may add to those."""
@@ -202,15 +214,18 @@ def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
         kinks = kinks + missed
         at_kinks += span.causes[:, None, None] * missed.mean(axis=-1)
     lost = residual + dropped.sum(axis=0) + unknown.sum(axis=0) + rounding @ travel
-    worst = fixed_point(E[None], (lost + kinks.max(axis=-1))[None])[0]
-    everywhere = (lost + E @ worst + count * EPS * travel[:n])[outputs]
+    sizes = np.abs(real.coefficients[1:]).sum(axis=0) + real.errors.sum(axis=0)
+    heights = (H.heights(real, sizes[None])[0] + rounding)[:, :n] + np.abs(slip).max(axis=-1)
+    spread = np.minimum(E[..., None] * kinks.max(axis=-1), heights[..., None] * kinks.sum(axis=-1))
+    worst = fixed_point(E[None], (lost + spread.sum(axis=1))[None])[0]
+    everywhere = (worst + count * EPS * travel[:n])[outputs]
     radius = everywhere[..., None] + kinks[outputs, :, :count]
     radius[..., -1] = everywhere + kinks[outputs, :, min(count, kinks.shape[-1]) - 1 :].max(axis=-1)
 
     weights = 1 / np.maximum(peaks[0, outputs].max(axis=1, keepdims=True), 1e-300)
     direct = np.tensordot(monomials.shares.T, dropped, 1) + (unknown + at_kinks)[:v]
     direct = (direct[:, outputs] * weights).sum(axis=(1, 2))
-    indirect = ((E @ worst)[outputs] * weights).sum()
+    indirect = ((worst - lost)[outputs] * weights).sum()
     blame = np.nan_to_num(direct + indirect * causes / (causes.sum() or 1))
     coefficients = y[:, outputs].reshape(len(y), signals, count)
     return Enclosure(coefficients, radius.reshape(signals, -1) * (1 + 1e-9), blame, monomials)

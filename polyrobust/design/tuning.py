@@ -32,6 +32,9 @@ from polyrobust.model.steps import Edge, Source, StepBound, StepBounds, edges, u
 MARGIN = 2.5e-3  # inside each limit, as a share of it; twice that for a step
 _ACCEPTED = 0.4 * MARGIN  # of the margin, what may be used up
 _ROOM = 0.1  # the most that is worth gaining on the steps, once their settling time is fixed
+_SPARE = (
+    0.01  # of the least settling time, for its proof: under fast sampling a sample is too little
+)
 _RUNS, _ITERATIONS, _GAIN = 12, 25, 2e-3  # a run that gains less than this share is the last
 _UNIT, _REACH = 0.15, 4  # the relative change in the responses, and how many a run may take
 _DIFFERENCE = 1e-6  # of a unit
@@ -124,6 +127,7 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
     cost = run.cost
     if demands.timed and run.excess <= _ACCEPTED and math.isfinite(cost):
         samples = max(math.ceil(math.exp(cost) - 1e-3), 1) + (not run.loop.dt)
+        samples += int(_SPARE * samples)
         settled = demands.settling_by(samples * run.loop.time_step)
         run = _improved(replace(run, demands=replace(settled, objective="")), least=-_ROOM)
     excess = run.excess if math.isfinite(cost) else max(run.excess, 1)

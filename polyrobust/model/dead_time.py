@@ -55,7 +55,13 @@ def enclosed_fraction(
     samples, n = model.samples_of_delay(cells), degree_of(model)
     nothing = np.zeros((len(samples), n + 1))
     delay = DeadTime(
-        samples, next(iter(cells.values())).constant(0), nothing, nothing, nothing, nothing[:, :1]
+        samples,
+        next(iter(cells.values())).constant(0),
+        nothing,
+        nothing,
+        nothing,
+        nothing,
+        nothing[:, :1],
     )
     if not model.continuous:
         num, den = model.fraction(cells, divisors)
@@ -79,17 +85,17 @@ def enclosed_fraction(
 
 
 def _across_samples(system: Sequence[Taylor], samples: Array, offset: Taylor) -> DeadTime:
-    (b, w, a, size), spans = _sizes(system), offset.radius[:, None] > 0
-    bounds = b, w, system[3].magnitude[:, 0] * a, size
+    (b, w, slope, a, size), spans = _sizes(system), offset.radius[:, None] > 0
+    bounds = b, w, slope, system[3].magnitude[:, 0] * a, size
     return DeadTime(samples, offset, *(np.where(spans, x * (1 + 1e-9), 0) for x in bounds))
 
 
 def _sizes(system: Sequence[Taylor]) -> list[Array]:
-    """Of the coefficients of b, w and a, and of b in all, at any advance. By plain intervals."""
+    """Of the coefficients of b, w, b + w and a, and of b in all, at any advance. By intervals."""
     n, cells, plain = system[0].shape[-1], system[0].shape[0], Monomials.of((), 0)
     if not n:
         gain = system[3].magnitude[:, 0]
-        return [gain, gain, np.ones((cells, 1)), gain]
+        return [gain, gain, 0 * gain, np.ones((cells, 1)), gain]
     fastest = np.abs(np.linalg.eigvals(np.nan_to_num(system[0].centre))).max()
     pieces = int(np.clip(_PIECES[0] * (1 + fastest), *_PIECES))
     A, B, C, D = intervals = [
@@ -102,5 +108,6 @@ def _sizes(system: Sequence[Taylor]) -> list[Array]:
     own, w = delta_coefficients(step, entering, C, D), delta_coefficients(step, B - entering, C, -D)
     b, a = own[: n + 1], own[n + 1 :]
     size = (b[None, :] @ b.constant(delta_powers(n))).magnitude.sum(axis=2)
-    sizes = b.magnitude, w[: n + 1].magnitude, a.magnitude, size
+    slope = delta_coefficients(step, B, C, D * 0.0)
+    sizes = b.magnitude, w[: n + 1].magnitude, slope[: n + 1].magnitude, a.magnitude, size
     return [x.reshape(cells, pieces, -1).max(axis=1) for x in sizes]

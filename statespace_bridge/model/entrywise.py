@@ -148,11 +148,14 @@ def _times(entry: EnclosedFraction, factor: Taylor) -> tuple[Taylor, DeadTime]:
     if factor.shape[-1] == 1:
         return entry.b, entry.delay
     delay, sizes = entry.delay, factor.magnitude
-    b, w, jump = (
-        np.array(list(map(np.convolve, x, sizes))) for x in (delay.b, delay.w, delay.jump)
+    b, w, slope, jump = (
+        np.array(list(map(np.convolve, x, sizes)))
+        for x in (delay.b, delay.w, delay.slope, delay.jump)
     )
     size = delay.size * (sizes @ 2.0 ** np.arange(sizes.shape[1])[::-1, None])
-    return _convolved(entry.b, factor), DeadTime(delay.samples, delay.offset, b, w, jump, size)
+    return _convolved(entry.b, factor), DeadTime(
+        delay.samples, delay.offset, b, w, slope, jump, size
+    )
 
 
 def cells_of(example: PlantMatrix, sides: Sequence[Taylor]) -> Cells:

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from polyrobust.analysis.loop import Loop
 
 MODELS = [
     "k * exp(-L*s) / (T*s + 1)",
@@ -57,6 +58,7 @@ def test_a_delay_that_fails_only_in_the_middle_of_its_range():
     assert radius_and_peak(pr.verify(plants, law).witness.plant, law)[0] > 1
 
 
+@pytest.mark.slow
 def test_a_pi_for_a_heater_with_over_200_samples_of_delay(tmp_path):
     plants = pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=0.1)
     design = pr.robust_design(plants, structure="PI", max_sensitivity=1.4, objective="iae")
@@ -74,6 +76,7 @@ def test_a_pi_for_a_heater_with_over_200_samples_of_delay(tmp_path):
     assert pr.load(tmp_path / "heater.json").verdict.proved and pr.export_c(design)
 
 
+@pytest.mark.slow
 def test_one_boiler_with_any_low_order_and_a_step_bound():
     boiler = pr.Plant.from_control(([5.55e-4], [15.6, 1, 0]), dt=0.1, delay=28)
     design = pr.robust_design(boiler, order=1, integrator=True, max_sensitivity=1.7)
@@ -112,3 +115,20 @@ def test_steps_over_a_range_of_dead_times_and_over_a_hull():
         top = max(lfilter(bq, polyadd(ap, bq), np.ones(4000)).max() for bq, ap in loops)
         assert pr.verify(family, law, step_bounds=[pr.StepBound(overshoot=top - 0.999)]).proved
         assert not pr.verify(family, law, step_bounds=[pr.StepBound(overshoot=top - 1.001)])
+
+
+@pytest.mark.parametrize("dynamics", ["1 / (5*s + 1)", "(s/5 + 1) / (5*s + 1)", "1 / (s/8 + 1)^2"])
+def test_a_step_lies_in_the_enclosure_of_a_cell_that_spans_samples(dynamics):
+    box, random = {"k": (0.8, 1.2), "L": (1, 5)}, np.random.default_rng(0)
+    plants = pr.PlantFamily.from_parameters(f"k * exp(-L*s) * {dynamics}", box, dt=0.06)
+    law = pr.PID(0.3, 0.08).sample(0.06)
+    (piece,) = Loop.of(plants, law).step_pieces("reference")
+    for half in np.array([[0.02, 0.02], [0.001, 0.1]]):
+        centre = np.array([1, 2.995])
+        (y,) = piece.enclose((centre - half)[None], (centre + half)[None], np.arange(1))
+        for x in random.uniform(-1.5, 1.5, (10, 2)).clip(-1, 1):
+            G = plants.box.member(centre + half * x)
+            real = lfilter(np.convolve(G.b, law.t), plain(G, law), np.ones(400))
+            guess = (x**y.monomials.exponents).prod(axis=1) @ y.coefficients[:, 0, :400]
+            assert np.all(np.abs(guess - real) <= y.radius[0, :400])
+        assert np.median(y.radius) < 1

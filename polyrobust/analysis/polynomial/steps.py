@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from polyrobust.analysis.polynomial.loop import PolynomialLoop
 
 
-_MANY_STRETCHES = 16  # whole numbers of samples in a box; of more, a cell may span several
+_MANY_STRETCHES = 60  # whole numbers of samples in a box; of more, looser cells span several
 _SOME = 20  # points of a box that show how long its steps last
 
 
