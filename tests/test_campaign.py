@@ -9,6 +9,7 @@ from campaign.cases import FAULTS, Case
 SEEDS = range(70)
 
 
+@pytest.mark.slow
 def test_no_verdict_is_wrong():
     results = [(case, *case.outcome()) for case in map(Case, SEEDS)]
     faults = [f"{kind}: {grounds}\n{case}" for case, kind, grounds in results if kind in FAULTS]

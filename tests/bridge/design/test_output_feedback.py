@@ -135,6 +135,7 @@ def test_a_pi_on_a_box_keeps_its_peak_and_reports_its_gains(pi):
     assert pi.verdict.proved
 
 
+@pytest.mark.slow
 def test_a_pattern_gives_separate_loops_in_any_units():
     G, spec = random_plant(3, 0), pr.PoleSpec(settling_time=1.5, damping=0.5)
     units = np.diag([1e5, 1e-4])
@@ -292,6 +293,7 @@ def test_rounding_noise_in_the_matrices_hides_no_mode():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("dt", [0, 0.01])
 @pytest.mark.parametrize("slow", [1e-5, 1e-7])
+@pytest.mark.slow
 def test_a_nearly_integrating_weight_does_not_stop_the_search(slow, dt):
     s = control.tf("s")
     G = 200 / (10 * s + 1) / (0.05 * s + 1) ** 2

@@ -55,6 +55,7 @@ def test_tanks_and_two_inputs():
     assert result["true ellipse"].simulation.y[0, :, -1] == pytest.approx([0.5, 1], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_transmission_meets_all_eight_specs():
     design = ssb.compare("transmission")["robust, all eight"].design
     law, hertz = design.controller, np.linspace(1e-4, 10, 5000)

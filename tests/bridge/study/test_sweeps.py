@@ -34,6 +34,7 @@ def test_a_failed_point_is_a_row_and_the_front_is_not_dominated(serial):
         assert ("noise_gain" in r["pareto"]) != beaten
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_executor(serial, monkeypatch):
     with ThreadPoolExecutor(2) as threads:
         assert ssb.sweep(STUDY, "lmi", VARY, executor=threads).records == serial.records

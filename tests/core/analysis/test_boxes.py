@@ -51,6 +51,7 @@ def test_the_proof_finds_a_spike_that_no_search_does():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_each_bound_agrees_with_brute_force_on_both_sides(seed):
     random = np.random.default_rng(seed)
     ranges = {

@@ -157,6 +157,7 @@ def test_bad_objectives_are_named(options, message):
         pr.robust_design(LAG, order=1, **options)
 
 
+@pytest.mark.slow
 def test_a_failure_names_its_best_attempt_and_every_bound_that_it_breaks():
     plant = pr.Plant.from_control(([1], [50, 1]), dt=4, delay=8)
     spec = pr.PoleSpec(settling_time=40, damping=0.6)

@@ -65,6 +65,7 @@ def test_a_simplex_for_each_member_solves_the_papers_example(four, method, monke
         (0.0005, pr.PoleSpec(settling_time=1.5, damping=0.5), {"order": 2}),
     ],
 )
+@pytest.mark.slow
 def test_moving_simplices_on_a_wide_box(dt, spec, options):
     box = {"k": (2, 8), "tau": (0.1, 0.4)}
     plants = pr.PlantFamily.from_parameters("k / (tau*s^2 + s)", box, dt=dt)

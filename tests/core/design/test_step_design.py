@@ -52,6 +52,7 @@ def test_a_file_a_figure_and_c_carry_the_bounds(quickest, tmp_path):
         pr.export_c(tighter, ctype="float")
 
 
+@pytest.mark.slow
 def test_a_failure_says_how_far_a_bound_must_give():
     bound = pr.StepBound(overshoot=0.03, max_input=3, settling_time=0.001)
     with pytest.raises(
@@ -101,6 +102,7 @@ def test_a_stable_controller():
     assert stable.verdict.proved and free.verdict.proved
 
 
+@pytest.mark.slow
 def test_output_feedback_with_two_inputs_is_tuned_for_its_steps():
     system = ssb.PolytopicSystem(
         [([[0.9, 0], [0.02, 0.8]], [[0.1, 0.03], [0, 0.1]], np.eye(2))], dt=0.1

@@ -34,6 +34,7 @@ def effort(plants, integrator, settling_time=8, damping=None, extra=0, **options
         ("extra", (0, 1)),
     ],
 )
+@pytest.mark.slow
 def test_more_freedom_is_never_worse(seed, name, values):
     tight, loose = (effort(*seeded(seed), **{name: value}) for value in values)
     assert loose <= 1.05 * tight
