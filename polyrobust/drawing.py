@@ -127,9 +127,9 @@ def pole_map(
 
 
 def forbidden_sensitivity(ax: Any, bounds: Iterable[SensitivityBound], dt: float) -> None:
-    """Shade what the bounds on the output sensitivity forbid, in the outputs' own units."""
+    """Shade what the bounds on the output sensitivity forbid."""
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    for bound in (bound for bound in bounds if bound.kind == "output" and not bound.scales):
+    for bound in (bound for bound in bounds if bound.kind == "output"):
         limit = limit_of(bound, dt)
         omega = limit.grid(np.geomspace(left, right, 200) * (dt or 1))
         decibels = 20 * np.log10(limit.at(omega))

@@ -21,7 +21,14 @@ from polyrobust.design.result import Design
 from polyrobust.identification.fitting import Fit
 from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
-from polyrobust.model.spec import SENSITIVITIES, PoleSpec, Sensitivity, as_spec, pole_bounds
+from polyrobust.model.spec import (
+    SENSITIVITIES,
+    PoleSpec,
+    Sensitivity,
+    as_spec,
+    pole_bounds,
+    scales_of,
+)
 from polyrobust.model.steps import Source, StepBound, edges
 
 if TYPE_CHECKING:
@@ -69,7 +76,7 @@ def overview(design: Design[Any]) -> Figure:
         bounds = [bound for bound in design.step_bounds if bound.kind == source]
         _steps_inside(axes[name], members, cast(Source, source), name == "u", bounds)
         axes[name].set_title(title, fontsize="medium")
-    ax = sensitivity(design.plants, design.controller, ax=axes["S"])
+    ax = worst_gain(loop.in_units(scales_of(design.sensitivity_bounds)), "output", None, axes["S"])
     drawing.forbidden_sensitivity(ax, design.sensitivity_bounds, loop.dt)
     poles(design.plants, design.controller, design.spec, ax=axes["poles"])
     return figure
@@ -209,8 +216,11 @@ def sensitivity(
 
     It is the largest singular value. For a state feedback, it is at the plant's input.
     """
-    loop = Loop.of(plants, controller)
-    checks.choice(kind, "kind", SENSITIVITIES)
+    kind = checks.choice(kind, "kind", SENSITIVITIES)
+    return worst_gain(Loop.of(plants, controller), kind, label, ax)
+
+
+def worst_gain(loop: Loop, kind: Sensitivity, label: str | None, ax: Axes | None) -> Axes:
     listed, omega = loop.listed, loop.listed.frequencies()
     rates = np.abs(listed.poles - bool(loop.dt))
     omega = omega[omega > min(rates.min(initial=np.inf) / 20, 0.03 if loop.dt else np.inf)]

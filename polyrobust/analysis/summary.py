@@ -11,7 +11,7 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.margins import stable_margins
 from polyrobust.analysis.responses import step_figures
 from polyrobust.analysis.verdict import Verdict
-from polyrobust.model.spec import PoleSpec, SensitivityBound
+from polyrobust.model.spec import PoleSpec, SensitivityBound, scales_of
 from polyrobust.model.steps import ANY_STEP, StepBound
 
 ONLY_THE_POLES = "the spec bounds the poles"
@@ -41,7 +41,7 @@ def summary(plants: Any, controller: Any, verdict: Verdict, bounds: Sequence[Any
         return []
     try:
         loop = Loop.of(plants, controller)
-        margins = stable_margins(loop)
+        margins = stable_margins(loop.in_units(scales_of(bounds)))
     except (ValueError, TypeError):  # a design that a user has put together may be no loop
         return []
     proved = list(bounds) if verdict.proved else []

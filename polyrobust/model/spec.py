@@ -287,6 +287,11 @@ def scaled(bound: SensitivityBound, factor: float) -> SensitivityBound:
     return in_units(plain, bound.scales)
 
 
+def scales_of(bounds: Iterable[object]) -> tuple[float, ...] | None:
+    """The output scales of a design's bounds, in which its sensitivities are shown too."""
+    return next((b.scales for b in bounds if isinstance(b, SensitivityBound) and b.scales), None)
+
+
 def in_units(bound: SensitivityBound, scales: ArrayLike | None) -> SensitivityBound:
     """The bound on a loop whose outputs are each divided by a scale."""
     if scales is None:

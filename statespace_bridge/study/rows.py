@@ -18,7 +18,7 @@ from polyrobust.analysis.verdict import grounds
 from polyrobust.design.result import with_note
 from polyrobust.model.controller import own_poles
 from polyrobust.model.runner import instability_note
-from polyrobust.model.spec import without_units
+from polyrobust.model.spec import scales_of, without_units
 from statespace_bridge.analysis.feedback import UNIT_SHARES
 from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.model.feedback import StateFeedback, loop_for
@@ -179,7 +179,11 @@ def with_margins(make: Callable[[], Row]) -> Row:
     row = make()
     if row.design is None or row.design.verdict.radius >= 1:
         return row
-    return replace(row, margins=stable_margins(Loop.of(row.design.plants, row.design.controller)))
+    loop, scales = (
+        Loop.of(row.design.plants, row.design.controller),
+        scales_of(row.design.sensitivity_bounds),
+    )
+    return replace(row, margins=stable_margins(loop.in_units(scales)))
 
 
 def _in_words(verdict: pr.Verdict, covers: str) -> str:

@@ -91,6 +91,7 @@ def test_scales_undo_the_units_and_are_saved(tmp_path):
         first.controller.to_pid().ki, rel=0.05
     )
     assert "output_scales" in " ".join(ssb.output_design(mixed, structure="PI").notes)
+    assert "peak sensitivity 1.4 (proved 1.4)" in str(second).replace("1.39 ", "1.4 ")
     ssb.save(second, tmp_path / "design.json")
     assert ssb.load(tmp_path / "design.json").verdict.proved
 

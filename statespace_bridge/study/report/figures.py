@@ -14,9 +14,10 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from polyrobust import Design, PoleSpec, drawing
 from polyrobust import plots as core
+from polyrobust.analysis.loop import Loop
 from polyrobust.errors import muted
 from polyrobust.model.box import Box, Mixtures
-from polyrobust.model.spec import pole_bounds
+from polyrobust.model.spec import pole_bounds, scales_of
 from statespace_bridge import plots
 from statespace_bridge.analysis.robustness import radius_profiles
 from statespace_bridge.study.definition.study import Study
@@ -145,9 +146,9 @@ def _sensitivities(rows: list[Row], study: Study) -> Figure:
     for (title, group), ax in zip(groups, axes):
         for row in group:
             assert row.design is not None
-            core.sensitivity(
-                row.design.plants, row.design.controller, label=_short(row.name), ax=ax
-            )
+            loop = Loop.of(row.design.plants, row.design.controller)
+            scales = scales_of(row.design.sensitivity_bounds)
+            core.worst_gain(loop.in_units(scales), "output", _short(row.name), ax)
         drawing.forbidden_sensitivity(ax, study.sensitivity_bounds, study.plant.dt)
         ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(ylabel="sensitivity, dB")
