@@ -39,7 +39,6 @@ from statespace_bridge.model.realisation import Layout
 from statespace_bridge.model.system import (
     PolytopicSystem,
     Systems,
-    as_system,
     joined,
     signal_counts,
 )
@@ -65,20 +64,15 @@ class StateFeedbackLoop(StateSpaceLoop):
     def closing(cls, system: Systems, K: Gain, certified: Region | None = None) -> Self:
         plant, gain = loop_for(system, K)
         law = K if isinstance(K, StateFeedback) else feedback_for(plant, gain)
-        given, C = as_system(system), plant.integrated
-        members = (
-            given.uncertainty.first_members() if C is not None and given.integrated is None else []
-        )
-        others = any(
-            len(M) > 2 and (M[3].any() or not np.array_equal(M[2], np.asarray(C)))
-            for M in (G.matrices for G in members)
-        )
+        members = plant.uncertainty.first_members() if plant.integrated is not None else []
+        others = any(member.has_other_outputs for member in members)
         return cls(plant.uncertainty, plant.dt, law, others, certified=certified)
 
     def step_pieces(self, source: Source) -> list[StepPiece] | str:
         if self.has_other_outputs:
             return (
-                "the steps are those of the C x that is integrated, and not of the plant's outputs"
+                "the steps are of the C x that is integrated, and not of the plant's outputs. "
+                "For a proof, build the system with that C"
             )
         return super().step_pieces(source)
 

@@ -35,6 +35,8 @@ class System:
         Whether some of its states only add poles at z = 0, which the real plant lacks.
     unreduced : System or None
         The same, before a tolerance took some of its modes for copies of others.
+    has_other_outputs : bool
+        Whether the `integrated` outputs took the place of different ones.
     """
 
     matrices: Vertex
@@ -45,6 +47,7 @@ class System:
     layout: Layout | None = None
     padded: bool = False
     unreduced: System | None = None
+    has_other_outputs: bool = False
 
     @classmethod
     def realising(cls, plant: Plant, layout: Layout) -> System:
@@ -68,8 +71,9 @@ class System:
         return replace(self, matrices=matrices, plant=None, layout=None, unreduced=unreduced)
 
     def with_integrator(self, C: Array) -> System:
-        matrices = integrating(self.matrices, C, self.dt)
-        return replace(self.with_output(C), matrices=matrices, integrated=C)
+        matrices, read = integrating(self.matrices, C, self.dt), self.with_output(C)
+        others = self.has_other_outputs or (len(self.matrices) > 2 and read is not self)
+        return replace(read, matrices=matrices, integrated=C, has_other_outputs=others)
 
     def without_integrator(self) -> System:
         if (C := self.integrated) is None:
@@ -79,9 +83,8 @@ class System:
 
     def sampled(self, dt: float, method: SamplingMethod) -> System:
         unreduced = self.unreduced and self.unreduced.sampled(dt, method)
-        return System(
-            sampling.sampled(self.matrices, dt, method), dt, None, True, unreduced=unreduced
-        )
+        matrices, others = sampling.sampled(self.matrices, dt, method), self.has_other_outputs
+        return System(matrices, dt, None, True, unreduced=unreduced, has_other_outputs=others)
 
     def to_plant(self) -> Plant:
         return self.plant or from_matrices(self.matrices, self.dt)
