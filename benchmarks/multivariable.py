@@ -14,7 +14,8 @@ import statespace_bridge as ssb
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "bridge"))
 
-from test_singular_values import verdicts
+import test_dead_times
+import test_singular_values
 
 
 def over_slycot(seed: int) -> float:
@@ -35,6 +36,7 @@ if __name__ == "__main__":
         f"{np.sum(ratios < 1.02)} of 30 are within 2% of Slycot: {np.sort(ratios).round(3)}",
         flush=True,
     )
-    outcomes = [[str(verdict).split(":")[0] for verdict in verdicts(seed)] for seed in range(100)]
-    for side, own in zip(("above", "under"), zip(*outcomes)):
-        print(f"2% {side} the peak: {dict(Counter(own))}")
+    for name, boxes in (("matrices", test_singular_values), ("dead times", test_dead_times)):
+        outcomes = [[str(v).split(":")[0] for v in boxes.verdicts(seed)] for seed in range(100)]
+        for side, own in zip(("above", "under"), zip(*outcomes)):
+            print(f"{name}, 2% {side} the peak: {dict(Counter(own))}", flush=True)

@@ -38,6 +38,24 @@ def column() -> None:
         print(f"{seconds:.1f} s, {design.verdict.basis}")
 
 
+def uncertain_column() -> None:
+    """The bundled study's diagonal PID, with each input's dead time uncertain as well."""
+    rows = [
+        ["k1*12.8*exp(-a*s)/(16.7*s+1)", "-k2*18.9*exp(-3*b*s)/(21*s+1)"],
+        ["k1*6.6*exp(-7*a*s)/(10.9*s+1)", "-k2*19.4*exp(-3*b*s)/(14.2*s+1)"],
+    ]
+    box = {"k1": (0.9, 1.1), "k2": (0.9, 1.1), "a": (0.8, 1.2), "b": (0.8, 1.2)}
+    start = time.perf_counter()
+    design = ssb.output_design(
+        ssb.PolytopicSystem.from_parameters(rows, box, dt=0.25),
+        structure="PID",
+        pattern=np.eye(2),
+        sensitivity_bounds=[pr.SensitivityBound(*peak) for peak in zip(PEAKS, (1.6, 1.5, 0.65))],
+        objective="iae",
+    )
+    print(f"uncertain delays: {time.perf_counter() - start:.1f} s, proved: {design.verdict.proved}")
+
+
 def compleib(path: str) -> None:
     ratios, times = [], []
     for name, problem in json.loads(Path(path).read_text()).items():
@@ -59,3 +77,4 @@ if __name__ == "__main__":
     for path in sys.argv[1:]:
         compleib(path)
     column()
+    uncertain_column()
