@@ -31,6 +31,7 @@ from polyrobust.model.steps import Edge, Source, StepBound, StepBounds, edges, u
 
 MARGIN = 2.5e-3  # inside each limit, as a share of it; twice that for a step
 _ACCEPTED = 0.4 * MARGIN  # of the margin, what may be used up
+_TOLERATED = 0.6 * MARGIN  # of a result, since a penalty lets it end a little beyond that
 _ROOM = 0.1  # the most that is worth gaining on the steps, once their settling time is fixed
 _SPARE = (
     0.01  # of the least settling time, for its proof: under fast sampling a sample is too little
@@ -39,6 +40,7 @@ _RUNS, _ITERATIONS, _GAIN = 12, 25, 2e-3  # a run that gains less than this shar
 _UNIT, _REACH = 0.15, 4  # the relative change in the responses, and how many a run may take
 _DIFFERENCE = 1e-6  # of a unit
 _FREQUENCIES, _BANDS, _SPANS = 240, 8, 14  # each band, and each span of time, is one constraint
+_FINER = 6  # times the grid of frequencies, to find its peaks
 _TRACKING, _KICK = 0.03, 0.15  # the weight of a reference's IAE beside a load's, and of its input
 _AT_LIMIT = 1e-9  # of its size: an unknown this near to its lower limit is there
 _LONGEST = 40_000  # samples
@@ -110,7 +112,7 @@ class Tuned(NamedTuple):
 def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> Tuned:
     """`close` gives a law's loop around the working set."""
     run = _improved(_Run(knobs, close, demands, knobs.start), least=0)
-    if run.excess <= _ACCEPTED:
+    if run.excess <= _TOLERATED:
         run = _improved(run, least=None)
         if knobs.reference and demands.objective == "iae":  # which is about loads
             own = knobs.of_reference(run.x)
@@ -125,7 +127,7 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
         if not quickest.excess:
             run = replace(run, x=quickest.x)
     cost = run.cost
-    if demands.timed and run.excess <= _ACCEPTED and math.isfinite(cost):
+    if demands.timed and run.excess <= _TOLERATED and math.isfinite(cost):
         samples = max(math.ceil(math.exp(cost) - 1e-3), 1) + (not run.loop.dt)
         samples += int(_SPARE * samples)
         settled = demands.settling_by(samples * run.loop.time_step)
@@ -134,7 +136,7 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
     x = np.where(
         run.x < knobs.low + _AT_LIMIT * knobs.sizes, knobs.low, np.minimum(run.x, knobs.high)
     )
-    return Tuned(x, run.demands, max(excess - _ACCEPTED, 0), cost)
+    return Tuned(x, run.demands, max(excess - _TOLERATED, 0), cost)
 
 
 def _improved(run: _Run, least: float | None) -> _Run:
@@ -191,8 +193,17 @@ class _Run:
 
     @cached_property
     def omega(self) -> Array:
+        """A grid, and the top of each peak, which may lie between its points."""
         omega = self.loop.frequencies(_FREQUENCIES)
-        return omega[np.unique(np.linspace(0, len(omega) - 1, 3 * _FREQUENCIES).astype(int))]
+        omega = omega[np.unique(np.linspace(0, len(omega) - 1, 3 * _FREQUENCIES).astype(int))]
+        fine = np.interp(np.arange(0, len(omega) - 1, 1 / _FINER), np.arange(len(omega)), omega)
+        tops = [omega]
+        for bound in self.demands.peaks:
+            grid = limit_of(bound, self.loop.dt).grid(fine)
+            ratios = _log_ratios(self.loop, bound, grid).max(axis=0)
+            is_top = (ratios[1:-1] > ratios[:-2]) & (ratios[1:-1] >= ratios[2:])
+            tops.append(grid[1:-1][is_top & (ratios[1:-1] > -_ROOM)])
+        return np.unique(np.concatenate(tops))
 
     @cached_property
     def count(self) -> int:
@@ -291,11 +302,8 @@ class _Run:
         ]
 
     def _ratios(self, loop: Loop, bound: SensitivityBound) -> Array:
-        limit = limit_of(bound, loop.dt)
-        omega = limit.grid(self.omega)
-        ratios = np.log(
-            loop.in_units(bound.scales).gains(bound.kind, omega) / limit.at(omega) + 1e-3
-        )
+        omega = limit_of(bound, loop.dt).grid(self.omega)
+        ratios = _log_ratios(loop, bound, omega)
         bands = np.unique(np.linspace(0, len(omega), _BANDS, endpoint=False).astype(int))
         return np.maximum.reduceat(ratios, bands, axis=1)
 
@@ -398,6 +406,11 @@ class _Run:
                 options={"maxiter": _ITERATIONS, "ftol": _ACCEPTED / 10},
             )
         return self.x + self.directions @ np.nan_to_num(result.x[:-1])
+
+
+def _log_ratios(loop: Loop, bound: SensitivityBound, omega: Array) -> Array:
+    gains = loop.in_units(bound.scales).gains(bound.kind, omega)
+    return np.log(np.maximum(gains / limit_of(bound, loop.dt).at(omega), 1e-3))
 
 
 def _tracking(steps: Signals) -> Array:

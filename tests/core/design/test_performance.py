@@ -25,11 +25,11 @@ def test_the_iae_is_close_to_the_least_that_slsqp_finds(structure, least):
 def test_on_a_box_the_iae_in_the_notes_is_the_worst_on_a_grid():
     box = pr.PlantFamily.from_parameters("k*exp(-s)/(T*s+1)", {"k": (1, 2), "T": (3, 5)}, dt=0.25)
     design = pr.robust_design(box, structure="PI", objective="iae", max_sensitivity=1.6)
-    grid = [([k], [T, 1]) for k in (1, 1.5, 2) for T in (3, 4, 5)]
+    grid = [([k], [T, 1]) for k in np.linspace(1, 2, 7) for T in (3, 5)]
     plants = [pr.Plant.from_control(G, dt=0.25, delay=1) for G in grid]
     worst = max(load_iae(G, design.controller) for G in plants)
     assert design.verdict.proved
-    assert f"{worst:.3g}" in design.notes[-1] or f"{worst:.4g}" in design.notes[-1]
+    assert float(design.notes[-1].split(": ")[1].split(",")[0]) == pytest.approx(worst, rel=5e-4)
 
 
 def test_a_noise_bound_is_met_by_a_filter_that_to_pid_reports():
@@ -178,3 +178,17 @@ def test_a_failure_names_its_best_attempt_and_every_bound_that_it_breaks():
 def test_a_weight_may_be_improper():
     bound = pr.SensitivityBound.from_weight("complementary", "0.5*s + 0.1")
     assert np.interp(3, bound.band, bound.limit) == pytest.approx(1 / abs(1.5j + 0.1), rel=2e-3)
+
+
+def test_a_peak_between_the_frequencies_of_the_tuning_is_kept():
+    plant = pr.Plant.from_control(([1], [0.16, 0.72, 1.56, 1]), dt=0.04346)
+    bounds = [pr.SensitivityBound(kind, 1.4) for kind in ("output", "complementary")]
+    design = pr.robust_design(plant, structure="PID", sensitivity_bounds=bounds, objective="iae")
+    assert design.verdict.proved
+
+
+def test_a_start_at_the_edge_of_its_margin_is_not_given_up():
+    """The gentle start ends at an IAE of 9.3, and the AMIGO rule has 5.1."""
+    plant = pr.Plant.from_control(([10], [9, 10.9, 1]), dt=0.06925074851770965, delay=0.1)
+    design = pr.robust_design(plant, structure="PID", objective="iae", **PEAKS)
+    assert load_iae(plant, design.controller) < 0.6
