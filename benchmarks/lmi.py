@@ -60,7 +60,7 @@ def peer(scaled: Coordinates, solver: str, options: dict) -> np.ndarray:
             root = part.R22.max() ** 0.5
             blocks.append(cp.bmat([[M, root * Y], [root * Y.T, -P]]) if root else M)
     constraints = [M + margin * np.eye(M.shape[0]) << 0 for M in blocks]
-    cp.LmiProblem(cp.Maximize(margin), [*constraints, cp.trace(P) == n]).solve(solver, **options)
+    cp.Problem(cp.Maximize(margin), [*constraints, cp.trace(P) == n]).solve(solver, **options)
     return scaled.gain(S.value, P.value)
 
 
@@ -98,7 +98,7 @@ def typed_in(system: ssb.PolytopicSystem, radius: float) -> np.ndarray:
     blocks = [
         cp.bmat([[radius * P, Y], [Y.T, radius * P]]) >> 1e-6 * np.eye(2 * n) for Y in products
     ]
-    cp.LmiProblem(cp.Minimize(0), [*blocks, P >> np.eye(n)]).solve("CVXOPT")
+    cp.Problem(cp.Minimize(0), [*blocks, P >> np.eye(n)]).solve("CVXOPT")
     return -S.value @ np.linalg.inv(P.value)
 
 

@@ -19,6 +19,7 @@ from polyrobust.checks import Array
 from polyrobust.design.pid import DPartition
 from polyrobust.design.result import Design
 from polyrobust.identification.fitting import Fit
+from polyrobust.model.box import thinned
 from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
 from polyrobust.model.spec import (
@@ -30,6 +31,7 @@ from polyrobust.model.spec import (
     scales_of,
 )
 from polyrobust.model.steps import Source, StepBound, edges
+from polyrobust.model.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +43,7 @@ Signal = Literal["y", "u"]
 
 _SEEN = 1e-2  # of a response's peak, the least motion that is worth drawing
 _DRAWN_ROWS = 4000
+_DOTS, _FEWEST = 1000, 8  # poles of a box that are drawn, and members whose poles those are
 _MEMBERS = 100  # of a box, whose worst is drawn
 
 __all__ = [
@@ -168,10 +171,12 @@ def poles(
     loop, target = Loop.of(plants, controller).aimed_at(spec)
     cloud, box = _drawn_poles(loop.listed), loop.plants.box
     count = len(cloud)
-    if box or count > 1:
-        others = (
-            box.members_at(box.points) if box else loop.plants.mixed(drawing.cloud_weights(count))
-        )
+    others: Uncertainty[Any] | None = None
+    if box:
+        others = box.members_at(thinned(box.points, max(_DOTS // cloud.shape[1], _FEWEST)))
+    elif count > 1:
+        others = loop.plants.mixed(drawing.cloud_weights(count))
+    if others is not None:
         cloud = drawing.joined_rows(cloud, _drawn_poles(loop.on(others)))
     return drawing.poles_in(target, drawing.axes(ax), cloud, count, zoom, label)
 
