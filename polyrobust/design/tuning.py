@@ -33,9 +33,7 @@ MARGIN = 2.5e-3  # inside each limit, as a share of it; twice that for a step
 _ACCEPTED = 0.4 * MARGIN  # of the margin, what may be used up
 _TOLERATED = 0.6 * MARGIN  # of a result, since a penalty lets it end a little beyond that
 _ROOM = 0.1  # the most that is worth gaining on the steps, once their settling time is fixed
-_SPARE = (
-    0.01  # of the least settling time, for its proof: under fast sampling a sample is too little
-)
+_SPARE = 0.01  # of the least settling time: under fast sampling, its proof needs over a sample
 _RUNS, _ITERATIONS, _GAIN = 12, 25, 2e-3  # a run that gains less than this share is the last
 _UNIT, _REACH = 0.15, 4  # the relative change in the responses, and how many a run may take
 _DIFFERENCE = 1e-6  # of a unit

@@ -16,21 +16,20 @@ _FEWEST = 15  # samples there, if the log's own period allows
 _NOISE = 10  # the controller's noise gain, over the gain that the plant's own speed calls for
 
 
-def _plant(fit: Fit) -> tuple[Array, Array, float]:
-    """The numerator, the denominator and the dead time."""
+def _plant(fit: Fit) -> tuple[Unknown, tuple[Array, Array, float]]:
+    """The model, with its fitted numerator, denominator and dead time."""
     model = Unknown.of(fit.model, None)
-    return model(np.array([fit.parameters[name] for name in model.names]))
+    return model, model(np.array([fit.parameters[name] for name in model.names]))
 
 
 def _times(fit: Fit) -> tuple[float, float]:
     """The apparent dead time, by Skogestad's half rule, and the time of the whole response."""
-    _, den, delay = _plant(fit)
-    integrates = not den[-1]
+    model, (_, den, delay) = _plant(fit)
     lags = np.sort(1 / np.abs(np.roots(np.trim_zeros(den, "b"))))[::-1]
-    minor = lags if integrates else lags[1:]
+    minor = lags if model.integrates else lags[1:]
     apparent = delay + minor.sum() - minor[:1].sum() / 2
     whole = delay + lags.sum()
-    return apparent, max(whole, np.ptp(fit.logs[0].time) / 20) if integrates else whole
+    return apparent, max(whole, np.ptp(fit.logs[0].time) / 20) if model.integrates else whole
 
 
 def usual_period(fit: Fit) -> float:
@@ -43,6 +42,6 @@ def usual_period(fit: Fit) -> float:
 
 
 def usual_noise_gain(fit: Fit) -> float:
-    num, den, _ = _plant(fit)
+    _, (num, den, _) = _plant(fit)
     s = 1j / _times(fit)[1]
     return float(f"{_NOISE * abs(np.polyval(den, s) / np.polyval(num, s)):.2g}")

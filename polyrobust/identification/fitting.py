@@ -113,6 +113,12 @@ def _excited(log: Log) -> Log:
     return log
 
 
+def _stays_away(log: Log) -> bool:
+    """Whether the input ends further from its start than half its range."""
+    first = first_input(log)
+    return bool(abs(log.input[-1] - first) > np.ptp(np.append(log.input, first)) / 2)
+
+
 def _simplest(fits: list[list[Estimate]]) -> list[Estimate]:
     """The first that no sound one clearly beats on any log."""
 
@@ -278,10 +284,7 @@ class Fit:
                     f"{log.name} ended too early: the plant needs {needed:.3g} s to settle, and "
                     f"had {lasted:.3g} s"
                 )
-            stays = (
-                abs(log.input[-1] - first_input(log)) > np.ptp([*log.input, first_input(log)]) / 2
-            )
-            if self.tried and unknown.integrates and stays:
+            if self.tried and unknown.integrates and _stays_away(log):
                 yield (
                     f"the model integrates, but in {log.name} a slow lag would look the same. "
                     "If the plant settles, log it for longer, or step the input back"
