@@ -1,70 +1,55 @@
 """Least squares under linear inequalities. This is the one place that calls quadprog.
 
-A change of unknowns turns each problem into finding the shortest vector in a polyhedron. Two
-methods solve that: quadprog's for small programs, and a working-set dual for long ones.
-"""
+A change of unknowns turns each problem into finding the shortest vector in a polyhedron.
 
-from collections.abc import Callable
+quadprog has no iteration limit. Where two constraints tie, rounding breaks each in turn, and it
+swaps them for ever. But it ignores a constraint that is broken by less than 1e-15, whatever the
+problem's size. So the problem is shrunk until that is far above its rounding, and is fenced in so
+that it stays small. Each iteration then mends a real violation, and lengthens the vector.
+"""
 
 import numpy as np
 import quadprog
 
 from polyrobust.checks import Array
 
-# The shortest y with rows @ y >= floor, or None. Rows have unit length, and the largest floor is 1.
-Method = Callable[[Array, Array], Array | None]
+_SHRINK = 1e-6  # which makes quadprog's tolerance 1e-9
+_TOLERANCE = 1e-8  # rows that quadprog has not seen may be broken by this much
+_FENCE = 1e5  # a solution with a larger entry counts as none
+_STRETCHES = 600  # of more rows, quadprog sees one from each stretch at first
 
 
-def goldfarb_idnani(rows: Array, floor: Array) -> Array | None:
-    """quadprog. It has no iteration limit, and swaps two tied constraints for ever.
+def _shortest(rows: Array, floor: Array) -> Array | None:
+    """The shortest y with ``rows @ y >= floor``. Rows have unit length, and no floor is over 1.
 
-    Each constraint is therefore eased by its own amount, far above rounding, so that none tie.
+    Thousands of near-parallel rows are thinned. The most broken of each stretch joins the others.
     """
-    size = rows.shape[1]
-    eased = floor - 1e-10 * np.random.default_rng(0).uniform(1, 2, len(floor))
-    try:
-        return quadprog.solve_qp(np.eye(size), np.zeros(size), rows.T, eased, factorized=True)[0]
-    except ValueError:  # "constraints are inconsistent, no solution"
-        return None
-
-
-def lawson_hanson(rows: Array, floor: Array) -> Array | None:
-    """The dual, as non-negative least squares. Bounded, even on thousands of near-parallel rows.
-
-    It works on the rows that bind, and the most broken one from each stretch of the others.
-    """
-    from scipy.optimize import nnls
-
-    size = rows.shape[1]
-    stretches = np.minimum(np.arange(6 * size * (len(rows) // (6 * size) + 1)), len(rows) - 1)
-    stretches = stretches.reshape(6 * size, -1)
-    y, working = np.zeros(size), np.zeros(0, dtype=int)
-    for _ in range(100):
+    size, stride = rows.shape[1], -(-len(rows) // _STRETCHES)
+    identity, starts = np.eye(size), np.arange(0, len(rows), stride)
+    stretches = np.minimum(starts[:, None] + np.arange(stride), len(rows) - 1)
+    working = starts
+    while True:
+        C = np.vstack([rows[working], identity, -identity]).T
+        b = _SHRINK * np.concatenate([floor[working], np.full(2 * size, -_FENCE)])
+        try:
+            y = quadprog.solve_qp(identity, np.zeros(size), C, b, factorized=True)[0] / _SHRINK
+        except ValueError:  # "constraints are inconsistent, no solution"
+            return None
         broken = floor - rows @ y
         broken[working] = 0
-        worst = stretches[np.arange(len(stretches)), broken[stretches].argmax(axis=1)]
-        new = worst[broken[worst] > 1e-9 * (1 + np.abs(y).max())]
-        if not len(new):
+        if not broken.max() > _TOLERANCE:
             return y
-        working = np.concatenate([working, new])
-        dual = np.vstack([rows[working].T, floor[working]])
-        try:
-            weights, distance = nnls(dual, np.eye(size + 1)[-1], maxiter=100 * size)
-        except RuntimeError:  # out of iterations
-            break
-        if distance < 1e-6:
-            break
-        y, working = dual[:-1] @ weights / distance**2, working[weights > 0]
-    return None
+        worst = stretches[np.arange(len(starts)), broken[stretches].argmax(axis=1)]
+        working = np.concatenate([working, worst[broken[worst] > _TOLERANCE]])
 
 
-def least_squares(A: Array, b: Array, G: Array, h: Array, method: Method) -> Array | None:
+def least_squares(A: Array, b: Array, G: Array, h: Array) -> Array | None:
     """Minimise ``|A x - b|`` subject to ``G x >= h``. None if the constraints cannot be met.
 
     The unknowns are changed to make A's columns orthonormal. Directions that A does not see
     would make the Hessian singular, and are removed: G must not see them either.
     """
-    if not all(np.isfinite(array).all() for array in (A, b, G, h)) or not A.any():
+    if not (np.isfinite(A).all() and np.isfinite(b).all() and A.any()):
         return None
     scale = np.abs(A).max(axis=0)
     scale[scale == 0] = 1
@@ -80,8 +65,10 @@ def least_squares(A: Array, b: Array, G: Array, h: Array, method: Method) -> Arr
     norms[norms == 0] = 1
     rows /= norms[:, None]
     floor /= norms
-    y = method(rows, floor / floor.max())
-    return None if y is None or not np.isfinite(y).all() else free + basis @ y * floor.max()
+    if not (np.isfinite(rows).all() and np.isfinite(floor).all()):
+        return None
+    y = _shortest(rows, floor / floor.max())
+    return None if y is None else free + basis @ y * floor.max()
 
 
 def real_rows(values: Array) -> Array:

@@ -164,7 +164,7 @@ def _step(
     changes, faces = barrier.confinement(here.x)
     A = np.vstack([*rows, math.sqrt(_DAMPING / len(changes)) * changes])
     b = np.concatenate([*right, np.zeros(len(changes))])
-    step = qp.least_squares(A, b, faces, (_KEPT_WEIGHT - 1) * faces @ here.x, qp.goldfarb_idnani)
+    step = qp.least_squares(A, b, faces, (_KEPT_WEIGHT - 1) * faces @ here.x)
 
     def cost(iterate: Iterate) -> float:
         value = weight * np.log(np.sum(barrier.linearised(iterate.x)[0] ** 2))

@@ -68,7 +68,7 @@ class Fit:
         b = np.append(target - self.offset @ cost.T, float(floor is None))
         G, h = np.zeros((0, unknowns + 1)), np.zeros(0)
         for _ in range(0 if clock.allowance().expired else _FACE_ROUNDS):
-            solution = qp.least_squares(A, b, G, h, qp.goldfarb_idnani)
+            solution = qp.least_squares(A, b, G, h)
             if solution is None:
                 break
             y, wanted = solution[:-1], solution[-1] - 1e-4 if floor is None else floor / 2

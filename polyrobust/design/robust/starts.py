@@ -86,7 +86,7 @@ def _fitted(problem: Problem, poles: Array) -> Array | None:
     wanted = (z[:, None] - poles).prod(axis=1)
     rows = qp.real_rows(problem.characteristic(z) / wanted[:, None, None])
     ones = np.repeat([1.0, 0.0], len(rows) // 2)
-    return qp.least_squares(rows, ones, rows[:0], ones[:0], qp.lawson_hanson)
+    return qp.least_squares(rows, ones, rows[:0], ones[:0])
 
 
 def first_iterate(problem: Problem, hint: Hint) -> Iterate | None:

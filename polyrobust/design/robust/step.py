@@ -132,7 +132,7 @@ def centred_step(here: Iterate, levels: Levels) -> Iterate | None:
         depth = np.repeat([1, settings.SENSITIVITY_DEPTH], [len(poles), len(peaks)])
         own = here.problem.structure_rows(here.x)
         rows, depth = np.vstack([poles, peaks, own]), np.pad(depth, (0, len(own)))
-        return qp.least_squares(values, np.zeros(len(values)), rows, depth, qp.lawson_hanson)
+        return qp.least_squares(values, np.zeros(len(values)), rows, depth)
 
     return _step(here, levels, program)
 
@@ -151,7 +151,7 @@ def descent_step(
         rows = np.vstack([poles, peaks, here.problem.structure_rows(here.x)])
         margin = rows @ here.x
         spendable = np.where(margin > 0, settings.MARGIN_SPENT, 1) * margin
-        step = qp.least_squares(A, b, rows, -spendable, qp.lawson_hanson)
+        step = qp.least_squares(A, b, rows, -spendable)
         return None if step is None else here.x + step
 
     return _step(here, here.levels, program)

@@ -1,6 +1,10 @@
+import faulthandler
+import sys
+
 import numpy as np
 import pytest
 from oracles import schur_by_fractions
+from scipy.optimize import nnls
 
 import polyrobust as pr
 from polyrobust.algebra.exact import Exact, characteristic
@@ -122,18 +126,37 @@ def test_kharitonov_against_brute_force():
     assert not pr.is_hurwitz([1, 1, 1, 1])
 
 
-def test_both_qp_methods_agree_on_tied_constraints_and_a_singular_hessian():
+@pytest.mark.parametrize("rows", [40, 2000])
+def test_least_squares_is_optimal_on_tied_constraints_and_a_singular_hessian(rows):
     random = np.random.default_rng(7)
     for _ in range(20):
         twin = np.eye(6)[:, [0, 1, 2, 3, 4, 5, 5]]
-        A, G = (
-            random.normal(size=(30, 6)) @ twin,
-            np.tile(random.normal(size=(40, 6)), (3, 1)) @ twin,
-        )
+        A = random.normal(size=(30, 6)) @ twin
+        G = np.tile(random.normal(size=(rows, 6)), (3, 1)) @ twin
         b, h = random.normal(size=30), G @ random.normal(size=7) - 0.1
-        x, y = (qp.least_squares(A, b, G, h, m) for m in (qp.goldfarb_idnani, qp.lawson_hanson))
-        assert x == pytest.approx(y, abs=1e-6)
-        assert (G @ x - h).min() > -1e-7
+        x = qp.least_squares(A, b, G, h)
+        slack = G @ x - h
+        assert slack.min() > -1e-7
+        # Kuhn and Tucker: the gradient is a non-negative mixture of the rows that bind.
+        assert nnls(G[slack < 1e-7].T, A.T @ (A @ x - b))[1] < 1e-6
+
+
+def test_least_squares_does_not_cycle_in_a_thin_wedge_of_doubled_constraints():
+    """On some of these, quadprog by itself never returns, and Ctrl-C does not stop it."""
+    random, solved = np.random.default_rng(0), 0
+    faulthandler.dump_traceback_later(300, exit=True, file=sys.__stderr__)
+    try:
+        for _ in range(3000):
+            size = random.integers(2, 8)
+            G = random.normal(size=(size, size))
+            G[-1] = G[-1] * 10 ** random.uniform(-7, 0) - G[:-1].sum(axis=0)
+            G, h = np.tile(G, (2, 1)), np.tile(random.random(size), 2)
+            if (x := qp.least_squares(np.eye(size), np.zeros(size), G, h)) is not None:
+                assert (G @ x - h).min() > -1e-7
+                solved += 1
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+    assert solved > 1500
 
 
 def test_roots_that_are_followed_at_a_high_degree_are_numpys():
