@@ -68,20 +68,27 @@ class Polynomials:
 
     def each(self, z: Array) -> Array:
         """The values of each polynomial at its own row of points."""
-        return self.evaluate(z)[0]
+        near_one, _ = self._nearer(z)
+        return np.where(near_one, _horner(self.about_one, z - 1), _horner(self.about_zero, z))
 
     def sloped(self, z: Array) -> tuple[Array, Array]:
         """As `each`, with the slopes. It is quick, and for a low degree."""
-        return _horner(self.about_one, z - 1)
+        return _horner(self.about_one, z - 1), _horner(self.derivative().about_one, z - 1)
 
     def evaluate(self, z: Array) -> tuple[Array, Array, Array]:
         """As `each`, with the slopes and a bound on the rounding errors."""
-        error_zero = _horner(np.abs(self.about_zero), np.abs(z))[0]
-        error_one = _horner(np.abs(self.about_one), np.abs(z - 1))[0]
-        value, slope = np.where(
-            error_one < error_zero, _horner(self.about_one, z - 1), _horner(self.about_zero, z)
+        near_one, error = self._nearer(z)
+        value, slope = (
+            np.where(near_one, _horner(c.about_one, z - 1), _horner(c.about_zero, z))
+            for c in (self, self.derivative())
         )
-        return value, slope, EPS * np.minimum(error_one, error_zero)
+        return value, slope, error
+
+    def _nearer(self, z: Array) -> tuple[Array, Array]:
+        """Where powers of z - 1 round less than those of z, and the lesser error."""
+        error_zero = _horner(np.abs(self.about_zero), np.abs(z))
+        error_one = _horner(np.abs(self.about_one), np.abs(z - 1))
+        return error_one < error_zero, EPS * np.minimum(error_one, error_zero)
 
     def enclose(self, z: Array, reach: Array) -> tuple[Array, Array]:
         """Centres and radii of disks holding every value within `reach` of each point `z`."""
@@ -126,7 +133,7 @@ class Polynomials:
             z = np.array(list(map(_followed, c, starts)))
         with np.errstate(all="ignore"):
             slope = np.abs(c[:, :1] * _differences(z, 1).prod(axis=-1))
-            lost = EPS * _horner(np.abs(c), np.abs(z))[0] > 1e-7 * slope * np.abs(z - 1)
+            lost = EPS * _horner(np.abs(c), np.abs(z)) > 1e-7 * slope * np.abs(z - 1)
             crowded = (lost & (np.abs(z - 1) < 0.5)).any(axis=1)
             if crowded.any():
                 z[crowded] = _aberth(z[crowded], self[crowded].logarithmic_derivative)
@@ -150,10 +157,11 @@ class Polynomials:
         """For each expansion: the points it suits, their offsets from it, its coefficients."""
         length = self.degree + 1
         near_one = np.abs(z - 1) < (np.inf if length < _HIGH_DEGREE else 0.5)
-        error_zero = np.vander(np.abs(z[near_one]), length) @ self._sizes[0]
-        near_one[near_one] = (
-            np.vander(np.abs(z[near_one] - 1), length) @ self._sizes[1] < error_zero
+        error_zero, error_one = (
+            _powers(np.abs(z[near_one] - centre), self.degree) @ self._sizes[centre]
+            for centre in (0, 1)
         )
+        near_one[near_one] = error_one < error_zero
         for chosen, centre, c in ((~near_one, 0, self.about_zero), (near_one, 1, self.about_one)):
             if chosen.any():
                 yield chosen, z[chosen] - centre, c.reshape(-1, length)
@@ -248,13 +256,13 @@ def _taylor_table(degree: int, terms: int) -> tuple[Array, Array]:
     return binomials, np.maximum(own - np.arange(terms + 1)[:, None], 0)
 
 
-def _horner(c: Array, z: Array) -> tuple[Array, Array]:
-    """Value and slope of each row of `c` at its own row of points."""
-    value, slope = np.zeros_like(z), np.zeros_like(z)
+def _horner(c: Array, z: Array) -> Array:
+    """The value of each row of `c` at its own row of points."""
+    value = np.zeros(np.broadcast_shapes(z.shape, (len(c), 1)), np.result_type(c, z))
     for column in c.T:
-        slope = slope * z + value
-        value = value * z + column[:, None]
-    return value, slope
+        value *= z
+        value += column[:, None]
+    return value
 
 
 def _differences(z: Array, diagonal: float) -> Array:

@@ -29,7 +29,7 @@ def _shortest(rows: Array, floor: Array) -> Array | None:
     stretches = np.minimum(starts[:, None] + np.arange(stride), len(rows) - 1)
     working = starts
     while True:
-        C = np.vstack([rows[working], identity, -identity]).T
+        C = np.concatenate([rows.take(working, axis=0), identity, -identity]).T
         b = _SHRINK * np.concatenate([floor[working], np.full(2 * size, -_FENCE)])
         try:
             y = quadprog.solve_qp(identity, np.zeros(size), C, b, factorized=True)[0] / _SHRINK
@@ -49,11 +49,13 @@ def least_squares(A: Array, b: Array, G: Array, h: Array) -> Array | None:
     The unknowns are changed to make A's columns orthonormal. Directions that A does not see
     would make the Hessian singular, and are removed: G must not see them either.
     """
-    if not (np.isfinite(A).all() and np.isfinite(b).all() and A.any()):
+    columns = np.array([*A.T, b])  # in this order in memory, all that follows is twice as quick
+    scale = np.abs(columns[:-1]).max(axis=1)
+    if not (np.isfinite(columns).all() and scale.any()):
         return None
-    scale = np.abs(A).max(axis=0)
     scale[scale == 0] = 1
-    triangle = np.asarray(np.linalg.qr(np.column_stack([A / scale, b]), mode="r"))
+    columns[:-1] /= scale[:, None]
+    triangle = np.asarray(np.linalg.qr(columns.T, mode="r"))
     U, sigma, Vt = np.linalg.svd(triangle[:, :-1], full_matrices=False)
     seen = sigma > 1e-14 * sigma[0]
     basis = Vt[seen].T / sigma[seen] / scale[:, None]

@@ -40,7 +40,7 @@ Ranges = Mapping[str, tuple[float, float]]
 _SAMPLES = 400
 _MAX_LEVELS = 65  # along one side of their grid
 _FEW_CORNERS = 64  # up to this many are always among the samples
-_REMEMBERED = 200_000  # members times sides, so that a slow model is not asked twice
+_REMEMBERED = 200_000  # numbers in each of a box's memories, so that a model is not asked twice
 
 
 def checked_ranges(parameters: Mapping[str, Interval]) -> dict[str, tuple[float, float]]:
@@ -204,12 +204,25 @@ class Box(ParameterSet[Member]):
             self._members[key] = self.model(self.named(point))
         return self._members[key]
 
-    @np.errstate(all="ignore")
+    @cached_property
+    def _batches(self) -> dict[bytes, Stacks]:
+        return {}
+
     def members_at(self, points: Array) -> Hull[Member]:
+        """Most searches of a box start from the same points, and scan the same lines."""
+        key = points.tobytes()
+        if (stacks := self._batches.get(key)) is None:
+            if sum(s.size for known in list(self._batches.values()) for s in known) > _REMEMBERED:
+                self._batches.clear()
+            stacks = self._batches[key] = self._stacks_at(points)
+        return Stacked(stacks, self.example)
+
+    @np.errstate(all="ignore")
+    def _stacks_at(self, points: Array) -> Stacks:
         stacks = None if self.model.obstacle else self.model.stacks_at(self, points)
         if stacks is None or not all(np.isfinite(stack).all() for stack in stacks):
-            return Stacked(super().members_at(points).stacks, self.example)
-        return Stacked(stacks, self.example)
+            return super().members_at(points).stacks
+        return stacks
 
     @property
     def sides(self) -> Array:

@@ -25,7 +25,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE
+from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound
 from polyrobust.algebra.hull import Sector, peak_ratio
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.checks import Array
@@ -73,20 +73,21 @@ class Iterate:
         return bool(lead.min() > 1e-100 or lead.max() < -1e-100)
 
     @cached_property
+    def _grids(self) -> list[tuple[Bound, Array]]:
+        bounds = self.problem.boundaries(self.levels)
+        return [(bound, bound.grid(self.poles, self.problem.points)) for bound in bounds]
+
+    @cached_property
     def _sector_widths(self) -> list[tuple[Array, Array]]:
         """For each boundary, a fine grid and the angle that the members' values span along it."""
-        found = []
-        for bound in self.problem.boundaries(self.levels):
-            t = subdivide(bound.grid(self.poles, self.problem.points), settings.CHECK_REFINEMENT)
-            width = (
-                Sector.around(self.loop(bound.boundary(t))).width if self.problem.convex else 0 * t
-            )
-            found.append((t, width))
-        return found
+        fine = ((bound, subdivide(t, settings.CHECK_REFINEMENT)) for bound, t in self._grids)
+        return [(t, Sector.around(self.loop(bound.boundary(t))).width) for bound, t in fine]
 
     @cached_property
     def critical_points(self) -> list[Array]:
         """For each boundary, a grid with the points where the values come closest to failing."""
+        if not self.problem.convex:
+            return [t for _, t in self._grids]
         return [t[_thinned(width, settings.WIDE_SECTOR)] for t, width in self._sector_widths]
 
     @cached_property
@@ -120,7 +121,7 @@ class Iterate:
         return bool(
             self.well_posed
             and all(bound.measure(self.poles).max() < bound.level for bound in bounds)
-            and all(width.max() < np.pi for _, width in self._sector_widths)
+            and (not self.problem.convex or all(w.max() < np.pi for _, w in self._sector_widths))
             and (np.isinf(allowed).all() or np.all(self.log_peaks < allowed))
         )
 
