@@ -81,8 +81,8 @@ def shared(
 ) -> bool:
     """Run a few named tasks of unknown length. Returns False if Ctrl-C cut the work short.
 
-    They run here, from the first. Once that has taken a while, a second process takes them from the
-    last. Whatever goes wrong there is done again here, so errors are raised as usual.
+    They run here, in order. Once that has taken a while, a second process takes the next whenever
+    it is free. Whatever goes wrong there is done again here, so errors are raised as usual.
     """
     left, done, pools = deque(tasks), threading.Event(), ExitStack()
     elsewhere: dict[str, Future[Any]] = {}
@@ -99,7 +99,7 @@ def shared(
                 running = pool.submit(_cores, 1)  # once that is back, the imports are done
             while running.exception() is None:
                 with claiming:
-                    name = left.pop()
+                    name = left.popleft()
                     running = elsewhere[name] = pool.submit(_attempt, tasks[name])
 
     threading.Thread(target=help_out, daemon=True).start()

@@ -89,7 +89,7 @@ def test_ctrl_c_while_drawing_writes_all_but_the_figures(path, monkeypatch):
     assert set(os.listdir(path.parent / "out")) == {"report.html", "results.csv", "results.json"}
 
 
-def test_a_second_process_takes_rows_from_the_end(tmp_path, monkeypatch):
+def test_a_second_process_takes_the_next_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(workers, "_WORTH_A_HELPER", 0)
     monkeypatch.setattr(workers, "_cores", partial(min, 2))
     flag, found = tmp_path / "flag", {}
@@ -98,10 +98,10 @@ def test_a_second_process_takes_rows_from_the_end(tmp_path, monkeypatch):
         for _ in range(6000):
             time.sleep(0.01 * (not flag.exists()))
 
-    tasks = {"first": wait, "middle": flag.touch, "last": os.getpid}
+    tasks = {"first": wait, "middle": os.getpid, "last": flag.touch}
     assert workers.shared(tasks, found.__setitem__, progress=False)
-    assert list(found) == ["first", "middle", "last"]
-    assert found["last"] != os.getpid()
+    assert set(found) == set(tasks)
+    assert found["middle"] != os.getpid()
 
 
 def test_every_default_method_designs_for_the_starter(tmp_path):
