@@ -142,6 +142,7 @@ def magnitude(ax: Any, omega: Array, gain: Array, dt: float, name: str, label: s
     curves(ax, omega, 20 * np.log10(np.maximum(gain, 1e-12))[None], label)
     unit = "rad/sample" if dt is True else "rad/s"
     ax.set(xscale="log", xlabel=f"frequency, {unit}", ylabel=f"{name}, dB")
+    ax.xaxis.set_major_formatter("{x:g}")
     return ax
 
 

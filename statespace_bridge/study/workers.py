@@ -17,7 +17,7 @@ from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TextColum
 from statespace_bridge.lmi.threads import single_threaded
 
 _POOLS = 2  # that may break before the tasks that are left run one by one
-_WORTH_A_HELPER = 0.3  # seconds that a comparison has run
+_WORTH_A_HELPER = 0.1  # seconds that a comparison has run
 _WORTH_PROCESSES = 8.0  # seconds of work left, against the few that starting them takes
 
 

@@ -110,7 +110,9 @@ def _pole_map(design: Design[Any], aim: PoleSpec | None) -> Figure:
         core.poles(design.plants, design.controller, design.spec, zoom=zoom, ax=ax)
         if aim:
             drawing.true_region(ax, aim, design.plants.dt, "#b5dcb5")
-        ax.set(xlabel="", ylabel="")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_label_text("")
+            axis.set_label_coords(0, 0)  # or every tick is measured, to make room for it
         ax.tick_params(labelsize="small")
     return figure
 
