@@ -89,9 +89,11 @@ def compare(study: StudyName, out: Out = None, as_json: Json = False) -> None:
     """Design with every method of a study; judge, simulate and report every controller."""
     with _guarded():
         loaded, folder = Study.load(study), _folder(study, out, as_json)
-        folder = folder and files.make_folder(folder)
-        result = comparison.compare(loaded, progress=False if as_json else None)
-        page = folder and result.write(folder)
+        progress, page = False if as_json else None, None
+        if folder:
+            result, page = comparison.reported(loaded, files.make_folder(folder), progress)
+        else:
+            result = comparison.compare(loaded, progress=progress)
     _finish(result, page, as_json)
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,12 +20,13 @@ from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.simulation import Scenario
 from statespace_bridge.export.storage import controller_record, save
 from statespace_bridge.lmi.threads import single_threaded
-from statespace_bridge.study import rows, workers
+from statespace_bridge.study import rows
 from statespace_bridge.study.definition.study import Study, as_study
 from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.report import tables
-from statespace_bridge.study.report.folder import Figures, design_name, earlier_results
+from statespace_bridge.study.report.folder import Figures, Image, design_name, earlier_results
 from statespace_bridge.study.rows import MARGINS, MEASURES, Row
+from statespace_bridge.study.workers import SecondProcess
 
 COLUMNS = ("name", "measures", "status", "radius", "damping", *MEASURES)
 
@@ -41,7 +43,21 @@ def compare(study: Study | PathLike, *, progress: bool | None = None) -> Compari
         By default it is shown if stderr is a terminal. Ctrl-C ends the work, and keeps the rows
         that are finished: ``complete`` is then false.
     """
-    study = as_study(study)
+    with SecondProcess() as second:
+        return _compared(as_study(study), progress, second)
+
+
+def reported(study: Study, folder: Path, progress: bool | None) -> tuple[Comparison, Path]:
+    """`compare` and `Comparison.write`. The second process stays on, and draws some figures.
+
+    That is for the command line: a script's own Matplotlib settings would not reach it.
+    """
+    with SecondProcess() as second:
+        result = _compared(study, progress, second)
+        return result, _written(result, folder, partial(_drawn, result, second))
+
+
+def _compared(study: Study, progress: bool | None, second: SecondProcess) -> Comparison:
     names = [method.label for method in study.methods] + [name for name, _ in study.controllers]
     labels = [f"{name} ({i})" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
     work = [partial(rows.designed, study, method) for method in study.methods]
@@ -51,7 +67,7 @@ def compare(study: Study | PathLike, *, progress: bool | None = None) -> Compari
     work = [partial(rows.with_margins, task) for task in work]
     finished: dict[str, Row] = {}
     shown = sys.stderr.isatty() if progress is None else progress
-    complete = workers.shared(dict(zip(labels, work)), finished.__setitem__, shown)
+    complete = second.share(dict(zip(labels, work)), finished.__setitem__, shown)
     done = found = [finished[label] for label in labels if label in finished]
     scenario = rows.scenario_for(study, found)
     try:
@@ -62,7 +78,7 @@ def compare(study: Study | PathLike, *, progress: bool | None = None) -> Compari
     except KeyboardInterrupt:
         complete = False
     if not complete:
-        warnings.warn(f"interrupted after {len(done)} of {len(work)} rows", stacklevel=2)
+        warnings.warn(f"interrupted after {len(done)} of {len(work)} rows", stacklevel=3)
     return Comparison(study, tuple(done), scenario, complete)
 
 
@@ -83,50 +99,15 @@ class Comparison:
     def __getitem__(self, name: str) -> Row:
         return {row.name: row for row in self.rows}[name]
 
-    @property
-    def _title(self) -> str:
-        title = f"{self.study.name or 'Study'}: {self.study.spec}"
-        count = len(self.study.sensitivity_bounds)
-        title += f", {count} sensitivity bound(s)" if count else ""
-        return "; ".join([title, *map(str, self.study.step_bounds)])
-
-    @property
-    def _legend(self) -> list[str]:
-        """How to read the table."""
-        rig, lines = self.study.plant.rig, [str(self.study.plant)]
-        if not self.complete:
-            lines.insert(0, "Interrupted: these are the rows that were finished.")
-        lines.append(f"Each controller is judged on {self.study.plant.given.described.covers}.")
-        for row in self.rows:
-            if row.design and row.design.verdict.holds and not row.design.verdict.proved:
-                lines.append(f"{row.name}: {row.reason}")
-        notes = (note for row in self.rows if row.design for note in row.design.notes)
-        if any(note.startswith(ONLY_THE_POLES) for note in notes):
-            lines.append(
-                "The spec's settling_time and overshoot bound the poles, and some steps exceed "
-                "them. To bound the step itself, add a [[spec.step]] table."
-            )
-        plant = "the nonlinear rig" if rig else "the vertices"
-        unit = "samples" if self.study.plant.dt is True else "s"
-        if runs := [row.simulation for row in self.rows if row.simulation]:
-            lines.append(
-                f"IAE, TV0 and TV1 are means over simulations of {plant}: a step of "
-                f"{self.scenario.step}, for {self.scenario.duration:g} {unit}. Noise is the RMS "
-                "input per unit of output noise."
-            )
-        if any(np.isfinite(run.lost).any() for run in runs):
-            lines.append(f"'lost' means that a run {'dropped the ball' if rig else 'diverged'}.")
-        return lines
-
     def __repr__(self) -> str:
         reasons = [f"{row.name}: {row.reason}" for row in self.rows if row.status != "holds"]
         records = [row.record() for row in self.rows]
-        return tables.terminal(self._title, records, COLUMNS, [*self._legend, "", *reasons])
+        return tables.terminal(_title(self), records, COLUMNS, [*_legend(self), "", *reasons])
 
     def _repr_html_(self) -> str:
         keys = (*COLUMNS, "reason")
         cells = ([tables.cell(row.record(), key) for key in keys] for row in self.rows)
-        return text.html_table(self._title, cells, map(tables.heading, keys))
+        return text.html_table(_title(self), cells, map(tables.heading, keys))
 
     @property
     def _records(self) -> list[dict[str, Any]]:
@@ -162,18 +143,11 @@ class Comparison:
 
     def to_html(self) -> str:
         """One self-contained page."""
-        return self._page(self._figures)
-
-    def _page(self, figures: Figures) -> str:
-        from statespace_bridge.study.report import page
-
-        return page.of_comparison(self._title, self.study, self.rows, self._legend, figures)
+        return _page(self, self._figures)
 
     @cached_property
     def _figures(self) -> Figures:
-        from statespace_bridge.study.report import figures
-
-        return figures.of_comparison(self.study, self.rows)
+        return _drawn(self)
 
     def write(self, folder: PathLike) -> Path:
         """Write JSON, CSV, figures, each design that holds, and the page, which it returns.
@@ -181,28 +155,94 @@ class Comparison:
         Designs and figures that an earlier run wrote there are removed. No other file is. After
         Ctrl-C during the drawing, all but the figures is written before it takes effect.
         """
-        target = files.make_folder(folder)
-        try:
-            outputs: dict[str, str | bytes] = {
-                f"{name}.png": png for name, (_, png) in self._figures.shared.items()
-            }
-            outputs["report.html"] = self.to_html()
-        except KeyboardInterrupt:
-            self._write(target, {"report.html": self._page(Figures({}, {}))})
-            raise
-        self._write(target, outputs)
-        return target / "report.html"
+        return _written(self, folder, lambda: self._figures)
 
-    def _write(self, target: Path, outputs: dict[str, str | bytes]) -> None:
-        outputs |= {"results.csv": tables.for_excel(self.to_csv()), "results.json": self.to_json()}
-        designs = {
-            design_name(i, row.name): row.design
-            for i, row in enumerate(self.rows, start=1)
-            if row.design and row.status == "holds" and row.method != "given"
-        }
-        for path in earlier_results(target):
-            if path.name not in outputs and path.name not in designs:
-                path.unlink()
-        files.write_all(target, outputs)
-        for name, design in designs.items():
-            save(design, target / name)
+
+def _title(result: Comparison) -> str:
+    title = f"{result.study.name or 'Study'}: {result.study.spec}"
+    count = len(result.study.sensitivity_bounds)
+    title += f", {count} sensitivity bound(s)" if count else ""
+    return "; ".join([title, *map(str, result.study.step_bounds)])
+
+
+def _legend(result: Comparison) -> list[str]:
+    """How to read the table."""
+    rig, lines = result.study.plant.rig, [str(result.study.plant)]
+    if not result.complete:
+        lines.insert(0, "Interrupted: these are the rows that were finished.")
+    lines.append(f"Each controller is judged on {result.study.plant.given.described.covers}.")
+    for row in result.rows:
+        if row.design and row.design.verdict.holds and not row.design.verdict.proved:
+            lines.append(f"{row.name}: {row.reason}")
+    notes = (note for row in result.rows if row.design for note in row.design.notes)
+    if any(note.startswith(ONLY_THE_POLES) for note in notes):
+        lines.append(
+            "The spec's settling_time and overshoot bound the poles, and some steps exceed "
+            "them. To bound the step itself, add a [[spec.step]] table."
+        )
+    plant = "the nonlinear rig" if rig else "the vertices"
+    unit = "samples" if result.study.plant.dt is True else "s"
+    if runs := [row.simulation for row in result.rows if row.simulation]:
+        lines.append(
+            f"IAE, TV0 and TV1 are means over simulations of {plant}: a step of "
+            f"{result.scenario.step}, for {result.scenario.duration:g} {unit}. Noise is the RMS "
+            "input per unit of output noise."
+        )
+    if any(np.isfinite(run.lost).any() for run in runs):
+        lines.append(f"'lost' means that a run {'dropped the ball' if rig else 'diverged'}.")
+    return lines
+
+
+def _drawn(result: Comparison, second: SecondProcess | None = None) -> Figures:
+    tasks: dict[int | None, Callable[[], Any]] = {None: partial(_of_all, result)}
+    tasks |= {i: partial(_of_row, row) for i, row in enumerate(result.rows)}
+    images = {} if second else {key: task() for key, task in tasks.items()}
+    if second and not second.share(tasks, images.__setitem__):
+        raise KeyboardInterrupt
+    return Figures(images.pop(None), cast(Any, images))
+
+
+def _of_all(result: Comparison) -> dict[str, Image]:
+    from statespace_bridge.study.report import figures  # both processes import it at once
+
+    return figures.of_comparison(result.study, result.rows)
+
+
+def _of_row(row: Row) -> list[Image]:
+    from statespace_bridge.study.report import figures
+
+    return list(figures.of_row(row))
+
+
+def _page(result: Comparison, figures: Figures) -> str:
+    from statespace_bridge.study.report import page
+
+    return page.of_comparison(_title(result), result.study, result.rows, _legend(result), figures)
+
+
+def _written(result: Comparison, folder: PathLike, draw: Callable[[], Figures]) -> Path:
+    target = files.make_folder(folder)
+    try:
+        figures = draw()
+        page = _page(result, figures)
+    except KeyboardInterrupt:
+        _write(result, target, {"report.html": _page(result, Figures({}, {}))})
+        raise
+    images = {f"{name}.png": png for name, (_, png) in figures.shared.items()}
+    _write(result, target, {**images, "report.html": page})
+    return target / "report.html"
+
+
+def _write(result: Comparison, target: Path, outputs: dict[str, str | bytes]) -> None:
+    outputs |= {"results.csv": tables.for_excel(result.to_csv()), "results.json": result.to_json()}
+    designs = {
+        design_name(i, row.name): row.design
+        for i, row in enumerate(result.rows, start=1)
+        if row.design and row.status == "holds" and row.method != "given"
+    }
+    for path in earlier_results(target):
+        if path.name not in outputs and path.name not in designs:
+            path.unlink()
+    files.write_all(target, outputs)
+    for name, design in designs.items():
+        save(design, target / name)

@@ -8,13 +8,16 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from statespace_bridge.lmi.threads import single_threaded
+
+Key = TypeVar("Key")
 
 _POOLS = 2  # that may break before the tasks that are left run one by one
 _WORTH_A_HELPER = 0.1  # seconds that a comparison has run
@@ -76,68 +79,79 @@ def run(
     return True
 
 
-def shared(
-    tasks: Mapping[str, Callable[[], Any]], finished: Callable[[str, Any], None], progress: bool
-) -> bool:
-    """Run a few named tasks of unknown length. Returns False if Ctrl-C cut the work short.
+class SecondProcess(ExitStack):
+    """It starts once there is work to share, and is killed at the end of its ``with`` block."""
 
-    They run here, in order. Once that has taken a while, a second process takes the next whenever
-    it is free. Whatever goes wrong there is done again here, so errors are raised as usual.
-    """
-    left, done, pools = deque(tasks), threading.Event(), ExitStack()
-    elsewhere: dict[str, Future[Any]] = {}
-    claiming = threading.Lock()
+    @cached_property
+    def _pool(self) -> Executor:
+        return self.enter_context(_processes(1))
 
-    def help_out() -> None:
-        if done.wait(_WORTH_A_HELPER) or _cores(len(left) + 1) < 2:
-            return
-        with suppress(Exception):  # the pool was closed, or its process died
-            with claiming:
-                if done.is_set():
-                    return
-                pool = pools.enter_context(_processes(1))
-                running = pool.submit(_cores, 1)  # once that is back, the imports are done
-            while running.exception() is None:
+    def share(
+        self,
+        tasks: Mapping[Key, Callable[[], Any]],
+        finished: Callable[[Key, Any], None],
+        progress: bool = False,
+    ) -> bool:
+        """Run a few named tasks of unknown length. Returns False if Ctrl-C cut the work short.
+
+        They run here, in order. Once that has taken a while, the second process takes the next
+        whenever it is free. What goes wrong there is done again here, where errors are raised.
+        """
+        left, done = deque(tasks), threading.Event()
+        elsewhere: dict[Key, Future[Any]] = {}
+        claiming = threading.Lock()
+
+        def help_out() -> None:
+            if done.wait(_WORTH_A_HELPER) or _cores(len(left) + 1) < 2:
+                return
+            with suppress(Exception):  # the pool was closed, or its process died
                 with claiming:
-                    name = left.popleft()
-                    running = elsewhere[name] = pool.submit(_attempt, tasks[name])
+                    if done.is_set():
+                        return
+                    pool = self._pool
+                    running = pool.submit(_cores, 1)  # once that is back, the imports are done
+                while running.exception() is None:
+                    with claiming:
+                        name = left.popleft()
+                        running = elsewhere[name] = pool.submit(_attempt, tasks[name])
 
-    threading.Thread(target=help_out, daemon=True).start()
-    columns = (
-        SpinnerColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-        TextColumn("{task.description}", markup=False),
-    )
-    with (
-        Progress(
-            *columns, console=Console(stderr=True), disable=not progress, transient=True
-        ) as bar,
-        pools,
-    ):
-        line = bar.add_task("", total=len(tasks))
-        try:
-            while True:
+        threading.Thread(target=help_out, daemon=True).start()
+        columns = (
+            SpinnerColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+        )
+        with (
+            Progress(
+                *columns, console=Console(stderr=True), disable=not progress, transient=True
+            ) as bar,
+        ):
+            line = bar.add_task("", total=len(tasks))
+            try:
+                while True:
+                    with claiming:
+                        if not left and not elsewhere:
+                            return True
+                        name, running = (left.popleft(), None) if left else elsewhere.popitem()
+                    bar.update(
+                        line,
+                        description=str(name),
+                        completed=len(tasks) - len(left) - len(elsewhere) - 1,
+                    )
+                    if running is None or running.exception() is not None:
+                        finished(name, _attempt(tasks[name]))
+                    else:
+                        finished(name, running.result())
+            except KeyboardInterrupt:
+                for name, running in list(elsewhere.items()):
+                    if running.done() and running.exception() is None:
+                        finished(name, running.result())
+                return False
+            finally:
                 with claiming:
-                    if not left and not elsewhere:
-                        return True
-                    name, running = (left.popleft(), None) if left else elsewhere.popitem()
-                bar.update(
-                    line, description=name, completed=len(tasks) - len(left) - len(elsewhere) - 1
-                )
-                if running is None or running.exception() is not None:
-                    finished(name, _attempt(tasks[name]))
-                else:
-                    finished(name, running.result())
-        except KeyboardInterrupt:
-            for name, running in list(elsewhere.items()):
-                if running.done() and running.exception() is None:
-                    finished(name, running.result())
-            return False
-        finally:
-            with claiming:
-                done.set()
-                left.clear()
+                    done.set()
+                    left.clear()
 
 
 def _outcome(task: Callable[[], Any]) -> Any:

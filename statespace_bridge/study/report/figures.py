@@ -21,7 +21,7 @@ from polyrobust.model.spec import pole_bounds, scales_of
 from statespace_bridge import plots
 from statespace_bridge.analysis.robustness import radius_profiles
 from statespace_bridge.study.definition.study import Study
-from statespace_bridge.study.report.folder import Figures, Image
+from statespace_bridge.study.report.folder import Image
 from statespace_bridge.study.report.tables import Record, heading, headings
 from statespace_bridge.study.rows import MEASURES, Row, pareto_front
 
@@ -51,7 +51,8 @@ def _short(name: str) -> str:
     return name if len(name) <= 36 else f"{name[:35]}\u2026"
 
 
-def of_comparison(study: Study, rows: Sequence[Row]) -> Figures:
+def of_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
+    """The figures about all rows, by the names of their files."""
     stable = [row for row in rows if row.design and row.design.verdict.radius < 1]
     simulated, shared = [row for row in stable if row.simulation], {}
     if study.plant.fit:
@@ -78,10 +79,10 @@ def of_comparison(study: Study, rows: Sequence[Row]) -> Figures:
     if stable:
         caption = "The worst sensitivity; for a state feedback, at the plant's input."
         shared["sensitivity"] = caption, _png(_sensitivities(stable, study))
-    return Figures(shared, {i: list(_of_row(row)) for i, row in enumerate(rows)})
+    return shared
 
 
-def _of_row(row: Row) -> Iterator[Image]:
+def of_row(row: Row) -> Iterator[Image]:
     design = row.design
     if design is None or not math.isfinite(design.verdict.radius):
         return

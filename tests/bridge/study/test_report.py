@@ -13,7 +13,7 @@ import polyrobust as pr
 import statespace_bridge as ssb
 from statespace_bridge.analysis import robustness
 from statespace_bridge.cli import app
-from statespace_bridge.study import rows, workers
+from statespace_bridge.study import comparison, rows, workers
 from statespace_bridge.study.report import figures
 
 STUDY = """
@@ -99,9 +99,32 @@ def test_a_second_process_takes_the_next_rows(tmp_path, monkeypatch):
             time.sleep(0.01 * (not flag.exists()))
 
     tasks = {"first": wait, "middle": os.getpid, "last": flag.touch}
-    assert workers.shared(tasks, found.__setitem__, progress=False)
-    assert set(found) == set(tasks)
-    assert found["middle"] != os.getpid()
+    with workers.SecondProcess() as second:
+        assert second.share(tasks, found.__setitem__)
+        assert set(found) == set(tasks)
+        helper = found["middle"]
+        flag.unlink()
+        assert second.share(tasks, found.__setitem__)
+    assert found["middle"] == helper != os.getpid()
+
+
+def test_the_command_draws_the_page_that_a_script_does(path, monkeypatch):
+    def once_the_rows_are_drawn(*arguments):
+        for _ in range(6000):
+            time.sleep(0.01 * (not flag.exists()))
+        return of_comparison(*arguments)
+
+    def flagged(row):
+        flag.touch()
+        return list(figures.of_row(row))
+
+    expected, of_comparison = ssb.compare(path).to_html(), figures.of_comparison
+    flag = path.parent / "flag"
+    monkeypatch.setattr(workers, "_cores", partial(min, 2))
+    monkeypatch.setattr(figures, "of_comparison", once_the_rows_are_drawn)
+    monkeypatch.setattr(comparison, "_of_row", flagged)
+    CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
+    assert (path.parent / "out/report.html").read_text("utf-8") == expected
 
 
 def test_every_default_method_designs_for_the_starter(tmp_path):
