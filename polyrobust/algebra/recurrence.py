@@ -5,6 +5,8 @@ This is ``scipy.signal.lfilter``, whose import alone takes as long as a small de
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,21 +20,30 @@ def filtered(b: ArrayLike, a: ArrayLike, signal: Array) -> Array:
     return solved(np.asarray(a), np.convolve(np.asarray(b, dtype=float), signal)[: len(signal)])
 
 
-def solved(a: Array, drive: Array, past: Array | None = None) -> Array:
-    """The y of ``a y = drive``. `past` ends with the values of y before the first."""
+def solved(a: Array, drive: Array) -> Array:
+    """The y of ``a y = drive``, from rest."""
+    lags = len(a) - 1
+    y = np.concatenate([np.zeros(lags), drive / a[0]])
+    length = min(max(_AT_ONCE // len(a), len(a)), len(drive) + 1)
+    advance = recurrence(np.asarray(a / a[0], y.dtype), length)
+    for start in range(lags, len(y), length):
+        advance(y, start)
+    return y[lags:]
+
+
+def recurrence(a: Array, length: int) -> Callable[[Array, int], None]:
+    """For a monic a. The function turns `length` samples of a drive into those of y, in place.
+
+    It takes the array and the first of those samples. The earlier values of y stand before that.
+    """
     from scipy.linalg import blas
 
-    lags, solve = len(a) - 1, blas.get_blas_funcs("tbsv", (a, drive))
-    if not lags:
-        return drive / a[0]
-    y = np.concatenate([np.zeros(lags) if past is None else past[-lags:], drive / a[0]])
-    length = min(max(_AT_ONCE // lags, 1), len(drive))
-    a = a / a[0]
-    band = np.repeat(a[None], length, axis=0).T
-    for start in range(lags, len(y), length):
-        part = y[start : start + length]
-        if start > lags or past is not None:
-            carried = np.convolve(a, y[start - lags : start])[lags:]
-            part[:lags] -= carried[: len(part)]
+    lags, solve = len(a) - 1, blas.get_blas_funcs("tbsv", (a,))
+    band = np.repeat(a[None], lags + length, axis=0).T
+    band[:, :lags] *= np.add.outer(np.arange(len(a)), np.arange(lags)) >= lags  # they are known
+
+    def advance(y: Array, start: int) -> None:
+        part = y[start - lags : start + length]
         part[:] = solve(lags, band[:, : len(part)], part, lower=1, diag=1)
-    return y[lags:]
+
+    return advance

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from polyrobust.algebra.recurrence import filtered, solved
+from polyrobust.algebra.recurrence import filtered, recurrence, solved
 from polyrobust.checks import Array
 
 _SLOW, _CROWDED = 0.05, 1e-5  # a distance from z = 1, and the product of those under it
@@ -29,21 +29,21 @@ def delayed_step(
     """y and u after a step. The loop is open for one dead time, so it runs in blocks of that."""
     from numpy.polynomial.polynomial import polyadd
 
-    step = np.ones(count)
     if delay < _WORTH_BLOCKS:
-        b = np.pad(b, (delay, 0))
+        b, step = np.pad(b, (delay, 0)), np.ones(count)
         c = polyadd(np.convolve(a, p), np.convolve(b, q))
         of_y, of_u = ((b, p), (-b, q)) if is_load else ((b, t), (a, t))
         return filtered(np.convolve(*of_y), c, step), filtered(np.convolve(*of_u), c, step)
-    drive, past = np.convolve(t, step) * (not is_load), max(map(len, (a, b, p, q)))
-    y, u, applied = np.zeros((3, past + count + delay))
-    for start in range(past, past + count, delay):
-        end = min(start + delay, past + count)
-        error = drive[start - past : end - past] - np.convolve(
-            y[start + 1 - len(q) : end], q, "valid"
-        )
-        u[start:end] = solved(p, error, u[:start])
-        applied[start:end] = u[start:end] + is_load
-        entering = np.convolve(applied[start + 1 - len(b) : end], b, "valid")
-        y[start + delay : end + delay] = solved(a, entering, y[: start + delay])
+    (q, t, p), (b, a) = (c / p[0] for c in (q, t, p)), (b / a[0], a / a[0])
+    past, length = max(map(len, (a, b, p, q))), -(-count // delay) * delay
+    y, u = np.zeros((2, past + length + delay))
+    u[past : past + length] = np.convolve(t, np.ones(length))[:length] * (not is_load)
+    load = is_load * (np.arange(len(u)) >= past)
+    controller, plant = recurrence(p, delay), recurrence(a, delay)
+    for start in range(past, past + length, delay):
+        end, first = start + delay, start + 1 - len(b)
+        u[start:end] -= np.convolve(y[start + 1 - len(q) : end], q, "valid")
+        controller(u, start)
+        y[end : end + delay] = np.convolve(u[first:end] + load[first:end], b, "valid")
+        plant(y, end)
     return y[past : past + count], u[past : past + count]
