@@ -99,6 +99,12 @@ class Equations:
         ]
         return replace(self, matrix=fitted(self.matrix), terms=terms)
 
+    def with_outputs(self, outputs: Array) -> Equations:
+        """Only some of them."""
+        rows = [*range(self.unknowns), *(self.unknowns + outputs).tolist()]
+        terms = [term._replace(row=rows.index(term.row)) for term in self.terms if term.row in rows]
+        return replace(self, matrix=self.matrix[rows, :], terms=terms)
+
     @property
     def state_rows(self) -> Array:
         return np.arange(self.unknowns - self.states, self.unknowns)

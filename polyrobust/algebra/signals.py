@@ -8,6 +8,10 @@ contract, they bound the error by the largest values of the last term.
 Where a dead time spans several samples, the guess is linear in it. A step has a kink where it
 arrives, so what that misses is large at a few instants only, and is bounded at each. ``I + H M``
 spreads it thin: the result is under the largest value of that, times the l1 norm of the kinks.
+
+A settling time is about late samples, where the error has died away with the response. So the
+bound is then carried through time by `envelopes`. There, ``H M guess`` is taken as the step of
+``H M`` times the guess's increments: under integral action, both die away in the output.
 """
 
 from __future__ import annotations
@@ -19,6 +23,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polyrobust.algebra.envelopes import Blocks
 from polyrobust.algebra.equations import Equations, fixed_point, influences
 from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.sequences import FFT_ERROR, MAX_NUMBERS, Enclosure, TooSlow
@@ -123,19 +128,26 @@ def _taps_on(equations: Equations, cell: int) -> tuple[_Taps, list[_Taps], list[
 class _Inverse:
     """H, and the l1 norms of its products with taps. Frequency and time are the last axis."""
 
-    def __init__(self, taps: _Taps, shape: tuple[int, int], count: int, length: int) -> None:
+    def __init__(
+        self, taps: _Taps, shape: tuple[int, int], count: int, length: int, blocks: Blocks
+    ) -> None:
         from scipy import fft
 
-        self.shape, self.length = shape, length
+        self.shape, self.length, self.blocks = shape, length, blocks
         at_centre = np.moveaxis(self._at_centre(taps, count)[:, : shape[0]], -1, 0)
-        h = fft.irfft(np.moveaxis(-np.linalg.inv(at_centre), 0, -1), count)
+        h = fft.irfft(np.moveaxis(-np.linalg.inv(at_centre), 0, -1).copy(), count)
         self.spectrum, self.centre = fft.rfft(h, length), self._at_centre(taps, length)
-        self._energies, differences, norms = np.linalg.norm(h, axis=-1), h, []
+        self._energies, total = np.linalg.norm(h, axis=-1), np.abs(h).sum(axis=-1, keepdims=True)
+        # Of H's step, of H and of its differences. Their rounding may fall at any time.
+        peaks, sums, differences = [blocks.peaks(h.cumsum(axis=-1)) + count * EPS * total], [], h
         for power in range(taps.powers.max() + 2):
-            rounding, sizes = power * 2.0**power * EPS * np.abs(h).sum(axis=-1), np.abs(differences)
-            norms.append([sizes.sum(axis=-1) + rounding, sizes.max(axis=-1) + rounding])
+            rounding = power * 2.0**power * EPS * total
+            peaks.append(blocks.peaks(differences) + rounding)
+            sums.append(blocks.sums(differences))
+            sums[-1][..., -1:] += rounding
             differences = np.diff(differences, prepend=0, append=0)
-        self._norms, self._heights = np.swapaxes(norms, 0, 1)
+        self._sums, self._peaks, self._step_peaks = map(np.array, (sums, peaks[1:], peaks[:-1]))
+        self._norms = self._sums.sum(axis=-1)
 
     def _at_centre(self, taps: _Taps, length: int) -> Array:
         M = np.zeros((*self.shape, length // 2 + 1), dtype=complex)
@@ -153,9 +165,22 @@ class _Inverse:
         """Of H times the matrices whose taps have these sizes, which are the last axis."""
         return self._by_column(taps, sizes, self._norms[taps.powers, :, taps.rows])
 
-    def heights(self, taps: _Taps, sizes: Array) -> Array:
-        """As `norms`, but their largest values."""
-        return self._by_column(taps, sizes, self._heights[taps.powers, :, taps.rows])
+    def sums(self, taps: _Taps, sizes: Array) -> Array:
+        """As `norms`, for one matrix, in each block of time."""
+        return self._in_blocks(taps, sizes, self._sums)
+
+    def peaks(self, taps: _Taps, sizes: Array) -> Array:
+        """As `sums`, but the largest values from each block on."""
+        return self._in_blocks(taps, sizes, self._peaks)
+
+    def step_peaks(self, taps: _Taps, sizes: Array) -> Array:
+        """As `peaks`, of the product's step."""
+        return self._in_blocks(taps, sizes, self._step_peaks)
+
+    def _in_blocks(self, taps: _Taps, sizes: Array, units: Array) -> Array:
+        matrices = np.zeros((len(units), *self.shape))
+        np.add.at(matrices, (taps.powers, taps.rows, taps.columns), sizes)
+        return np.tensordot(units, matrices, ((0, 2), (0, 1))).swapaxes(1, 2)
 
     def rounding(self, taps: _Taps) -> Array:
         """What an FFT may add to those."""
@@ -187,13 +212,15 @@ def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
         raise TooSlow
     count = fft.next_fast_len(count, real=True)
     length = fft.next_fast_len(2 * (count + (taps.lags + taps.powers).max()) + 10, real=True)
-    H = _Inverse(own, (n, n + sources), count, length)
+    blocks = Blocks.over(count, int(taps.lags.max() + max((s.reach + 4 for s in spans), default=0)))
+    H = _Inverse(own, (n, n + sources), count, length, blocks)
 
     slip = H(H.centre[:, :n])
     slip[..., 0] += np.eye(n)
+    slips = np.abs(slip).sum(axis=-1)
     by_side = np.tensordot(monomials.shares.T, H.norms(real, np.abs(real.coefficients)), 1)
     rests, rounding = H.norms(real, real.errors), H.rounding(taps)
-    E = (by_side.sum(axis=0) + rests.sum(axis=0) + rounding)[:, :n] + np.abs(slip).sum(axis=-1)
+    E = (by_side.sum(axis=0) + rests.sum(axis=0) + rounding)[:, :n] + slips
     causes = ((by_side + rests[:v])[..., :n] * influences(E[None])).sum(axis=(1, 2))
     if not np.isfinite(fixed_point(E[None], np.ones((1, n, 1)))).all():
         return Enclosure.in_doubt(signals, causes, monomials)
@@ -202,6 +229,7 @@ def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
     y = increments.cumsum(axis=-1)
     peaks = np.pad(np.abs(y).max(axis=-1), ((0, 0), (0, sources), (0, 0)))
     peaks[0, n:] = np.eye(sources)
+    residual += slips @ peaks[:, :n].sum(axis=0)
     travel = np.vstack([np.abs(increments).sum(axis=(0, -1)), np.eye(sources)])
     beyond = monomials.orders[:, None] + monomials.orders > monomials.degree
     dropped = H.norms(taps, np.abs(taps.coefficients)) @ np.tensordot(beyond, peaks, 1)
@@ -215,12 +243,20 @@ def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
         at_kinks += span.causes[:, None, None] * missed.mean(axis=-1)
     lost = residual + dropped.sum(axis=0) + unknown.sum(axis=0) + rounding @ travel
     sizes = np.abs(real.coefficients[1:]).sum(axis=0) + real.errors.sum(axis=0)
-    heights = (H.heights(real, sizes[None])[0] + rounding)[:, :n] + np.abs(slip).max(axis=-1)
-    spread = np.minimum(E[..., None] * kinks.max(axis=-1), heights[..., None] * kinks.sum(axis=-1))
-    worst = fixed_point(E[None], (lost + spread.sum(axis=1))[None])[0]
-    everywhere = (worst + count * EPS * travel[:n])[outputs]
-    radius = everywhere[..., None] + kinks[outputs, :, :count]
-    radius[..., -1] = everywhere + kinks[outputs, :, min(count, kinks.shape[-1]) - 1 :].max(axis=-1)
+    heights = H.peaks(real, sizes)[:, :n] + (rounding[:, :n] + np.abs(slip).max(axis=-1))[..., None]
+    spread = np.minimum(E[..., None] * kinks.max(axis=-1), heights[..., :1] * kinks.sum(axis=-1))
+    spread = spread.sum(axis=1)
+    worst = fixed_point(E[None], (lost + spread)[None])[0]
+
+    fading = _left_by_the_guess(H, taps, spans, increments, monomials)
+    fading = np.minimum(fading + (residual + rounding @ travel)[..., None], lost[..., None])
+    fading += np.minimum(blocks.convolved(heights, blocks.sums(kinks)), spread[..., None])
+    gains = H.sums(real, sizes)[:, :n]
+    gains[..., -1] += rounding[:, :n] + slips  # which may fall at any time
+    later = blocks.by_sample(blocks.fed_back(gains, fading, worst)[outputs], count)
+    later += count * EPS * travel[outputs, :, None]
+    radius = later + kinks[outputs, :, :count]
+    radius[..., -1] += kinks[outputs, :, count:].max(axis=-1, initial=0)
 
     weights = 1 / np.maximum(peaks[0, outputs].max(axis=1, keepdims=True), 1e-300)
     direct = np.tensordot(monomials.shares.T, dropped, 1) + (unknown + at_kinks)[:v]
@@ -246,11 +282,28 @@ def _guessed(H: _Inverse, taps: _Taps, monomials: Monomials, count: int) -> tupl
                 drive[taps.rows[k]] += (
                     taps.coefficients[a, k] * spectra[k] * guess[b, taps.columns[k]]
                 )
-        increments.append(H(drive)[..., :count])
+        whole = H(drive)
+        increments.append(whole[..., :count])
         guess[m, :n] = fft.rfft(increments[-1], H.length)
-        left = H(drive + _times(H.centre[:, :n], guess[m, :n]))
-        residual += np.abs(left.cumsum(axis=-1)).max(axis=-1)
+        residual += np.abs(whole[..., count:].cumsum(axis=-1)).max(axis=-1)
     return guess, np.array(increments), residual
+
+
+def _left_by_the_guess(
+    H: _Inverse, taps: _Taps, spans: list[_Span], increments: Array, monomials: Monomials
+) -> Array:
+    """The peaks of what the taps' remainders, and products beyond the degree, add to the error."""
+    n, sources = increments.shape[1:3]
+    moves = np.pad(H.blocks.sums(increments), ((0, 0), (0, sources), (0, 0), (0, 0)))
+    moves[0, n:, :, 0] = np.eye(sources)
+    left = []
+    for order in range(monomials.degree + 1):
+        beyond = np.abs(taps.coefficients[monomials.orders + order > monomials.degree])
+        steps = H.step_peaks(taps, beyond.sum(axis=0) + taps.errors.sum(axis=0))
+        for change in (span.whole_change for span in spans if order > 1):
+            steps += 2 * H.step_peaks(change, change.errors.sum(axis=0))
+        left.append(H.blocks.convolved(steps, moves[monomials.orders == order].sum(axis=0)))
+    return np.sum(left, axis=0)
 
 
 def _missed_by_linear(H: _Inverse, span: _Span, inputs: Array) -> Array:

@@ -66,9 +66,12 @@ class StepPiece(NamedTuple):
 
         def steps(low: Array, high: Array, signals: Array) -> Iterator[Enclosure]:
             equations = enclose(Taylor.variables(low, high)).extended(_monomials(limits))
+            sources = equations.matrix.shape[-1] - equations.unknowns
+            outputs, places = np.unique(signals // sources, return_inverse=True)
+            equations, kept = equations.with_outputs(outputs), places * sources + signals % sources
             for cell in range(len(low)):
                 y = enclose_signals(equations, cell, count)
-                yield y._replace(coefficients=y.coefficients[:, signals], radius=y.radius[signals])
+                yield y._replace(coefficients=y.coefficients[:, kept], radius=y.radius[kept])
 
         return cls(limits, steps, cost=_EQUATIONS_COST)
 

@@ -55,19 +55,19 @@ def _equations(
     model: TransferModel,
     sides: list[Taylor],
 ) -> Equations:
-    """The unknowns are y, u and the plant's input, and the outputs are the first two."""
+    """The unknowns are y and the plant's input, which is u plus a load. The outputs are y and u."""
     b, a, delay = enclosed_fraction(model, dict(zip(names, sides)))
 
     def exact(c: Exact) -> Taylor:
         rounded = b.constant(c.about_one().rounded())
         return rounded.widened(EPS * rounded.magnitude)
 
-    y, u, applied, step = range(4)
+    y, applied, step = range(3)
     terms = [Term(y, y, -a), Term(y, applied, b, delay)]
-    terms += [Term(u, u, -exact(loop.p)), Term(u, y, -exact(loop.q))]
-    terms += [Term(u, step, exact(loop.t))] if source == "reference" else []
-    matrix = np.vstack([np.zeros((2, 4)), [0, 1, -1, source == "load"], np.eye(2, 4)])
-    return Equations(b.constant(matrix), 3, 0, terms)
+    terms += [Term(applied, applied, -exact(loop.p)), Term(applied, y, -exact(loop.q))]
+    terms += [Term(applied, step, exact(loop.t if source == "reference" else loop.p))]
+    matrix = np.vstack([np.zeros((2, 3)), [1, 0, 0], [0, 1, -(source == "load")]])
+    return Equations(b.constant(matrix), 2, 0, terms)
 
 
 def _polynomials(loop: PolynomialLoop, source: Source) -> Exact:
