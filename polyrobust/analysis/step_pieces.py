@@ -17,7 +17,7 @@ from polyrobust.checks import Array
 
 NEVER = np.iinfo(int).max  # the sample at which a signal that stays at zero first moves
 _TIME_CONSTANTS = 12  # of the slowest pole, for which the equations are followed
-_EQUATIONS_COST = 3  # times that of a ratio, for an enclosure of the same size
+_EQUATIONS_COST = 2  # times that of a ratio, for an enclosure of the same size
 
 
 class StepPiece(NamedTuple):
@@ -32,12 +32,15 @@ class StepPiece(NamedTuple):
         it has no member.
     at_rest : callable
         For some signals, the sample up to which each is exactly zero.
+    whole : callable, optional
+        Gives one looser piece for the whole box, in case its pieces are too many for the budget.
     """
 
     limits: Array
     enclose: Callable[[Array, Array, Array], Iterator[Enclosure | None]]
     at_rest: Callable[[Array], Array] = np.zeros_like
     cost: float = 1
+    whole: Callable[[], StepPiece] | None = None
 
     @classmethod
     def of_ratios(cls, limits: Array, enclose: Enclose, bottoms: Exact, tops: Exact) -> StepPiece:

@@ -29,6 +29,7 @@ _WORK = 2e8  # the budget of a proof, in cells x (monomials x samples x signals 
 _OVERHEAD = 5e4
 
 _CELLS_AT_ONCE, _CELL_ROUNDS, _SUSPECTS = 32, 60, 8
+_PROBE, _ROUNDS_PER_PROBE = 1e-8, 5  # the size of a cell around the worst suspect, as a share
 
 _CLOSER_LOOKS, _EARLY_SAMPLES = (1e-2, 1e-4), 2000  # shares of the time step, in continuous time
 _TOO_NEAR = "a step response comes too near its bound for a proof"
@@ -136,11 +137,8 @@ class Step(Requirement):
             if isinstance(pieces := timed.step_pieces(self.bound.kind), str):
                 return Outcome(doubt=pieces)
             try:
-                for piece in pieces:
-                    if not _stays_inside(
-                        piece, limits, budget, lambda at: any_fails(at[:, :width])
-                    ):
-                        return Outcome(doubt=_TOO_NEAR)
+                if not _all_inside(pieces, limits, budget, lambda at: any_fails(at[:, :width])):
+                    return Outcome(doubt=_TOO_NEAR)
             except (TooSlow, np.linalg.LinAlgError):
                 return Outcome(doubt=_TOO_SLOW)
         return Outcome("an enclosure of every step")
@@ -151,6 +149,20 @@ requirement_of.register(StepBound, Step)
 _Limits = list[tuple[Edge, Array, int]]  # each edge with its signals and its first sample
 
 
+def _all_inside(
+    pieces: list[StepPiece], limits: _Limits, budget: Budget, any_fails: AnyFails
+) -> bool:
+    """One piece after another, unless their pace shows that the budget will not last."""
+    at_first = budget.cells
+    for done, piece in enumerate(pieces):
+        needed = (at_first - budget.cells) * len(pieces) / max(done, 1)
+        if needed > at_first and piece.whole:
+            return _stays_inside(piece.whole(), limits, budget, any_fails)
+        if not _stays_inside(piece, limits, budget, any_fails):
+            return False
+    return True
+
+
 def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: AnyFails) -> bool:
     """Halve the cells until each is clear."""
     used = np.unique(np.concatenate([signals for _, signals, _ in limits]))
@@ -158,7 +170,15 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
     limits = [(edge, np.searchsorted(used, signals), first) for edge, signals, first in limits]
     low, high = piece.limits.T[:, None]
     varying = np.flatnonzero(low < high)
-    for _ in range(_CELL_ROUNDS):
+
+    def is_in_doubt(point: Array) -> bool:
+        """Then it touches its limit, and no smaller cell will do."""
+        reach = _PROBE * np.ptp(piece.limits, axis=1)
+        low, high = np.clip([point - reach, point + reach], *piece.limits.T)[:, None]
+        (y,) = piece.enclose(low, high, used)
+        return bool(y and _doubt(y, limits, at_rest))
+
+    for halvings in range(1, _CELL_ROUNDS + 1):
         doubts = []
         for first in range(0, len(low), _CELLS_AT_ONCE):
             batch = slice(first, first + _CELLS_AT_ONCE)
@@ -176,6 +196,8 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
         suspects[:, varying] += corners * (high - low)[:, varying] / 2
         suspects = np.clip(suspects, *piece.limits.T)[np.argsort(margins)[:_SUSPECTS]]
         if any_fails(suspects) or not len(varying) or (blames < 0).any():
+            return False
+        if halvings % _ROUNDS_PER_PROBE == 0 and is_in_doubt(suspects[0]):
             return False
         widths = (high - low)[:, varying] / np.ptp(piece.limits[varying], axis=1)
         sides = varying[(blames + 1e-30 * widths).argmax(axis=1)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -26,6 +27,8 @@ from polyrobust.design.tuning import MARGIN, Demands, Knobs, Tuned, tune
 from polyrobust.model.spec import scaled
 from polyrobust.model.steps import ANY_STEP, StepBound, StepBounds, as_step_bounds, edges
 from polyrobust.model.uncertainty import Hull, Stacked
+
+_MORE_ROOM = 1.05  # times the settling time
 
 
 def steps_for(objective: str, step_bounds: Iterable[StepBound]) -> StepBounds:
@@ -65,20 +68,35 @@ def tuned_design(
         best.append(replace(knobs, start=tuned.x))
         law, reached = knobs.law(tuned.x), tuned.demands
         missed = [] if tuned.excess else _missed(Loop.of(plants, law), close(law), hull, reached)
-        time = max(
-            (b.settling_time or 0 for b in replace(reached, objective=demands.objective).timed),
-            default=0,
-        )
-        extras: dict[str, Any] = {
-            "step_bounds": tuple(filter(edges, reached.steps)),
-            "bound": None if tuned.excess else time or None,
-        }
-        design = partial(
-            verified, plants, law, demands.target.spec, method, notes, demands.peaks, **extras
-        )
-        yield Candidate(design, not tuned.excess, missed)
+        for promised in _promises(demands, tuned):
+            design = partial(
+                verified,
+                plants,
+                law,
+                demands.target.spec,
+                method,
+                notes,
+                demands.peaks,
+                step_bounds=tuple(filter(edges, promised.steps)),
+                bound=None if tuned.excess else _settling_time(promised),
+            )
+            yield Candidate(design, not tuned.excess, missed)
 
     return exchange(members, propose)
+
+
+def _promises(demands: Demands, tuned: Tuned) -> Iterator[Demands]:
+    """What the tuning reached. If that has no proof, a settling time that leaves it more room."""
+    yield (reached := replace(tuned.demands, objective=demands.objective))
+    if not tuned.excess and (time := _settling_time(reached)):
+        period = demands.target.dt or time * 1e-3
+        later = demands.settling_by(math.ceil(_MORE_ROOM * time / period) * period)
+        if later.steps != reached.steps:
+            yield later
+
+
+def _settling_time(demands: Demands) -> float | None:
+    return max((bound.settling_time or 0 for bound in demands.timed), default=0) or None
 
 
 def at_a_useful_speed(

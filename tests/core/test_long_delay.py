@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from polyrobust.analysis import steps
 from polyrobust.analysis.loop import Loop
 
 MODELS = [
@@ -132,3 +133,35 @@ def test_a_step_lies_in_the_enclosure_of_a_cell_that_spans_samples(dynamics):
             guess = (x**y.monomials.exponents).prod(axis=1) @ y.coefficients[:, 0, :400]
             assert np.all(np.abs(guess - real) <= y.radius[0, :400])
         assert np.median(y.radius) < 1
+
+
+def settling_on_a_grid(plants, law):
+    responses = (
+        lfilter(np.convolve(G.b, law.t), plain(G, law), np.ones(round(1500 / law.dt)))
+        for G in map(plants.box.member, plants.box.seeds(30))
+    )
+    return law.dt * max(np.flatnonzero(np.abs(y - 1) > 0.02)[-1] + 1 for y in responses)
+
+
+@pytest.mark.parametrize("dt", [0.5, pytest.param(0.1, marks=pytest.mark.slow)])
+def test_a_tight_settling_time_over_a_wide_range_of_dead_times(dt, monkeypatch):
+    if dt == 0.5:  # too little for a proof of each whole number of samples
+        monkeypatch.setattr(steps, "_WORK", 2.2e7)
+    plants = pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=dt)
+    law = pr.PID(2.3, 0.0163, 0).sample(dt)
+    time = settling_on_a_grid(plants, law)
+    over, under = (
+        pr.verify(plants, law, step_bounds=[pr.StepBound(settling_time=share * time)])
+        for share in (1.02, 0.99)
+    )
+    assert (over.holds, over.proved, under.holds) == (True, True, False)
+
+
+def test_a_bound_that_every_step_touches_is_given_up_early(monkeypatch):
+    cells, doubt = [], steps._doubt
+    monkeypatch.setattr(steps, "_doubt", lambda *given: cells.append(1) or doubt(*given))
+    plants = pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=4)
+    bounds = [pr.StepBound(undershoot=0)]
+    verdict = pr.verify(plants, pr.PID(2, 0.015, 0).sample(4), step_bounds=bounds)
+    assert (verdict.holds, verdict.basis) == (True, "sampled")
+    assert len(cells) < 100

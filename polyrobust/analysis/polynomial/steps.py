@@ -19,6 +19,7 @@ from polyrobust.model.box import Box
 from polyrobust.model.dead_time import enclosed_fraction
 from polyrobust.model.mixture import Mixture
 from polyrobust.model.parametric import PolynomialModel, TransferModel
+from polyrobust.model.plant import Plant
 from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Stacked
 
@@ -35,17 +36,24 @@ def step_pieces(loop: PolynomialLoop, source: Source) -> list[StepPiece] | str:
     if not isinstance(box, Box):
         return _on_hull(_polynomials(loop, source))
     model, pieces = cast(PolynomialModel, box.model), []
-    stretches = model.stretches(box) or ()
-    if len(stretches) > _MANY_STRETCHES and isinstance(model, TransferModel):
-        members = loop.on(box.members_at(box.seeds(_SOME)))
-        enclose = partial(_equations, loop, source, box.ranges, model)
-        return [StepPiece.of_equations(box.limits, enclose, members.poles, members.memory)]
+    stretches, whole = model.stretches(box) or (), None
+    if len(stretches) > 1 and isinstance(model, TransferModel):
+        whole = partial(_across_stretches, loop, source, box, model)
+        if len(stretches) > _MANY_STRETCHES:
+            return [whole()]
     for samples, limits, _ in stretches:
         basis = _polynomials(loop.on(Stacked(model.basis(samples))), source)
-        pieces.append(
-            StepPiece.of_ratios(limits, partial(enclosed, box, samples), basis[0], basis[1:])
-        )
+        piece = StepPiece.of_ratios(limits, partial(enclosed, box, samples), basis[0], basis[1:])
+        pieces.append(piece._replace(whole=whole))
     return pieces if pieces and cell_budget(box, model.states) else TOO_LARGE
+
+
+def _across_stretches(
+    loop: PolynomialLoop, source: Source, box: Box[Plant], model: TransferModel
+) -> StepPiece:
+    members = loop.on(box.members_at(box.seeds(_SOME)))
+    enclose = partial(_equations, loop, source, box.ranges, model)
+    return StepPiece.of_equations(box.limits, enclose, members.poles, members.memory)
 
 
 def _equations(

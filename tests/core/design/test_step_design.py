@@ -6,6 +6,8 @@ import pytest
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from polyrobust.analysis.steps import Step
+from polyrobust.analysis.verdict import Outcome
 
 COIL = pr.PlantFamily.from_parameters(
     "exp(-0.0001*s) / (L*s + R)", {"L": (0.8e-3, 1.4e-3), "R": (0.3, 0.6)}, dt=1e-4
@@ -114,3 +116,19 @@ def test_output_feedback_with_two_inputs_is_tuned_for_its_steps():
     y = ssb.step_response(system, design.controller, 200).y[0]
     assert design.verdict.proved and np.abs(y[..., 10:] - np.eye(2)[..., None]).max() < 0.1
     assert ssb.noise_gain(system, design.controller) < 8
+
+
+def test_a_settling_time_without_a_proof_gives_way_to_one_that_has_it(quickest, monkeypatch):
+    prove = Step._proved
+
+    def only_with_room(step, *given):
+        is_tight = step.bound.settling_time < 1.02 * quickest.bound
+        return Outcome(doubt="too near") if is_tight else prove(step, *given)
+
+    monkeypatch.setattr(Step, "_proved", only_with_room)
+    design = pr.robust_design(
+        COIL, structure="PI", max_sensitivity=1.5, step_bounds=[STEP], objective="settling"
+    )
+    assert design.verdict.proved
+    assert quickest.bound < design.bound <= 1.05 * quickest.bound + COIL.dt
+    assert design.step_bounds[0].settling_time == design.bound
