@@ -27,19 +27,18 @@ FEWER_STATES = "Reduce the model first, as control.balred does"
 FEWER_VERTICES = "Keep the extreme plants, or give a formula with the ranges of its parameters"
 
 
-def within_limit(count: float, limit: int, what: str, advice: str = "") -> None:
+def within_limit(count: float, limit: int, what: str, advice: str) -> None:
     """Refuse a size before anything of that size is built. `advice` says what would fit."""
     if count > limit:
         shown = f"{count:,.0f}" if count < 1e15 else "over 1e15"
-        raise ValueError(
-            f"{what} is {shown}, above the limit of {limit:,}{advice and '. '}{advice}"
-        )
+        raise ValueError(f"{what} is {shown}, above the limit of {limit:,}. {advice}")
 
 
 def within_samples(samples: float, limit: int, what: str, dt: float) -> None:
     """Refuse a time that has too many samples, and name the shortest period that fits."""
-    shortest = f"It fits with dt={1.001 * samples * dt / limit:.4g} or more" * (dt is not True)
-    within_limit(samples, limit, f"{what}, in samples,", shortest)
+    shortest = f"It fits with dt={1.001 * samples * dt / limit:.4g} or more"
+    advice = "It fits if the plant is sampled less often" if dt is True else shortest
+    within_limit(samples, limit, f"{what}, in samples,", advice)
 
 
 def finite_array(value: Any, name: str, *, kinds: str = "biuf") -> Array:
@@ -110,7 +109,7 @@ def whole(value: Any, name: str, low: int, limit: int) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r:.60}")
     if int(value) < low:
         raise ValueError(f"{name} must be at least {low}, not {value}")
-    within_limit(int(value), limit, name)
+    within_limit(int(value), limit, name, f"It may be from {low} to {limit:,}")
     return int(value)
 
 

@@ -27,7 +27,8 @@ def _entries(values: Any, name: str) -> list[Any]:
     flat = np.atleast_1d(np.asarray(values, dtype=object))
     if flat.ndim != 1 or not len(flat):
         raise ValueError(f"{name} must be one list of coefficients, and not empty")
-    checks.within_limit(len(flat) - 1, _MAX_DEGREE, f"the degree of {name}")
+    advice = f"With numbers in place of symbols, polyrobust takes degree {checks.MAX_DEGREE}"
+    checks.within_limit(len(flat) - 1, _MAX_DEGREE, f"the degree of {name}", advice)
     try:
         entries = [sympy.sympify(value, strict=True) for value in flat]
     except sympy.SympifyError:

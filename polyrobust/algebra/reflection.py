@@ -15,11 +15,12 @@ from polyrobust.algebra.exact import Exact
 from polyrobust.checks import MAX_DEGREE, Array, finite_array, within_limit
 
 _CHUNK = 8192  # polynomials at a time: keeps the working arrays in cache
+_LONG_DELAY = "If the degree comes from a dead time, verify takes the plant and the controller"
 
 
 def _polynomials(c: ArrayLike) -> Array:
     array = np.atleast_1d(finite_array(c, "c"))
-    within_limit(array.shape[-1] - 1, MAX_DEGREE, "the degree of c")
+    within_limit(array.shape[-1] - 1, MAX_DEGREE, "the degree of c", _LONG_DELAY)
     if not array[..., 0].all():
         raise ValueError("c has a zero leading coefficient c[0]")
     return array
@@ -71,7 +72,7 @@ def from_reflection(r: ArrayLike) -> Array:
     array([ 1.   , -0.375, -0.25 ])
     """
     steps = np.atleast_1d(finite_array(r, "r"))
-    within_limit(steps.shape[-1], MAX_DEGREE, "the length of r")
+    within_limit(steps.shape[-1], MAX_DEGREE, "the length of r", _LONG_DELAY)
     c = np.zeros((*steps.shape[:-1], steps.shape[-1] + 1))
     c[..., 0] = 1
     for i in range(steps.shape[-1]):

@@ -96,7 +96,9 @@ def decode_model(record: Record, ranges: Ranges) -> Any:
         if len(shapes) != 2 or shapes[0] != shapes[1] or not isinstance(delay, Formulas):
             raise ValueError("the model must have a numerator and a denominator of one length")
         return TransferModel(entries, delay, dt, bool(record["continuous"])).over(ranges)
-    checks.within_limit(max(map(max, shapes)), checks.MAX_STATES, "the size of the model")
+    checks.within_limit(
+        max(map(max, shapes)), checks.MAX_STATES, "the size of the model", checks.FEWER_STATES
+    )
     method = record["method"] and checks.choice(
         record["method"], "method", get_args(SamplingMethod)
     )

@@ -26,7 +26,8 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     file = Path(path)
     if not file.is_file():
         raise ValueError(f"{file} is not a file" if file.exists() else f"{file} does not exist")
-    within_limit(file.stat().st_size, limit, f"the size of {file}, in bytes,")
+    advice = f"A file of this kind may have {limit / 2**20:g} MiB"
+    within_limit(file.stat().st_size, limit, f"the size of {file}, in bytes,", advice)
     return file.read_bytes()
 
 

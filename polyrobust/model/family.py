@@ -202,7 +202,9 @@ def listed(plants: Any, name: str) -> list[Any]:
     if not given:
         raise ValueError(f"{name} is empty")
     if len(given) > MAX_VERTICES:
-        raise ValueError(f"{name} has more vertices than the limit of {MAX_VERTICES:,}")
+        raise ValueError(
+            f"{name} has more vertices than the limit of {MAX_VERTICES:,}. {checks.FEWER_VERTICES}"
+        )
     return given
 
 

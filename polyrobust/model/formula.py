@@ -26,6 +26,7 @@ from polyrobust.checks import Array
 
 MAX_STEPS = 20_000
 MAX_EXPONENT = 200
+_HIGH_POWER = "A longer dead time fits as the argument delay"
 
 # ("number", x), ("parameter", name), ("power", step, x), or an operation and the steps it takes.
 Step = tuple[Any, ...]
@@ -126,7 +127,7 @@ class Formula:
         power = self.tape.formula(exponent)
         if power.constant is None:
             return (power * self.log()).exp()
-        checks.within_limit(abs(power.constant), MAX_EXPONENT, "an exponent")
+        checks.within_limit(abs(power.constant), MAX_EXPONENT, "an exponent", _HIGH_POWER)
         if power.constant in (0, 1):
             return self if power.constant else self.tape.formula(1)
         return self.tape.record("power", self.index, power.constant)

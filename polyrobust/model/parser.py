@@ -27,6 +27,7 @@ from polyrobust.model.formula import Formula, Formulas, Tape
 
 MAX_LENGTH = 10_000  # characters
 MAX_NESTING = 40
+_FLATTER = "Multiply out the innermost brackets, or give the model as a function"
 _ALIKE = 0.7  # a name this like a parameter's may be a slip of the pen
 
 
@@ -182,7 +183,7 @@ class _Parser:
 
     def _signed(self) -> Formula:
         self._depth += 1
-        checks.within_limit(self._depth, MAX_NESTING, "the nesting of the formula")
+        checks.within_limit(self._depth, MAX_NESTING, "the nesting of the formula", _FLATTER)
         if sign := self._take("+", "-"):
             value = self._signed() if sign == "+" else -self._signed()
         else:
@@ -219,7 +220,7 @@ class _Parser:
 
 
 def _from_sympy(expression: Any, tape: Tape, names: Collection[str], depth: int) -> Formula:
-    checks.within_limit(depth, MAX_NESTING, "the nesting of the formula")
+    checks.within_limit(depth, MAX_NESTING, "the nesting of the formula", _FLATTER)
     if expression.is_Symbol:
         return _named(expression.name, tape, names)
     if expression.is_Rational:

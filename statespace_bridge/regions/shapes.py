@@ -81,7 +81,7 @@ def polygon(vertices: ArrayLike) -> Region:
     from scipy.spatial import ConvexHull, QhullError
 
     z = checks.finite_array(vertices, "vertices", kinds="biufc").ravel()
-    checks.within_limit(len(z), 256, "the number of vertices")
+    checks.within_limit(len(z), 256, "the number of vertices", "Keep fewer points of the outline")
     z = np.concatenate([z, z.conj()])
     try:
         corners = z[ConvexHull(np.column_stack([z.real, z.imag])).vertices]

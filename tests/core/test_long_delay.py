@@ -165,3 +165,19 @@ def test_a_bound_that_every_step_touches_is_given_up_early(monkeypatch):
     verdict = pr.verify(plants, pr.PID(2, 0.015, 0).sample(4), step_bounds=bounds)
     assert (verdict.holds, verdict.basis) == (True, "sampled")
     assert len(cells) < 100
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        (lambda: pr.is_schur(np.ones(300)), "verify takes the plant"),
+        (
+            lambda: pr.PlantFamily.from_parameters("k * z^-300", {"k": (1, 2)}, dt=1),
+            "argument delay",
+        ),
+        (lambda: pr.robust_design(pr.Plant([0, 1], [1, -1]), order=99), "may be from 0 to 50"),
+    ],
+)
+def test_other_refusals_for_size_say_what_would_fit(call, advice):
+    with pytest.raises(ValueError, match=advice):
+        call()
