@@ -39,7 +39,7 @@ def used_share(seed):
     plants = pr.PlantFamily.from_parameters(f"exp(-L*s) * {model}", box, dt=dt)
     gains = (0.15, 0.008 * (seed % 3), 0) if seed % 4 == 3 else (0.2, 0.07 * (seed % 3), 0)
     law = pr.PID(*gains, b=random.random()).sample(dt)
-    (piece,) = Loop.of(plants, law).step_pieces(source)
+    piece = steps._across_stretches(Loop.of(plants, law), source, plants.box, plants.box.model)
     (y,) = piece.enclose(*piece.limits.T[:, None], np.arange(2))
     count, shares = y.coefficients.shape[-1], []
     later = np.minimum(np.arange(2 * count), count - 1)
@@ -54,8 +54,7 @@ def used_share(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_a_step_over_an_uncertain_dead_time_is_enclosed_at_every_sample(seed, monkeypatch):
-    monkeypatch.setattr(steps, "_MANY_STRETCHES", 0)
+def test_a_step_over_an_uncertain_dead_time_is_enclosed_at_every_sample(seed):
     share, y = used_share(seed)
     assert 0 < share < 1
     if seed == 1:  # with integral action, the output is known best at the end
