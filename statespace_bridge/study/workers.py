@@ -34,6 +34,15 @@ def _leave_ctrl_c() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+def _block_ctrl_c() -> None:
+    """In this thread, and so in the processes that it starts, until they can ignore it."""
+    if hasattr(signal, "pthread_sigmask"):
+        from multiprocessing import resource_tracker
+
+        resource_tracker.ensure_running()  # loky would start it later, which unblocks the signal
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+
+
 def run(
     tasks: Sequence[Callable[[], Any]],
     finished: Callable[[int, Any], None],
@@ -109,11 +118,12 @@ class SecondProcess(ExitStack):
                     if done.is_set():
                         return
                     pool = self._pool
+                    _block_ctrl_c()
                     running = pool.submit(_cores, 1)  # once that is back, the imports are done
                 while running.exception() is None:
                     with claiming:
-                        name = left.popleft()
-                        running = elsewhere[name] = pool.submit(_attempt, tasks[name])
+                        running = pool.submit(_attempt, tasks[left[0]])
+                        elsewhere[left.popleft()] = running
 
         threading.Thread(target=help_out, daemon=True).start()
         columns = (
