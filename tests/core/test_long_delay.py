@@ -181,3 +181,17 @@ def test_a_bound_that_every_step_touches_is_given_up_early(monkeypatch):
 def test_other_refusals_for_size_say_what_would_fit(call, advice):
     with pytest.raises(ValueError, match=advice):
         call()
+
+
+def test_a_rejection_time_may_last_several_long_dead_times():
+    plant = pr.Plant.from_control(([1], [20, 1]), dt=0.02, delay=10)
+    designs = (
+        pr.robust_design(plant, structure="PI", max_sensitivity=1.6, **objective)
+        for objective in ({"objective": "rejection", "rejection_time": 60}, {})
+    )
+    left = []
+    for design in designs:
+        assert design.verdict.proved
+        y = np.abs(lfilter(design.controller.p, plain(plant, design.controller), np.ones(12000)))
+        left.append(y[3000:].max() / y.max())
+    assert left[0] < left[1] / 2

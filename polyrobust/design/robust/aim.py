@@ -43,7 +43,7 @@ Objective = Literal["effort", "speed", "rejection", "iae", "hinf", "settling"]
 REJECTION_TIME = checks.Range("rejection_time", 0)
 MAX_NOISE_GAIN = checks.Range("max_noise_gain", 0)
 
-_MAX_REJECTION = 2000  # samples
+_MAX_REJECTION, _DEAD_TIMES = 2000, 20  # samples, or if that is more, so many dead times
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,9 @@ class Aim:
         max_noise_gain: float | None,
         dt: float,
         factors: Factors,
+        delay: int,
     ) -> Aim:
+        """`delay` is the longest, in samples."""
         goals, settled = as_sensitivity_bounds(None, goals, "goals"), 0
         check_objective(objective, Objective, integrates=not static_gain(factors.p), goals=goals)
         if (objective == "rejection") != (rejection_time is not None):
@@ -72,7 +74,8 @@ class Aim:
 
         if rejection_time is not None:
             samples = REJECTION_TIME(rejection_time) / dt
-            checks.within_samples(samples, _MAX_REJECTION, "rejection_time", dt)
+            if samples > _DEAD_TIMES * delay:
+                checks.within_samples(samples, _MAX_REJECTION, "rejection_time", dt)
             settled = max(math.ceil(samples - 1e-9), 1)
 
         if max_noise_gain is not None and objective == "speed":

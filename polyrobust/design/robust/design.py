@@ -156,13 +156,15 @@ def robust_design(
         steps_for(objective, step_bounds),
     )
     is_pid = fixed_p is None and fixed_q is None and integrator == ("I" in (structure or ""))
+    members = family.uncertainty.first_members()
+    delay = samples_of_delay(Hull(members).stacks[0])
     task = Task(
         region,
         factors,
         tuple(bound for bound in peaks if bound.kind != "crossover"),
-        Aim.of(objective, rejection_time, goals, max_noise_gain, family.dt, factors),
+        Aim.of(objective, rejection_time, goals, max_noise_gain, family.dt, factors, delay),
         structure == "PIDF",
-        plant_rate((G.b, G.a) for G in family.uncertainty.first_members()),
+        plant_rate((G.b, G.a) for G in members),
         structure if is_pid else None,
     )
     aim, target = task.aim, PoleBounds.of(region, family.dt)
