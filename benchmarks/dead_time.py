@@ -32,13 +32,14 @@ def typed_in(dt: float) -> float:
     return float(minimize(iae, [1.5, 2], method="SLSQP", constraints=peak).fun)
 
 
-def ours(dt: float) -> str:
+def ours(dt: float, objective: str = "iae") -> str:
     plants = pr.PlantFamily.from_parameters("k * exp(-L*s) / (T*s + 1)", BOX, dt=dt)
-    try:
-        design = pr.robust_design(plants, structure="PI", max_sensitivity=PEAK, objective="iae")
-    except ValueError as error:
-        return str(error)
-    return f"{design.notes[-1]}; {'proved' if design.verdict.proved else 'sampled'}"
+    steps = [pr.StepBound(overshoot=0.05)] * (objective == "settling")
+    design = pr.robust_design(
+        plants, structure="PI", max_sensitivity=PEAK, step_bounds=steps, objective=objective
+    )
+    figure = f"settled by {design.bound:g} s" if steps else design.notes[-1]
+    return f"{figure}; {'proved' if design.verdict.proved else 'sampled'}"
 
 
 if __name__ == "__main__":
@@ -46,3 +47,5 @@ if __name__ == "__main__":
     for dt in (1, 0.2, 0.02):
         (time, result), (typed, iae) = (best_time(partial(f, dt), 1) for f in (ours, typed_in))
         print(f"dt {dt}: {time:.1f} s, {result}. Typed in: {typed:.2f} s, IAE {iae:.4g}")
+        time, result = best_time(partial(ours, dt, "settling"), 1)
+        print(f"  the quickest step: {time:.1f} s, {result}")

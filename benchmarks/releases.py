@@ -1,6 +1,6 @@
 """Everyday jobs, side by side with another checkout: ``python releases.py PATH_OF_THE_OTHER``.
 
-Each job runs in a fresh process, in turns, and the quickest of three runs counts. The time is that
+Each job runs in a fresh process, in turns, and the quickest of five runs counts. The time is that
 of the call, with whatever it imports. A study's is that of the whole command.
 """
 
@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parents[1]
-REPEATS, LONG = 3, 30  # a job that takes more seconds than that runs once
+REPEATS, LONG = 5, 30  # a job that takes more seconds than that runs once
 
 MOTOR = """
 box = {"k": (4, 6), "tau": (0.2, 0.3)}

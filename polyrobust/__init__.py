@@ -43,7 +43,7 @@ from polyrobust.model.steps import StepBound
 if TYPE_CHECKING:
     from polyrobust import plots, symbolic
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 
 __all__ = [
     "PID",
