@@ -68,8 +68,7 @@ class Polynomials:
 
     def each(self, z: Array) -> Array:
         """The values of each polynomial at its own row of points."""
-        near_one, _ = self._nearer(z)
-        return np.where(near_one, _horner(self.about_one, z - 1), _horner(self.about_zero, z))
+        return _values(self, z, self._nearer(z)[0])
 
     def sloped(self, z: Array) -> tuple[Array, Array]:
         """As `each`, with the slopes. It is quick, and for a low degree."""
@@ -78,11 +77,7 @@ class Polynomials:
     def evaluate(self, z: Array) -> tuple[Array, Array, Array]:
         """As `each`, with the slopes and a bound on the rounding errors."""
         near_one, error = self._nearer(z)
-        value, slope = (
-            np.where(near_one, _horner(c.about_one, z - 1), _horner(c.about_zero, z))
-            for c in (self, self.derivative())
-        )
-        return value, slope, error
+        return _values(self, z, near_one), _values(self.derivative(), z, near_one), error
 
     def _nearer(self, z: Array) -> tuple[Array, Array]:
         """Where powers of z - 1 round less than those of z, and the lesser error."""
@@ -254,6 +249,10 @@ def _taylor_table(degree: int, terms: int) -> tuple[Array, Array]:
     own = np.arange(degree, -1, -1)
     binomials = np.array([[math.comb(m, k) for m in own] for k in range(terms + 1)], dtype=float)
     return binomials, np.maximum(own - np.arange(terms + 1)[:, None], 0)
+
+
+def _values(c: Polynomials, z: Array, near_one: Array) -> Array:
+    return np.where(near_one, _horner(c.about_one, z - 1), _horner(c.about_zero, z))
 
 
 def _horner(c: Array, z: Array) -> Array:

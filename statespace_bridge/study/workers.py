@@ -132,11 +132,9 @@ class SecondProcess(ExitStack):
             TimeElapsedColumn(),
             TextColumn("{task.description}", markup=False),
         )
-        with (
-            Progress(
-                *columns, console=Console(stderr=True), disable=not progress, transient=True
-            ) as bar,
-        ):
+        with Progress(
+            *columns, console=Console(stderr=True), disable=not progress, transient=True
+        ) as bar:
             line = bar.add_task("", total=len(tasks))
             try:
                 while True:

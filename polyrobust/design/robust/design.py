@@ -179,7 +179,7 @@ def robust_design(
     attempts = []
     for tried in orders:
         clock.report(f"order {tried}")
-        closest = _meeting(demands, family, task, factors.free_order(tried), notes)
+        closest = _meeting(demands, family, members, delay, task, factors.free_order(tried), notes)
         if (
             closest
             and closest.verdict.holds
@@ -209,17 +209,22 @@ def _is_stable(design: Design[Controller], task: Task, demands: Demands) -> bool
 
 
 def _meeting(
-    demands: Demands, family: PlantFamily, task: Task, free: tuple[int, int], notes: tuple[str, ...]
+    demands: Demands,
+    family: PlantFamily,
+    members: list[Plant],
+    delay: int,
+    task: Task,
+    free: tuple[int, int],
+    notes: tuple[str, ...],
 ) -> Design[Controller] | None:
     """The search for the poles and the peaks, and where more is demanded, a tuning from there."""
-    members, nominal = family.uncertainty.first_members(), family.uncertainty.nominal
+    nominal = family.uncertainty.nominal
 
     def knobs(law: Controller) -> Knobs[Controller]:
         if task.structure:
             return pid_knobs(law, task.structure, bool(demands.steps))
         return coefficient_knobs(law, task.factors, free, bool(demands.steps), nominal)
 
-    delay = samples_of_delay(Hull(members).stacks[0])
     is_beyond = delay + sum(free) + len(nominal.a) + len(task.factors.p) > checks.MAX_DEGREE
     is_process = task.structure and demands.objective in ("iae", "settling")
     is_long = delay >= LONG_DELAY and bool(
