@@ -37,6 +37,7 @@ _NUMBERS_AT_ONCE = 400_000  # patches times monomials times basis polynomials
 _WORTH_HALVING = 0.7  # a patch is promising if this share of its arc's doubt would clear it
 _DOUBT_RATIOS = (0.1, 2.0)  # of arc to cell, above which a promising or another arc is halved
 LINEAR_DOUBT = 0.02  # the weight of the exact, linear terms among a cell's causes of doubt
+_WIDTH_PREFERENCE = 0.02  # each halving of a side takes 1.4% off its blame
 _DIRECTIONS = 4  # tried on one patch
 _SUSPECTS = 6  # patches in each round whose members are tried as witnesses
 
@@ -147,6 +148,7 @@ def excludes_zero(
     """
     low, high = limits.T[:, None]
     varying = np.flatnonzero(low < high)
+    box_widths = np.ptp(limits[varying], axis=1)
     patches = Patches.joined(
         [Patches.covering(q.band, q.has_sectors, i) for i, q in enumerate(questions)]
     )
@@ -170,7 +172,7 @@ def excludes_zero(
         patches, tests = Patches.joined([p for p, _ in found]), joined_tests([t for _, t in found])
         if any_fails(_suspects(low, high, varying, patches, tests)) or not len(varying):
             return False
-        low, high, patches = _halved_cells(low, high, varying, patches, tests.blame)
+        low, high, patches = _halved_cells(low, high, varying, patches, tests.blame, box_widths)
     return False
 
 
@@ -358,13 +360,15 @@ def halves(low: Array, high: Array, cut: Array) -> tuple[Array, Array]:
 
 
 def _halved_cells(
-    low: Array, high: Array, varying: Array, patches: Patches, blame: Array
+    low: Array, high: Array, varying: Array, patches: Patches, blame: Array, box_widths: Array
 ) -> tuple[Array, Array, Patches]:
     """Cut each doubtful cell across its most blamed side. Both halves inherit its patches."""
     cells, own = np.unique(patches.cell, return_inverse=True)
     widths = (high - low)[:, varying]
     total = 1e-9 * (widths / widths.max(axis=0))[cells]  # with nothing to blame, the widest side
     np.add.at(total, own, np.nan_to_num(blame / blame.sum(axis=1, keepdims=True)))
+    # Where the blame is about even, the wider side is cut, so that no side is passed over for ever.
+    total *= (widths[cells] / box_widths) ** _WIDTH_PREFERENCE
     cut = np.arange(low.shape[1]) == varying[total.argmax(axis=1)][:, None]
     return (
         *halves(low[cells], high[cells], cut),

@@ -252,7 +252,9 @@ class Taylor:
         """With ``centre +- radius`` in place of the model on some cells."""
         coefficients = np.where(where, 0, self.coefficients)
         coefficients[0] += np.where(where, centre, 0)
-        errors = np.where(where, radius * _UPWARD / len(self.errors), self.errors)
+        # The interval's width is charged to the variables that made the model itself vary.
+        causes = np.where(np.isfinite(self.causes).all(axis=0), self.causes, 1 / len(self.errors))
+        errors = np.where(where, radius * _UPWARD * causes, self.errors)
         return Taylor(self.monomials, coefficients, errors)
 
     def __neg__(self) -> Taylor:
