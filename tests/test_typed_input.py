@@ -112,3 +112,13 @@ def test_users_text_stays_text_in_a_notebook():
     for shown in (thing._repr_html_() for thing in (result, fit, mine)):
         assert "<table>" in shown and "&lt;i&gt;<span>$" in shown
     assert "holds (proved)" in design.verdict._repr_html_()
+
+
+def test_a_mat_file_with_too_many_states_is_refused_for_that(tmp_path):
+    savemat(
+        tmp_path / "rod.mat", {"A": -np.eye(300), "E": np.zeros((300, 300)), "B": np.eye(300, 1)}
+    )
+    study = tmp_path / "study.toml"
+    study.write_text('[plant]\nfile = "rod.mat"\ndt = 0.1\ncontinuous = true\n')
+    with pytest.raises(ValueError, match="number of states of A is 300, above the limit of 60"):
+        ssb.Study.load(study)

@@ -189,6 +189,10 @@ def _holds_matrices(found: Variables, first: str, second: str) -> bool:
 
 def _matrices(found: Variables, first: str, second: str) -> dict[str, list[Array]]:
     names = {"a": first, "b": second} | _others(found, first)
+    states = len(_pages(found[first], first)[0])
+    checks.within_limit(
+        states, checks.MAX_STATES, f"the number of states of {first}", checks.FEWER_STATES
+    )
     return {key: _pages(found[name], name) for key, name in names.items()}
 
 
