@@ -165,9 +165,20 @@ class Loop(ABC):
         """A continuous loop, whose responses are taken at this interval."""
         return self
 
+    def output_number(self, position: int) -> int:
+        """Return the plant's own index of the output at this position of the loop's signals."""
+        return position
+
     @abstractmethod
     def steps(self, source: Source, count: int) -> Signals:
         """So many samples after a unit step in each channel."""
+
+    @abstractmethod
+    def precise_step_value(self, source: Source, row: int, sample: int | None) -> float:
+        """Compute one value of the first vertex's step response, independently of `steps`.
+
+        `row` is one of `Signals.rows`. A `sample` of None asks for the steady state.
+        """
 
     @abstractmethod
     def final_values(self, source: Source) -> Signals: ...

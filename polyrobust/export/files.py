@@ -6,7 +6,8 @@ import shutil
 import tempfile
 import uuid
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 from polyrobust.checks import MAX_FILE_BYTES, within_limit
@@ -56,12 +57,25 @@ def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
 
 def write(path: PathLike, content: str | bytes) -> None:
     """Write beside the target, then rename over it."""
+    scratch = _written_beside(path, content)
+    try:
+        scratch.replace(Path(path).resolve())
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _scratch_name(target: Path) -> Path:
+    return target.with_name(f".{uuid.uuid4().hex}.tmp")
+
+
+def _written_beside(path: PathLike, content: str | bytes) -> Path:
+    """Write the content to a new hidden file next to `path`, and return that file."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist")
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write {path}: it is not an ordinary file")
-    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    scratch = _scratch_name(target)
     try:
         with scratch.open("xb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
@@ -69,9 +83,10 @@ def write(path: PathLike, content: str | bytes) -> None:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, scratch)
-        scratch.replace(target)
-    finally:
+    except BaseException:
         scratch.unlink(missing_ok=True)
+        raise
+    return scratch
 
 
 def make_folder(path: PathLike) -> Path:
@@ -87,7 +102,37 @@ def make_folder(path: PathLike) -> Path:
     return folder
 
 
-def write_all(folder: PathLike, contents: Mapping[str, str | bytes]) -> None:
-    target = make_folder(folder)
-    for name, content in contents.items():
-        write(target / name, content)
+def write_all(
+    folder: PathLike, contents: Mapping[str, str | bytes], outdated: Iterable[Path] = ()
+) -> None:
+    """Write some files and remove the `outdated` ones, all together or not at all.
+
+    Every new file is written under a hidden name first. Each old file is then set aside, and the
+    new one is renamed into its place. If a step fails, as when another program has a file open on
+    Windows, the steps so far are undone.
+    """
+    folder = make_folder(folder)
+    set_aside = []
+    with ExitStack() as undo:
+        staged = {}
+        for name, content in contents.items():
+            scratch = _written_beside(folder / name, content)
+            undo.callback(scratch.unlink, missing_ok=True)
+            staged[(folder / name).resolve()] = scratch
+        for target in dict.fromkeys([*staged, *outdated]):
+            try:
+                if target.exists():
+                    old = target.rename(_scratch_name(target))
+                    undo.callback(old.rename, target)
+                    set_aside.append(old)
+                if target in staged:
+                    staged[target].replace(target)
+                    undo.callback(target.unlink)
+            except OSError as error:
+                raise type(error)(
+                    f"cannot replace {target}: {error.strerror}. If another program has it open, "
+                    "close it there. Nothing in the folder was changed"
+                ) from None
+        undo.pop_all()
+    for old in set_aside:
+        old.unlink()

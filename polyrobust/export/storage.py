@@ -31,7 +31,7 @@ from polyrobust.model.spec import (
 from polyrobust.model.steps import StepBound, StepBounds, stated
 from polyrobust.model.weights import Weight
 
-FORMAT, VERSIONS = "polyrobust-design", (1, 2, 3)
+FORMAT, VERSIONS = "polyrobust-design", (1, 2, 3, 4)
 _ROUNDING = 1e-10  # the most by which a plant's floats may differ from its real coefficients
 
 
@@ -40,8 +40,13 @@ def save(design: Design[Controller], path: PathLike) -> None:
 
     A file holds no code. A box keeps its formula, or if its model is opaque, its samples.
     """
+    files.write(path, design_text(design))
+
+
+def design_text(design: Design[Controller]) -> str:
+    """Return the content of a polynomial design's file."""
     design = polynomial_design(design, "save")
-    write(design, encode(design), path)
+    return as_json(design, encode(design))
 
 
 def load(path: PathLike) -> Design[Controller]:
@@ -66,7 +71,7 @@ def polynomial_design(design: Any, function: str) -> Design[Controller]:
     return replace(design, controller=law, plants=plants, spec=spec)
 
 
-def write(design: Design[Any], body: Record, path: PathLike) -> None:
+def as_json(design: Design[Any], body: Record) -> str:
     """Under the lowest version that can hold the design, for the sake of older releases."""
     version = _lowest_version(body)
     record = {"format": FORMAT, "version": version, "method": design.method, "notes": design.notes}
@@ -74,7 +79,10 @@ def write(design: Design[Any], body: Record, path: PathLike) -> None:
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda v: v.tolist())}"
         for key, value in (record | body).items()
     )
-    files.write(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    advice = "It could not be loaded again. Give the plants as a formula, or keep fewer vertices"
+    checks.within_limit(len(text), checks.MAX_FILE_BYTES, "the file's size, in bytes,", advice)
+    return text
 
 
 def _lowest_version(body: Record) -> int:
@@ -92,6 +100,8 @@ def _lowest_version(body: Record) -> int:
         any(bound["kind"] == "disturbance" or "per_sample" in bound for bound in bounds),
         "bound" in body and not by_state,
     )
+    if "outputs" in body or ("plants" in body and body["kind"] != "polynomial"):
+        return 4
     return 3 if any(third) else 2 if any(second) else 1
 
 
@@ -105,7 +115,7 @@ def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]
         raise ValueError(f"{path} is not a saved design: its format is not {FORMAT!r}")
     if record.get("version") not in VERSIONS:
         found = record.get("version")
-        raise ValueError(f"{path} has format version {found!r}, but this release reads 1 to 3")
+        raise ValueError(f"{path} has format version {found!r}, but this release reads 1 to 4")
     if record.get("kind") in ("state-feedback", "output-feedback") and len(decoders) == 1:
         kind = {"state-feedback": "a state", "output-feedback": "an output"}[record["kind"]]
         raise ValueError(f"{path} holds {kind} feedback: use statespace_bridge.load")
@@ -118,22 +128,27 @@ def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]
 
 
 def encode(design: Design[Controller]) -> Record:
-    law, family = design.controller, design.plants
-    box = family.box and encode_box(family.box, lambda plant: {"b": plant.b, "a": plant.a})
-    vertices = () if box and box.get("model") else family.uncertainty.listed.vertices
-    extras = {
-        "bound": design.bound,
-        "step_bounds": encode_steps(design),
-        "unrounded": None if box else _encode_unrounded(vertices),
-    }
+    law = design.controller
+    extras = {"bound": design.bound, "step_bounds": encode_steps(design)}
     return {
         "kind": "polynomial",
         "controller": {"q": law.q, "p": law.p, "t": law.t, "dt": law.dt},
         "spec": stated_bounds(design.spec),
         "sensitivity_bounds": encode_bounds(design.sensitivity_bounds),
+        **encode_family(design.plants),
+    } | {key: value for key, value in extras.items() if value is not None}
+
+
+def encode_family(family: PlantFamily) -> Record:
+    """Return the keys ``plants``, ``box`` and perhaps ``unrounded``, which describe a family."""
+    box = family.box and encode_box(family.box, lambda plant: {"b": plant.b, "a": plant.a})
+    vertices = () if box and box.get("model") else family.uncertainty.listed.vertices
+    record: Record = {
         "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in vertices],
         "box": box,
-    } | {key: value for key, value in extras.items() if value is not None}
+    }
+    unrounded = None if box else _encode_unrounded(vertices)
+    return record if unrounded is None else record | {"unrounded": unrounded}
 
 
 def _encode_unrounded(vertices: Sequence[Plant]) -> list[Any] | None:
@@ -189,15 +204,19 @@ def decode_bounds(records: Iterable[Record]) -> SensitivityBounds:
     return tuple(map(decoded, records))
 
 
-def decode(record: Record) -> Design[Controller]:
+def decode_family(record: Record) -> PlantFamily:
+    """Read the family that `encode_family` wrote."""
     plants, dt = record["plants"], record["controller"]["dt"]
     vertices = list(map(_decode_vertex, plants, record.get("unrounded") or [None] * len(plants)))
     box = record["box"] and decode_box(
         record["box"], decode_model, lambda s: Plant(s["b"], s["a"], dt), vertices
     )
-    family = PlantFamily(box or vertices)
+    return PlantFamily(box or vertices)
+
+
+def decode(record: Record) -> Design[Controller]:
     design = verified(
-        family,
+        decode_family(record),
         Controller(**record["controller"]),
         PoleSpec(**record["spec"]),
         str(record["method"]),

@@ -23,12 +23,13 @@ from statespace_bridge.model.system import (
     Systems,
     as_system,
     has_outputs,
+    regulated_plant,
     signal_counts,
 )
 
 
 def output_loop(system: Systems, law: OutputFeedback) -> OutputFeedbackLoop:
-    plant = as_system(system).without_integrator()
+    plant = regulated_plant(as_system(system))
     dt = checks.common_period([plant.dt, law.dt], "the system and the controller")
     (outputs, inputs), (m, p) = signal_counts(plant), law.D.shape
     if p > outputs or m > inputs or (p < outputs) != (m < inputs):

@@ -14,7 +14,6 @@ from polyrobust.algebra import enclosures
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.analysis.loop import AnyFails, Loop
 from polyrobust.analysis.polynomial.loop import PolynomialLoop
-from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.analysis.target import Target
 from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, amended
 from polyrobust.checks import Array
@@ -25,7 +24,6 @@ from polyrobust.model.limits import limit_of
 from polyrobust.model.plant import Plant
 from polyrobust.model.sampling import CrowdedPoles
 from polyrobust.model.spec import SensitivityBound
-from polyrobust.model.steps import Source
 from polyrobust.model.uncertainty import Uncertainty
 from statespace_bridge.analysis.enclosed import Channel
 from statespace_bridge.analysis.loop import MERGED, StateSpaceLoop
@@ -52,29 +50,53 @@ _UNMOVED = 1e-3  # a pole this near to one of the plant's own, as a share of its
 
 @dataclass(frozen=True, eq=False)
 class StateFeedbackLoop(StateSpaceLoop):
-    """Under ``u = W w - K x``. The plants hold the law's integrators.
+    """The loop under ``u = W w - K x``. The plants hold the law's integrators.
 
-    Their outputs are then those that it integrates, even if the user's plant `has_other_outputs`.
+    Attributes
+    ----------
+    law : StateFeedback
+    output_order : tuple of int or None
+        The plant's outputs in the order in which the loop shows them, so that output i belongs to
+        reference i. None keeps the plant's order.
+    is_judged : bool
+        Whether this is the loop of a verdict, which is about all the plant's outputs. Any other
+        analysis shows the integrated signals if the outputs are not one for each reference.
     """
 
     law: StateFeedback
-    has_other_outputs: bool = False
+    output_order: tuple[int, ...] | None = None
+    is_judged: bool = False
 
     @classmethod
     def closing(cls, system: Systems, K: Gain, certified: Region | None = None) -> Self:
         plant, gain = loop_for(system, K)
         law = K if isinstance(K, StateFeedback) else feedback_for(plant, gain)
-        members = plant.uncertainty.first_members() if plant.integrated is not None else []
-        others = any(member.has_other_outputs for member in members)
-        return cls(plant.uncertainty, plant.dt, law, others, certified=certified)
+        order = _regulated_outputs_first(plant.uncertainty)
+        return cls(plant.uncertainty, plant.dt, law, order, certified=certified)
 
-    def step_pieces(self, source: Source) -> list[StepPiece] | str:
-        if self.has_other_outputs:
-            return (
-                "the steps are of the C x that is integrated, and not of the plant's outputs. "
-                "For a proof, build the system with that C"
-            )
-        return super().step_pieces(source)
+    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
+        _, target = super().aimed_at(spec)
+        return replace(self, is_judged=True), target
+
+    def output_number(self, position: int) -> int:
+        return position if self.output_order is None else self.output_order[position]
+
+    def _with_shown_outputs(self, plant: Any, constant: Any = np.asarray) -> Any:
+        """Give a plant's matrices, in floats or enclosed, the outputs that this loop shows."""
+        example = self.plants.example
+        integrated = example.integrated
+        if integrated is None:
+            return plant
+        A, B, C, D = plant
+        outputs, inputs = example.signals
+        references = len(integrated)
+        if outputs != references and not self.is_judged:
+            C = constant(np.pad(integrated, ((0, 0), (0, references))))
+            return A, B, C, constant(np.zeros((references, inputs)))
+        if self.output_order is None:
+            return plant
+        order = list(self.output_order)
+        return A, B, C[order, :], D[order, :]
 
     def scaled(self, factor: float) -> Self:
         return replace(self, law=replace(self.law, K=factor * self.law.K))
@@ -83,7 +105,10 @@ class StateFeedbackLoop(StateSpaceLoop):
         return plant[0], plant[1], self.law.K
 
     def around(self, plant: Vertex) -> Interconnection:
-        return Interconnection.of_state(plant, self.law.K, *self._reference, self.dt)
+        W, _ = self._reference
+        shown = self._with_shown_outputs(plant)
+        integrated = self.plants.example.integrated
+        return Interconnection.of_state(shown, self.law.K, W, integrated, self.dt)
 
     @property
     def _reference(self) -> tuple[Array, int]:
@@ -93,7 +118,8 @@ class StateFeedbackLoop(StateSpaceLoop):
         return np.zeros((len(K), sums or 1)) if self.law.W is None else self.law.W, sums
 
     def enclosed_channel(self, source: str, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
-        (A, B, C, D), (W, sums), (m, n) = plant, self._reference, self.law.K.shape
+        A, B, C, D = self._with_shown_outputs(plant, plant[0].constant)
+        (W, sums), (m, n) = self._reference, self.law.K.shape
         K, direct = A.constant(-self.law.K), A.constant(W if source == "reference" else np.eye(m))
         entering, u = B @ direct, direct
         if source == "reference":
@@ -139,6 +165,28 @@ class StateFeedbackLoop(StateSpaceLoop):
     def simplest(self) -> Loop:
         """With other outputs than its plant's, only its poles are those of the polynomials."""
         return super().simplest if self.plants.example.plant else self
+
+
+def _regulated_outputs_first(plants: Uncertainty[System]) -> tuple[int, ...] | None:
+    """Order the outputs so that each reference meets the output that it integrates.
+
+    A reference that integrates none of the outputs takes the first that is left. The result is
+    None if the plant's own order serves.
+    """
+    integrated = plants.example.integrated
+    if integrated is None:
+        return None
+    _, _, C, _ = plants.example.matrices
+    on_plant_states = C[:, : integrated.shape[1]]
+    unmatched = list(range(len(C)))
+    matches: dict[int, int] = {}
+    for reference, row in enumerate(integrated[: len(C)]):
+        equal = [j for j in unmatched if np.array_equal(on_plant_states[j], row)]
+        if equal:
+            matches[reference] = equal[0]
+            unmatched.remove(equal[0])
+    order = [matches[i] if i in matches else unmatched.pop(0) for i in range(len(C))]
+    return None if order == sorted(order) else tuple(order)
 
 
 def _realised(layout: Layout, integrated: Array | None, plant: Plant) -> PolytopicSystem:

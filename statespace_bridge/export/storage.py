@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any, cast
 
-from polyrobust import Design, PoleSpec, checks
-from polyrobust.export import storage
+import numpy as np
+
+from polyrobust import Design, Plant, PlantFamily, PoleSpec, checks
+from polyrobust.export import files, storage
 from polyrobust.export.boxes import Record, decode_box, decode_model, encode_box, encode_model
 from polyrobust.export.files import PathLike
 from polyrobust.model.box import Box, Ranges
-from polyrobust.model.family import listed
+from polyrobust.model.family import as_family, listed
 from polyrobust.model.formula import Formulas
 from polyrobust.model.parametric import TransferModel
 from polyrobust.model.spec import stated_bounds
@@ -20,10 +24,11 @@ from statespace_bridge.analysis.verification import verify
 from statespace_bridge.model.conversions import checked_hull
 from statespace_bridge.model.entrywise import EntrywiseModel, is_entrywise
 from statespace_bridge.model.feedback import StateFeedback, loop_for
-from statespace_bridge.model.matrices import matrix
+from statespace_bridge.model.matrices import Vertex, matrix
 from statespace_bridge.model.member import System
 from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.parametric import Matrices, Realised, Rewired, SystemModel
+from statespace_bridge.model.parametric import Matrices, Realised, Rewired, SystemModel, model_of
+from statespace_bridge.model.realisation import Layout, recognised_realisation
 from statespace_bridge.model.system import PolytopicSystem, as_system, one_system
 from statespace_bridge.model.transfer_matrix import TransferMatrix
 from statespace_bridge.regions.region import Region
@@ -32,20 +37,20 @@ from statespace_bridge.regions.specs import checked_spec
 
 def save(design: Design[Any], path: PathLike) -> None:
     """Write a design of either kind, with its plants and spec, atomically and to the last bit."""
+    files.write(path, design_text(design))
+
+
+def design_text(design: Design[Any]) -> str:
+    """Return the content of the file of a design of either kind."""
     law = getattr(design, "controller", None)
     if not isinstance(law, StateFeedback | OutputFeedback):
-        return storage.save(design, path)
+        return storage.design_text(design)
     by_state = isinstance(law, StateFeedback)
-    system = (
-        loop_for(design.plants, law)[0]
-        if isinstance(law, StateFeedback)
-        else as_system(design.plants)
-    )
-    design = replace(design, spec=checked_spec(design.spec, system.dt))
+    plants = loop_for(design.plants, law)[0] if isinstance(law, StateFeedback) else design.plants
+    family = None if by_state else _family_too_long_for_matrices(plants)
+    plants = family or as_system(plants)
+    design = replace(design, spec=checked_spec(design.spec, plants.dt))
     by_region = isinstance(design.spec, Region)
-    plants = system.uncertainty if by_state else system.described
-    box, example = _encode_box(plants), plants.example
-    lists = not (box and box.get("model"))
     body = {
         "kind": "state-feedback" if by_state else "output-feedback",
         "controller": controller_record(law),
@@ -53,22 +58,54 @@ def save(design: Design[Any], path: PathLike) -> None:
         "spec_region": asdict(design.spec) if by_region else None,
         "region": design.region and asdict(design.region),
         "bound": design.bound,
-        "system": {
-            "vertices": list(zip(*system.uncertainty.listed.stacks)) if lists else [],
-            "dt": system.dt,
-            "integrated": system.integrated,
-        },
     }
+    body |= storage.encode_family(family) if family else _encode_system(as_system(plants), by_state)
     if design.sensitivity_bounds or not by_state:
         body["sensitivity_bounds"] = storage.encode_bounds(design.sensitivity_bounds)
     if design.step_bounds:
         body["step_bounds"] = storage.encode_steps(design)
+    return storage.as_json(design, body)
+
+
+def _family_too_long_for_matrices(plants: Any) -> PlantFamily | None:
+    """Return the plants as transfer functions, if their dead time makes too many states."""
+    if not isinstance(plants, Plant | PlantFamily):
+        system = as_system(plants)
+        if is_entrywise(system.described) or not system.described.example.plant:
+            return None
+        plants = system.to_family()
+    family = as_family(plants)
+    states = Layout.of(family.uncertainty, limit=sys.maxsize).states
+    return family if states > checks.MAX_STATES else None
+
+
+def _encode_system(system: PolytopicSystem, by_state: bool) -> Record:
+    """Return the key ``system``, and those of ``box``, ``rounded`` and ``outputs`` that apply."""
+    plants = system.uncertainty if by_state else system.described
+    box, example = _encode_box(plants), plants.example
+    has_model = bool(box and box.get("model"))
+    vertices = [] if has_model else list(zip(*system.uncertainty.listed.stacks))
+    record: Record = {
+        "system": {"vertices": vertices, "dt": system.dt, "integrated": system.integrated}
+    }
     if box:
-        body["box"] = {"model": None} | box
+        record["box"] = {"model": None} | box
     elif example.rounded:  # older releases skip these
         unreduced = example.unreduced and example.unreduced.matrices
-        body["rounded"] = {"padded": example.padded, "unreduced": unreduced}
-    return storage.write(design, body, path)
+        record["rounded"] = {"padded": example.padded, "unreduced": unreduced}
+    if system.integrated is not None and not _integrates_its_outputs(system, vertices):
+        record["outputs"] = "the plant's own"  # older releases take them for the integrated ones
+    return record
+
+
+def _integrates_its_outputs(system: PolytopicSystem, vertices: list[Vertex]) -> bool:
+    """Tell whether a file's integrated signals are the outputs of its vertices and its model."""
+    assert system.integrated is not None
+    model = model_of(system.uncertainty)
+    if isinstance(model, Rewired) and model.output is not None:
+        return False
+    integrated = np.pad(system.integrated, ((0, 0), (0, len(system.integrated))))
+    return all(np.array_equal(C, integrated) and not D.any() for _, _, C, D in vertices)
 
 
 def _encode_box(plants: Uncertainty[Any]) -> Record | None:
@@ -90,18 +127,18 @@ def load(path: PathLike) -> Design[Any]:
     return storage.read(path, kinds)
 
 
-def _decode(record: Record) -> Design[Any]:
-    kind = StateFeedback if record["kind"] == "state-feedback" else OutputFeedback
-    law, saved = kind(**record["controller"]), record["system"]
+def _decode_system(record: Record) -> PolytopicSystem:
+    saved = record["system"]
     integrated = saved["integrated"] and matrix(saved["integrated"], "integrated", None, None)
     dt, origin = checks.period(saved["dt"], continuous=True), record.get("rounded")
 
     def members(vertices: Any) -> Sequence[System]:
-        hull, padded = (
-            checked_hull(vertices, dt, integrated, bool(origin)),
-            origin and origin["padded"],
-        )
-        return [replace(member, padded=bool(padded)) for member in hull.vertices]
+        if vertices and len(vertices[0][0]) > checks.MAX_STATES:
+            read = [_long_member(vertex, dt, bool(origin)) for vertex in vertices]
+        else:
+            read = list(checked_hull(vertices, dt, integrated, bool(origin)).vertices)
+        padded = bool(origin and origin["padded"])
+        return [replace(member, padded=padded) for member in read]
 
     plants: Uncertainty[System]
     if record.get("box") and not record["box"]["ranges"]:
@@ -116,7 +153,31 @@ def _decode(record: Record) -> Design[Any]:
     if origin and origin["unreduced"]:
         unreduced = checked_hull([origin["unreduced"]], dt, rounded=True).example
         plants = Hull([replace(plants.example, unreduced=unreduced)])
-    system = PolytopicSystem(plants)
+    return PolytopicSystem(plants)
+
+
+def _long_member(vertex: Any, dt: float, rounded: bool) -> System:
+    """Read matrices of over `checks.MAX_STATES` states, as versions 2 and 3 hold a long delay."""
+    checks.within_limit(
+        len(vertex[0]), checks.MAX_REALISED, "the number of states", checks.FEWER_STATES
+    )
+    matrices = tuple(checks.finite_array(M, "vertices") for M in vertex)
+    realised = recognised_realisation(matrices, dt)
+    if realised is None:
+        return System(matrices, dt, rounded=rounded)
+    return System.realising(*realised)
+
+
+def _decode(record: Record) -> Design[Any]:
+    kind = StateFeedback if record["kind"] == "state-feedback" else OutputFeedback
+    law = kind(**record["controller"])
+    system: PolytopicSystem | PlantFamily
+    if "plants" in record:
+        system = storage.decode_family(record)
+        with suppress(ValueError):  # a dead time that is too long for any matrices stays a family
+            system = PolytopicSystem(system)
+    else:
+        system = _decode_system(record)
     spec = _region(record["spec_region"]) if record["spec"] is None else PoleSpec(**record["spec"])
     bounds = storage.decode_bounds(record.get("sensitivity_bounds", ()))
     return Design(
@@ -151,12 +212,13 @@ def _(model: SystemModel) -> Record | None:
         if isinstance(plain, TransferMatrix)
         else encode_model(cast(Matrices | Realised, plain).model)
     )
-    return plant and {
-        "plant": plant,
-        "realised": isinstance(plain, Realised),
-        "output": rewired and rewired.output,
-        "integrates": bool(rewired and rewired.integrates),
-    }
+    if plant is None:
+        return None
+    record: Record = {"plant": plant, "realised": isinstance(plain, Realised)}
+    if rewired is None or rewired.integrated is None:
+        return record | {"output": rewired and rewired.output, "integrates": False}
+    record |= {"output": rewired.integrated, "integrates": True}
+    return record if rewired.output is None else record | {"plant_output": rewired.output}
 
 
 @encode_model.register
@@ -190,6 +252,10 @@ def _decode_model(record: Record, ranges: Ranges) -> SystemModel:
         plant = Matrices(decode_model(record["plant"], ranges))
     if not record["output"]:
         return plant
-    return Rewired(
-        plant, matrix(record["output"], "output", None, None), bool(record["integrates"])
+    output = matrix(record["output"], "output", None, None)
+    if not record["integrates"]:
+        return Rewired(plant, output)
+    replaced = record.get("plant_output") and matrix(
+        record["plant_output"], "plant_output", None, None
     )
+    return Rewired(plant, replaced, integrated=output)

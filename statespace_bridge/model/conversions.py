@@ -123,15 +123,33 @@ def sampled(plants: Uncertainty[System], dt: float, method: SamplingMethod) -> U
     return plants.converted(partial(System.sampled, dt=dt, method=method), held)
 
 
-def rewired(plants: Uncertainty[System], C: Array, integrates: bool = False) -> Uncertainty[System]:
-    """With these outputs, and with their integrals in place of any that there are."""
-
-    def convert(member: System) -> System:
-        plant = member.without_integrator()
-        return plant.with_integrator(C) if integrates else plant.with_output(C)
-
+def with_outputs(plants: Uncertainty[System], C: Array) -> Uncertainty[System]:
+    """Replace the outputs of plants that have no integrators by ``C x``."""
     model = model_of(plants)
-    return plants.converted(convert, model and Rewired(model.plain, C, integrates))
+    return plants.converted(partial(System.with_output, C=C), model and Rewired(model.plain, C))
+
+
+def with_integrators(plants: Uncertainty[System], C: Array) -> Uncertainty[System]:
+    """Append the integrals of ``C x`` to the state. The plants keep their outputs."""
+    model = model_of(plants)
+    if model is not None:
+        replaced_outputs = model.output if isinstance(model, Rewired) else None
+        model = Rewired(model.plain, replaced_outputs, integrated=C)
+    return plants.converted(partial(System.with_integrator, C=C), model)
+
+
+def without_integrators(plants: Uncertainty[System]) -> Uncertainty[System]:
+    """Undo `with_integrators`. Plants that got their outputs from it keep those."""
+    model = model_of(plants)
+    if isinstance(plants, Box) and isinstance(model, Rewired):
+        own_outputs, _ = model.plain(plants.named(plants.centre)).signals
+        if model.output is not None:
+            model = Rewired(model.plain, model.output)
+        elif own_outputs:
+            model = model.plain
+        else:
+            model = Rewired(model.plain, model.integrated)
+    return plants.converted(System.without_integrator, model)
 
 
 def shared_output(plants: Uncertainty[System]) -> Array:

@@ -114,17 +114,22 @@ class Interconnection:
         return cls(np.hstack([M, reference]), {**signals, **place}, law.dt)
 
     @classmethod
-    def of_state(cls, plant: Vertex, K: Array, W: Array, sums: int, dt: float) -> Interconnection:
-        """Under ``u = W w - K x``, where the plant's last `sums` states integrate its outputs.
+    def of_state(
+        cls, plant: Vertex, K: Array, W: Array, integrated: Array | None, dt: float
+    ) -> Interconnection:
+        """Close ``u = W w - K x``. The plant's last states are the integrals of `integrated`.
 
-        Noise enters the states that make up the outputs. With no C, those are all the states.
+        Noise enters the states that make up the integrated signals or, without those, the outputs.
+        With no C, those are all the states.
         """
         n, m = plant[1].shape
         A, B, C, D = (*plant, np.eye(n), np.zeros((n, m)))[:4]
-        columns = _slices({"x": n, "reference": W.shape[1], "d": m, "noise": len(C)})
+        sums = 0 if integrated is None else len(integrated)
+        noisy = C if integrated is None else np.pad(integrated, ((0, 0), (0, sums)))
+        columns = _slices({"x": n, "reference": W.shape[1], "d": m, "noise": len(noisy)})
         rows = _slices({"x": n, "y": len(C), "u": m, "applied": m, "returned": m, "balanced": m})
         x, w, d, noise = (np.eye(columns["noise"].stop)[own] for own in columns.values())
-        u = W @ w - K @ (x + np.linalg.pinv(C) @ noise)
+        u = W @ w - K @ (x + np.linalg.pinv(noisy) @ noise)
         following = A @ x + B @ (u + d)
         following[n - sums :] += (noise[:sums] - w[:sums]) if sums else 0
         matrix = np.vstack([following, C @ x + D @ (u + d), u, u + d, -u, u + d / 2])

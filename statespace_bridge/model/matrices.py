@@ -60,10 +60,14 @@ def with_integrals(A: Array, B: Array, outputs: Array, dt: float) -> tuple[Array
     return A, np.pad(B, [*batch, (0, r), (0, 0)])
 
 
-def integrating(vertex: Vertex, outputs: Array, dt: float) -> Vertex:
-    """With those integrals, and with `outputs` as its outputs."""
-    measured = np.pad(outputs, ((0, 0), (0, len(outputs))))
-    return with_output(with_integrals(vertex[0], vertex[1], outputs, dt), measured)
+def integrating(vertex: Vertex, integrated: Array, dt: float) -> Vertex:
+    """Append the integrals of ``integrated @ x`` to the state. The matrices may be stacks.
+
+    The plant keeps its own outputs. One that has none gets the integrated signals as its outputs.
+    """
+    A, B, C, D = vertex if len(vertex) == 4 else with_output(vertex, integrated)
+    new_columns = [(0, 0)] * (C.ndim - 1) + [(0, len(integrated))]
+    return *with_integrals(A, B, integrated, dt), np.pad(C, new_columns), D
 
 
 def signal_sizes(gain: Array) -> tuple[Array, Array]:

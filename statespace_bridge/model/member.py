@@ -24,7 +24,8 @@ class System:
     Attributes
     ----------
     integrated : ndarray or None
-        The outputs whose integrals are its last states.
+        The matrix whose product with the plant's state is integrated by the last states. The
+        outputs stay those of the plant, which may be other signals.
     rounded : bool
         Whether the matrices were computed, and so are not just those that the user described.
     plant : Plant or None
@@ -35,8 +36,6 @@ class System:
         Whether some of its states only add poles at z = 0, which the real plant lacks.
     unreduced : System or None
         The same, before a tolerance took some of its modes for copies of others.
-    has_other_outputs : bool
-        Whether the `integrated` outputs took the place of different ones.
     """
 
     matrices: Vertex
@@ -47,7 +46,6 @@ class System:
     layout: Layout | None = None
     padded: bool = False
     unreduced: System | None = None
-    has_other_outputs: bool = False
 
     @classmethod
     def realising(cls, plant: Plant, layout: Layout) -> System:
@@ -71,20 +69,19 @@ class System:
         return replace(self, matrices=matrices, plant=None, layout=None, unreduced=unreduced)
 
     def with_integrator(self, C: Array) -> System:
-        matrices, read = integrating(self.matrices, C, self.dt), self.with_output(C)
-        others = self.has_other_outputs or (len(self.matrices) > 2 and read is not self)
-        return replace(read, matrices=matrices, integrated=C, has_other_outputs=others)
+        return replace(self, matrices=integrating(self.matrices, C, self.dt), integrated=C)
 
     def without_integrator(self) -> System:
-        if (C := self.integrated) is None:
+        if self.integrated is None:
             return self
-        (A, B, *_), n = self.matrices, C.shape[1]
-        return replace(self, matrices=with_output((A[:n, :n], B[:n]), C), integrated=None)
+        A, B, C, D = self.matrices
+        n = self.integrated.shape[1]
+        return replace(self, matrices=(A[:n, :n], B[:n], C[:, :n], D), integrated=None)
 
     def sampled(self, dt: float, method: SamplingMethod) -> System:
         unreduced = self.unreduced and self.unreduced.sampled(dt, method)
-        matrices, others = sampling.sampled(self.matrices, dt, method), self.has_other_outputs
-        return System(matrices, dt, None, True, unreduced=unreduced, has_other_outputs=others)
+        matrices = sampling.sampled(self.matrices, dt, method)
+        return System(matrices, dt, rounded=True, unreduced=unreduced)
 
     def to_plant(self) -> Plant:
         return self.plant or from_matrices(self.matrices, self.dt)

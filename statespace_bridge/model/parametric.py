@@ -112,15 +112,28 @@ class Realised(SystemModel):
 
 @dataclass(frozen=True, eq=False)
 class Rewired(SystemModel):
-    """Another model with other outputs, and perhaps with their integrals as more states."""
+    """Another model with other outputs, or with integrators as more states, or with both.
+
+    Attributes
+    ----------
+    model : SystemModel
+    output : ndarray or None
+        A matrix C that replaces the model's own outputs.
+    integrated : ndarray or None
+        The matrix whose product with the model's state is integrated.
+    """
 
     model: SystemModel
-    output: Array
-    integrates: bool = False
+    output: Array | None = None
+    integrated: Array | None = None
 
     def __call__(self, parameters: Parameters) -> System:
         system = self.model(parameters)
-        return (system.with_integrator if self.integrates else system.with_output)(self.output)
+        if self.output is not None:
+            system = system.with_output(self.output)
+        if self.integrated is not None:
+            system = system.with_integrator(self.integrated)
+        return system
 
     @property
     def dt(self) -> float:
@@ -137,27 +150,33 @@ class Rewired(SystemModel):
     @property
     def state_model(self) -> StateModel:
         """Without the integrators."""
-        return replace(self.model.state_model, output=self.output)
+        model = self.model.state_model
+        return model if self.output is None else replace(model, output=self.output)
 
     def over(self, ranges: Ranges) -> Self:
         return replace(self, model=self.model.over(ranges))
 
     def _rewired(self, matrices: Vertex) -> Vertex:
-        if self.integrates:
-            return integrating(matrices, self.output, self.dt)
-        return with_output(matrices, self.output)
+        if self.output is not None:
+            matrices = with_output(matrices, self.output)
+        if self.integrated is not None:
+            matrices = integrating(matrices, self.integrated, self.dt)
+        return matrices
 
     def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
         stacks = self.model.stacks_at(box, points)
         return stacks and self._rewired(stacks)
 
     def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
-        A, B, *_ = self.model.enclose(cells)
+        A, B, *own_outputs = self.model.enclose(cells)
         added, _, C, D = self._rewired((np.zeros(A.shape[1:]), np.zeros(B.shape[1:])))
         more = (0, len(added) - A.shape[-1])
         A = A.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), more, more])) + added
         B = B.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), more, (0, 0)]))
-        return A, B, A.constant(C), A.constant(D)
+        if self.output is not None or not own_outputs:
+            return A, B, A.constant(C), A.constant(D)
+        own_C, own_D = own_outputs
+        return A, B, own_C.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), (0, 0), more])), own_D
 
 
 def model_of(plants: Uncertainty[System]) -> SystemModel | None:

@@ -72,6 +72,22 @@ class Layout:
         return q * difference + of_y * gain, p * difference + of_u * gain, t * difference + gain
 
 
+def recognised_realisation(matrices: Vertex, dt: float) -> tuple[Plant, Layout] | None:
+    """Undo `Layout.realise`: return the plant and its layout, or None for any other matrices."""
+    A, B, _, D = matrices
+    states = len(A)
+    newest_input = np.flatnonzero(B[1:, 0]) + 1
+    outputs = int(newest_input[0]) if len(newest_input) else states
+    a = np.append(1, -A[0, :outputs])
+    from_newest_input = np.append(B[0, 0], A[0, outputs:])
+    for age in (1,) if D.any() else (0, 1):
+        b = np.pad(from_newest_input, (1 - age, 0))
+        layout = Layout(age, outputs, states - outputs)
+        if all(map(np.array_equal, (M[0] for M in layout.realise(b[None], a[None])), matrices)):
+            return Plant(b, a, dt), layout
+    return None
+
+
 def output_feedback(family: PlantFamily, K: Array, W: Array | None) -> Controller:
     """The polynomial law that a gain on this state is, integrator included."""
     layout = Layout.of(family.uncertainty)

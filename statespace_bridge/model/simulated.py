@@ -19,7 +19,7 @@ from polyrobust.model.uncertainty import Hull, Stacked, Stacks
 from statespace_bridge.model.entrywise import fractions_of, is_entrywise
 from statespace_bridge.model.nonlinear import NonlinearPlant, in_range, stepper
 from statespace_bridge.model.realisation import Layout
-from statespace_bridge.model.system import PolytopicSystem, as_system
+from statespace_bridge.model.system import PolytopicSystem, as_system, regulated_plant
 
 _KEPT_DELAY = 2  # samples; with so many, the input reaches the output only through the state
 
@@ -104,7 +104,7 @@ def _of_system(system: PolytopicSystem, dt: float, by_state: bool) -> _Linear:
         matrices, late = zip(*(G.realised(separate=True) for G in members))
         waits = np.maximum([G.samples - 1 for G in members], 0)
         return _Linear(tuple(map(np.array, zip(*matrices))), system.dt, late[0], waits)
-    system = PolytopicSystem(system.without_integrator().uncertainty.listed)
+    system = PolytopicSystem(regulated_plant(system).uncertainty.listed)
     system = system.sample(dt) if not system.dt and dt is not True else system
     if system.C is None:
         raise ValueError("a simulation needs outputs: build the system with C")

@@ -22,10 +22,12 @@ from polyrobust.model.uncertainty import Family, Hull, Uncertainty, convex_weigh
 from statespace_bridge.model.conversions import (
     checked_hull,
     read_systems,
-    rewired,
     sampled,
     shared_output,
     transfer_functions,
+    with_integrators,
+    with_outputs,
+    without_integrators,
 )
 from statespace_bridge.model.entrywise import (
     EntrywiseModel,
@@ -186,20 +188,21 @@ class PolytopicSystem(Family[System]):
     def with_integrator(self, C: ArrayLike | None = None) -> PolytopicSystem:
         """Append states v with ``v+ = v + C x - w``, or ``v' = C x - w`` in continuous time.
 
-        `C` is by default the system's own, which the vertices must then share.
+        `C` is by default the system's own, which the vertices must then share. The system keeps
+        its outputs, whatever is integrated. If it has none, they become ``C x``.
         """
         if self.integrated is not None:
             raise ValueError("the system has its integrator already")
         outputs = (
             shared_output(self.uncertainty) if C is None else matrix(C, "C", None, self.states)
         )
-        return PolytopicSystem(rewired(self.uncertainty, outputs, integrates=True))
+        return PolytopicSystem(with_integrators(self.uncertainty, outputs))
 
     def without_integrator(self) -> PolytopicSystem:
         """The plant alone."""
         if self.integrated is None:
             return self
-        return PolytopicSystem(rewired(self.uncertainty, self.integrated))
+        return PolytopicSystem(without_integrators(self.uncertainty))
 
     def sample(self, dt: float, method: SamplingMethod = "zoh") -> PolytopicSystem:
         """Sample by ``"zoh"`` or ``"tustin"``. An integrator becomes a running sum.
@@ -219,12 +222,12 @@ class PolytopicSystem(Family[System]):
 
         An integrator is left out: on the polynomial side it belongs to the controller.
         """
-        plant = self.without_integrator()
+        plant = regulated_plant(self)
         if not self.dt:
             raise ValueError("the system is continuous: sample it first")
         plants = plant.uncertainty
         if C is not None:
-            plants = rewired(plants, matrix(C, "C", None, plant.states))
+            plants = with_outputs(plants, matrix(C, "C", None, plant.states))
         if len(plants.example.matrices) < 4:
             raise ValueError("a transfer function needs an output: give C")
         systems.require_siso(self.inputs, len(plants.example.matrices[2]), "the system")
@@ -260,6 +263,19 @@ def as_system(system: Systems) -> PolytopicSystem:
 @as_family.register
 def _(plants: PolytopicSystem) -> PlantFamily:
     return plants.to_family()
+
+
+def regulated_plant(system: PolytopicSystem) -> PolytopicSystem:
+    """Return the plant alone, with one output for each reference of its integrators.
+
+    Those are the plant's own outputs. Only where their number differs from that of the references
+    do the integrated signals take their place, as when one of several sensors is regulated.
+    """
+    plant = system.without_integrator()
+    integrated = system.integrated
+    if integrated is None or signal_counts(plant)[0] == len(integrated):
+        return plant
+    return PolytopicSystem(with_outputs(plant.uncertainty, integrated))
 
 
 def hull_of(vertices: Iterable[Any], dt: float) -> PolytopicSystem:

@@ -18,7 +18,7 @@ from polyrobust.export.files import PathLike
 from polyrobust.model import text
 from polyrobust.model.spec import stated_bounds
 from statespace_bridge.analysis.simulation import Scenario
-from statespace_bridge.export.storage import controller_record, save
+from statespace_bridge.export.storage import controller_record, design_text
 from statespace_bridge.lmi.threads import single_threaded
 from statespace_bridge.study import rows
 from statespace_bridge.study.definition.study import Study, as_study
@@ -235,14 +235,8 @@ def _written(result: Comparison, folder: PathLike, draw: Callable[[], Figures]) 
 
 def _write(result: Comparison, target: Path, outputs: dict[str, str | bytes]) -> None:
     outputs |= {"results.csv": tables.for_excel(result.to_csv()), "results.json": result.to_json()}
-    designs = {
-        design_name(i, row.name): row.design
-        for i, row in enumerate(result.rows, start=1)
-        if row.design and row.status == "holds" and row.method != "given"
-    }
-    for path in earlier_results(target):
-        if path.name not in outputs and path.name not in designs:
-            path.unlink()
-    files.write_all(target, outputs)
-    for name, design in designs.items():
-        save(design, target / name)
+    for number, row in enumerate(result.rows, start=1):
+        if row.design and row.status == "holds" and row.method != "given":
+            outputs[design_name(number, row.name)] = design_text(row.design)
+    outdated = [path for path in earlier_results(target) if path.name not in outputs]
+    files.write_all(target, outputs, outdated)

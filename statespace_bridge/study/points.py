@@ -97,16 +97,16 @@ class Points:
         """Write JSON, CSV, a figure and a page, named after the kind. Returns the page's path."""
         from statespace_bridge.study.report import figures, page
 
-        files.write_all(
-            folder,
-            {
-                f"{self.kind}.json": self.to_json(),
-                f"{self.kind}.csv": tables.for_excel(self.to_csv()),
-            },
-        )
-        figure = figures.of_points(self.records, self.kind)
-        html = page.of_points(*self._summary, figure)
-        files.write_all(folder, {f"{self.kind}.png": figure[1], f"{self.kind}.html": html})
+        contents: dict[str, str | bytes] = {
+            f"{self.kind}.json": self.to_json(),
+            f"{self.kind}.csv": tables.for_excel(self.to_csv()),
+        }
+        try:
+            figure = figures.of_points(self.records, self.kind)
+            contents[f"{self.kind}.png"] = figure[1]
+            contents[f"{self.kind}.html"] = page.of_points(*self._summary, figure)
+        finally:  # the numbers are kept even if the drawing is interrupted
+            files.write_all(folder, contents)
         return Path(folder) / f"{self.kind}.html"
 
 

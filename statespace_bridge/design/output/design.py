@@ -56,6 +56,7 @@ from statespace_bridge.model.system import (
     as_system,
     joined,
     outline,
+    regulated_plant,
     signal_counts,
 )
 from statespace_bridge.regions.region import Region
@@ -139,7 +140,7 @@ def output_design(
     """
     plant = as_system(system)
     integrator = integrator or plant.integrated is not None or "I" in (structure or "")
-    plant = plant.without_integrator()
+    plant = regulated_plant(plant)
     target = checked_spec(spec, plant.dt)
     bounds = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
     aims = as_sensitivity_bounds(None, goals, "goals")

@@ -33,7 +33,7 @@ from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_f
 from statespace_bridge.model.interconnection import require_scales
 from statespace_bridge.model.matrices import matrix
 from statespace_bridge.model.output import OutputFeedback, PIDGains
-from statespace_bridge.model.system import PolytopicSystem, has_outputs
+from statespace_bridge.model.system import PolytopicSystem, has_outputs, regulated_plant
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.forms import fitted_plant, read_plant
@@ -122,7 +122,7 @@ class Study:
             if not given.dt:
                 raise ValueError("plants is continuous: sample it first")
             extra["integrator"] |= given.integrated is not None
-            given = given.without_integrator()
+            given = regulated_plant(given)
         if isinstance(listed := sections.get("controllers"), list | tuple):
             sections["controllers"] = [_as_table(entry, given) for entry in listed]
         data = {"plant": {}, "spec": stated_bounds(as_spec(spec)) | extra, **sections}

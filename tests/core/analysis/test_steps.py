@@ -140,9 +140,9 @@ def test_a_late_tap_of_t_is_seen():
 
 
 @pytest.mark.parametrize("D", [0, 0.5])
-def test_no_step_is_proved_for_an_output_that_an_integrator_has_replaced(D):
+def test_a_step_bound_covers_the_feedthrough_that_an_integrator_does_not_see(D):
     plant = ssb.PolytopicSystem([([[a]], [[1]], [[1]], [[D]]) for a in (0.5, 0.55)], dt=1)
     law = ssb.StateFeedback([[0.5, 0.1]], 1, integrated=[[1]])
     for system in (plant, plant.with_integrator([[1]])):
         verdict = ssb.verify(system, law, step_bounds=[pr.StepBound(overshoot=0.05)])
-        assert verdict.holds and verdict.proved == (D == 0)
+        assert verdict.holds == verdict.proved == (D == 0)
