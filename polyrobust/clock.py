@@ -60,6 +60,11 @@ def allowance() -> Allowance:
     return Allowance(deadline=_running.get().proof_deadline)
 
 
+def search_allowance() -> Allowance:
+    """For a search of the family that is part of the design, and must leave the proof its time."""
+    return Allowance(deadline=_running.get().deadline)
+
+
 @contextmanager
 def handed(allowance: Allowance) -> Iterator[None]:
     """A solver that a proof calls keeps to the proof's deadline, and not to a design's."""

@@ -17,7 +17,15 @@ import numpy as np
 
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.requirements import Poles, Requirement, judge_hull
-from polyrobust.analysis.verdict import Basis, Outcome, Verdict, Witness, amended
+from polyrobust.analysis.verdict import (
+    OUT_OF_TIME,
+    Basis,
+    Outcome,
+    Verdict,
+    Witness,
+    amended,
+    blaming_the_deadline,
+)
 from polyrobust.analysis.worst_case import QUICK, Found, on_points, worst_members
 from polyrobust.checks import MAX_VERTICES, Array
 from polyrobust.clock import UNHURRIED, Allowance
@@ -39,7 +47,10 @@ def judge_box(
     outcome = trial.settle(allowance)
     if outcome.proof:
         _sharpen_radius(trial, allowance.part(_SHORT_PROOF))
-    real = trial.verdict(outcome.proof, f"no plant of the box fails in {looked}. {outcome.doubt}")
+    if outcome.doubt == OUT_OF_TIME:
+        looked = "a short search"
+    reason = outcome.doubt[:1].upper() + outcome.doubt[1:]
+    real = trial.verdict(outcome.proof, f"no plant of the box fails in {looked}. {reason}")
     for requirement in others:
         if real.holds:
             real = amended(real, Trial(loop, box, requirement).settle(allowance))
@@ -56,6 +67,8 @@ def _sharpen_radius(trial: Trial, allowance: Allowance) -> None:
     """Try a short proof just beyond the worst radius. It leads to any member that is worse."""
     assert isinstance(trial.requirement, Poles)
     for _ in range(_SHARPENINGS):
+        if allowance.expired:
+            return
         radius = max(verdict.radius for verdict in trial.verdicts.values())
         beyond = radius + _RADIUS_ACCURACY * min(abs(1 - radius), 0.1)
         if (tighter := trial.requirement.target.within(beyond)) is None:
@@ -111,8 +124,9 @@ class Trial:
     def _obstacle(self) -> str:
         return self.box.model.obstacle if isinstance(self.box, Box) else NO_FORMULA
 
-    def search(self, thorough: bool = False) -> Found:
-        return self.requirement.search(self.loop, self.box, thorough or bool(self._obstacle))
+    def search(self, allowance: Allowance, thorough: bool = False) -> Found:
+        thorough = thorough or bool(self._obstacle)
+        return self.requirement.search(self.loop, self.box, thorough, allowance)
 
     def judge(self, points: Array) -> None:
         for point in (p for p in points if p.tobytes() not in self.verdicts):
@@ -139,14 +153,15 @@ class Trial:
     def prove(self, allowance: Allowance) -> Outcome:
         if self._obstacle:
             return Outcome(doubt=self._obstacle)
-        return self.requirement.prove_box(self.loop.on(self.box), self.any_fails, allowance)
+        outcome = self.requirement.prove_box(self.loop.on(self.box), self.any_fails, allowance)
+        return blaming_the_deadline(outcome, allowance)
 
     def settle(self, allowance: Allowance) -> Outcome:
         """Search, prove, and where that fails, search harder."""
-        self.judge(self.search().worst)
+        self.judge(self.search(allowance).worst)
         outcome = Outcome() if self.failures else self.prove(allowance)
-        if not (outcome.proof or self.failures or self._obstacle):
-            self.judge(self.search(thorough=True).worst)
+        if not (outcome.proof or self.failures or self._obstacle or allowance.expired):
+            self.judge(self.search(allowance, thorough=True).worst)
         return Outcome(witness=self.failures[0]) if self.failures else outcome
 
     def verdict(self, proof: str | None, otherwise: str) -> Verdict:
@@ -169,7 +184,7 @@ def members_outside(loop: Loop, poles: Poles, allowance: Allowance | None) -> li
     """Plants of a box that a search finds outside some bounds. Given time, a proof looks too."""
     assert loop.box is not None
     trial = Trial(loop, loop.box, poles)
-    outside = trial.search().outside
+    outside = trial.search(allowance or UNHURRIED).outside
     if allowance and not len(outside):
         trial.prove(allowance.part(_SHORT_PROOF))
     return list(map(loop.box.member, trial.points if trial.failures else outside))

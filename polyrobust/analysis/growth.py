@@ -19,6 +19,7 @@ from polyrobust.analysis.requirements import Poles
 from polyrobust.analysis.verdict import Verdict, Witness
 from polyrobust.analysis.verification import judge
 from polyrobust.analysis.worst_case import Effort, on_points, worst_members
+from polyrobust.model import text
 from polyrobust.model.box import Box
 from polyrobust.model.controller import AnyController
 from polyrobust.model.family import Plants
@@ -71,11 +72,12 @@ class UncertaintyMargin(float):
 
     def __repr__(self) -> str:
         basis = "proved" if self.proved else "sampled"
-        lines = [f"the uncertainty can grow by {self.lower:.5g} ({basis})"]
+        lines = [f"the uncertainty can grow by {text.rounded_down(self.lower, 5):.5g} ({basis})"]
+        upper = text.rounded_up(self.upper, 5)
         if self.witness:
-            lines.append(f"at {self.upper:.5g}, {self.witness}")
+            lines.append(f"at {upper:.5g}, {self.witness}")
         elif math.isfinite(self.upper):
-            lines.append(f"at {self.upper:.5g} the model is no longer defined")
+            lines.append(f"at {upper:.5g} the model is no longer defined")
         if self.parameter:
             lines.append(f"{self.parameter} matters most")
         return "\n  ".join(lines)

@@ -15,7 +15,7 @@ import numpy as np
 
 from polyrobust.analysis.loop import AnyFails, Loop
 from polyrobust.analysis.target import Target
-from polyrobust.analysis.verdict import Outcome, Verdict, amended
+from polyrobust.analysis.verdict import Outcome, Verdict, amended, blaming_the_deadline
 from polyrobust.analysis.worst_case import BRIEF, GLOBAL, QUICK, Found, on_points, worst_members
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
@@ -40,10 +40,12 @@ class Requirement(ABC):
     def prove_box(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
         """Over a box whose model can be enclosed."""
 
-    def search(self, loop: Loop, box: ParameterSet[Any], thorough: bool) -> Found:
+    def search(
+        self, loop: Loop, box: ParameterSet[Any], thorough: bool, allowance: Allowance
+    ) -> Found:
         """The worst members. A search must be `thorough` where no proof will follow it."""
         seeds = box.seeds(_SEEDS * (1 + 4 * thorough))
-        return worst_members(box, on_points(loop, box, self.scores), BRIEF, 0, seeds)
+        return worst_members(box, on_points(loop, box, self.scores), BRIEF, 0, seeds, allowance)
 
 
 @singledispatch
@@ -94,10 +96,12 @@ class Poles:
         outcome = loop.exclude_zero(self.target, self.peaks, any_fails, allowance)
         return Outcome(doubt=self.target.caveat) if self.target.caveat else outcome
 
-    def search(self, loop: Loop, box: ParameterSet[Any], thorough: bool) -> Found:
+    def search(
+        self, loop: Loop, box: ParameterSet[Any], thorough: bool, allowance: Allowance
+    ) -> Found:
         degree = loop.on(box.members_at(thinned(box.points, 4))).degree
         scores = on_points(loop, box, self.scores)
-        return worst_members(box, scores, GLOBAL if thorough else QUICK, degree)
+        return worst_members(box, scores, GLOBAL if thorough else QUICK, degree, None, allowance)
 
 
 def judge_hull(
@@ -109,5 +113,6 @@ def judge_hull(
         verdict = replace(verdict, basis="sampled", evidence=poles.target.caveat)
     for requirement in (*map(Peak, poles.peaks), *others):
         if verdict.holds:
-            verdict = amended(verdict, requirement.judge_hull(loop, allowance))
+            outcome = requirement.judge_hull(loop, allowance)
+            verdict = amended(verdict, blaming_the_deadline(outcome, allowance))
     return verdict

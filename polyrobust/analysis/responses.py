@@ -19,6 +19,11 @@ from polyrobust.model.steps import RISEN, Edge, Source, StepBound
 _SETTLED = 2e-3  # of a response's peak
 _LONGEST = 400_000  # samples
 
+# The start of a continuous response is simulated again on finer and finer grids of time.
+EARLY_SAMPLES = 2000  # on each grid
+_REFINEMENT = 10  # from one grid to the next
+_FINEST_ANGLE = 0.02  # radians that the fastest pole turns in a step; a peak is missed by 5e-5
+
 
 @dataclass(frozen=True, eq=False)
 class StepResponse:
@@ -61,6 +66,40 @@ def settled_steps(loop: Loop, source: Source, tolerance: float = _SETTLED) -> Si
         if count == longest or all(map(has_settled, signals, finals)):
             return signals
         count = min(2 * count, longest)
+
+
+def finer_time_steps(loop: Loop) -> list[float]:
+    """List the falling time steps that resolve a continuous loop's fast modes.
+
+    A stiff loop's own time step follows its slow modes, and the fast ones can peak and die away
+    between two of those samples. A discrete loop needs none.
+    """
+    if loop.dt:
+        return []
+    finest = _FINEST_ANGLE / (np.abs(loop.poles).max() or 1.0)
+    time_steps = [loop.time_step]
+    while time_steps[-1] > finest:
+        time_steps.append(max(time_steps[-1] / _REFINEMENT, finest))
+    return time_steps[1:]
+
+
+def resolved_steps(loop: Loop, source: Source, tolerance: float) -> tuple[Array, Signals]:
+    """Return the instants and the signals of `settled_steps`, with every fast mode resolved.
+
+    The instants of a continuous loop are not evenly spaced: they lie closer near the start.
+    """
+    signals = settled_steps(loop, source, tolerance)
+    time = np.arange(signals.y.shape[-1]) * loop.time_step
+    for time_step in finer_time_steps(loop):
+        early_time = np.arange(EARLY_SAMPLES) * time_step
+        early = loop.at_time_step(time_step).steps(source, EARLY_SAMPLES)
+        is_later = time > early_time[-1]
+        time = np.concatenate([early_time, time[is_later]])
+        signals = Signals(
+            y=np.concatenate([early.y, signals.y[..., is_later]], axis=-1),
+            u=np.concatenate([early.u, signals.u[..., is_later]], axis=-1),
+        )
+    return time, signals
 
 
 def step_response(
@@ -142,7 +181,9 @@ def _beyond(signal: Array, ideal: Array) -> Array:
 
 def step_figures(loop: Loop, bound: StepBound) -> dict[str, Array]:
     """What each stable vertex reaches, by the names of a `StepBound`, for this one's step."""
-    steps, size = settled_steps(loop, bound.kind, _SETTLED / 10), abs(bound.size)
+    time, steps = resolved_steps(loop, bound.kind, _SETTLED / 10)
+    size = abs(bound.size)
+    instants = np.append(time, [time[-1] + loop.time_step, np.inf])  # last, the steady state
     rows = np.concatenate([steps.rows, loop.final_values(bound.kind).rows], axis=-1)
 
     def signals(on: str) -> Array:
@@ -153,7 +194,7 @@ def step_figures(loop: Loop, bound: StepBound) -> dict[str, Array]:
 
     def time_after(outside: Array) -> Array:
         last = largest(outside * np.arange(1, rows.shape[-1] + 1))
-        return np.where(last == rows.shape[-1], np.inf, last * loop.time_step)
+        return instants[last]
 
     y, figures = signals("tracking"), {"max_input": size * largest(np.abs(signals("u")))}
     if bound.kind == "load":

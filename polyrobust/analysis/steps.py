@@ -14,7 +14,7 @@ from polyrobust.algebra.exact import EPS
 from polyrobust.algebra.sequences import Enclosure, TooSlow
 from polyrobust.analysis.loop import AnyFails, Loop, Signals
 from polyrobust.analysis.requirements import Requirement, requirement_of
-from polyrobust.analysis.responses import settled_steps
+from polyrobust.analysis.responses import EARLY_SAMPLES, finer_time_steps, settled_steps
 from polyrobust.analysis.step_pieces import NEVER, StepPiece
 from polyrobust.analysis.verdict import Outcome, Witness
 from polyrobust.analysis.worst_case import BRIEF, QUICK, Effort, worst_of
@@ -31,7 +31,6 @@ _OVERHEAD = 5e4
 _CELLS_AT_ONCE, _CELL_ROUNDS, _SUSPECTS = 32, 60, 8
 _PROBE, _ROUNDS_PER_PROBE = 1e-8, 5  # the size of a cell around the worst suspect, as a share
 
-_CLOSER_LOOKS, _EARLY_SAMPLES = (1e-2, 1e-4), 2000  # shares of the time step, in continuous time
 _TOO_NEAR = "a step response comes too near its bound for a proof"
 _TOO_SLOW = "a step response lasts too many samples for a proof"
 
@@ -75,41 +74,48 @@ class Step(Requirement):
         for timed, limits in self._on_time_grids(loop):
             yield from of(timed, settled_steps(timed, source, _SETTLED), limits)
         # The fast modes of a stiff loop are over before the samples that follow its slow ones.
-        for share in () if loop.dt else _CLOSER_LOOKS:
-            early = loop.at_time_step(max(share * loop.time_step, 0.05 / np.abs(loop.poles).max()))
-            yield from of(early, early.steps(source, _EARLY_SAMPLES), edges(self.bound))
+        for time_step in finer_time_steps(loop):
+            early = loop.at_time_step(time_step)
+            yield from of(early, early.steps(source, EARLY_SAMPLES), edges(self.bound))
 
     def scores(self, loop: Loop) -> Array:
         worst = [found.excess.max(axis=(1, 2), initial=-1) for found in self._excesses(loop)]
         return np.column_stack(worst or [np.full(loop.plants.count, -1.0)])
 
     def judge_hull(self, loop: Loop, allowance: Allowance | None) -> Outcome:
-        if witness := self._searched(loop, BRIEF):
+        if witness := self._searched(loop, BRIEF, allowance or UNHURRIED):
             return Outcome(witness=witness)
         if allowance is None:
             return Outcome(doubt=_TOO_NEAR)
         outcome = self._proved(loop, lambda _: False, allowance)
-        return outcome if outcome.proof else outcome._replace(witness=self._searched(loop, QUICK))
+        if outcome.proof or allowance.expired:
+            return outcome
+        return outcome._replace(witness=self._searched(loop, QUICK, allowance))
 
     def prove_box(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
         return self._proved(loop.listed if loop.plants.count == 1 else loop, any_fails, allowance)
 
-    def _searched(self, loop: Loop, effort: Effort) -> Witness | None:
-        worst = max(worst_of(loop, self.scores, effort), key=lambda found: found.value)
+    def _searched(self, loop: Loop, effort: Effort, allowance: Allowance) -> Witness | None:
+        candidates = worst_of(loop, self.scores, effort, allowance=allowance)
+        worst = max(candidates, key=lambda found: found.value)
         member = loop.on_member(worst.member)
-        # A simulation in floats can be wrong where an enclosure is not.
-        if worst.value < 0 or self._proved(member, lambda _: False, UNHURRIED).proof:
+        if worst.value < 0:
             return None
         edge, signals, excess, step = max(
             self._excesses(member), key=lambda found: found.excess.max(initial=-1)
         )
         signal, sample = np.unravel_index(excess[0].argmax(), excess[0].shape)
-        value = edge.sign * (edge.level + (excess.max() + _TIE) * edge.scale)
-        time = math.inf if sample == excess.shape[-1] - 1 else float(sample * step)
-        finals = member.final_values(self.bound.kind)
-        reason = _reason(
-            self.bound, edge, _name(finals, int(signals[signal])), value, time, loop.dt
+        row = int(signals[signal])
+        is_steady_state = sample == excess.shape[-1] - 1
+        # The search simulates in floats, so a second computation must confirm what it has found.
+        value = member.at_time_step(step).precise_step_value(
+            self.bound.kind, row, None if is_steady_state else int(sample)
         )
+        if not (edge.sign * value - edge.level) / edge.scale >= _TIE / 2:
+            return None
+        time = math.inf if is_steady_state else float(sample * step)
+        name = _name(member, member.final_values(self.bound.kind), row)
+        reason = _reason(self.bound, edge, name, value, time, loop.dt)
         weights = worst.weights if loop.plants.count > 1 else None
         pole = complex(member.poles[0, np.abs(member.poles[0] - bool(loop.dt)).argmin()])
         shown = loop.as_given(worst.member)
@@ -181,6 +187,8 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
     for halvings in range(1, _CELL_ROUNDS + 1):
         doubts = []
         for first in range(0, len(low), _CELLS_AT_ONCE):
+            if budget.spent:
+                return False
             batch = slice(first, first + _CELLS_AT_ONCE)
             for cell, y in enumerate(piece.enclose(low[batch], high[batch], used), start=first):
                 budget.cells -= piece.cost * (y.coefficients.size + _OVERHEAD) if y else 0
@@ -241,15 +249,14 @@ def _doubt(y: Enclosure, limits: _Limits, at_rest: Array) -> tuple[float, Array,
     return min(doubts, key=lambda doubt: doubt[0], default=None)
 
 
-def _name(signals: Signals, row: int) -> str:
+def _name(loop: Loop, signals: Signals, row: int) -> str:
+    """Name one of `Signals.rows`, with ``{}`` in the place of its value."""
     outputs, inputs, stepped = signals.sizes
     channel, step = divmod(row, stepped)
-    name, count = ("output", outputs) if channel < outputs else ("input", inputs)
-    name = (
-        f"{name} {channel - outputs * (channel >= outputs) + 1} at"
-        if count > 1
-        else f"an {name} of"
-    )
+    if channel < outputs:
+        name = f"output {loop.output_number(channel) + 1} at" if outputs > 1 else "an output of"
+    else:
+        name = f"input {channel - outputs + 1} at" if inputs > 1 else "an input of"
     return f"{name} {{}}, after step {step + 1}" if stepped > 1 else f"{name} {{}}"
 
 

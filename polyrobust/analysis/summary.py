@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +11,7 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.margins import stable_margins
 from polyrobust.analysis.responses import step_figures
 from polyrobust.analysis.verdict import Verdict
+from polyrobust.model import text
 from polyrobust.model.spec import PoleSpec, SensitivityBound, scales_of
 from polyrobust.model.steps import ANY_STEP, StepBound
 
@@ -28,7 +29,8 @@ def some_members(loop: Loop, most: int = _MEMBERS) -> Loop:
 def _worst_step(loop: Loop, bound: StepBound) -> dict[str, float]:
     """Empty if the loop has no outputs, or no reference."""
     with suppress(ValueError):
-        members = some_members(loop)
+        judged, _ = loop.aimed_at(None)  # a step bound is about the outputs that a verdict sees
+        members = some_members(judged)
         if members.stable.all():
             worst = {name: float(x.max()) for name, x in step_figures(members, bound).items()}
             return worst if worst["max_input"] else {}
@@ -49,22 +51,30 @@ def summary(plants: Any, controller: Any, verdict: Verdict, bounds: Sequence[Any
     step = references[0] if references else ANY_STEP
     unit = " samples" if loop.dt is True else " s"
 
-    def figure(label: str, value: float, limit: float | None, form: str) -> str:
-        return f"{label} {form.format(value)}" + (
-            f" (proved {form.format(limit)})" if limit is not None else ""
-        )
+    def with_proof(found: str, limit: float | None, show: Callable[[float], str]) -> str:
+        return found if limit is None else f"{found} (proved {show(limit)})"
+
+    def three_digits(limit: float) -> str:
+        return f"{text.rounded_up(limit, 3):.3g}"
+
+    def as_time(limit: float) -> str:
+        return f"{text.rounded_up(limit, 4):.4g}{unit}"
 
     lines = []
     if worst := _worst_step(loop, step):
-        forms = {"overshoot": "{:.1%}", "settling_time": "{:.4g}" + unit, "max_input": "{:.3g}"}
+        limits = step if step in proved else ANY_STEP
+        settling_time = worst["settling_time"]
+        settling = "never" if math.isinf(settling_time) else f"{settling_time:.4g}{unit}"
+        overshoot = f"overshoot {worst['overshoot']:.1%}"
         figures = [
-            figure(label, worst[name], getattr(step, name) if step in proved else None, form)
-            for label, (name, form) in zip(("overshoot", "settling", "input"), forms.items())
+            with_proof(overshoot, limits.overshoot, text.percent_rounded_up),
+            with_proof(f"settling {settling}", limits.settling_time, as_time),
+            with_proof(f"input {worst['max_input']:.3g}", limits.max_input, three_digits),
         ]
-        lines.append(f"worst found: {', '.join(figures)}".replace(f"inf{unit}", "never"))
+        lines.append(f"worst found: {', '.join(figures)}")
     peaks = [b for b in proved if isinstance(b, SensitivityBound) and b.band is None]
     limit = min((b.limit[0] for b in peaks if b.kind == "output"), default=None)
-    peak = figure("peak sensitivity", 1 / margins.modulus, limit, "{:.3g}")
+    peak = with_proof(f"peak sensitivity {1 / margins.modulus:.3g}", limit, three_digits)
     phase = f", phase margin {margins.phase:.0f} degrees" if math.isfinite(margins.phase) else ""
     lines.append(f"worst found: {peak}{phase}")
     if loop.is_single and 1 / margins.modulus > _FRAGILE_PEAK:

@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from polyrobust.checks import Array
+from polyrobust.clock import Allowance
 from polyrobust.model import text
 from polyrobust.model.plant import Plant
 
 SEARCHED = "the singular values were searched, and are not proved"
 TOO_NEAR = "no member found outside, but some are too near a bound for a proof"
+
+OUT_OF_TIME = "the time limit ran out before the proof was done: allow more time, or call verify"
 
 Basis = Literal["proved", "sampled"]
 Value = TypeVar("Value")
@@ -138,6 +141,13 @@ class Outcome(NamedTuple):
     proof: str | None = None
     doubt: str = ""
     witness: Witness | None = None
+
+
+def blaming_the_deadline(outcome: Outcome, allowance: Allowance | None) -> Outcome:
+    """Name the time limit as the reason, if a proof was undecided when that ran out."""
+    if outcome.doubt and allowance is not None and allowance.expired:
+        return outcome._replace(doubt=OUT_OF_TIME)
+    return outcome
 
 
 def amended(verdict: Verdict, outcome: Outcome) -> Verdict:

@@ -16,6 +16,7 @@ import numpy as np
 
 from polyrobust.analysis.loop import Loop
 from polyrobust.checks import Array
+from polyrobust.clock import UNHURRIED, Allowance
 from polyrobust.model.box import Box, Mixtures, Parameters, ParameterSet, hull_as_box
 
 Scores = Callable[[Array], Array]  # a row for each point and a column for each measure
@@ -67,12 +68,22 @@ class Found(NamedTuple):
 
 
 def worst_members(
-    box: ParameterSet[Any], scores: Scores, effort: Effort, degree: int, seeds: Array | None = None
+    box: ParameterSet[Any],
+    scores: Scores,
+    effort: Effort,
+    degree: int,
+    seeds: Array | None = None,
+    allowance: Allowance = UNHURRIED,
 ) -> Found:
-    """Maximise each column of `scores`, from `seeds` or from points all over the box."""
+    """Maximise each column of `scores`, from `seeds` or from points all over the box.
+
+    Once the `allowance` has expired, only a few corners are scored, and no scan begins.
+    """
     random, costly = np.random.default_rng(0), degree > _CHEAP_DEGREE
     scores = _remembered(scores)
-    if seeds is None:
+    if allowance.expired and isinstance(box, Box):
+        seeds = box.first_points()
+    elif seeds is None:
         seeds = box.points
         if isinstance(box, Box):
             seeds = np.vstack([seeds, box.drawn(random, effort.extra_points)])
@@ -88,6 +99,8 @@ def worst_members(
     rows, measures = np.transpose(starts)
     found = Found(seeds[rows], measures, values[rows])
     for reach, count in effort.scans if len(box.sides) else ():
+        if allowance.expired:
+            break
         sides = random.permutation(box.sides)[:_MAX_SIDES]
         found = _scanned(box, scores, found, sides, reach, count)
     return found
@@ -168,13 +181,19 @@ def worst_vertices(loop: Loop, figures: Callable[[Loop], Array]) -> list[Worst]:
 
 
 def worst_of(
-    loop: Loop, figures: Callable[[Loop], Array], effort: Effort = BRIEF, seeds: int = _SEEDS
+    loop: Loop,
+    figures: Callable[[Loop], Array],
+    effort: Effort = BRIEF,
+    seeds: int = _SEEDS,
+    allowance: Allowance = UNHURRIED,
 ) -> list[Worst]:
     """For each column of figures, the worst that a search of the loop's whole family finds."""
     plants = loop.plants
     if plants.box is None and not (1 < plants.count <= _MAX_MIXED and loop.can_mix):
         return worst_vertices(loop, figures)
     box = plants.box or hull_as_box(plants.example, plants.stacks)
-    found = worst_members(box, on_points(loop, box, figures), effort, 0, box.seeds(seeds))
+    found = worst_members(
+        box, on_points(loop, box, figures), effort, 0, box.seeds(seeds), allowance
+    )
     points = zip(found.scores.max(axis=0), found.points[found.scores.argmax(axis=0)])
     return [Worst(value, box.member(point), *box.described(point)) for value, point in points]

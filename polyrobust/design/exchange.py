@@ -81,6 +81,8 @@ def exchange(
         if design.verdict.holds:
             return design
         closest = closest or design
+        if clock.allowance().expired:
+            break
     return closest
 
 

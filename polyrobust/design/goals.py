@@ -8,6 +8,7 @@ from polyrobust import clock
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.verification import judge
 from polyrobust.design.result import Design, Law, with_note
+from polyrobust.model import text
 from polyrobust.model.spec import SensitivityBounds, scaled
 
 _WIDENINGS = (3e-3, 1e-2, 3e-2, 0.1)  # the shares by which it exceeds the worst found, in turn
@@ -32,7 +33,7 @@ def with_goal_bound(
             worst = max(bound, *map(member.peak_ratio, goals))
             continue
         basis = "proved" if verdict.proved else "sampled"
-        note = f"each sensitivity is under {bound:.5g} times its goal ({basis})"
+        note = f"each sensitivity is under {text.rounded_up(bound, 5):.5g} times its goal ({basis})"
         bounded = replace(design, verdict=verdict, sensitivity_bounds=limits, bound=bound)
         if verdict.proved or not provable:
             return with_note(bounded, note)

@@ -88,7 +88,7 @@ def tuned_design(
 def _promises(demands: Demands, tuned: Tuned) -> Iterator[Demands]:
     """What the tuning reached. If that has no proof, a settling time that leaves it more room."""
     yield (reached := replace(tuned.demands, objective=demands.objective))
-    if not tuned.excess and (time := _settling_time(reached)):
+    if not (tuned.excess or clock.allowance().expired) and (time := _settling_time(reached)):
         period = demands.target.dt or time * 1e-3
         later = demands.settling_by(math.ceil(_MORE_ROOM * time / period) * period)
         if later.steps != reached.steps:
@@ -142,6 +142,8 @@ def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) 
     """Members that leave a proof too little room, or that cost more than the working set."""
     target, missed = demands.target, list[Any]()
     peaks = tuple(scaled(peak, 1 - MARGIN / 4) for peak in demands.peaks)
+    if clock.expired():  # no further round would use them
+        return missed
     if loop.box:
         missed = members_outside(loop, Poles(target, peaks), None)
     if missed or not loop.listed.stable.all():
@@ -156,7 +158,7 @@ def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) 
         return np.column_stack([np.full(some.plants.count, -1.0), *columns])
 
     iae = load_iae(on_working).max() if demands.objective == "iae" else 1
-    for worst in worst_of(loop, excess):
+    for worst in worst_of(loop, excess, allowance=clock.search_allowance()):
         if worst.value > 0:
             missed += unless_among(worst.member, [*working.vertices, *missed])
     return missed

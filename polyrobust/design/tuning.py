@@ -166,6 +166,10 @@ def _improved(run: _Run, least: float | None) -> _Run:
     return run
 
 
+class _OutOfTime(Exception):
+    """The time limit stops SLSQP. The one argument is the point that it had reached."""
+
+
 class _Figures(NamedTuple):
     """Of one controller. `settling` holds the excess of each timed signal at every sample."""
 
@@ -384,6 +388,8 @@ class _Run:
             return -np.concatenate(rows)
 
         def slopes(v: Array) -> Array:
+            if clock.expired():
+                raise _OutOfTime(v.copy())
             return (
                 np.transpose([room(v + d) - room(v) for d in _DIFFERENCE * np.eye(len(v))])
                 / _DIFFERENCE
@@ -393,17 +399,20 @@ class _Run:
             return self.x
         start = np.r_[0 * self.x, self.cost if least is None else max(self.excesses[0], least)]
         ends = (start[-1] - 2, start[-1] + 1) if least is None else (least, None)
-        with muted():
-            result = minimize(
-                lambda v: v[-1],
-                start,
-                jac=lambda v: np.eye(len(v))[-1],
-                method="SLSQP",
-                bounds=[(-reach, reach)] * len(self.x) + [ends],
-                constraints={"type": "ineq", "fun": room, "jac": slopes},
-                options={"maxiter": _ITERATIONS, "ftol": _ACCEPTED / 10},
-            )
-        return self.x + self.directions @ np.nan_to_num(result.x[:-1])
+        try:
+            with muted():
+                reached = minimize(
+                    lambda v: v[-1],
+                    start,
+                    jac=lambda v: np.eye(len(v))[-1],
+                    method="SLSQP",
+                    bounds=[(-reach, reach)] * len(self.x) + [ends],
+                    constraints={"type": "ineq", "fun": room, "jac": slopes},
+                    options={"maxiter": _ITERATIONS, "ftol": _ACCEPTED / 10},
+                ).x
+        except _OutOfTime as stop:
+            (reached,) = stop.args
+        return self.x + self.directions @ np.nan_to_num(reached[:-1])
 
 
 def _log_ratios(loop: Loop, bound: SensitivityBound, omega: Array) -> Array:

@@ -77,7 +77,8 @@ def hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def _precise_hold(A: Array, B: Array, dt: float) -> tuple[Exact, Exact]:
+def precise_hold(A: Array, B: Array, dt: float) -> tuple[Exact, Exact]:
+    """Compute the matrices of `hold` to some 45 decimals."""
     joined, back = _held_system(A * dt, B * dt)
     step, scale, n = exponential(joined), Exact.of(back), len(A)
     step = Exact(step.numerators * scale.numerators, step.denominator * scale.denominator)
@@ -196,7 +197,7 @@ def zeros_at_one(zeros: int, poles: int, order: int) -> int:
 def unrounded_sample(system: Transfer | Matrices, dt: float, delay: float) -> tuple[Exact, Exact]:
     """What `sample` rounds, to some 32 digits."""
     matrices = _per_sample(system, dt)
-    b, a = _held_polynomials(matrices, *split_delay(delay, dt), _precise_hold)
+    b, a = _held_polynomials(matrices, *split_delay(delay, dt), precise_hold)
     zeros, poles = map(_roots_at_zero, to_polynomials(system))
     return in_two_floats(b, zeros_at_one(zeros, poles, len(matrices[0]))), in_two_floats(a, poles)
 

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 from polyrobust.checks import Array
 
@@ -30,6 +31,26 @@ def radius(value: float) -> str:
     """Four decimals, or as many more as it takes to show the distance from 1."""
     decimals = next((d for d in range(4, 15) if abs(value - 1) >= 10.0 ** (1 - d)), 4)
     return f"{value:.{decimals}f}" if value < 1e4 else f"{value:.4g}"
+
+
+def rounded_up(value: float, digits: int) -> float:
+    """Round up to so many significant digits, so that a printed upper bound is still true."""
+    return float(Context(digits, ROUND_CEILING).plus(_as_written(value)))
+
+
+def rounded_down(value: float, digits: int) -> float:
+    """Round down to so many significant digits, so that a printed lower bound is still true."""
+    return float(Context(digits, ROUND_FLOOR).plus(_as_written(value)))
+
+
+def percent_rounded_up(fraction: float) -> str:
+    """Show an upper bound as a percentage with one decimal."""
+    return f"{_as_written(fraction).quantize(Decimal('0.001'), ROUND_CEILING):.1%}"
+
+
+def _as_written(value: float) -> Decimal:
+    """Drop the binary rounding of a decimal number, so that 3 * 0.1 counts as 0.3."""
+    return Decimal(f"{value:.15g}")
 
 
 def period(dt: float) -> str:

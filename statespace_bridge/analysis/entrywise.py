@@ -85,6 +85,27 @@ class TransferMatrixLoop(OutputFeedbackLoop):
         is_short = all(plant.line_states <= _SHORT for plant in fractions_of(self.plants))
         return OutputFeedbackLoop.steps(self._in_full if is_short else self, source, count)
 
+    def precise_step_value(self, source: Source, row: int, sample: int | None) -> float:
+        """Run the loop one sample at a time, with each dead time as a queue.
+
+        `steps` works by matrix powers or by an FFT, so this shares neither with it.
+        """
+        plant = fractions_of(self.plants)[0]
+        matrices, delay_states = plant.realised(separate=True)
+        A, B, C, D = Interconnection.of(matrices, self.law).channel(*self._stepped(source))
+        if sample is None:
+            return float((C @ np.linalg.solve(np.eye(len(A)) - A, B) + D).flat[row])
+        signal, stepped = divmod(row, B.shape[1])
+        extra_delays = np.maximum(plant.samples - 1, 0)  # the matrices hold one sample of each
+        entries = np.arange(len(delay_states))
+        queues = np.zeros((sample + extra_delays.max(), len(entries)))
+        state = np.zeros(len(A))
+        for k in range(sample):
+            state = A @ state + B[:, stepped]
+            queues[k + extra_delays, entries] = state[delay_states]
+            state[delay_states] = queues[k]
+        return float(C[signal] @ state + D[signal, stepped])
+
     @cached_property
     def _in_full(self) -> TransferMatrixLoop:
         return self if self.every_pole else replace(self, every_pole=True)

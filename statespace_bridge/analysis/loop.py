@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.algebra.exact import EPS
+from polyrobust.algebra.precise_steps import matrix_step_values
 from polyrobust.algebra.singular import singular_values
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.analysis.loop import AnyFails, Loop, Signals
@@ -29,6 +30,7 @@ from polyrobust.clock import Allowance
 from polyrobust.model.box import Box
 from polyrobust.model.limits import limit_of
 from polyrobust.model.parametric import Cells
+from polyrobust.model.sampling import precise_hold
 from polyrobust.model.spec import (
     TIME_CONSTANTS_TO_SETTLE,
     Sensitivity,
@@ -206,6 +208,11 @@ class StateSpaceLoop(Loop):
         return self._split(
             np.moveaxis(np.array([loop.steps(*channel, count) for loop in loops]), 1, -1)
         )
+
+    def precise_step_value(self, source: Source, row: int, sample: int | None) -> float:
+        A, B, C, D = self.members[0].channel(*self._stepped(source))
+        dynamics = (A, B) if self.dt else precise_hold(A, B, self.time_step)
+        return float(matrix_step_values((*dynamics, C, D), sample).flat[row])
 
     def final_values(self, source: Source) -> Signals:
         channels, rest = (

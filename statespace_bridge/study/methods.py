@@ -13,6 +13,7 @@ from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.integrators import with_exact_integrators
 from polyrobust.design.policy import SPARE_ORDERS, usual_order
 from polyrobust.design.structure import feedforward
+from polyrobust.model import text
 from statespace_bridge.design.emulation import emulation_design
 from statespace_bridge.design.lmi import lmi_design
 from statespace_bridge.design.observer import observer_design
@@ -170,7 +171,8 @@ def _state_feedback(study: Study, arguments: Arguments, integrator: bool) -> Pro
         design = polynomial_design(system, arguments.spec, **arguments.options)
     law, notes = design.controller, (*_aimed_at(design, study), *design.notes)
     if design.bound is not None:
-        notes += (f"{arguments.method.objective} norm at most {design.bound:.5g}",)
+        bound = text.rounded_up(design.bound, 5)
+        notes += (f"{arguments.method.objective} norm at most {bound:.5g}",)
     if not plant.is_realised:
         return Proposal(law, notes, design.region)
     notes += ("a gain on past outputs and inputs, written as polynomials",)

@@ -15,7 +15,7 @@ from campaign.controllers import OnOutputs, OnStates
 from campaign.oracle import DIGITS, FLOATS
 from campaign.plants import FORMS, Draw
 
-FAULTS = ("wrong yes", "wrong no", "crash")
+FAULTS = ("wrong yes", "wrong no", "wrong figure", "crash")
 TIE = 1e-8  # a member this near a bound, as a share of it, counts for neither side
 STEP_SHARE = 0.25  # of the discrete loops that settle soon enough
 

@@ -18,13 +18,12 @@ from polyrobust.algebra.cells import Question
 from polyrobust.algebra.delayed import Delayed
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.polynomials import Polynomials, eigenvalues
-from polyrobust.algebra.recurrence import filtered
 from polyrobust.algebra.taylor import Taylor
 from polyrobust.analysis.loop import AnyFails, Loop, Signals
 from polyrobust.analysis.pieces import Piece, prove_pieces
 from polyrobust.analysis.polynomial.box import NO_INTEGRATOR, on_peak
-from polyrobust.analysis.polynomial.filters import delayed_step
-from polyrobust.analysis.polynomial.loop import PolynomialLoop
+from polyrobust.analysis.polynomial.filters import Excitation, blockwise_step, closed_form_step
+from polyrobust.analysis.polynomial.loop import LONG_DELAY, PolynomialLoop
 from polyrobust.analysis.step_pieces import StepPiece
 from polyrobust.analysis.target import PoleBounds, Target
 from polyrobust.analysis.verdict import TOO_NEAR, Outcome, Verdict
@@ -40,6 +39,7 @@ from polyrobust.model.uncertainty import Hull, Stacked
 _TURNS = 12  # of the delay's phase, that a grid of frequencies resolves
 _SLOWEST = 6  # poles of each member, around which it is dense
 _TIE = 1e-9
+_WORTH_BLOCKS = 120  # samples of delay, from which a simulation in blocks is the quicker one
 _ONLY_VERTICES = "a hull of such long dead times is judged at its vertices: give a formula"
 _AT_ORIGIN = "a long dead time needs a spec on the dominant poles: use ignore_faster_than"
 
@@ -94,18 +94,30 @@ class DelayedLoop(PolynomialLoop):
         around = UNIT_CIRCLE.grid(slowest.ravel(), count // 2)
         return np.pi * np.unique(np.r_[np.geomspace(lowest, 1, count // 2), turning, around])
 
-    def filtered_steps(self, numerators: Exact, count: int) -> Array:
-        pairs = zip(numerators.rounded(), self.exact.rounded())
-        return np.array([filtered(top, c, np.ones(count)) for top, c in pairs])
-
-    def steps(self, source: Source, count: int) -> Signals:
-        short, delays = self._split
-        law = self.q.rounded(), self.p.rounded(), self.t.rounded()
-        members = zip(*short.plants.stacks, delays)
-        runs = np.array(
-            [delayed_step(b, a, d, *law, source == "load", count) for b, a, d in members]
-        )
+    def steps(self, source: Excitation, count: int) -> Signals:
+        vertices = range(self.plants.count)
+        runs = np.array([self._vertex_step(j, source, count) for j in vertices])
         return Signals(runs[:, 0, None, None], runs[:, 1, None, None])
+
+    def _vertex_step(self, vertex: int, source: Excitation, count: int) -> tuple[Array, Array]:
+        """Return one vertex's y and u, by the quickest simulation that is accurate for it."""
+        short, delays = self._split
+        b, a = (stack[vertex] for stack in short.plants.stacks)
+        delay = int(delays[vertex])
+        if delay < _WORTH_BLOCKS:
+            run = closed_form_step(np.pad(b, (delay, 0)), a, self._rounded_law, source, count)
+            if run is not None:
+                return run
+        if delay < LONG_DELAY:
+            y, u = self.dense.on_member(self.plants.vertices[vertex]).steps(source, count)
+            return y.ravel(), u.ravel()
+        real_b, real_a = (stack[vertex] for stack in short.real_plants)
+        law = self.q, self.p, self.t
+        return blockwise_step(real_b.rounded(), real_a, delay, law, source, count)
+
+    @cached_property
+    def _rounded_law(self) -> tuple[Array, Array, Array]:
+        return self.q.rounded(), self.p.rounded(), self.t.rounded()
 
     def final_values(self, source: Source) -> Signals:
         return self._split[0].final_values(source)

@@ -13,10 +13,11 @@ from polyrobust.algebra.bounds import UNIT_CIRCLE
 from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.hull import Sector, peak_ratio
 from polyrobust.algebra.polynomials import Polynomials
+from polyrobust.algebra.precise_steps import ratio_step_value
 from polyrobust.analysis.loop import AnyFails, Loop, Signals, loop_of
 from polyrobust.analysis.polynomial import sensitivity
 from polyrobust.analysis.polynomial.box import exclude_zero
-from polyrobust.analysis.polynomial.filters import through_poles
+from polyrobust.analysis.polynomial.filters import Excitation, ratio_step
 from polyrobust.analysis.polynomial.hull import judge_poles
 from polyrobust.analysis.polynomial.steps import step_pieces
 from polyrobust.analysis.step_pieces import StepPiece
@@ -222,23 +223,27 @@ class PolynomialLoop(Loop):
     def memory(self) -> int:
         return self.degree + len(self.t.numerators) - 1
 
-    def step_numerators(self, source: Source) -> tuple[Exact, Exact]:
+    def step_numerators(self, source: Excitation) -> tuple[Exact, Exact]:
         """Those of y and of u."""
         if source == "reference":
             return self.product("bt"), self.product("at")
-        return self.product("bp"), -self.product("bq")
+        if source == "load":
+            return self.product("bp"), -self.product("bq")
+        for_each_vertex = Exact.of(np.ones((self.plants.count, 1)))
+        return for_each_vertex * self.p, -(for_each_vertex * self.q)
 
-    def filtered_steps(self, numerators: Exact, count: int) -> Array:
-        """The step response of ``numerators / (a p + b q)`` at each vertex."""
-        sums = Exact(np.cumsum(numerators.numerators, axis=1), numerators.denominator).rounded()
-        drives = np.pad(sums, ((0, 0), (0, count)), "edge")[:, :count]
-        return np.array(
-            list(map(through_poles, self.characteristic.about_zero, self.poles, drives))
+    def steps(self, source: Excitation, count: int) -> Signals:
+        if self.has_delay_of(LONG_DELAY):
+            return self.delayed.steps(source, count)
+        denominators, vertices = self.characteristic.about_zero, range(self.plants.count)
+        y, u = (
+            np.array([ratio_step(top[j], denominators[j], self.poles[j], count) for j in vertices])
+            for top in self.step_numerators(source)
         )
+        return Signals(y[:, None, None], u[:, None, None])
 
-    def steps(self, source: Source, count: int) -> Signals:
-        tops = self.step_numerators(source)
-        return Signals(*(self.filtered_steps(top, count)[:, None, None] for top in tops))
+    def precise_step_value(self, source: Source, row: int, sample: int | None) -> float:
+        return ratio_step_value(self.step_numerators(source)[row][0], self.exact[0], sample)
 
     def final_values(self, source: Source) -> Signals:
         sums = (top.about_one().rounded()[:, -1] for top in self.step_numerators(source))

@@ -10,7 +10,6 @@ from typing import Literal
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.algebra.exact import Exact
 from polyrobust.algebra.integrators import static_gain
 from polyrobust.algebra.polynomials import Polynomials
 from polyrobust.analysis.loop import Loop
@@ -29,6 +28,7 @@ from polyrobust.design.result import Design, with_note
 from polyrobust.design.robust import objectives, settings
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.structure import Factors
+from polyrobust.model import text
 from polyrobust.model.controller import Controller
 from polyrobust.model.family import PlantFamily
 from polyrobust.model.plant import Plant
@@ -156,8 +156,8 @@ class Aim:
 
     def _left_over(self, design: Design[Controller]) -> str:
         loop = polynomial_loop(design.controller, design.plants).listed
-        tops = Exact.of(np.tile(design.controller.p, (loop.plants.count, 1)))
-        y = np.abs(loop.filtered_steps(tops, 2 * horizon(loop.poles) + self.settled))
+        steps = loop.steps("disturbance", 2 * horizon(loop.poles) + self.settled)
+        y = np.abs(steps.y[:, 0, 0])
         left = (y[:, self.settled :].max(axis=1) / y.max(axis=1)).max()
-        share = f"{left:.1%} of a disturbance's peak"
+        share = f"{text.percent_rounded_up(left)} of a disturbance's peak"
         return f"from sample {self.settled}, each vertex has at most {share}"

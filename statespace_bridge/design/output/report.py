@@ -11,6 +11,7 @@ from polyrobust import Design, SensitivityBound, clock
 from polyrobust.checks import Array
 from polyrobust.design.goals import with_goal_bound
 from polyrobust.design.result import with_note
+from polyrobust.model import text
 from polyrobust.model.box import Box
 from statespace_bridge.analysis.closing import output_loop
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
@@ -61,9 +62,8 @@ def reported(design: Design[OutputFeedback], problem: OutputProblem) -> Design[O
                 break
     norm = "H2" if problem.objective == "h2" else "H-infinity"
     basis = "proved" if proved else "sampled"
-    return with_note(
-        replace(design, bound=bound), f"the {norm} norm is under {bound:.5g} ({basis})"
-    )
+    note = f"the {norm} norm is under {text.rounded_up(bound, 5):.5g} ({basis})"
+    return with_note(replace(design, bound=bound), note)
 
 
 def _raised(loop: Interconnection, bound: float) -> tuple[float, bool]:

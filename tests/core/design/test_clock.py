@@ -6,6 +6,9 @@ import pytest
 import polyrobust as pr
 import statespace_bridge as ssb
 from polyrobust import clock
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.steps import Step
+from polyrobust.analysis.verification import judge
 
 PLANTS = pr.PlantFamily.from_intervals(b=[0, (0.9, 1.1)], a=[1, (-1.2, -1)], dt=0.1)
 PAIR = ssb.PolytopicSystem([([[1.1, 0.1], [0, 0.9]], np.eye(2), np.eye(2))], dt=0.1)
@@ -52,3 +55,21 @@ def test_wherever_time_runs_out_the_design_holds_or_the_error_says_so(method, mo
 def test_bad_settings_are_named(watch):
     with pytest.raises((ValueError, TypeError), match=next(iter(watch))):
         METHODS["robust"](**watch)
+
+
+def test_a_proof_that_the_time_limit_cuts_short_says_so():
+    """Past its deadline, a verdict scores the corners and no more."""
+    scored = []
+
+    class Counting(Step):
+        def scores(self, loop):
+            scored.append(loop.plants.count)
+            return super().scores(loop)
+
+    plants = pr.PlantFamily.from_parameters("k/(T*s + 1)", {"k": (1, 2), "T": (1, 2)}, dt=0.1)
+    loop, over = Loop.of(plants, pr.PID(1, 0.5).sample(0.1)), clock.Allowance(deadline=0)
+    verdict = judge(loop, None, [pr.StepBound(overshoot=0.5)], over)
+    assert verdict.holds and not verdict.proved
+    assert "time limit ran out" in verdict.evidence
+    Counting(pr.StepBound(overshoot=0.5)).search(loop, plants.box, True, over)
+    assert scored == [4]
