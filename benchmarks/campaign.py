@@ -4,6 +4,7 @@ import argparse
 import sys
 import time
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -12,6 +13,16 @@ from threadpoolctl import threadpool_limits
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from campaign.cases import FAULTS, Case
+from campaign.responses import ResponseCase
+
+RESPONSE_EVERY = 25  # each seed that this divides also gives a `ResponseCase`
+
+
+def cases(seeds: range) -> Iterator[Case | ResponseCase]:
+    for seed in seeds:
+        yield Case(seed)
+        if seed % RESPONSE_EVERY == 0:
+            yield ResponseCase(seed)
 
 
 def run(first: int, count: int) -> bool:
@@ -19,7 +30,7 @@ def run(first: int, count: int) -> bool:
     start = time.process_time()
     seeds: dict[str, list[int]] = {fault: [] for fault in FAULTS}
     counts: Counter[str] = Counter()
-    for case in map(Case, range(first, first + count)):
+    for case in cases(range(first, first + count)):
         outcome, grounds = case.outcome()
         counts[outcome] += 1
         if outcome in FAULTS:
@@ -27,15 +38,15 @@ def run(first: int, count: int) -> bool:
         if outcome in FAULTS or count == 1:
             print(f"{case}\n  {outcome}: {grounds}\n", flush=True)
     for outcome in ("proved", "fails", "sampled", "refused", *FAULTS):
-        print(f"{outcome:10}{counts[outcome]:6}", *seeds.get(outcome, ()))
-    print(f"{count} cases in {time.process_time() - start:.0f} s of processor time")
+        print(f"{outcome:13}{counts[outcome]:6}", *seeds.get(outcome, ()))
+    print(f"{counts.total()} cases in {time.process_time() - start:.0f} s of processor time")
     return not any(seeds.values())
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
-    parser.add_argument("count", type=int, nargs="?", default=5000, help="how many cases")
+    parser.add_argument("count", type=int, nargs="?", default=5000, help="how many seeds")
     arguments = parser.parse_args()
     with threadpool_limits(1):
         sys.exit(0 if run(arguments.first, arguments.count) else 1)

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 from campaign.cases import FAULTS, Case
+from campaign.responses import ResponseCase
 
 SEEDS = range(70)
 
@@ -18,6 +19,14 @@ def test_no_verdict_is_wrong():
     assert counts["proved"] >= 0.4 * len(SEEDS), counts
     assert counts["fails"] >= 0.2 * len(SEEDS), counts
     assert counts["refused"] <= 0.05 * len(SEEDS), counts
+
+
+@pytest.mark.slow
+def test_no_step_response_or_printed_figure_is_wrong():
+    results = [(case, *case.outcome()) for case in map(ResponseCase, range(0, 300, 25))]
+    faults = [f"{kind}: {grounds}\n{case}" for case, kind, grounds in results if kind in FAULTS]
+    assert not faults, "\n\n".join(faults)
+    assert sum(kind in ("proved", "fails") for _, kind, _ in results) >= 0.6 * len(results)
 
 
 @pytest.mark.parametrize("lie", ["wrong yes", "wrong no"])
