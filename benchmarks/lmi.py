@@ -15,9 +15,9 @@ from timing import best_time
 
 import polyrobust as pr
 import statespace_bridge as ssb
-from statespace_bridge.lmi.problem import Condition, LmiProblem
+from statespace_bridge.lmi.lmi_problem import Condition, LmiProblem
 from statespace_bridge.lmi.scaling import Coordinates
-from statespace_bridge.model.response import h2_norm
+from statespace_bridge.systems.norms import h2_norm
 
 REGION = ssb.regions.damping(60, xe=0.7) & ssb.regions.disk(0, 0.99)
 # At their defaults, and then with CVXOPT allowed to stop as early as we let it.

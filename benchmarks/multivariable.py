@@ -12,7 +12,10 @@ import numpy as np
 
 import statespace_bridge as ssb
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "bridge"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "bridge" / "verification"))
+sys.path.insert(
+    0, str(Path(__file__).resolve().parents[1] / "tests" / "bridge" / "transfer_matrix")
+)
 
 import test_dead_times
 import test_singular_values

@@ -6,39 +6,39 @@ plant family + pole spec -> design method -> controller -> verify -> simulate, c
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from polyrobust.algebra.hurwitz import is_hurwitz, kharitonov
-from polyrobust.algebra.polytope import (
-    Polytope,
-    reflection_polytope,
-    reflection_vectors,
-    target_simplex,
-)
-from polyrobust.algebra.reflection import from_reflection, is_schur, reflection_coefficients
-from polyrobust.algebra.sylvester import diophantine, sylvester
-from polyrobust.analysis.growth import UncertaintyMargin, uncertainty_margin
 from polyrobust.analysis.loop import closed_loop, closed_loop_poles
 from polyrobust.analysis.margins import Margins, margins
 from polyrobust.analysis.responses import StepResponse, iae, noise_gain, step_response, tv0, tv1
-from polyrobust.analysis.verdict import Verdict, Witness
-from polyrobust.analysis.verification import verify
+from polyrobust.controllers.controller import PID, Controller
+from polyrobust.controllers.runner import Runner
+from polyrobust.design.classical_pid import DPartition, d_partition_pid, modulus_optimum_pid
 from polyrobust.design.feedforward import shape_feedforward
-from polyrobust.design.pid import DPartition, d_partition_pid, modulus_optimum_pid
 from polyrobust.design.placement import deadbeat, place
-from polyrobust.design.reflection.design import polytope_design, simplex_design
+from polyrobust.design.reflection.reflection_design import polytope_design, simplex_design
 from polyrobust.design.result import Design
-from polyrobust.design.robust.design import robust_design
+from polyrobust.design.robust.driver import robust_design
 from polyrobust.errors import DesignError
 from polyrobust.export.c99 import export_c
 from polyrobust.export.storage import load, save
 from polyrobust.identification.fitting import Fit, fit
 from polyrobust.identification.log import Log
-from polyrobust.identification.reading import read_log
-from polyrobust.model.controller import PID, Controller
-from polyrobust.model.family import PlantFamily
-from polyrobust.model.plant import Plant
-from polyrobust.model.runner import Runner
-from polyrobust.model.spec import PoleSpec, SensitivityBound
-from polyrobust.model.steps import StepBound
+from polyrobust.identification.log_reading import read_log
+from polyrobust.plants.family import PlantFamily
+from polyrobust.plants.plant import Plant
+from polyrobust.polynomials.hurwitz import is_hurwitz, kharitonov
+from polyrobust.polynomials.polytope import (
+    Polytope,
+    reflection_polytope,
+    reflection_vectors,
+    target_simplex,
+)
+from polyrobust.polynomials.reflection import from_reflection, is_schur, reflection_coefficients
+from polyrobust.polynomials.sylvester import diophantine, sylvester
+from polyrobust.specs.spec import PoleSpec, SensitivityBound
+from polyrobust.specs.step_bounds import StepBound
+from polyrobust.verification.uncertainty_growth import UncertaintyMargin, uncertainty_margin
+from polyrobust.verification.verdict import Verdict, Witness
+from polyrobust.verification.verifying import verify
 
 if TYPE_CHECKING:
     from polyrobust import plots, symbolic

@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 
 from polyrobust import checks
-from polyrobust.algebra.sylvester import Order, degrees
+from polyrobust.polynomials.sylvester import Order, degrees
 
 __all__ = ["characteristic", "schur_conditions", "stabilizing_range", "sylvester"]
 

@@ -13,12 +13,12 @@ from typing import Annotated, Any
 
 import typer
 
-from polyrobust.export import files
 from polyrobust.export.c99 import MARK, CType, SpecLost
+from polyrobust.file_io import files
 from polyrobust.identification.fitting import SPREAD
-from statespace_bridge.export.c99 import export_c
-from statespace_bridge.export.storage import load
-from statespace_bridge.study import comparison, sweeps, tuning, workers
+from statespace_bridge.export.state_space_c99 import export_c
+from statespace_bridge.export.state_space_storage import load
+from statespace_bridge.study import comparison, from_logs, sweeps, workers
 from statespace_bridge.study.definition.schema import printable
 from statespace_bridge.study.definition.study import Study, bundled, init_study
 
@@ -100,7 +100,7 @@ def compare(study: StudyName, out: Out = None, as_json: Json = False) -> None:
 @app.command()
 def tune(
     logs: Annotated[
-        list[Path], typer.Argument(help=f"CSV, text, .xlsx or .mat; or {tuning.EXAMPLE.stem}.")
+        list[Path], typer.Argument(help=f"CSV, text, .xlsx or .mat; or {from_logs.EXAMPLE.stem}.")
     ],
     time: Column = None,
     input: Column = None,
@@ -121,8 +121,8 @@ def tune(
     spread: Annotated[
         float, typer.Option(help="The least share by which a parameter varies.")
     ] = SPREAD,
-    max_sensitivity: float = tuning.MAX_SENSITIVITY,
-    overshoot: float = tuning.OVERSHOOT,
+    max_sensitivity: float = from_logs.MAX_SENSITIVITY,
+    overshoot: float = from_logs.OVERSHOOT,
     max_noise_gain: Annotated[
         float | None, typer.Option(help="RMS input per unit of noise.")
     ] = None,
@@ -141,7 +141,7 @@ def tune(
     }
     with _guarded():
         folder = out or Path(f"{logs[0].stem}-results")
-        result = tuning.tune(
+        result = from_logs.tune(
             logs, reading, model, limits | {"dt": dt, "spread": spread}, folder, _say
         )
     raise typer.Exit(INTERRUPTED if not result.complete else 0 if result.holds else NOT_MET)

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 import numpy as np
 
-from polyrobust import PoleSpec, checks, drawing
+from polyrobust import PoleSpec, checks
 from polyrobust import plots as core
 from polyrobust.checks import Array
-from polyrobust.model.controller import AnyController
-from polyrobust.plots import Signal, step
+from polyrobust.controllers.controller import AnyController
+from polyrobust.plots.figures import Signal, drawing, step
 from statespace_bridge.analysis.closing import plants_for
-from statespace_bridge.analysis.simulation import Simulation
-from statespace_bridge.analysis.target import RegionTarget
-from statespace_bridge.model.system import Systems
+from statespace_bridge.analysis.convex_pole_region import RegionTarget
+from statespace_bridge.families.polytopic_system import Systems
 from statespace_bridge.regions.region import Region, farthest_end, is_bounded
+from statespace_bridge.simulation.simulator import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,9 @@ from campaign.responses import ResponseCase
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from polyrobust import formatting
 from polyrobust.analysis.loop import Loop, Signals
-from polyrobust.analysis.polynomial.loop import PolynomialLoop
-from polyrobust.model import text
+from polyrobust.analysis.polynomial_loop import PolynomialLoop
 
 INTEGRATED = [[1, 0]]
 LAW = ssb.StateFeedback([[0.08, 0.027, 0.0225]], 0.1, integrated=INTEGRATED)
@@ -126,7 +126,7 @@ def test_a_proved_figure_is_rounded_outward():
     verdict = pr.verify(plants, law, step_bounds=steps, sensitivity_bounds=peaks)
     design = pr.Design(law, verdict, plants, pr.PoleSpec(), "mine", (), peaks, step_bounds=steps)
     assert re.findall(r"\(proved (.*?)\)", str(design)) == ["5.1%", "9.9 s", "1.22", "1.21"]
-    assert (text.rounded_down(2.49999, 3), text.rounded_up(-2.4999, 3)) == (2.49, -2.49)
+    assert (formatting.rounded_down(2.49999, 3), formatting.rounded_up(-2.4999, 3)) == (2.49, -2.49)
 
 
 def test_a_parameter_that_only_an_interval_encloses_is_still_halved():

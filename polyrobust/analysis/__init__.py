@@ -1,1 +1,1 @@
-"""Verification, margins and responses of a closed loop."""
+"""Closed loops, and what is computed from them."""

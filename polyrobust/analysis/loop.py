@@ -14,18 +14,18 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from polyrobust.analysis.step_pieces import StepPiece
-from polyrobust.analysis.target import Target
-from polyrobust.analysis.verdict import SEARCHED, Outcome, Verdict, Witness
+from polyrobust.analysis.pole_region import Target
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
-from polyrobust.model.box import ParameterSet
-from polyrobust.model.controller import AnyController, ControlLaw, as_controller
-from polyrobust.model.family import Plants
-from polyrobust.model.plant import Plant
-from polyrobust.model.spec import Sensitivity, SensitivityBound, SensitivityBounds
-from polyrobust.model.steps import Source
-from polyrobust.model.uncertainty import Hull, Uncertainty, sole_member
+from polyrobust.controllers.controller import AnyController, ControlLaw, as_controller
+from polyrobust.plants.box import ParameterSet
+from polyrobust.plants.family import Plants
+from polyrobust.plants.plant import Plant
+from polyrobust.plants.uncertainty import Hull, Uncertainty, sole_member
+from polyrobust.specs.spec import Sensitivity, SensitivityBound, SensitivityBounds
+from polyrobust.specs.step_bounds import Source
+from polyrobust.verification.step_subdomains import StepPiece
+from polyrobust.verification.verdict import SEARCHED, Outcome, Verdict, Witness
 
 AnyFails = Callable[[Array], bool]  # takes suspect points of a box, and ends a proof at a witness
 

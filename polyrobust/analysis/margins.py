@@ -16,13 +16,13 @@ from polyrobust.analysis.crossings import (
     weakest_crossings,
 )
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.verification import judge
 from polyrobust.analysis.worst_case import Effort, worst_of
 from polyrobust.checks import Array
-from polyrobust.model.controller import AnyController
-from polyrobust.model.family import Plants
-from polyrobust.model.spec import SensitivityBound
-from polyrobust.model.uncertainty import Hull
+from polyrobust.controllers.controller import AnyController
+from polyrobust.plants.family import Plants
+from polyrobust.plants.uncertainty import Hull
+from polyrobust.specs.spec import SensitivityBound
+from polyrobust.verification.verifying import judge
 
 _UNIT = SensitivityBound("output", 1)
 _MEMBERS = 8  # unstable ones, that are tried for a range of gains which stabilises them all

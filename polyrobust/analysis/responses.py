@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.analysis.loop import Loop, Signals
 from polyrobust.checks import Array
-from polyrobust.model.controller import AnyController
-from polyrobust.model.family import Plants
-from polyrobust.model.steps import RISEN, Edge, Source, StepBound
+from polyrobust.controllers.controller import AnyController
+from polyrobust.plants.family import Plants
+from polyrobust.specs.step_bounds import RISEN, Edge, Source, StepBound
 
 _SETTLED = 2e-3  # of a response's peak
 _LONGEST = 400_000  # samples

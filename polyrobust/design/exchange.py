@@ -16,7 +16,7 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.design.result import Design, Law
-from polyrobust.model.uncertainty import sole_member, stacked
+from polyrobust.plants.uncertainty import sole_member, stacked
 
 COST_TOLERANCE = 5e-3  # a plant that costs this share more than the working set joins it
 _ROUNDS = 25

@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.algebra.integrators import count_integrators
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.responses import settled_steps
-from polyrobust.analysis.summary import ONLY_THE_POLES
-from polyrobust.analysis.verification import judge
 from polyrobust.checks import Array
+from polyrobust.controllers.controller import Controller
 from polyrobust.design.result import Design, bounds_of
 from polyrobust.design.structure import feedforward, internal_model, reference_gain
 from polyrobust.design.tuning import MARGIN
 from polyrobust.errors import DesignError
-from polyrobust.model.controller import Controller
-from polyrobust.model.steps import Edge, StepBound, StepBounds, edges
+from polyrobust.polynomials.integrators import count_integrators
+from polyrobust.specs.step_bounds import Edge, StepBound, StepBounds, edges
+from polyrobust.verification.summary import ONLY_THE_POLES
+from polyrobust.verification.verifying import judge
 
 _SETTLED = 1e-6  # of the peak: far under the least overshoot that counts, even with large taps
 _NO_OVERSHOOT = 1e-4

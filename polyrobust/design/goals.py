@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from polyrobust import clock
+from polyrobust import clock, formatting
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.verification import judge
 from polyrobust.design.result import Design, Law, with_note
-from polyrobust.model import text
-from polyrobust.model.spec import SensitivityBounds, scaled
+from polyrobust.specs.spec import SensitivityBounds, scaled
+from polyrobust.verification.verifying import judge
 
 _WIDENINGS = (3e-3, 1e-2, 3e-2, 0.1)  # the shares by which it exceeds the worst found, in turn
 _ROOM_ON_A_FAMILY = 1e-3  # the least of those that a proof on cells can use
@@ -33,7 +32,7 @@ def with_goal_bound(
             worst = max(bound, *map(member.peak_ratio, goals))
             continue
         basis = "proved" if verdict.proved else "sampled"
-        note = f"each sensitivity is under {text.rounded_up(bound, 5):.5g} times its goal ({basis})"
+        note = f"each sensitivity is under {formatting.rounded_up(bound, 5):.5g} times its goal ({basis})"
         bounded = replace(design, verdict=verdict, sensitivity_bounds=limits, bound=bound)
         if verdict.proved or not provable:
             return with_note(bounded, note)

@@ -6,17 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks
-from polyrobust.algebra import sylvester
-from polyrobust.algebra.exact import Exact, from_roots
-from polyrobust.algebra.sylvester import Order
 from polyrobust.analysis.loop import closed_loop_poles
 from polyrobust.checks import Array
+from polyrobust.controllers.controller import Controller
 from polyrobust.design.result import Design, verified, with_note
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
-from polyrobust.model.controller import Controller
-from polyrobust.model.family import Plants, as_family
-from polyrobust.model.spec import PoleSpec
+from polyrobust.plants.family import Plants, as_family
+from polyrobust.polynomials import sylvester
+from polyrobust.polynomials.exact import Exact, from_roots
+from polyrobust.polynomials.sylvester import Order
+from polyrobust.specs.spec import PoleSpec
 
 
 def stable_poles(poles: ArrayLike, *, continuous: bool = False) -> Array:

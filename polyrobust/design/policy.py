@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 from polyrobust import checks
-from polyrobust.model.family import PlantFamily
-from polyrobust.model.spec import SensitivityBounds
-from polyrobust.model.uncertainty import Hull
+from polyrobust.plants.family import PlantFamily
+from polyrobust.plants.uncertainty import Hull
+from polyrobust.specs.spec import SensitivityBounds
 
 Structure = Literal["P", "PD", "PI", "PID", "PIDF"]
 ORDERS = {"P": (0, 0), "PD": (0, 1), "PI": (1, 1), "PID": (1, 2), "PIDF": (2, 2)}  # of p and q

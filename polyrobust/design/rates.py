@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from polyrobust.algebra.integrators import split_integrators
-from polyrobust.algebra.polynomials import roots
 from polyrobust.checks import Array
-from polyrobust.model.spec import TIME_CONSTANTS_TO_SETTLE
+from polyrobust.polynomials.expansions import roots
+from polyrobust.polynomials.integrators import split_integrators
+from polyrobust.specs.spec import TIME_CONSTANTS_TO_SETTLE
 
 _SLOWEST, _FASTEST = 1e-6, 0.5  # per sample; outside this range the numerics suffer
 

@@ -8,17 +8,16 @@ from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Generic, ParamSpec, TypeVar
 
-from polyrobust import clock
+from polyrobust import clock, formatting
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.summary import missed_by_the_step, summary
-from polyrobust.analysis.verdict import FromBridge, Verdict
-from polyrobust.analysis.verification import judge
-from polyrobust.model import text
-from polyrobust.model.controller import own_poles
-from polyrobust.model.family import PlantFamily
-from polyrobust.model.runner import instability_note
-from polyrobust.model.spec import PoleSpec, SensitivityBound, SensitivityBounds, widest_angle
-from polyrobust.model.steps import StepBound, StepBounds
+from polyrobust.controllers.controller import own_poles
+from polyrobust.controllers.runner import instability_note
+from polyrobust.plants.family import PlantFamily
+from polyrobust.specs.spec import PoleSpec, SensitivityBound, SensitivityBounds, widest_angle
+from polyrobust.specs.step_bounds import StepBound, StepBounds
+from polyrobust.verification.summary import missed_by_the_step, summary
+from polyrobust.verification.verdict import FromBridge, Verdict
+from polyrobust.verification.verifying import judge
 
 Law = TypeVar("Law")
 Arguments = ParamSpec("Arguments")
@@ -80,7 +79,7 @@ class Design(Generic[Law]):
 
     def _repr_html_(self) -> str:
         title, parts = self._parts()
-        return text.html_table(title, parts.items())
+        return formatting.html_table(title, parts.items())
 
 
 def verified(

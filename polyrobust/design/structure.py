@@ -8,26 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust import checks
-from polyrobust.algebra.exact import Exact
-from polyrobust.algebra.integrators import (
+from polyrobust import checks, formatting
+from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.responses import settled_steps
+from polyrobust.checks import Array
+from polyrobust.controllers.controller import Controller
+from polyrobust.controllers.runner import ON_THE_CIRCLE
+from polyrobust.errors import DesignError
+from polyrobust.plants.family import PlantFamily
+from polyrobust.plants.plant import Plant
+from polyrobust.polynomials.exact import Exact
+from polyrobust.polynomials.expansions import Polynomials, roots
+from polyrobust.polynomials.integrators import (
     count_integrators,
     split_integrators,
     static_gain,
     with_exact_integrators,
 )
-from polyrobust.algebra.polynomials import Polynomials, roots
-from polyrobust.algebra.sylvester import columns, common_roots, degrees
-from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.responses import settled_steps
-from polyrobust.checks import Array
-from polyrobust.errors import DesignError
-from polyrobust.model import text
-from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily
-from polyrobust.model.plant import Plant
-from polyrobust.model.runner import ON_THE_CIRCLE
-from polyrobust.model.spec import PoleSpec
+from polyrobust.polynomials.sylvester import columns, common_roots, degrees
+from polyrobust.specs.spec import PoleSpec
 
 _CANCELS = 0.3  # a zero this near to a pole, as a share of its distance from z = 1, cancels it
 _SLOWER = 2  # a cancelled pole matters if it is so many times slower than all others
@@ -114,7 +113,7 @@ class Factors:
                     if len(self.p) + len(self.q) > 2
                     else ""
                 )
-                fact = f"{name}{factors} has a pole and a zero at z = {text.pole(root)}"
+                fact = f"{name}{factors} has a pole and a zero at z = {formatting.pole(root)}"
                 if not spec.contains(root * (1 + 1e-10), family.dt):
                     raise DesignError(
                         "impossible",

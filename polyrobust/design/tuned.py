@@ -12,11 +12,8 @@ from typing import Any
 import numpy as np
 
 from polyrobust import clock
-from polyrobust.analysis.box import members_outside
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.requirements import Poles
 from polyrobust.analysis.responses import load_iae, step_figures
-from polyrobust.analysis.steps import Step
 from polyrobust.analysis.worst_case import worst_of
 from polyrobust.checks import Array
 from polyrobust.design.exchange import COST_TOLERANCE, Candidate, exchange, unless_among
@@ -24,9 +21,12 @@ from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.rates import default_speed_note
 from polyrobust.design.result import Design, Law, verified, with_note
 from polyrobust.design.tuning import MARGIN, Demands, Knobs, Tuned, tune
-from polyrobust.model.spec import scaled
-from polyrobust.model.steps import ANY_STEP, StepBound, StepBounds, as_step_bounds, edges
-from polyrobust.model.uncertainty import Hull, Stacked
+from polyrobust.plants.uncertainty import Hull, Stacked
+from polyrobust.specs.spec import scaled
+from polyrobust.specs.step_bounds import ANY_STEP, StepBound, StepBounds, as_step_bounds, edges
+from polyrobust.verification.box_verdict import members_outside
+from polyrobust.verification.requirements import Poles
+from polyrobust.verification.step_requirement import Step
 
 _MORE_ROOM = 1.05  # times the settling time
 

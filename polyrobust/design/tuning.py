@@ -20,14 +20,14 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.analysis.loop import Loop, Signals
+from polyrobust.analysis.pole_region import Target
 from polyrobust.analysis.responses import horizon
-from polyrobust.analysis.target import Target
 from polyrobust.checks import Array
 from polyrobust.design.result import Law
 from polyrobust.errors import muted
-from polyrobust.model.limits import limit_of
-from polyrobust.model.spec import SensitivityBound, SensitivityBounds
-from polyrobust.model.steps import Edge, Source, StepBound, StepBounds, edges, untimed
+from polyrobust.specs.limits import limit_of
+from polyrobust.specs.spec import SensitivityBound, SensitivityBounds
+from polyrobust.specs.step_bounds import Edge, Source, StepBound, StepBounds, edges, untimed
 
 MARGIN = 2.5e-3  # inside each limit, as a share of it; twice that for a step
 _ACCEPTED = 0.4 * MARGIN  # of the margin, what may be used up

@@ -9,20 +9,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from polyrobust import checks
-from polyrobust.algebra.exact import Exact
-from polyrobust.algebra.reflection import is_schur_exact
-from polyrobust.analysis.polynomial.loop import PolynomialLoop
-from polyrobust.analysis.verdict import Verdict
-from polyrobust.analysis.verification import judge
+from polyrobust import checks, formatting
+from polyrobust.analysis.polynomial_loop import PolynomialLoop
 from polyrobust.checks import Array
+from polyrobust.controllers.controller import Controller
+from polyrobust.controllers.runner import Chain, input_limits
 from polyrobust.design.result import Design, bounds_of
-from polyrobust.export import files
-from polyrobust.export.files import PathLike
 from polyrobust.export.storage import polynomial_design
-from polyrobust.model import text
-from polyrobust.model.controller import Controller
-from polyrobust.model.runner import Chain, input_limits
+from polyrobust.file_io import files
+from polyrobust.file_io.files import PathLike
+from polyrobust.polynomials.exact import Exact
+from polyrobust.polynomials.reflection import is_schur_exact
+from polyrobust.verification.verdict import Verdict
+from polyrobust.verification.verifying import judge
 
 CType = Literal["double", "float"]
 
@@ -144,7 +143,7 @@ def render(
         limited=limited,
         design=design,
         verdict=str(verdict).splitlines(),
-        period=text.period(design.controller.dt),
+        period=formatting.period(design.controller.dt),
         name=name,
         real=ctype,
         **values,

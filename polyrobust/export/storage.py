@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.algebra.exact import Exact
+from polyrobust.controllers.controller import ControlLaw, Controller, as_controller
 from polyrobust.design.result import Design, verified
-from polyrobust.export import files
-from polyrobust.export.boxes import Record, decode_box, decode_model, encode_box
-from polyrobust.export.files import PathLike
-from polyrobust.model.controller import ControlLaw, Controller, as_controller
-from polyrobust.model.family import PlantFamily, as_family
-from polyrobust.model.plant import Plant, real_polynomials, rounded_from
-from polyrobust.model.spec import (
+from polyrobust.export.box_records import Record, decode_box, decode_model, encode_box
+from polyrobust.file_io import files
+from polyrobust.file_io.files import PathLike
+from polyrobust.plants.family import PlantFamily, as_family
+from polyrobust.plants.plant import Plant, real_polynomials, rounded_from
+from polyrobust.polynomials.exact import Exact
+from polyrobust.specs.spec import (
     PoleSpec,
     SensitivityBound,
     SensitivityBounds,
@@ -28,8 +28,8 @@ from polyrobust.model.spec import (
     in_units,
     stated_bounds,
 )
-from polyrobust.model.steps import StepBound, StepBounds, stated
-from polyrobust.model.weights import Weight
+from polyrobust.specs.step_bounds import StepBound, StepBounds, stated
+from polyrobust.specs.weights import Weight
 
 FORMAT, VERSIONS = "polyrobust-design", (1, 2, 3, 4)
 _ROUNDING = 1e-10  # the most by which a plant's floats may differ from its real coefficients

@@ -15,9 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.identification.formula import Unknown
 from polyrobust.identification.log import Log
 from polyrobust.identification.record import Record, Start
+from polyrobust.identification.unknown_formula import Unknown
 
 _SEARCHED_ROWS, _SEARCHED_CHANGES, _POLISHED_ROWS = 1500, 150, 200_000
 _DRAWS_PER_UNKNOWN, _STARTS = 16, 2

@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyrobust import checks
+from polyrobust import checks, formatting
 from polyrobust.checks import Array, Interval
 from polyrobust.identification.estimate import Estimate, polished, search
-from polyrobust.identification.formula import Unknown
 from polyrobust.identification.log import MAX_ROWS, Log, first_input, usual_step
 from polyrobust.identification.record import Record
-from polyrobust.model import text
-from polyrobust.model.box import Box
-from polyrobust.model.family import PlantFamily
+from polyrobust.identification.unknown_formula import Unknown
+from polyrobust.plants.box import Box
+from polyrobust.plants.family import PlantFamily
 
 SPREAD = 0.2  # a convention: real runs of one rig differ by about this much
 PROCESS_MODELS = (  # the simplest first
@@ -322,8 +321,8 @@ class Fit:
             (k, *(f"{x:.4g}" for x in (self.parameters[k], *r[:2])), r.reason)
             for k, r in ranges.items()
         ]
-        table = text.html_table(title, rows, ("parameter", "value", "low", "high", "set by"))
-        return table + text.html_table("", zip(lines[len(ranges) :]))
+        table = formatting.html_table(title, rows, ("parameter", "value", "low", "high", "set by"))
+        return table + formatting.html_table("", zip(lines[len(ranges) :]))
 
 
 def described(fit: Fit, spread: float) -> list[str]:

@@ -14,8 +14,8 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.identification.log import Log, first_input
-from polyrobust.model.sampling import hold
-from polyrobust.model.systems import Transfer
+from polyrobust.plants.discretisation import hold
+from polyrobust.plants.interop import Transfer
 
 Start = Literal["rest", "free", "drift"]  # at rest; with the free modes; and with a drift too
 

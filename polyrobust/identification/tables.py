@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.export import files, matlab
+from polyrobust.file_io import files, matlab
 from polyrobust.identification.log import MAX_ROWS
 
 MAX_BYTES = 200 * 2**20

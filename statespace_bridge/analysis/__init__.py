@@ -1,1 +1,1 @@
-"""Verification, norms and simulation of a closed loop."""
+"""Closed loops in state space, and what is computed from them."""

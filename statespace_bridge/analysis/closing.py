@@ -8,17 +8,24 @@ from typing import Any
 
 from polyrobust import checks
 from polyrobust.analysis.loop import Loop, law_for, loop_of
-from polyrobust.analysis.polynomial.loop import PolynomialLoop
-from polyrobust.model import systems
-from polyrobust.model.controller import PID, ControlLaw, Controller, as_controller
-from polyrobust.model.family import PlantFamily
-from polyrobust.model.plant import Plant
-from statespace_bridge.analysis.entrywise import TransferMatrixLoop
-from statespace_bridge.analysis.feedback import OutputFeedbackLoop, StateFeedbackLoop, single_loop
-from statespace_bridge.model.entrywise import is_entrywise
-from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for
-from statespace_bridge.model.output import OutputFeedback, from_polynomials, polynomials
-from statespace_bridge.model.system import (
+from polyrobust.analysis.polynomial_loop import PolynomialLoop
+from polyrobust.controllers.controller import PID, ControlLaw, Controller, as_controller
+from polyrobust.plants import interop
+from polyrobust.plants.family import PlantFamily
+from polyrobust.plants.plant import Plant
+from statespace_bridge.analysis.feedback_loops import (
+    OutputFeedbackLoop,
+    StateFeedbackLoop,
+    single_loop,
+)
+from statespace_bridge.analysis.transfer_matrix_loop import TransferMatrixLoop
+from statespace_bridge.controllers.output_feedback import (
+    OutputFeedback,
+    from_polynomials,
+    polynomials,
+)
+from statespace_bridge.controllers.state_feedback import StateFeedback, feedback_for, gain_for
+from statespace_bridge.families.polytopic_system import (
     PolytopicSystem,
     Systems,
     as_system,
@@ -26,6 +33,7 @@ from statespace_bridge.model.system import (
     regulated_plant,
     signal_counts,
 )
+from statespace_bridge.transfer_matrix.entrywise import is_entrywise
 
 
 def output_loop(system: Systems, law: OutputFeedback) -> OutputFeedbackLoop:
@@ -63,7 +71,7 @@ def _(plants: PolytopicSystem, controller: Any) -> ControlLaw:
         return from_polynomials(controller) if plants.dt and crowded else controller
     if isinstance(controller, ControlLaw):
         return controller
-    if systems.is_system(controller):
+    if interop.is_system(controller):
         return from_system(controller, plants.dt)
     if isinstance(controller, PID) or hasattr(controller, "verdict"):
         return as_controller(controller)  # which says what to pass
@@ -74,12 +82,12 @@ def from_system(controller: Any, dt: float) -> OutputFeedback:
     """A python-control or SciPy system that acts on the error. A static one takes the period."""
     if hasattr(controller, "num_array") and not controller.issiso():
         raise ValueError("give a matrix of controllers in state space, so that its modes are known")
-    data, own = systems.read(controller, "controller")
-    matrices = data.matrices() if isinstance(data, systems.Transfer) else data
+    data, own = interop.read(controller, "controller")
+    matrices = data.matrices() if isinstance(data, interop.Transfer) else data
     return OutputFeedback(*matrices, own if len(matrices[0]) and own is not None else dt)
 
 
 def plants_for(system: Any, controller: Any) -> Any:
     """As a system, unless the plants and the controller are both fit for polynomials."""
-    is_law = isinstance(controller, ControlLaw) or systems.is_system(controller)
+    is_law = isinstance(controller, ControlLaw) or interop.is_system(controller)
     return system if is_law and isinstance(system, Plant | PlantFamily) else as_system(system)

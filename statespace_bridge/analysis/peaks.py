@@ -9,9 +9,9 @@ from scipy import linalg
 
 from polyrobust import SensitivityBound
 from polyrobust.checks import Array
-from polyrobust.model.limits import Limit, limit_of
-from statespace_bridge.analysis import measures
-from statespace_bridge.model.interconnection import Interconnection
+from polyrobust.specs.limits import Limit, limit_of
+from statespace_bridge.analysis import metrics
+from statespace_bridge.analysis.interconnection import Interconnection
 
 _LEVEL_TESTS = 600  # Hamiltonians in one proof
 _LEVEL_ROOM = 1e-7  # a gain this near to a level may be one that touches it
@@ -25,8 +25,8 @@ def peak(loop: Interconnection, bound: SensitivityBound | None) -> tuple[float, 
     loop = loop.in_units(bound.scales if bound else None)
     s = np.log(loop.poles[np.abs(loop.poles) > 0.1]) if loop.dt else loop.poles
     rates = np.abs(s) + 1e-300 if len(s) else np.ones(1)
-    edges = measures.band_edges(rates.min(), rates.max(), loop.dt)
-    omega, ratios = measures.peak_frequencies(loop, bound, edges, fine=True)
+    edges = metrics.band_edges(rates.min(), rates.max(), loop.dt)
+    omega, ratios = metrics.peak_frequencies(loop, bound, edges, fine=True)
     return float(ratios[0].max()), float(omega[0, ratios[0].argmax()])
 
 
@@ -34,7 +34,7 @@ def ratio_at(loop: Interconnection, bound: SensitivityBound | None, omega: float
     loop, at = loop.in_units(bound.scales if bound else None), np.array([omega])
 
     gain = np.linalg.norm(loop.response(*loop.channel_of(bound), at)[0], 2)
-    return float(gain / measures.limit_at(bound, at, loop.dt)[0])
+    return float(gain / metrics.limit_at(bound, at, loop.dt)[0])
 
 
 def first_crossing(
@@ -66,7 +66,7 @@ def first_crossing(
         )
         omega = np.r_[cuts, (cuts[1:] + cuts[:-1]) / 2]
         gains = np.linalg.norm(loop.response(*channel, omega), 2, axis=(1, 2))
-        ratios = gains / (level * measures.limit_at(bound, omega, dt))
+        ratios = gains / (level * metrics.limit_at(bound, omega, dt))
         if ratios.max() >= 1:
             return float(omega[ratios.argmax()])
         if gains.max() >= least * (1 - _LEVEL_ROOM):

@@ -16,10 +16,10 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.checks import Array
+from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.lmi.scaling import Coordinates
-from statespace_bridge.model.response import lq_gain
-from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region, real_span
+from statespace_bridge.systems.norms import lq_gain
 
 _WEIGHTS = (0.3, 0.1, 0.03)  # of the barrier, in turn; the first only leads the way
 _STEPS = 25  # for each weight

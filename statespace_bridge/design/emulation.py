@@ -7,12 +7,12 @@ import math
 from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.clock import Progress
 from polyrobust.design.result import timed
-from polyrobust.model.spec import TIME_CONSTANTS_TO_SETTLE, pole_bounds, widest_angle
-from statespace_bridge.design.lmi import LmiObjective, lmi_design
-from statespace_bridge.design.result import verified_gain
-from statespace_bridge.lmi.problem import Condition
-from statespace_bridge.model.feedback import StateFeedback
-from statespace_bridge.model.system import Systems, as_system
+from polyrobust.specs.spec import TIME_CONSTANTS_TO_SETTLE, pole_bounds, widest_angle
+from statespace_bridge.controllers.state_feedback import StateFeedback
+from statespace_bridge.design.lmi_feedback import LmiObjective, lmi_design
+from statespace_bridge.design.state_feedback_result import verified_gain
+from statespace_bridge.families.polytopic_system import Systems, as_system
+from statespace_bridge.lmi.lmi_problem import Condition
 
 
 @timed

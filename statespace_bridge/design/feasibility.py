@@ -9,19 +9,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polyrobust import clock
-from polyrobust.analysis.target import PoleBounds, Target
+from polyrobust.analysis.pole_region import PoleBounds, Target
 from polyrobust.checks import Array
 from polyrobust.design.policy import RATE_DIVISOR
-from polyrobust.model.spec import PoleSpec
-from statespace_bridge.analysis.target import target_of
-from statespace_bridge.design import objectives
-from statespace_bridge.design.rates import pole_rates, slowest_rate
+from polyrobust.specs.spec import PoleSpec
+from statespace_bridge.analysis.convex_pole_region import target_of
+from statespace_bridge.design import lmi_objectives
+from statespace_bridge.design.system_rates import pole_rates, slowest_rate
+from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.lmi.certificate import certify
-from statespace_bridge.lmi.problem import Condition, Cost, Solution
-from statespace_bridge.model.system import PolytopicSystem
+from statespace_bridge.lmi.lmi_problem import Condition, Cost, Solution
+from statespace_bridge.regions.from_spec import candidates
 from statespace_bridge.regions.region import Region, farthest_end, is_bounded, real_span
 from statespace_bridge.regions.shapes import disk
-from statespace_bridge.regions.specs import candidates
 
 SLACK_STATES = 30  # above this, one solve of the slack condition takes most of a minute
 _EDGE = 1e-9  # a region that comes this near to the edge of stability reaches it
@@ -60,10 +60,10 @@ def first_solution(task: LmiTask) -> Solution | None:
         ):
             break
         keeps_speed = task.objective == "effort" and reaches_edge(region, dt)
-        if keeps_speed and (solution := attempts.solve(objectives.faster(region, rate, dt))):
+        if keeps_speed and (solution := attempts.solve(lmi_objectives.faster(region, rate, dt))):
             return solution
         if solution := attempts.solve(region):
-            slower = objectives.faster(region, rate / _SLOWER, dt) if keeps_speed else None
+            slower = lmi_objectives.faster(region, rate / _SLOWER, dt) if keeps_speed else None
             return attempts.solve(slower) or solution
     return max(attempts.failed, key=lambda attempt: attempt.margin, default=None)
 
@@ -99,7 +99,7 @@ def _ladder(task: LmiTask, target: Target) -> Iterator[Region]:
     s = np.log(poles[np.abs(poles) > 1e-9]) if system.dt else poles
     reach = max(*np.abs(s.imag), *s.real, 2 * target.decay * bool(system.dt), rates.min(initial=1))
     if task.cost and not system.dt:
-        rates = np.append(rates, objectives.regulator_speed(system, task.cost))
+        rates = np.append(rates, lmi_objectives.regulator_speed(system, task.cost))
     scale = math.inf if task.objective == "speed" else 2 * reach
     for region in candidates(task.spec, system.dt, scale):
         yield from _bounded(region, rates)

@@ -12,9 +12,9 @@ import numpy as np
 
 from polyrobust import Design, DesignError, PoleSpec
 from polyrobust.design.result import verified
-from statespace_bridge.design.lmi import lmi_design
-from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.system import PolytopicSystem, hull_of, signal_counts
+from statespace_bridge.controllers.output_feedback import OutputFeedback
+from statespace_bridge.design.lmi_feedback import lmi_design
+from statespace_bridge.families.polytopic_system import PolytopicSystem, hull_of, signal_counts
 
 _SPEEDS = (2, 5, 12, 30)  # of the observer, as multiples of the regulator's decay rate
 

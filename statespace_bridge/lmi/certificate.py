@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from polyrobust.checks import Array, within_limit
-from statespace_bridge.lmi.problem import EPSILONS, Condition, LmiProblem, Solution
+from statespace_bridge.families.polytopic_system import PolytopicSystem
+from statespace_bridge.lmi.lmi_problem import EPSILONS, Condition, LmiProblem, Solution
 from statespace_bridge.lmi.scaling import Coordinates
-from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.regions.region import Region
 
 _MAX_WORK = 2e9

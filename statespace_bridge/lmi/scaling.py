@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from polyrobust.checks import Array
-from statespace_bridge.model.system import PolytopicSystem
+from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.regions.region import Region, real_span
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from polyrobust import PID
+from statespace_bridge.controllers.state_feedback import StateFeedback
 from statespace_bridge.maglev.rig import DT, OUTPUT
-from statespace_bridge.model.feedback import StateFeedback
 
 # As printed, for u = +K x: Table 1 of the 2019 paper and Table 6 of the 2021 one.
 _GAINS = {

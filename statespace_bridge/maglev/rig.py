@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.checks import Array, Interval
-from polyrobust.model.box import checked_ranges
-from statespace_bridge.analysis.simulation import Scenario
-from statespace_bridge.model.nonlinear import NonlinearPlant
-from statespace_bridge.model.system import PolytopicSystem
+from polyrobust.plants.box import checked_ranges
+from statespace_bridge.families.polytopic_system import PolytopicSystem
+from statespace_bridge.simulation.nonlinear import NonlinearPlant
+from statespace_bridge.simulation.simulator import Scenario
 
 POSITIONS = (0.008, 0.010, 0.012)
 DT = 0.001

@@ -1,6 +1,7 @@
 """Convex pole regions for LMI design, and inner approximations of a `PoleSpec`."""
 
 from statespace_bridge.regions.approximations import damping, frequency
+from statespace_bridge.regions.from_spec import approximate
 from statespace_bridge.regions.region import Region
 from statespace_bridge.regions.shapes import (
     cone,
@@ -12,7 +13,6 @@ from statespace_bridge.regions.shapes import (
     polygon,
     strip,
 )
-from statespace_bridge.regions.specs import approximate
 
 __all__ = [
     "Region",

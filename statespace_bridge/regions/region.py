@@ -14,7 +14,7 @@ from scipy import linalg
 
 from polyrobust import checks
 from polyrobust.checks import Array
-from statespace_bridge.model.matrices import matrix
+from statespace_bridge.systems.matrices import matrix
 
 _POLYGON_SIDES = 1024
 _CORNER_BISECTIONS = 30

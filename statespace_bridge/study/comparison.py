@@ -12,18 +12,18 @@ from typing import Any, cast
 
 import numpy as np
 
-from polyrobust.analysis.summary import ONLY_THE_POLES
-from polyrobust.export import files
-from polyrobust.export.files import PathLike
-from polyrobust.model import text
-from polyrobust.model.spec import stated_bounds
-from statespace_bridge.analysis.simulation import Scenario
-from statespace_bridge.export.storage import controller_record, design_text
+from polyrobust import formatting
+from polyrobust.file_io import files
+from polyrobust.file_io.files import PathLike
+from polyrobust.specs.spec import stated_bounds
+from polyrobust.verification.summary import ONLY_THE_POLES
+from statespace_bridge.export.state_space_storage import controller_record, design_text
 from statespace_bridge.lmi.threads import single_threaded
+from statespace_bridge.simulation.simulator import Scenario
 from statespace_bridge.study import rows
 from statespace_bridge.study.definition.study import Study, as_study
 from statespace_bridge.study.methods import Proposal
-from statespace_bridge.study.report import tables
+from statespace_bridge.study.report import record_tables
 from statespace_bridge.study.report.folder import Figures, Image, design_name, earlier_results
 from statespace_bridge.study.rows import MARGINS, MEASURES, Row
 from statespace_bridge.study.workers import SecondProcess
@@ -102,12 +102,14 @@ class Comparison:
     def __repr__(self) -> str:
         reasons = [f"{row.name}: {row.reason}" for row in self.rows if row.status != "holds"]
         records = [row.record() for row in self.rows]
-        return tables.terminal(_title(self), records, COLUMNS, [*_legend(self), "", *reasons])
+        return record_tables.terminal(
+            _title(self), records, COLUMNS, [*_legend(self), "", *reasons]
+        )
 
     def _repr_html_(self) -> str:
         keys = (*COLUMNS, "reason")
-        cells = ([tables.cell(row.record(), key) for key in keys] for row in self.rows)
-        return text.html_table(_title(self), cells, map(tables.heading, keys))
+        cells = ([record_tables.cell(row.record(), key) for key in keys] for row in self.rows)
+        return formatting.html_table(_title(self), cells, map(record_tables.heading, keys))
 
     @property
     def _records(self) -> list[dict[str, Any]]:
@@ -117,7 +119,7 @@ class Comparison:
 
     def to_csv(self) -> str:
         """One line per row."""
-        return tables.to_csv(self._records)
+        return record_tables.to_csv(self._records)
 
     def to_json(self) -> str:
         """The rows, with their controllers in full."""
@@ -139,7 +141,7 @@ class Comparison:
             "scenario": asdict(self.scenario),
             "rows": [record | details(row) for record, row in zip(self._records, self.rows)],
         }
-        return tables.to_json("comparison", study | body)
+        return record_tables.to_json("comparison", study | body)
 
     def to_html(self) -> str:
         """One self-contained page."""
@@ -203,15 +205,15 @@ def _drawn(result: Comparison, second: SecondProcess | None = None) -> Figures:
 
 
 def _of_all(result: Comparison) -> dict[str, Image]:
-    from statespace_bridge.study.report import figures  # both processes import it at once
+    from statespace_bridge.study.report import report_figures
 
-    return figures.of_comparison(result.study, result.rows)
+    return report_figures.of_comparison(result.study, result.rows)
 
 
 def _of_row(row: Row) -> list[Image]:
-    from statespace_bridge.study.report import figures
+    from statespace_bridge.study.report import report_figures
 
-    return list(figures.of_row(row))
+    return list(report_figures.of_row(row))
 
 
 def _page(result: Comparison, figures: Figures) -> str:
@@ -234,7 +236,10 @@ def _written(result: Comparison, folder: PathLike, draw: Callable[[], Figures]) 
 
 
 def _write(result: Comparison, target: Path, outputs: dict[str, str | bytes]) -> None:
-    outputs |= {"results.csv": tables.for_excel(result.to_csv()), "results.json": result.to_json()}
+    outputs |= {
+        "results.csv": record_tables.for_excel(result.to_csv()),
+        "results.json": result.to_json(),
+    }
     for number, row in enumerate(result.rows, start=1):
         if row.design and row.status == "holds" and row.method != "given":
             outputs[design_name(number, row.name)] = design_text(row.design)

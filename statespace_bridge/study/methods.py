@@ -8,25 +8,24 @@ from functools import partial
 from typing import Any
 
 import polyrobust as pr
-from polyrobust import clock
-from polyrobust.algebra.exact import Exact
-from polyrobust.algebra.integrators import with_exact_integrators
+from polyrobust import clock, formatting
 from polyrobust.design.policy import SPARE_ORDERS, usual_order
 from polyrobust.design.structure import feedforward
-from polyrobust.model import text
+from polyrobust.polynomials.exact import Exact
+from polyrobust.polynomials.integrators import with_exact_integrators
+from statespace_bridge.controllers.output_feedback import polynomials
 from statespace_bridge.design.emulation import emulation_design
-from statespace_bridge.design.lmi import lmi_design
+from statespace_bridge.design.lmi_feedback import lmi_design
 from statespace_bridge.design.observer import observer_design
-from statespace_bridge.design.output.design import output_design
-from statespace_bridge.design.polynomial import polynomial_design
-from statespace_bridge.model.output import polynomials
-from statespace_bridge.model.realisation import output_feedback
-from statespace_bridge.model.system import PolytopicSystem
+from statespace_bridge.design.output.output_driver import output_design
+from statespace_bridge.design.polynomial_route import polynomial_design
+from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.regions import Region
 from statespace_bridge.study.definition.arguments import Arguments
-from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.schema import Feedforward
 from statespace_bridge.study.definition.study import Law, Study
+from statespace_bridge.study.definition.study_plant import StudyPlant
+from statespace_bridge.systems.realisation import output_feedback
 
 _MAX_REALISED_STATES = 14  # a long dead time makes many states, and LMIs on them take minutes
 
@@ -171,7 +170,7 @@ def _state_feedback(study: Study, arguments: Arguments, integrator: bool) -> Pro
         design = polynomial_design(system, arguments.spec, **arguments.options)
     law, notes = design.controller, (*_aimed_at(design, study), *design.notes)
     if design.bound is not None:
-        bound = text.rounded_up(design.bound, 5)
+        bound = formatting.rounded_up(design.bound, 5)
         notes += (f"{arguments.method.objective} norm at most {bound:.5g}",)
     if not plant.is_realised:
         return Proposal(law, notes, design.region)

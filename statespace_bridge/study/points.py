@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from polyrobust.export import files
-from polyrobust.export.files import PathLike
-from statespace_bridge.study.report import tables
-from statespace_bridge.study.report.tables import Record
+from polyrobust.file_io import files
+from polyrobust.file_io.files import PathLike
+from statespace_bridge.study.report import record_tables
+from statespace_bridge.study.report.record_tables import Record
 from statespace_bridge.study.rows import MEASURES, pareto_front
 
 _FRONTS = {"tv0": "0", "tv1": "1", "noise_gain": "n"}
@@ -72,16 +72,16 @@ class Points:
         return title, spread, ("name", *MEASURES[:3]), problems
 
     def __repr__(self) -> str:
-        return tables.terminal(*self._summary)
+        return record_tables.terminal(*self._summary)
 
     def to_json(self) -> str:
-        return tables.to_json(
+        return record_tables.to_json(
             self.kind, {"study": self.study, "complete": self.complete, "points": self.records}
         )
 
     def to_csv(self) -> str:
         """One line per record, with a column for each setting."""
-        return tables.to_csv(
+        return record_tables.to_csv(
             [
                 {f"set_{key}": value for key, value in record.get("settings", {}).items()}
                 | {
@@ -95,14 +95,14 @@ class Points:
 
     def write(self, folder: PathLike) -> Path:
         """Write JSON, CSV, a figure and a page, named after the kind. Returns the page's path."""
-        from statespace_bridge.study.report import figures, page
+        from statespace_bridge.study.report import page, report_figures
 
         contents: dict[str, str | bytes] = {
             f"{self.kind}.json": self.to_json(),
-            f"{self.kind}.csv": tables.for_excel(self.to_csv()),
+            f"{self.kind}.csv": record_tables.for_excel(self.to_csv()),
         }
         try:
-            figure = figures.of_points(self.records, self.kind)
+            figure = report_figures.of_points(self.records, self.kind)
             contents[f"{self.kind}.png"] = figure[1]
             contents[f"{self.kind}.html"] = page.of_points(*self._summary, figure)
         finally:  # the numbers are kept even if the drawing is interrupted

@@ -14,20 +14,20 @@ import polyrobust as pr
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.margins import stable_margins
 from polyrobust.analysis.responses import horizon
-from polyrobust.analysis.verdict import grounds
+from polyrobust.controllers.controller import own_poles
+from polyrobust.controllers.runner import instability_note
 from polyrobust.design.result import with_note
-from polyrobust.model.controller import own_poles
-from polyrobust.model.runner import instability_note
-from polyrobust.model.spec import scales_of, without_units
-from statespace_bridge.analysis.feedback import UNIT_SHARES
-from statespace_bridge.analysis.simulation import Scenario, Simulation, simulate_side_by_side
-from statespace_bridge.model.feedback import StateFeedback, loop_for
-from statespace_bridge.model.output import OutputFeedback
-from statespace_bridge.model.system import PolytopicSystem, has_outputs
+from polyrobust.specs.spec import scales_of, without_units
+from polyrobust.verification.verdict import grounds
+from statespace_bridge.analysis.feedback_loops import UNIT_SHARES
+from statespace_bridge.controllers.output_feedback import OutputFeedback
+from statespace_bridge.controllers.state_feedback import StateFeedback, loop_for
+from statespace_bridge.families.polytopic_system import PolytopicSystem, has_outputs
+from statespace_bridge.simulation.simulator import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.study.definition.arguments import Arguments
-from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.schema import Method
 from statespace_bridge.study.definition.study import Law, Study, scenario_of, simulated_plant
+from statespace_bridge.study.definition.study_plant import StudyPlant
 from statespace_bridge.study.methods import Proposal, propose
 
 MEASURES = ("iae", "tv0", "tv1", "noise_gain")

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.export import files
-from polyrobust.export.files import PathLike
-from polyrobust.model.uncertainty import Hull
-from statespace_bridge.analysis.simulation import Scenario, simulate
+from polyrobust.file_io import files
+from polyrobust.file_io.files import PathLike
+from polyrobust.plants.uncertainty import Hull
+from statespace_bridge.simulation.simulator import Scenario, simulate
 from statespace_bridge.study import rows, workers
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
@@ -26,7 +26,7 @@ from statespace_bridge.study.definition.schema import Method
 from statespace_bridge.study.definition.study import Law, Study, as_study, ball_masses, method_named
 from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.points import Points, with_pareto_fronts
-from statespace_bridge.study.report.tables import Record
+from statespace_bridge.study.report.record_tables import Record
 
 _MAX_POINTS, _MAX_RUNS = 10_000, 1_000_000
 _BATCH = 250  # runs simulated together. It is fixed, so that no executor can change the draws

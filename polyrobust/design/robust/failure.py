@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from polyrobust import formatting
 from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.pole_region import pole_scores, violation
 from polyrobust.analysis.responses import noise_gain
-from polyrobust.analysis.target import pole_scores, violation
+from polyrobust.controllers.controller import Controller
 from polyrobust.design.result import Design
 from polyrobust.design.tuned import in_the_way
 from polyrobust.errors import DesignError
-from polyrobust.model import text
-from polyrobust.model.controller import Controller
-from polyrobust.model.family import PlantFamily
-from polyrobust.model.spec import pole_bounds
+from polyrobust.plants.family import PlantFamily
+from polyrobust.specs.spec import pole_bounds
 
 _DELAYED = 4  # samples of dead time, from which its poles get in the way of a low order
 
@@ -81,7 +81,7 @@ def not_found(
         return DesignError("not-found", reason, advice, closest)
     if steps := in_the_way(closest):
         return DesignError("not-found", reason + steps, advice, closest)
-    reason += f". The closest reaches radius {text.radius(verdict.radius)}"
+    reason += f". The closest reaches radius {formatting.radius(verdict.radius)}"
     if not closest.spec.ignore_faster_than:
         reason += f" and damping {verdict.damping:.3f}"
     reason += f", and {verdict.witness}"

@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE
-from polyrobust.algebra.polynomials import Polynomials
-from polyrobust.analysis.polynomial.filters import through_poles
 from polyrobust.analysis.responses import horizon
+from polyrobust.analysis.step_simulation import through_poles
 from polyrobust.checks import Array
 from polyrobust.design import qp
-from polyrobust.design.robust.step import Iterate, subdivide
-from polyrobust.model.spec import SensitivityBound
+from polyrobust.design.robust.half_plane_step import Iterate, subdivide
+from polyrobust.polynomials.expansions import Polynomials
+from polyrobust.polynomials.root_bounds import UNIT_CIRCLE
+from polyrobust.specs.spec import SensitivityBound
 
 _TAIL_LENGTH = 5  # the response is followed for this many times the rejection time
 _POWER = 8  # the norm that stands in for a maximum

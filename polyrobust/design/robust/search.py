@@ -16,14 +16,14 @@ from itertools import chain
 import numpy as np
 
 from polyrobust import clock
-from polyrobust.algebra.bounds import Bound
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import settings
+from polyrobust.design.robust.half_plane_problem import Levels, Problem
+from polyrobust.design.robust.half_plane_step import Iterate, centred_step, descent_step
 from polyrobust.design.robust.objectives import Cost
-from polyrobust.design.robust.problem import Levels, Problem
 from polyrobust.design.robust.starts import Hint, first_iterate, starting_points, with_all_bounds
-from polyrobust.design.robust.step import Iterate, centred_step, descent_step
-from polyrobust.model.spec import SensitivityBound
+from polyrobust.polynomials.root_bounds import Bound
+from polyrobust.specs.spec import SensitivityBound
 
 Path = list[Iterate]
 

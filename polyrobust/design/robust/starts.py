@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyrobust.algebra.bounds import UNIT_CIRCLE, Bound
 from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import settings
-from polyrobust.design.robust.problem import Levels, Problem
-from polyrobust.design.robust.step import Iterate
-from polyrobust.model.spec import SensitivityBound
+from polyrobust.design.robust.half_plane_problem import Levels, Problem
+from polyrobust.design.robust.half_plane_step import Iterate
+from polyrobust.polynomials.root_bounds import UNIT_CIRCLE, Bound
+from polyrobust.specs.spec import SensitivityBound
 
 
 class Hint(NamedTuple):

@@ -15,10 +15,10 @@ import numpy as np
 from scipy import linalg
 
 from polyrobust.checks import Array
+from statespace_bridge.analysis.interconnection import Interconnection
 from statespace_bridge.analysis.peaks import peak
-from statespace_bridge.model.interconnection import Interconnection
-from statespace_bridge.model.matrices import Vertex
-from statespace_bridge.model.output import OutputFeedback
+from statespace_bridge.controllers.output_feedback import OutputFeedback
+from statespace_bridge.systems.matrices import Vertex
 
 _LEVELS, _BISECTIONS = (1e-8, 1e8), 18
 _ABOVE = 1.003  # times the least level, at which the controller's gains are still moderate

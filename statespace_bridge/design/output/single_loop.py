@@ -11,13 +11,13 @@ from polyrobust import Design, DesignError
 from polyrobust.design.policy import Structure
 from polyrobust.design.result import verified
 from polyrobust.design.tuning import Demands
-from statespace_bridge.model.output import (
+from statespace_bridge.controllers.output_feedback import (
     OutputFeedback,
     PIDGains,
     from_polynomials,
     with_reference,
 )
-from statespace_bridge.model.system import PolytopicSystem
+from statespace_bridge.families.polytopic_system import PolytopicSystem
 
 
 def by_polynomials(

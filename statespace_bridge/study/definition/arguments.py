@@ -13,17 +13,17 @@ from functools import partial
 from typing import Any, get_args
 
 from polyrobust import PoleSpec, checks
-from polyrobust.algebra.sylvester import degrees
 from polyrobust.clock import TIME_LIMIT
-from polyrobust.design.pid import GAIN_MARGIN, PHASE_MARGIN
+from polyrobust.design.classical_pid import GAIN_MARGIN, PHASE_MARGIN
 from polyrobust.design.placement import stable_poles
-from polyrobust.design.reflection.design import ALPHA, WARP
-from polyrobust.design.robust.aim import MAX_NOISE_GAIN, REJECTION_TIME, Objective
-from polyrobust.model.spec import MAX_SENSITIVITY, pole_bounds
+from polyrobust.design.reflection.reflection_design import ALPHA, WARP
+from polyrobust.design.robust.objective_choice import MAX_NOISE_GAIN, REJECTION_TIME, Objective
+from polyrobust.polynomials.sylvester import degrees
+from polyrobust.specs.spec import MAX_SENSITIVITY, pole_bounds
 from statespace_bridge import regions
-from statespace_bridge.design.lmi import LmiObjective
-from statespace_bridge.design.output.problem import OutputObjective
-from statespace_bridge.design.polynomial import PoleObjective
+from statespace_bridge.design.lmi_feedback import LmiObjective
+from statespace_bridge.design.output.output_problem import OutputObjective
+from statespace_bridge.design.polynomial_route import PoleObjective
 from statespace_bridge.regions import Region
 from statespace_bridge.regions.approximations import (
     DAMPING_SHAPES,

@@ -12,24 +12,24 @@ from typing import Any
 import numpy as np
 
 from polyrobust import Fit, checks, fit, read_log
-from polyrobust.algebra.hurwitz import kharitonov_plants
 from polyrobust.checks import Array
+from polyrobust.formulas import parser
+from polyrobust.formulas.formula import Tape
 from polyrobust.identification.defaults import usual_period
 from polyrobust.identification.fitting import SPREAD
-from polyrobust.model import parser
-from polyrobust.model.box import Box, Samples, corners
-from polyrobust.model.family import PlantFamily, continuous_hull
-from polyrobust.model.formula import Tape
-from polyrobust.model.parametric import TransferModel
-from polyrobust.model.plant import Plant
-from polyrobust.model.systems import Transfer
-from polyrobust.model.uncertainty import Hull
+from polyrobust.plants.box import Box, Samples, corners
+from polyrobust.plants.family import PlantFamily, continuous_hull
+from polyrobust.plants.interop import Transfer
+from polyrobust.plants.parametric_models import TransferModel
+from polyrobust.plants.plant import Plant
+from polyrobust.plants.uncertainty import Hull
+from polyrobust.polynomials.hurwitz import kharitonov_plants
+from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.maglev.rig import DT, POSITIONS, Maglev
-from statespace_bridge.model.system import PolytopicSystem
 from statespace_bridge.study.definition import matfile
-from statespace_bridge.study.definition.plant import Fraction, StudyPlant
 from statespace_bridge.study.definition.reader import fold, under
 from statespace_bridge.study.definition.schema import Model, PlantSection
+from statespace_bridge.study.definition.study_plant import Fraction, StudyPlant
 
 
 def read_plant(section: PlantSection, folder: Path) -> StudyPlant:

@@ -15,7 +15,7 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.checks import Array
-from polyrobust.export import matlab
+from polyrobust.file_io import matlab
 from statespace_bridge.study.definition.schema import Model
 
 _PAIRS = (("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den"), ("NUM", "DEN"))

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from polyrobust.design.policy import Structure
-from polyrobust.model.sampling import SamplingMethod
-from polyrobust.model.spec import SensitivityBound
-from polyrobust.model.steps import Source, StepBound
-from statespace_bridge.lmi.problem import Condition
+from polyrobust.plants.discretisation import SamplingMethod
+from polyrobust.specs.spec import SensitivityBound
+from polyrobust.specs.step_bounds import Source, StepBound
+from statespace_bridge.lmi.lmi_problem import Condition
 
 VERSION = 1
 MAX_ROWS = 60  # methods, or controllers

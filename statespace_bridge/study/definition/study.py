@@ -13,31 +13,38 @@ import numpy as np
 from polyrobust import PID, Controller, Fit, PoleSpec, SensitivityBound, checks
 from polyrobust.analysis.loop import law_for
 from polyrobust.checks import Array
-from polyrobust.export import files
-from polyrobust.export.files import PathLike
-from polyrobust.model.controller import ControlLaw, as_controller
-from polyrobust.model.family import PlantFamily, Plants, as_family
-from polyrobust.model.limits import limit_of
-from polyrobust.model.spec import (
+from polyrobust.controllers.controller import ControlLaw, as_controller
+from polyrobust.file_io import files
+from polyrobust.file_io.files import PathLike
+from polyrobust.plants.family import PlantFamily, Plants, as_family
+from polyrobust.specs.limits import limit_of
+from polyrobust.specs.spec import (
     as_sensitivity_bounds,
     as_spec,
     in_units,
     pole_bounds,
     stated_bounds,
 )
-from polyrobust.model.steps import StepBound, as_step_bounds, stated
+from polyrobust.specs.step_bounds import StepBound, as_step_bounds, stated
 from statespace_bridge import maglev
-from statespace_bridge.analysis.simulation import Scenario, channel_signals
-from statespace_bridge.export.storage import controller_record
-from statespace_bridge.model.feedback import StateFeedback, feedback_for, gain_for, loop_for
-from statespace_bridge.model.interconnection import require_scales
-from statespace_bridge.model.matrices import matrix
-from statespace_bridge.model.output import OutputFeedback, PIDGains
-from statespace_bridge.model.system import PolytopicSystem, has_outputs, regulated_plant
+from statespace_bridge.analysis.interconnection import require_scales
+from statespace_bridge.controllers.output_feedback import OutputFeedback, PIDGains
+from statespace_bridge.controllers.state_feedback import (
+    StateFeedback,
+    feedback_for,
+    gain_for,
+    loop_for,
+)
+from statespace_bridge.export.state_space_storage import controller_record
+from statespace_bridge.families.polytopic_system import (
+    PolytopicSystem,
+    has_outputs,
+    regulated_plant,
+)
+from statespace_bridge.simulation.simulator import Scenario, channel_signals
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.forms import fitted_plant, read_plant
-from statespace_bridge.study.definition.plant import StudyPlant
 from statespace_bridge.study.definition.reader import under
 from statespace_bridge.study.definition.schema import (
     Given,
@@ -48,6 +55,8 @@ from statespace_bridge.study.definition.schema import (
     SweepSection,
     printable,
 )
+from statespace_bridge.study.definition.study_plant import StudyPlant
+from statespace_bridge.systems.matrices import matrix
 
 Law = Controller | StateFeedback | OutputFeedback
 

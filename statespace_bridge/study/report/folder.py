@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from polyrobust.export import files
+from polyrobust.file_io import files
 
 # Earlier releases wrote some that are now folded into the page.
 _FIGURES = (

@@ -12,9 +12,9 @@ import jinja2
 
 from polyrobust import Controller
 from polyrobust.identification.fitting import described
-from statespace_bridge.export.storage import controller_record
+from statespace_bridge.export.state_space_storage import controller_record
 from statespace_bridge.study.definition.study import Study
-from statespace_bridge.study.report import tables
+from statespace_bridge.study.report import record_tables
 from statespace_bridge.study.report.folder import Figures, Image
 from statespace_bridge.study.report.gains import gains, how_to_apply
 from statespace_bridge.study.rows import MARGINS, MEASURES, Row
@@ -31,13 +31,15 @@ def _render(template: str, **content: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    environment.globals.update(cell=tables.cell, heading=tables.heading, python=_python)
+    environment.globals.update(
+        cell=record_tables.cell, heading=record_tables.heading, python=_python
+    )
     return environment.get_template(template).render(content)
 
 
 def of_points(
     title: str,
-    records: Sequence[tables.Record],
+    records: Sequence[record_tables.Record],
     keys: Sequence[str],
     notes: Sequence[str],
     image: Image,
@@ -70,7 +72,7 @@ def of_comparison(
         groups=groups,
         met=met,
         best={name: _best(own) for name, own in met.items() if len(own) > 1},
-        headings=tables.headings(study.plant),
+        headings=record_tables.headings(study.plant),
         notes=notes,
         figures=figures,
         fit=study.plant.fit and described(study.plant.fit, study.plant.spread),
@@ -79,7 +81,7 @@ def of_comparison(
     )
 
 
-def _best(records: Sequence[tables.Record]) -> Mapping[str, tables.Record]:
+def _best(records: Sequence[record_tables.Record]) -> Mapping[str, record_tables.Record]:
     known = {key: [r for r in records if r.get(key) is not None] for key in _RANKED}
     return {key: min(own, key=itemgetter(key)) for key, own in known.items() if own}
 

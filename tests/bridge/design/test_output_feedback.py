@@ -9,9 +9,9 @@ from scipy.optimize import minimize_scalar
 
 import polyrobust as pr
 import statespace_bridge as ssb
-from statespace_bridge.analysis import measures
-from statespace_bridge.design.output.structure import GainShape
-from statespace_bridge.model.interconnection import Interconnection
+from statespace_bridge.analysis import metrics
+from statespace_bridge.analysis.interconnection import Interconnection
+from statespace_bridge.design.output.gain_structure import GainShape
 
 ROWS = [["k*exp(-0.5*s)/(4*s+1)", "0.5/(3*s+1)"], ["-0.4*exp(-s)/(5*s+1)", "2/(2*s+1)"]]
 PAIR = ssb.PolytopicSystem.from_parameters(ROWS, {"k": (0.9, 1.1)}, dt=0.5)
@@ -53,14 +53,14 @@ def test_every_slope_is_the_derivative_of_its_figure(dt):
     F = shape.gain(np.r_[[0.01] * 4, 0.05 * np.linalg.inv(G.dcgain()).T.ravel()])
     opened, edges = (
         Interconnection.around((G.A, G.B, G.C, G.D), 2, 2, 2, dt),
-        measures.band_edges(0.1, 1, dt),
+        metrics.band_edges(0.1, 1, dt),
     )
     change = np.tensordot(np.random.default_rng(0).normal(size=8), shape.basis, 1)
     for measure in (
-        measures.log_iae,
-        lambda loop: measures.log_h2(loop, "y and u", "d"),
-        lambda loop: measures.log_peaks(loop, pr.SensitivityBound("disturbance", 2), edges),
-        lambda loop: measures.pole_excess(loop, lambda z: (z.real + np.abs(z) ** 2)[None], 1),
+        metrics.log_iae,
+        lambda loop: metrics.log_h2(loop, "y and u", "d"),
+        lambda loop: metrics.log_peaks(loop, pr.SensitivityBound("disturbance", 2), edges),
+        lambda loop: metrics.pole_excess(loop, lambda z: (z.real + np.abs(z) ** 2)[None], 1),
     ):
         here, there = (measure(opened.closed(F + step * change)) for step in (0, 1e-7))
         slope = np.sum(here.slopes()[here.values.argmax()] * change)

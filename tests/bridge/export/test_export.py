@@ -10,7 +10,7 @@ import pytest
 
 import polyrobust as pr
 import statespace_bridge as ssb
-from statespace_bridge.model.nonlinear import stepper
+from statespace_bridge.simulation.nonlinear import stepper
 
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 

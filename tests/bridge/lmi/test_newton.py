@@ -4,8 +4,8 @@ from scipy.linalg import block_diag
 
 import statespace_bridge as ssb
 from statespace_bridge.lmi.blocks import BlockSystem
+from statespace_bridge.lmi.lmi_problem import LmiProblem
 from statespace_bridge.lmi.newton import Entrywise, Kronecker
-from statespace_bridge.lmi.problem import LmiProblem
 from statespace_bridge.lmi.scaling import Coordinates
 
 

@@ -14,7 +14,7 @@ import statespace_bridge as ssb
 from statespace_bridge.analysis import robustness
 from statespace_bridge.cli import app
 from statespace_bridge.study import comparison, rows, workers
-from statespace_bridge.study.report import figures
+from statespace_bridge.study.report import report_figures
 
 STUDY = """
 [plant]
@@ -83,7 +83,7 @@ def test_ctrl_c_keeps_and_writes_the_finished_rows(path, monkeypatch):
 
 
 def test_ctrl_c_while_drawing_writes_all_but_the_figures(path, monkeypatch):
-    monkeypatch.setattr(figures, "of_comparison", interrupt)
+    monkeypatch.setattr(report_figures, "of_comparison", interrupt)
     result = CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
     assert result.exit_code == 130
     assert set(os.listdir(path.parent / "out")) == {"report.html", "results.csv", "results.json"}
@@ -116,12 +116,12 @@ def test_the_command_draws_the_page_that_a_script_does(path, monkeypatch):
 
     def flagged(row):
         flag.touch()
-        return list(figures.of_row(row))
+        return list(report_figures.of_row(row))
 
-    expected, of_comparison = ssb.compare(path).to_html(), figures.of_comparison
+    expected, of_comparison = ssb.compare(path).to_html(), report_figures.of_comparison
     flag = path.parent / "flag"
     monkeypatch.setattr(workers, "_cores", partial(min, 2))
-    monkeypatch.setattr(figures, "of_comparison", once_the_rows_are_drawn)
+    monkeypatch.setattr(report_figures, "of_comparison", once_the_rows_are_drawn)
     monkeypatch.setattr(comparison, "_of_row", flagged)
     CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
     assert (path.parent / "out/report.html").read_text("utf-8") == expected

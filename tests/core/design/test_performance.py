@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import polyrobust as pr
-from polyrobust.model.spec import pole_bounds
+from polyrobust.specs.spec import pole_bounds
 
 LAG = pr.Plant.from_control(([1], [1, 3, 3, 1]), dt=0.1)
 PEAKS = {"max_sensitivity": 1.4, "sensitivity_bounds": [pr.SensitivityBound("complementary", 1.4)]}

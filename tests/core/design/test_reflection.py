@@ -50,7 +50,9 @@ def test_more_freedom_than_equations(method):
 
 @pytest.mark.parametrize("method", [pr.simplex_design, pr.polytope_design])
 def test_a_simplex_for_each_member_solves_the_papers_example(four, method, monkeypatch):
-    monkeypatch.setattr("polyrobust.design.robust.task.search", None)  # not by robust_design
+    monkeypatch.setattr(
+        "polyrobust.design.robust.design_problem.search", None
+    )  # not by robust_design
     design = method(four, order=2, spec=pr.PoleSpec(radius=0.91))
     assert design.verdict.proved and "a simplex of its own" in " ".join(design.notes)
     assert 0.9 < np.abs(hull_roots(four, design.controller)).max() < 0.91

@@ -6,8 +6,8 @@ import pytest
 
 import polyrobust as pr
 import statespace_bridge as ssb
-from polyrobust.analysis.steps import Step
-from polyrobust.analysis.verdict import Outcome
+from polyrobust.verification.step_requirement import Step
+from polyrobust.verification.verdict import Outcome
 
 COIL = pr.PlantFamily.from_parameters(
     "exp(-0.0001*s) / (L*s + R)", {"L": (0.8e-3, 1.4e-3), "R": (0.3, 0.6)}, dt=1e-4

@@ -1,1 +1,0 @@
-"""Polynomial algebra: arrays in, arrays out."""

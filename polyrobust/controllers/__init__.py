@@ -1,0 +1,1 @@
+"""The RST controller, the PID, and how they run."""

@@ -1,0 +1,1 @@
+"""Formulas of a plant's parameters, kept as data."""

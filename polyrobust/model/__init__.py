@@ -1,1 +1,0 @@
-"""Plants, families, controllers and specifications."""

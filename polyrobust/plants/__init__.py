@@ -1,0 +1,1 @@
+"""Plants, families of plants, and their discretisation."""

@@ -1,0 +1,423 @@
+"""Uncertainty in parameters: a box and its model, mixtures of vertices, and stored samples."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, singledispatch
+from typing import Any, Generic, Self, cast
+
+import numpy as np
+
+from polyrobust import checks, formatting
+from polyrobust.checks import (
+    FEWER_VERTICES,
+    MAX_PARAMETERS,
+    MAX_VERTICES,
+    Array,
+    Interval,
+    within_limit,
+)
+from polyrobust.enclosures.taylor import Taylor
+from polyrobust.plants.mixture import SPREAD, Mixture
+from polyrobust.plants.uncertainty import (
+    FIRST_MEMBERS,
+    Hull,
+    Member,
+    Other,
+    Stacked,
+    Stacks,
+    Uncertainty,
+    far_apart,
+)
+
+Parameters = dict[str, float]
+Ranges = Mapping[str, tuple[float, float]]
+
+_SAMPLES = 400
+_MAX_LEVELS = 65  # along one side of their grid
+_FEW_CORNERS = 64  # up to this many are always among the samples
+_REMEMBERED = 200_000  # numbers in each of a box's memories, so that a model is not asked twice
+
+
+def checked_ranges(parameters: Mapping[str, Interval]) -> dict[str, tuple[float, float]]:
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise ValueError("parameters must map at least one name to its interval (low, high)")
+    ranges = {k: checks.interval(v, f"parameters[{k!r}]") for k, v in parameters.items()}
+    count = sum(low < high for low, high in ranges.values())
+    advice = "Give those that matter least as numbers"
+    within_limit(count, MAX_PARAMETERS, f"a box of {count} intervals: its dimension", advice)
+    return ranges
+
+
+def corners(ranges: Array) -> Array:
+    """The corners of intervals given as rows (low, high), one corner per row."""
+    uncertain = int(np.sum(ranges[:, 0] < ranges[:, 1]))
+    within_limit(
+        2**uncertain,
+        MAX_VERTICES,
+        f"the number of vertices of {uncertain} intervals",
+        f"The corners of {MAX_VERTICES.bit_length() - 1} intervals fit",
+    )
+    return np.array(list(itertools.product(*map(np.unique, ranges))))
+
+
+NO_FORMULA = "For a proof, give the model as a formula"
+
+
+class Model(ABC, Generic[Member]):
+    """The plant at each point of a box. Unless a kind says otherwise, it is opaque."""
+
+    @abstractmethod
+    def __call__(self, parameters: Parameters) -> Member: ...
+
+    @property
+    def obstacle(self) -> str:
+        """Why the plants on a cell cannot be enclosed, and what to do. Empty if they can be."""
+        return NO_FORMULA
+
+    def over(self, ranges: Ranges) -> Self:
+        """The model for other ranges. A `ValueError` says that it is not defined all over them."""
+        return self
+
+    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
+        """The coefficients at many points at once, or None if each member must be made."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Converted(Model[Other]):
+    """Another model's plants, each converted on its own."""
+
+    model: Model[Any]
+    convert: Callable[[Any], Other]
+
+    def __call__(self, parameters: Parameters) -> Other:
+        return self.convert(self.model(parameters))
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSet(Uncertainty[Member]):
+    """Plants that are told apart by a point: an array with one value for each of `ranges`."""
+
+    ranges: Ranges
+
+    @property
+    @abstractmethod
+    def points(self) -> Array:
+        """Spread over the set, one per row."""
+
+    @abstractmethod
+    def member(self, point: Array) -> Member: ...
+
+    @property
+    def box(self) -> ParameterSet[Member]:
+        return self
+
+    @cached_property
+    def limits(self) -> Array:
+        return np.array(list(self.ranges.values()))
+
+    @cached_property
+    def varying(self) -> Array:
+        return self.limits[:, 0] < self.limits[:, 1]
+
+    @property
+    def centre(self) -> Array:
+        return self.limits.mean(axis=1)
+
+    def named(self, point: Array) -> Parameters:
+        return dict(zip(self.ranges, point.tolist()))
+
+    def at(self, point: Array) -> tuple[Parameters, Member]:
+        """The parameters at `point`, by name, and their plant."""
+        return self.named(point), self.member(point)
+
+    @cached_property
+    def samples(self) -> tuple[tuple[Parameters, Member], ...]:
+        """The plants at `points`, with their parameters."""
+        return tuple(map(self.at, self.points))
+
+    @property
+    def sides(self) -> Array:
+        """Those along which there are plants between the `points`."""
+        return np.zeros(0, dtype=int)
+
+    def seeds(self, most: int) -> Array:
+        """A few points to start a search from."""
+        return self.points
+
+    def members_at(self, points: Array) -> Hull[Member]:
+        """As the vertices of a hull. For a search: their rounding may differ from `member`'s."""
+        return Hull(map(self.member, points))
+
+    def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
+        """A member as the user knows it: by its weights on their vertices, and its parameters."""
+        return None, self.named(point)
+
+    @property
+    def uncertain(self) -> Ranges:
+        """The user's parameters that vary."""
+        shown = self.described(self.points[0])[1] or {}
+        return {
+            k: (low, high) for k, (low, high) in self.ranges.items() if k in shown and low < high
+        }
+
+    @property
+    def covers(self) -> str:
+        return f"every plant with {self}" if self.uncertain else "one plant"
+
+    def __str__(self) -> str:
+        return ", ".join(f"{k} in [{low:g}, {high:g}]" for k, (low, high) in self.uncertain.items())
+
+
+@dataclass(frozen=True, eq=False)
+class Box(ParameterSet[Member]):
+    """Every plant that a model gives for parameters within their ranges.
+
+    `origin` says where the ranges came from, if they are only an estimate.
+    """
+
+    model: Model[Member]
+    origin: str = field(default="", kw_only=True)
+
+    @property
+    def covers(self) -> str:
+        return super().covers + f", a box {self.origin}" * bool(self.origin)
+
+    def cells(self, low: Array, high: Array) -> dict[str, Taylor]:
+        """The parameters as Taylor models, on the cells between these rows of points."""
+        return dict(zip(self.ranges, Taylor.variables(low, high)))
+
+    @cached_property
+    def _members(self) -> dict[bytes, Member]:
+        return {}
+
+    def member(self, point: Array) -> Member:
+        key = point.tobytes()
+        if key not in self._members:
+            if len(self._members) * len(point) > _REMEMBERED:
+                self._members.clear()
+            self._members[key] = self.model(self.named(point))
+        return self._members[key]
+
+    @cached_property
+    def _batches(self) -> dict[bytes, Stacks]:
+        return {}
+
+    def members_at(self, points: Array) -> Hull[Member]:
+        """Most searches of a box start from the same points, and scan the same lines."""
+        key = points.tobytes()
+        if (stacks := self._batches.get(key)) is None:
+            if sum(s.size for known in list(self._batches.values()) for s in known) > _REMEMBERED:
+                self._batches.clear()
+            stacks = self._batches[key] = self._stacks_at(points)
+        return Stacked(stacks, self.example)
+
+    @np.errstate(all="ignore")
+    def _stacks_at(self, points: Array) -> Stacks:
+        stacks = None if self.model.obstacle else self.model.stacks_at(self, points)
+        if stacks is None or not all(np.isfinite(stack).all() for stack in stacks):
+            return super().members_at(points).stacks
+        return stacks
+
+    @property
+    def sides(self) -> Array:
+        return np.flatnonzero(self.varying)
+
+    @property
+    def count(self) -> int:
+        return 2 ** len(self.sides)
+
+    @cached_property
+    def corners(self) -> Array:
+        """The points of the vertices."""
+        return corners(self.limits)
+
+    @cached_property
+    def vertices(self) -> Sequence[Member]:
+        return tuple(map(self.member, self.corners))
+
+    @property
+    def example(self) -> Member:
+        return self.member(self.limits[:, 0])
+
+    @property
+    def nominal(self) -> Member:
+        return self.member(self.centre)
+
+    @cached_property
+    def points(self) -> Array:
+        """A grid over the box, or seeded points where three along each side would be too many."""
+        return spread_over(self.limits, self.corners if self._corners_come_first else None)
+
+    @property
+    def _corners_come_first(self) -> bool:
+        return self.count <= _FEW_CORNERS
+
+    def first_points(self, most: int = FIRST_MEMBERS) -> Array:
+        if self.count <= most:
+            return self.corners
+        count = min(most // 2, FIRST_MEMBERS)
+        return self.points[far_apart(self.members_at(self.points).stacks, count)]
+
+    def first_members(self, most: int = FIRST_MEMBERS) -> list[Member]:
+        return list(map(self.member, self.first_points(most)))
+
+    def seeds(self, most: int) -> Array:
+        return np.unique(np.vstack([self.first_points(), thinned(self.points, most)]), axis=0)
+
+    @property
+    def outline(self) -> list[tuple[str, Member]]:
+        if self.count == 1:
+            return super().outline
+        members = map(self.at, self.first_points())
+        return [(f"the plant with {formatting.assignments(at)}", member) for at, member in members]
+
+    def drawn(self, random: np.random.Generator, count: int) -> Array:
+        """Points that are uniform over the set."""
+        return random.uniform(self.limits[:, 0], self.limits[:, 1], (count, len(self.ranges)))
+
+    def draw(self, random: np.random.Generator, count: int) -> list[tuple[dict[str, Any], Member]]:
+        def settings(weights: Array | None, parameters: Parameters | None) -> dict[str, Any]:
+            return dict(parameters or {}) | (
+                {} if weights is None else {"weights": weights.tolist()}
+            )
+
+        return [(settings(*self.described(p)), self.member(p)) for p in self.drawn(random, count)]
+
+    def _grown_ranges(self, factor: float) -> dict[str, Any]:
+        middle = self.centre[:, None]
+        sides = (middle + factor * (self.limits - middle)).tolist()
+        return dict(zip(self.ranges, map(tuple, sides)))
+
+    def grown(self, factor: float) -> Self:
+        ranges = self._grown_ranges(factor)
+        return replace(self, ranges=ranges, model=self.model.over(ranges))
+
+    def converted(
+        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
+    ) -> Box[Other]:
+        return replace(cast(Box[Other], self), model=model or Converted(self.model, convert))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixtures(Box[Member]):
+    """The mixtures of some models. The first sides of the box are the shares that mix them."""
+
+    shares: Mixture
+
+    @property
+    def count(self) -> int:
+        return len(self.shares) * 2 ** int(self.varying[len(self.shares) - 1 :].sum())
+
+    @cached_property
+    def corners(self) -> Array:
+        within_limit(self.count, MAX_VERTICES, "the number of vertices", FEWER_VERTICES)
+        shares = self.shares.shares_of(np.eye(len(self.shares)))
+        others = corners(self.limits[len(self.shares) - 1 :])
+        return np.hstack([np.repeat(shares, len(others), 0), np.tile(others, (len(shares), 1))])
+
+    _corners_come_first = True
+
+    @property
+    def nominal(self) -> Member:
+        return Hull(self.vertices).nominal
+
+    @property
+    def outline(self) -> list[tuple[str, Member]]:
+        return Hull(self.vertices).outline
+
+    @property
+    def covers(self) -> str:
+        mixed = f"every mixture of {len(self.shares)} continuous vertices"
+        return f"{mixed}, with {self}" if self.uncertain else mixed
+
+    def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
+        at = self.named(point)
+        physical = {name: x for name, x in at.items() if name not in self.shares.ranges}
+        return self.shares.weights(at), physical or None
+
+    def drawn(self, random: np.random.Generator, count: int) -> Array:
+        points = super().drawn(random, count)
+        weights = random.dirichlet(np.ones(len(self.shares)), count)
+        points[:, : len(self.shares) - 1] = self.shares.shares_of(weights)
+        return points
+
+    def _grown_ranges(self, factor: float) -> dict[str, Any]:
+        return super()._grown_ranges(factor) | self.shares.ranges | {SPREAD: (factor, factor)}
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(ParameterSet[Member]):
+    """Some plants of a box whose model is not at hand, since a file stores no code.
+
+    Attributes
+    ----------
+    stored : tuple of (parameters, member)
+    hull : Hull
+        Of the box's corners.
+    hull_decides : bool
+        True for a box from a file of version 1, whose hull must meet the spec too.
+    """
+
+    stored: tuple[tuple[Parameters, Member], ...]
+    hull: Hull[Member]
+    hull_decides: bool = False
+
+    @property
+    def vertices(self) -> Sequence[Member]:
+        return self.hull.vertices
+
+    @cached_property
+    def points(self) -> Array:
+        return np.array([[at[name] for name in self.ranges] for at, _ in self.stored], dtype=float)
+
+    @cached_property
+    def _members(self) -> dict[bytes, Member]:
+        return {point.tobytes(): member for point, (_, member) in zip(self.points, self.stored)}
+
+    def member(self, point: Array) -> Member:
+        return self._members[point.tobytes()]
+
+    def grown(self, factor: float) -> Uncertainty[Member]:
+        """Each sample moves away from the corners' mean. No model says where the real ones go."""
+        members = Hull([*self.vertices, *(member for _, member in self.stored)])
+        middle = np.arange(members.count) < self.count
+        moved = members.mixed(factor * np.eye(members.count) + (1 - factor) * middle / self.count)
+        stored = tuple(zip((at for at, _ in self.stored), moved.vertices[self.count :]))
+        return replace(self, stored=stored, hull=Hull(moved.vertices[: self.count]))
+
+    def converted(
+        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
+    ) -> Samples[Other]:
+        stored = tuple((at, convert(member)) for at, member in self.stored)
+        return Samples(self.ranges, stored, self.hull.converted(convert), self.hull_decides)
+
+
+@singledispatch
+def hull_as_box(example: Any, stacks: Stacks) -> Mixtures[Any]:
+    """The hull of members that have the form of `example`, as a box of shares."""
+    raise NotImplementedError
+
+
+def spread_over(limits: Array, also: Array | None = None) -> Array:
+    """A grid over a box, or else seeded points and `also`."""
+    low, high = limits.T
+    levels = min(int(_SAMPLES ** (1 / max(np.sum(low < high), 1))), _MAX_LEVELS)
+    if levels >= 3:
+        axes = [np.unique(np.linspace(x, y, levels)) for x, y in limits]
+        return np.array(list(itertools.product(*axes)))
+    # The worst plants tend to lie at corners and on faces, so most coordinates go there.
+    random = np.random.default_rng(0)
+    shares = random.uniform(-0.5, 1.5, (_SAMPLES, len(low)))
+    shares[::4] = random.integers(2, size=shares[::4].shape)
+    points = np.where(shares >= 1, high, low + np.maximum(shares, 0) * (high - low))
+    return points if also is None else np.vstack([also, points])
+
+
+def thinned(points: Array, most: int) -> Array:
+    """No more than so many, evenly picked."""
+    return points[:: len(points) // most + 1]

@@ -1,0 +1,210 @@
+"""Which plants a family holds. A member is one plant, in whatever form the family keeps them.
+
+This is the idea, and its plainest kind: the hull of some vertices. `box` has the kinds that have
+parameters. A form of member joins in by registering with `stacked` and `unstacked`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, singledispatch
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polyrobust import checks, formatting
+from polyrobust.checks import MAX_VERTICES, Array
+
+if TYPE_CHECKING:
+    from polyrobust.plants.box import Model, ParameterSet
+
+Member = TypeVar("Member")
+Other = TypeVar("Other")
+Stacks = tuple[Array, ...]  # the coefficients of some members, which run along each first axis
+
+FIRST_MEMBERS = 16  # a design starts from no more than this many
+
+
+@singledispatch
+def stacked(example: Any, members: Sequence[Any]) -> Stacks:
+    """The coefficients of members that have the form of `example`."""
+    raise NotImplementedError
+
+
+@singledispatch
+def unstacked(example: Any, stacks: Stacks) -> list[Any]:
+    """Members like `example`, with these coefficients."""
+    raise NotImplementedError
+
+
+class Uncertainty(ABC, Generic[Member]):
+    """A set of plants."""
+
+    @property
+    @abstractmethod
+    def vertices(self) -> Sequence[Member]:
+        """Those that the user gave, or the plants at a box's corners."""
+
+    @property
+    @abstractmethod
+    def covers(self) -> str:
+        """The plants that a verdict is about, in words."""
+
+    @abstractmethod
+    def converted(
+        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
+    ) -> Uncertainty[Other]:
+        """The same plants in another form. A box keeps its proof if it is given their `model`."""
+
+    @property
+    def box(self) -> ParameterSet[Member] | None:
+        """The real plants, unless they are the hull of the vertices."""
+        return None
+
+    @property
+    def count(self) -> int:
+        """Of the vertices."""
+        return len(self.vertices)
+
+    @property
+    def example(self) -> Member:
+        """Some member, to show their form."""
+        return self.vertices[0]
+
+    @cached_property
+    def stacks(self) -> Stacks:
+        """Of the vertices."""
+        return stacked(self.example, self.vertices)
+
+    def mixed(self, weights: Array) -> Hull[Member]:
+        """One mixture of the vertices for each row of convex weights."""
+        return Stacked(tuple(np.tensordot(weights, s, 1) for s in self.stacks), self.example)
+
+    def mixture(self, weights: Array) -> Member:
+        (used,) = np.nonzero(weights)
+        return self.vertices[used[0]] if len(used) == 1 else self.mixed(weights[None]).vertices[0]
+
+    @property
+    def nominal(self) -> Member:
+        return self.mixture(np.full(self.count, 1 / self.count))
+
+    def first_members(self, most: int = FIRST_MEMBERS) -> list[Member]:
+        """Where a design starts: at the vertices if they are few, or at some that lie far apart."""
+        if self.count <= most:
+            return list(self.vertices)
+        return [self.vertices[j] for j in far_apart(self.stacks, most // 2)]
+
+    @property
+    def outline(self) -> list[tuple[str, Member]]:
+        """The vertices, or a few plants of a box, each with what a message should call it."""
+        names = (f"vertex {j}" if self.count > 1 else "the plant" for j in range(self.count))
+        return list(zip(names, self.vertices))
+
+    @property
+    def listed(self) -> Hull[Member]:
+        """The hull of the vertices or, of a box with too many corners, of a few members."""
+        return Hull(self.vertices if self.count <= MAX_VERTICES else self.first_members())
+
+    def grown(self, factor: float) -> Uncertainty[Member]:
+        """Stretched about its middle. A `ValueError` says that the model ends before that."""
+        stretched = (s.mean(axis=0) + factor * (s - s.mean(axis=0)) for s in self.stacks)
+        return Stacked(tuple(stretched), self.example)
+
+    def draw(self, random: np.random.Generator, count: int) -> list[tuple[dict[str, Any], Member]]:
+        """Members at random, each with what sets it apart."""
+        weights = random.dirichlet(np.ones(self.count), count)
+        return list(zip(({"weights": w} for w in weights.tolist()), self.mixed(weights).vertices))
+
+
+class Hull(Uncertainty[Member]):
+    """Every convex combination of the coefficients of some members."""
+
+    def __init__(self, vertices: Iterable[Member]) -> None:
+        self._vertices = tuple(vertices)
+
+    @property
+    def vertices(self) -> Sequence[Member]:
+        return self._vertices
+
+    @property
+    def covers(self) -> str:
+        return "one plant" if self.count == 1 else f"the hull of {formatting.vertices(self.count)}"
+
+    def converted(
+        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
+    ) -> Hull[Other]:
+        """The conversion must be affine in the coefficients."""
+        return Hull(map(convert, self.vertices))
+
+    @property
+    def listed(self) -> Hull[Member]:
+        return self
+
+
+class Stacked(Hull[Member]):
+    """A hull that is given by its coefficients. Its vertices are made if they are asked for."""
+
+    def __init__(self, stacks: Stacks, example: Any = None) -> None:
+        self.stacks, self._example = stacks, example
+
+    @cached_property
+    def vertices(self) -> Sequence[Member]:
+        return tuple(unstacked(self._example, self.stacks))
+
+    @property
+    def example(self) -> Member:
+        return self._example
+
+    @property
+    def count(self) -> int:
+        return len(self.stacks[0])
+
+
+class Family(Generic[Member]):
+    """What `PlantFamily` and the bridge's `PolytopicSystem` share."""
+
+    uncertainty: Uncertainty[Member]
+
+    @property
+    def described(self) -> Uncertainty[Any]:
+        """The same plants in the form that the user gave, where that is the smaller one."""
+        return self.uncertainty
+
+    @cached_property
+    def dt(self) -> float:
+        """The sampling period, True if there is none, or 0 in continuous time."""
+        return self.described.example.dt
+
+    @property
+    def box(self) -> ParameterSet[Member] | None:
+        """The real plants, where they are not the hull of the vertices."""
+        return self.described.box and self.uncertainty.box
+
+    def __len__(self) -> int:
+        return self.described.count
+
+
+def sole_member(plant: Any) -> Any:
+    """The member itself, of a family of one."""
+    return plant.described.example if isinstance(plant, Family) else plant
+
+
+def far_apart(stacks: Stacks, count: int) -> list[int]:
+    """Some members that lie far from each other, with each coefficient scaled to its spread."""
+    rows = np.hstack([stack.reshape(len(stack), -1) for stack in stacks])
+    points = (rows - rows[0]) / np.maximum(np.ptp(rows, axis=0), 1e-300)
+    chosen, distance = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
+    for _ in range(count):
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
+    return list(dict.fromkeys(chosen))
+
+
+def convex_weights(weights: ArrayLike, count: int) -> Array:
+    """Check one weight per vertex, and make them sum to 1."""
+    w = checks.finite_array(weights, "weights")
+    if w.shape != (count,) or w.min() < 0 or not w.any():
+        raise ValueError(f"weights must be {count} numbers, none negative and not all zero")
+    return w / w.sum()

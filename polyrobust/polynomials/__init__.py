@@ -1,0 +1,1 @@
+"""Polynomials: exact arithmetic, roots, stability tests and reflection coefficients."""

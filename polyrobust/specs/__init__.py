@@ -1,0 +1,1 @@
+"""What a loop must do: bounds on its poles, its sensitivities and its steps."""

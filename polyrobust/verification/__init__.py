@@ -1,0 +1,1 @@
+"""Verdicts: a proof for every plant of a family, or a counterexample."""

@@ -1,0 +1,1 @@
+"""The proofs about a loop that is written as polynomials."""

@@ -1,0 +1,1 @@
+"""State feedback and output feedback."""

@@ -1,0 +1,1 @@
+"""Families of state-space systems."""

@@ -1,1 +1,0 @@
-"""Systems, state feedback, nonlinear plants, and realisations of transfer functions."""

@@ -1,0 +1,1 @@
+"""Sampled-data simulation, of linear and nonlinear plants."""

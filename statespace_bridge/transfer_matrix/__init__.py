@@ -1,0 +1,1 @@
+"""Matrices of transfer functions, with a dead time in each entry."""

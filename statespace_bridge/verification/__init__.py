@@ -1,0 +1,1 @@
+"""The proofs about a loop in state space."""
