@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from polyrobust.analysis.loop import closed_loop, closed_loop_poles
-from polyrobust.analysis.margins import Margins, margins
+from polyrobust.analysis.margins import Margins
 from polyrobust.analysis.responses import StepResponse, iae, noise_gain, step_response, tv0, tv1
 from polyrobust.controllers.controller import PID, Controller
 from polyrobust.controllers.runner import Runner
@@ -36,6 +36,7 @@ from polyrobust.polynomials.reflection import from_reflection, is_schur, reflect
 from polyrobust.polynomials.sylvester import diophantine, sylvester
 from polyrobust.specs.spec import PoleSpec, SensitivityBound
 from polyrobust.specs.step_bounds import StepBound
+from polyrobust.verification.family_margins import margins
 from polyrobust.verification.uncertainty_growth import UncertaintyMargin, uncertainty_margin
 from polyrobust.verification.verdict import Verdict, Witness
 from polyrobust.verification.verifying import verify

@@ -21,10 +21,10 @@ from polyrobust.checks import MAX_DEGREE, Array
 from polyrobust.clock import Allowance
 from polyrobust.enclosures.taylor import Taylor
 from polyrobust.enclosures.zero_exclusion import Question
-from polyrobust.plants.box import Box, ParameterSet, hull_as_box
+from polyrobust.plants.box import Box, hull_as_box
 from polyrobust.plants.parametric_models import PolynomialModel, Stretch
 from polyrobust.plants.plant import Plant, real_polynomials, rounded_from
-from polyrobust.plants.uncertainty import Hull, Stacked
+from polyrobust.plants.uncertainty import Hull, ParameterSet, Stacked
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.expansions import Polynomials, eigenvalues
 from polyrobust.polynomials.quasi_polynomials import Delayed

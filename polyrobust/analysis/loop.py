@@ -18,10 +18,9 @@ from polyrobust.analysis.pole_region import Target
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 from polyrobust.controllers.controller import AnyController, ControlLaw, as_controller
-from polyrobust.plants.box import ParameterSet
 from polyrobust.plants.family import Plants
 from polyrobust.plants.plant import Plant
-from polyrobust.plants.uncertainty import Hull, Uncertainty, sole_member
+from polyrobust.plants.uncertainty import Hull, ParameterSet, Uncertainty, sole_member
 from polyrobust.specs.spec import Sensitivity, SensitivityBound, SensitivityBounds
 from polyrobust.specs.step_bounds import Source
 from polyrobust.verification.step_subdomains import StepPiece

@@ -4,29 +4,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import combinations, pairwise, product
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 
 from polyrobust.analysis.crossings import (
     Crossings,
-    critical_gains,
     crossing_margins,
     weakest_crossings,
 )
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.worst_case import Effort, worst_of
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import AnyController
-from polyrobust.plants.family import Plants
 from polyrobust.plants.uncertainty import Hull
 from polyrobust.specs.spec import SensitivityBound
-from polyrobust.verification.verifying import judge
 
-_UNIT = SensitivityBound("output", 1)
-_MEMBERS = 8  # unstable ones, that are tried for a range of gains which stabilises them all
-_POINTS = 1200  # frequencies
+UNIT_SENSITIVITY = SensitivityBound("output", 1)
+FINE_FREQUENCIES = 1200  # frequencies
 _SEARCH_POINTS = 200  # frequencies, while a family is searched
 _SEARCH = Effort(0, 1, ((1, 9), (1, 9), (1 / 8, 5), (1 / 32, 5)))
 _SHARES = np.linspace(0, 1, 9)  # along an edge of a hull
@@ -68,41 +62,17 @@ class Margins:
         )
 
 
-def margins(plants: Plants, controller: AnyController) -> Margins:
-    """The worst gain, phase, delay and modulus margins over a family.
-
-    They are found by search, over the real plants of a box or along the edges of a hull.
-    The loop is broken at the plant's input for a state feedback, and else at its output. Where
-    that breaks several signals, the margins are those that the peaks guarantee in all at once.
-
-    If some member is unstable, the phase, delay and modulus margins are negative. The gain margins
-    then give the nearest range of factors that makes every member stable, or are both 0.
-
-    Examples
-    --------
-    >>> import polyrobust as pr
-    >>> print(pr.margins(pr.Plant([0, 1], [1, -1], dt=0.1), pr.Controller([1], [1], dt=0.1)))
-    gain x0 to x2, phase 60 degrees, delay 0.1, modulus 0.5
-    """
-    loop = Loop.of(plants, controller)
-    unstable = _unstable_member(loop)
-    return stable_margins(loop) if unstable is None else _of_unstable(loop, unstable)
-
-
-def _unstable_member(loop: Loop) -> Any:
-    witness = judge(loop).witness
-    return witness and loop.member_of(witness)
-
-
 def stable_margins(loop: Loop) -> Margins:
     """Of a family that is known to be stable."""
     if loop.plants.box:
         weakest = worst_of(loop, lambda some: -_of_vertices(some, _SEARCH_POINTS), _SEARCH)
         hull = loop.on(Hull(dict.fromkeys(worst.member for worst in weakest)))
-        peak = max(loop.on_member(member).peak_ratio(_UNIT) for member in hull.plants.vertices)
-        least = _of_vertices(hull, _POINTS).min(axis=0)
+        peak = max(
+            loop.on_member(member).peak_ratio(UNIT_SENSITIVITY) for member in hull.plants.vertices
+        )
+        least = _of_vertices(hull, FINE_FREQUENCIES).min(axis=0)
     else:
-        least, peak, hull = _over_edges(loop), loop.peak_ratio(_UNIT), loop
+        least, peak, hull = _over_edges(loop), loop.peak_ratio(UNIT_SENSITIVITY), loop
     up, down, phase, delay, modulus = least.tolist()
     return Margins(
         up,
@@ -117,9 +87,9 @@ def stable_margins(loop: Loop) -> Margins:
 @np.errstate(all="ignore")
 def _of_vertices(loop: Loop, points: int) -> Array:
     """A row for each vertex: its `Crossings`, and its modulus margin."""
-    omega, modulus = loop.frequencies(points), 1 / loop.ratios(_UNIT)
+    omega, modulus = loop.frequencies(points), 1 / loop.ratios(UNIT_SENSITIVITY)
     if not loop.is_single:
-        return np.column_stack([*_guaranteed(loop, omega, modulus), modulus])
+        return np.column_stack([*guaranteed_margins(loop, omega, modulus), modulus])
     rows = np.broadcast_to(omega, (len(modulus), len(omega)))
     crossings = crossing_margins(loop.loop_gain, rows)
     # A gain of 1 or more at the Nyquist frequency, or at infinity, has no crossing to measure.
@@ -132,12 +102,12 @@ def _of_vertices(loop: Loop, points: int) -> Array:
 def _crossovers(loop: Loop) -> tuple[float, float]:
     if not loop.is_single:
         return math.nan, math.nan
-    omega = np.tile(loop.frequencies(_POINTS), (loop.plants.count, 1))
+    omega = np.tile(loop.frequencies(FINE_FREQUENCIES), (loop.plants.count, 1))
     unit, real = weakest_crossings(loop.loop_gain, omega)
     return unit / (loop.dt or 1), real / (loop.dt or 1)
 
 
-def _guaranteed(loop: Loop, omega: Array, modulus: Array) -> Crossings:
+def guaranteed_margins(loop: Loop, omega: Array, modulus: Array) -> Crossings:
     """By the small-gain theorem, on the sensitivity and on its complement."""
     chords = np.minimum(0.5 / loop.gains("complementary", omega), 2)
     return Crossings(
@@ -150,7 +120,7 @@ def _guaranteed(loop: Loop, omega: Array, modulus: Array) -> Crossings:
 
 def _over_edges(loop: Loop) -> Array:
     """The worst margins along the edges that can matter, refined on the worst edge of each."""
-    at_vertices, unit = _of_vertices(loop, _POINTS), np.arange(loop.plants.count)
+    at_vertices, unit = _of_vertices(loop, FINE_FREQUENCIES), np.arange(loop.plants.count)
     least = at_vertices.min(axis=0)
     weakest = np.unique(np.argsort(at_vertices, axis=0)[: 3 if len(unit) > 8 else None]).tolist()
     edges = np.array(list(dict.fromkeys([*loop.critical_edges(), *combinations(weakest, 2)])))
@@ -173,47 +143,3 @@ def _over_edges(loop: Loop) -> Array:
         share = near[each, table[each, :, each].argmin(axis=1)]
         least = np.minimum(least, table.min(axis=(0, 1)))
     return least
-
-
-def _of_unstable(loop: Loop, member: Any) -> Margins:
-    """Signed margins, from a plant that is unstable."""
-    alone = loop.on_member(member)
-    modulus, omega = 1 / alone.peak_ratio(_UNIT), alone.frequencies(_POINTS)
-    if loop.is_single:
-        crossings = crossing_margins(alone.loop_gain, omega[None], signed=True)
-        lower, upper = _stabilising_gains(loop, member)
-    else:
-        with np.errstate(all="ignore"):
-            crossings, lower, upper = _guaranteed(alone, omega, np.array([modulus])), 0.0, 0.0
-    delay = crossings.delay.item() * (loop.dt or 1)
-    return Margins(upper, lower, -math.degrees(crossings.phase.item()), -delay, -modulus)
-
-
-def _stabilising_gains(loop: Loop, unstable: Any) -> tuple[float, float]:
-    """The nearest range of factors that suits this plant, and any others that turn up."""
-    ranges = [(0.0, math.inf)]
-    for _ in range(_MEMBERS):
-        pairs = product(ranges, _stable_gains(loop.on_member(unstable)))
-        ranges = [(max(a, c), min(b, d)) for (a, b), (c, d) in pairs if max(a, c) < min(b, d)]
-        if not ranges:
-            break
-        factor = _between(*min(ranges, key=lambda ends: max(ends[0], 1 / ends[1])))
-        if (unstable := _unstable_member(loop.scaled(factor))) is None:
-            scaled = stable_margins(loop.scaled(factor))
-            return scaled.lower_gain * factor, scaled.gain * factor
-    return 0.0, 0.0
-
-
-@np.errstate(all="ignore")
-def _stable_gains(member: Loop) -> list[tuple[float, float]]:
-    """The ranges of gain factors that make one plant's loop stable."""
-    omega = member.frequencies(_POINTS)[None]
-    factors = 1 / critical_gains(member.loop_gain, omega, member.loop_gain(omega))
-    ends = [0.0, *np.unique(factors[np.isfinite(factors)]).tolist(), math.inf]
-    return [pair for pair in pairwise(ends) if judge(member.scaled(_between(*pair))).holds]
-
-
-def _between(low: float, high: float) -> float:
-    if math.isinf(high):
-        return 2 * low or 1.0
-    return math.sqrt(low * high) or high / 2

@@ -17,7 +17,9 @@ import numpy as np
 from polyrobust.analysis.loop import Loop
 from polyrobust.checks import Array
 from polyrobust.clock import UNHURRIED, Allowance
-from polyrobust.plants.box import Box, Mixtures, Parameters, ParameterSet, hull_as_box
+from polyrobust.formulas.parameters import Parameters
+from polyrobust.plants.box import Box, Mixtures, hull_as_box
+from polyrobust.plants.uncertainty import ParameterSet
 
 Scores = Callable[[Array], Array]  # a row for each point and a column for each measure
 

@@ -10,20 +10,13 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.formulas.formula import Formulas
-from polyrobust.plants.box import (
-    Box,
-    Mixtures,
-    Model,
-    ParameterSet,
-    Ranges,
-    Samples,
-    checked_ranges,
-)
+from polyrobust.formulas.parameters import Ranges, checked_ranges
+from polyrobust.plants.box import Box, Mixtures, Samples
 from polyrobust.plants.discretisation import SamplingMethod
 from polyrobust.plants.mixture import Mixture
 from polyrobust.plants.model_reading import transfer_model
 from polyrobust.plants.parametric_models import StateModel, TransferModel
-from polyrobust.plants.uncertainty import Hull, Member
+from polyrobust.plants.uncertainty import Hull, Member, Model, ParameterSet
 
 Record = dict[str, Any]
 

@@ -18,7 +18,7 @@ from polyrobust.checks import Array
 from polyrobust.enclosures.taylor import Taylor
 from polyrobust.enclosures.zero_exclusion import halves
 from polyrobust.formulas.formula import Formulas, inputs_of
-from polyrobust.plants.box import Ranges
+from polyrobust.formulas.parameters import Ranges
 
 Need = Literal["non-zero", "positive", "non-negative"]
 

@@ -2,89 +2,37 @@
 
 from __future__ import annotations
 
-import itertools
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, singledispatch
-from typing import Any, Generic, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
-from polyrobust import checks, formatting
+from polyrobust import formatting
 from polyrobust.checks import (
     FEWER_VERTICES,
-    MAX_PARAMETERS,
     MAX_VERTICES,
     Array,
-    Interval,
     within_limit,
 )
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.formulas.parameters import Parameters, corners, spread_over, thinned
 from polyrobust.plants.mixture import SPREAD, Mixture
 from polyrobust.plants.uncertainty import (
     FIRST_MEMBERS,
     Hull,
     Member,
+    Model,
     Other,
+    ParameterSet,
     Stacked,
     Stacks,
     Uncertainty,
     far_apart,
 )
 
-Parameters = dict[str, float]
-Ranges = Mapping[str, tuple[float, float]]
-
-_SAMPLES = 400
-_MAX_LEVELS = 65  # along one side of their grid
 _FEW_CORNERS = 64  # up to this many are always among the samples
 _REMEMBERED = 200_000  # numbers in each of a box's memories, so that a model is not asked twice
-
-
-def checked_ranges(parameters: Mapping[str, Interval]) -> dict[str, tuple[float, float]]:
-    if not isinstance(parameters, Mapping) or not parameters:
-        raise ValueError("parameters must map at least one name to its interval (low, high)")
-    ranges = {k: checks.interval(v, f"parameters[{k!r}]") for k, v in parameters.items()}
-    count = sum(low < high for low, high in ranges.values())
-    advice = "Give those that matter least as numbers"
-    within_limit(count, MAX_PARAMETERS, f"a box of {count} intervals: its dimension", advice)
-    return ranges
-
-
-def corners(ranges: Array) -> Array:
-    """The corners of intervals given as rows (low, high), one corner per row."""
-    uncertain = int(np.sum(ranges[:, 0] < ranges[:, 1]))
-    within_limit(
-        2**uncertain,
-        MAX_VERTICES,
-        f"the number of vertices of {uncertain} intervals",
-        f"The corners of {MAX_VERTICES.bit_length() - 1} intervals fit",
-    )
-    return np.array(list(itertools.product(*map(np.unique, ranges))))
-
-
-NO_FORMULA = "For a proof, give the model as a formula"
-
-
-class Model(ABC, Generic[Member]):
-    """The plant at each point of a box. Unless a kind says otherwise, it is opaque."""
-
-    @abstractmethod
-    def __call__(self, parameters: Parameters) -> Member: ...
-
-    @property
-    def obstacle(self) -> str:
-        """Why the plants on a cell cannot be enclosed, and what to do. Empty if they can be."""
-        return NO_FORMULA
-
-    def over(self, ranges: Ranges) -> Self:
-        """The model for other ranges. A `ValueError` says that it is not defined all over them."""
-        return self
-
-    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
-        """The coefficients at many points at once, or None if each member must be made."""
-        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,81 +44,6 @@ class Converted(Model[Other]):
 
     def __call__(self, parameters: Parameters) -> Other:
         return self.convert(self.model(parameters))
-
-
-@dataclass(frozen=True, eq=False)
-class ParameterSet(Uncertainty[Member]):
-    """Plants that are told apart by a point: an array with one value for each of `ranges`."""
-
-    ranges: Ranges
-
-    @property
-    @abstractmethod
-    def points(self) -> Array:
-        """Spread over the set, one per row."""
-
-    @abstractmethod
-    def member(self, point: Array) -> Member: ...
-
-    @property
-    def box(self) -> ParameterSet[Member]:
-        return self
-
-    @cached_property
-    def limits(self) -> Array:
-        return np.array(list(self.ranges.values()))
-
-    @cached_property
-    def varying(self) -> Array:
-        return self.limits[:, 0] < self.limits[:, 1]
-
-    @property
-    def centre(self) -> Array:
-        return self.limits.mean(axis=1)
-
-    def named(self, point: Array) -> Parameters:
-        return dict(zip(self.ranges, point.tolist()))
-
-    def at(self, point: Array) -> tuple[Parameters, Member]:
-        """The parameters at `point`, by name, and their plant."""
-        return self.named(point), self.member(point)
-
-    @cached_property
-    def samples(self) -> tuple[tuple[Parameters, Member], ...]:
-        """The plants at `points`, with their parameters."""
-        return tuple(map(self.at, self.points))
-
-    @property
-    def sides(self) -> Array:
-        """Those along which there are plants between the `points`."""
-        return np.zeros(0, dtype=int)
-
-    def seeds(self, most: int) -> Array:
-        """A few points to start a search from."""
-        return self.points
-
-    def members_at(self, points: Array) -> Hull[Member]:
-        """As the vertices of a hull. For a search: their rounding may differ from `member`'s."""
-        return Hull(map(self.member, points))
-
-    def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
-        """A member as the user knows it: by its weights on their vertices, and its parameters."""
-        return None, self.named(point)
-
-    @property
-    def uncertain(self) -> Ranges:
-        """The user's parameters that vary."""
-        shown = self.described(self.points[0])[1] or {}
-        return {
-            k: (low, high) for k, (low, high) in self.ranges.items() if k in shown and low < high
-        }
-
-    @property
-    def covers(self) -> str:
-        return f"every plant with {self}" if self.uncertain else "one plant"
-
-    def __str__(self) -> str:
-        return ", ".join(f"{k} in [{low:g}, {high:g}]" for k, (low, high) in self.uncertain.items())
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,10 +59,6 @@ class Box(ParameterSet[Member]):
     @property
     def covers(self) -> str:
         return super().covers + f", a box {self.origin}" * bool(self.origin)
-
-    def cells(self, low: Array, high: Array) -> dict[str, Taylor]:
-        """The parameters as Taylor models, on the cells between these rows of points."""
-        return dict(zip(self.ranges, Taylor.variables(low, high)))
 
     @cached_property
     def _members(self) -> dict[bytes, Member]:
@@ -401,23 +270,3 @@ class Samples(ParameterSet[Member]):
 def hull_as_box(example: Any, stacks: Stacks) -> Mixtures[Any]:
     """The hull of members that have the form of `example`, as a box of shares."""
     raise NotImplementedError
-
-
-def spread_over(limits: Array, also: Array | None = None) -> Array:
-    """A grid over a box, or else seeded points and `also`."""
-    low, high = limits.T
-    levels = min(int(_SAMPLES ** (1 / max(np.sum(low < high), 1))), _MAX_LEVELS)
-    if levels >= 3:
-        axes = [np.unique(np.linspace(x, y, levels)) for x, y in limits]
-        return np.array(list(itertools.product(*axes)))
-    # The worst plants tend to lie at corners and on faces, so most coordinates go there.
-    random = np.random.default_rng(0)
-    shares = random.uniform(-0.5, 1.5, (_SAMPLES, len(low)))
-    shares[::4] = random.integers(2, size=shares[::4].shape)
-    points = np.where(shares >= 1, high, low + np.maximum(shares, 0) * (high - low))
-    return points if also is None else np.vstack([also, points])
-
-
-def thinned(points: Array, most: int) -> Array:
-    """No more than so many, evenly picked."""
-    return points[:: len(points) // most + 1]

@@ -23,12 +23,13 @@ from polyrobust.enclosures import matrix_functions
 from polyrobust.enclosures.taylor import Taylor
 from polyrobust.formulas import domain
 from polyrobust.formulas.formula import Formulas
+from polyrobust.formulas.parameters import Parameters, Ranges
 from polyrobust.plants import discretisation
-from polyrobust.plants.box import NO_FORMULA, Box, Model, Parameters, Ranges
+from polyrobust.plants.box import Box
 from polyrobust.plants.discretisation import WHOLE, SamplingMethod
 from polyrobust.plants.mixture import Mixture
 from polyrobust.plants.plant import Plant, from_matrices, rounded_from, stack
-from polyrobust.plants.uncertainty import Stacks
+from polyrobust.plants.uncertainty import NO_FORMULA, Model, ParameterSet, Stacks
 from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.expansions import delta_powers
 
@@ -79,7 +80,7 @@ class PolynomialModel(Model[Plant]):
         """Which cells may hold a plant with so many samples of delay."""
         return np.ones(next(iter(cells.values())).shape, dtype=bool)
 
-    def stacks_at(self, box: Box[Any], points: Array) -> Stacks:
+    def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks:
         delays = self.samples_of_delay(box.cells(points, points))
         values = self.enclose(box.cells(points, points), delays).centre
         short, a = (values @ rows for rows in self.basis(0))

@@ -8,17 +8,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property, singledispatch
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import checks, formatting
 from polyrobust.checks import MAX_VERTICES, Array
-
-if TYPE_CHECKING:
-    from polyrobust.plants.box import Model, ParameterSet
+from polyrobust.enclosures.taylor import Taylor
+from polyrobust.formulas.parameters import Parameters, Ranges
 
 Member = TypeVar("Member")
 Other = TypeVar("Other")
@@ -160,6 +160,108 @@ class Stacked(Hull[Member]):
     @property
     def count(self) -> int:
         return len(self.stacks[0])
+
+
+NO_FORMULA = "For a proof, give the model as a formula"
+
+
+class Model(ABC, Generic[Member]):
+    """The plant at each point of a box. Unless a kind says otherwise, it is opaque."""
+
+    @abstractmethod
+    def __call__(self, parameters: Parameters) -> Member: ...
+
+    @property
+    def obstacle(self) -> str:
+        """Why the plants on a cell cannot be enclosed, and what to do. Empty if they can be."""
+        return NO_FORMULA
+
+    def over(self, ranges: Ranges) -> Self:
+        """The model for other ranges. A `ValueError` says that it is not defined all over them."""
+        return self
+
+    def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
+        """The coefficients at many points at once, or None if each member must be made."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSet(Uncertainty[Member]):
+    """Plants that are told apart by a point: an array with one value for each of `ranges`."""
+
+    ranges: Ranges
+
+    @property
+    @abstractmethod
+    def points(self) -> Array:
+        """Spread over the set, one per row."""
+
+    @abstractmethod
+    def member(self, point: Array) -> Member: ...
+
+    @property
+    def box(self) -> ParameterSet[Member]:
+        return self
+
+    @cached_property
+    def limits(self) -> Array:
+        return np.array(list(self.ranges.values()))
+
+    @cached_property
+    def varying(self) -> Array:
+        return self.limits[:, 0] < self.limits[:, 1]
+
+    @property
+    def centre(self) -> Array:
+        return self.limits.mean(axis=1)
+
+    def cells(self, low: Array, high: Array) -> dict[str, Taylor]:
+        """The parameters as Taylor models, on the cells between these rows of points."""
+        return dict(zip(self.ranges, Taylor.variables(low, high)))
+
+    def named(self, point: Array) -> Parameters:
+        return dict(zip(self.ranges, point.tolist()))
+
+    def at(self, point: Array) -> tuple[Parameters, Member]:
+        """The parameters at `point`, by name, and their plant."""
+        return self.named(point), self.member(point)
+
+    @cached_property
+    def samples(self) -> tuple[tuple[Parameters, Member], ...]:
+        """The plants at `points`, with their parameters."""
+        return tuple(map(self.at, self.points))
+
+    @property
+    def sides(self) -> Array:
+        """Those along which there are plants between the `points`."""
+        return np.zeros(0, dtype=int)
+
+    def seeds(self, most: int) -> Array:
+        """A few points to start a search from."""
+        return self.points
+
+    def members_at(self, points: Array) -> Hull[Member]:
+        """As the vertices of a hull. For a search: their rounding may differ from `member`'s."""
+        return Hull(map(self.member, points))
+
+    def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
+        """A member as the user knows it: by its weights on their vertices, and its parameters."""
+        return None, self.named(point)
+
+    @property
+    def uncertain(self) -> Ranges:
+        """The user's parameters that vary."""
+        shown = self.described(self.points[0])[1] or {}
+        return {
+            k: (low, high) for k, (low, high) in self.ranges.items() if k in shown and low < high
+        }
+
+    @property
+    def covers(self) -> str:
+        return f"every plant with {self}" if self.uncertain else "one plant"
+
+    def __str__(self) -> str:
+        return ", ".join(f"{k} in [{low:g}, {high:g}]" for k, (low, high) in self.uncertain.items())
 
 
 class Family(Generic[Member]):

@@ -16,8 +16,8 @@ from polyrobust.checks import Array
 from polyrobust.controllers.controller import AnyController
 from polyrobust.design.classical_pid import DPartition
 from polyrobust.design.result import Design
+from polyrobust.formulas.parameters import thinned
 from polyrobust.identification.fitting import Fit
-from polyrobust.plants.box import thinned
 from polyrobust.plants.family import Plants
 from polyrobust.plants.uncertainty import Uncertainty
 from polyrobust.plots import drawing

@@ -19,7 +19,8 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.worst_case import QUICK, Found, on_points, worst_members
 from polyrobust.checks import MAX_VERTICES, Array
 from polyrobust.clock import UNHURRIED, Allowance
-from polyrobust.plants.box import NO_FORMULA, Box, ParameterSet, Samples
+from polyrobust.plants.box import Box, Samples
+from polyrobust.plants.uncertainty import NO_FORMULA, ParameterSet
 from polyrobust.verification.requirements import Poles, Requirement, judge_hull
 from polyrobust.verification.verdict import (
     OUT_OF_TIME,

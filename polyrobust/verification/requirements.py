@@ -18,7 +18,8 @@ from polyrobust.analysis.pole_region import Target
 from polyrobust.analysis.worst_case import BRIEF, GLOBAL, QUICK, Found, on_points, worst_members
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
-from polyrobust.plants.box import ParameterSet, thinned
+from polyrobust.formulas.parameters import thinned
+from polyrobust.plants.uncertainty import ParameterSet
 from polyrobust.specs.spec import SensitivityBound, SensitivityBounds
 from polyrobust.verification.verdict import Outcome, Verdict, amended, blaming_the_deadline
 

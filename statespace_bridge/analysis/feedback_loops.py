@@ -17,11 +17,11 @@ from polyrobust.checks import Array
 from polyrobust.clock import Allowance
 from polyrobust.enclosures import matrix_functions
 from polyrobust.enclosures.taylor import Taylor
-from polyrobust.plants.box import Box, ParameterSet, hull_as_box
+from polyrobust.plants.box import Box, hull_as_box
 from polyrobust.plants.discretisation import CrowdedPoles
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.plant import Plant
-from polyrobust.plants.uncertainty import Uncertainty
+from polyrobust.plants.uncertainty import ParameterSet, Uncertainty
 from polyrobust.specs.limits import limit_of
 from polyrobust.specs.spec import SensitivityBound
 from polyrobust.verification.verdict import SEARCHED, Outcome, Verdict, amended

@@ -10,7 +10,7 @@ import polyrobust as pr
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.worst_case import QUICK, on_points, worst_members
 from polyrobust.checks import Array
-from polyrobust.plants.box import thinned
+from polyrobust.formulas.parameters import thinned
 from polyrobust.plants.uncertainty import far_apart
 
 _VALUES = 13  # along each side of a box

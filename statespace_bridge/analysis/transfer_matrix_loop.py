@@ -14,8 +14,8 @@ from polyrobust.analysis.pole_region import PoleBounds, Target
 from polyrobust.analysis.worst_case import worst_vertices
 from polyrobust.checks import Array
 from polyrobust.clock import Allowance
-from polyrobust.plants.box import Box, ParameterSet
-from polyrobust.plants.uncertainty import Uncertainty
+from polyrobust.plants.box import Box
+from polyrobust.plants.uncertainty import ParameterSet, Uncertainty
 from polyrobust.polynomials.root_bounds import Bound
 from polyrobust.specs.spec import SensitivityBound, SensitivityBounds
 from polyrobust.specs.step_bounds import Source

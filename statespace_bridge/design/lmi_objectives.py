@@ -16,7 +16,7 @@ import numpy as np
 from polyrobust import checks, clock
 from polyrobust.analysis.worst_case import BRIEF, worst_members
 from polyrobust.checks import Array
-from polyrobust.plants.box import ParameterSet
+from polyrobust.plants.uncertainty import ParameterSet
 from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.lmi.certificate import over_epsilons
 from statespace_bridge.lmi.lmi_problem import Condition, Cost, LmiProblem, Solution

@@ -16,7 +16,8 @@ from polyrobust.export.box_records import Record, decode_box, decode_model, enco
 from polyrobust.file_io import files
 from polyrobust.file_io.files import PathLike
 from polyrobust.formulas.formula import Formulas
-from polyrobust.plants.box import Box, Ranges
+from polyrobust.formulas.parameters import Ranges
+from polyrobust.plants.box import Box
 from polyrobust.plants.family import as_family, listed
 from polyrobust.plants.parametric_models import TransferModel
 from polyrobust.plants.uncertainty import Hull, Uncertainty

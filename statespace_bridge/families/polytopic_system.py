@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from polyrobust import PlantFamily, checks, formatting
 from polyrobust.checks import Array, Interval
+from polyrobust.formulas.parameters import checked_ranges
 from polyrobust.formulas.parser import Expression
 from polyrobust.plants import interop
-from polyrobust.plants.box import Box, checked_ranges
+from polyrobust.plants.box import Box
 from polyrobust.plants.discretisation import SamplingMethod
 from polyrobust.plants.family import Plants, as_family
 from polyrobust.plants.interop import LinearSystem

@@ -12,9 +12,10 @@ from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.formulas import domain, parser
 from polyrobust.formulas.formula import Formulas, Tape
+from polyrobust.formulas.parameters import Parameters, Ranges
 from polyrobust.formulas.tracing import traced
 from polyrobust.plants import interop
-from polyrobust.plants.box import Box, Parameters, Ranges
+from polyrobust.plants.box import Box
 from polyrobust.plants.model_reading import require_used
 from polyrobust.plants.parametric_models import StateModel
 from statespace_bridge.systems.matrices import checked_vertex

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.checks import Array, Interval
-from polyrobust.plants.box import checked_ranges
+from polyrobust.formulas.parameters import checked_ranges
 from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.simulation.nonlinear import NonlinearPlant
 from statespace_bridge.simulation.simulator import Scenario

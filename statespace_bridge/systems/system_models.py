@@ -10,11 +10,12 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.enclosures.taylor import Taylor
-from polyrobust.plants.box import Box, Mixtures, Model, Parameters, Ranges, hull_as_box
+from polyrobust.formulas.parameters import Parameters, Ranges
+from polyrobust.plants.box import Box, Mixtures, hull_as_box
 from polyrobust.plants.mixture import Mixture
 from polyrobust.plants.parametric_models import Cells, StateModel
 from polyrobust.plants.plant import Plant
-from polyrobust.plants.uncertainty import Stacks, Uncertainty
+from polyrobust.plants.uncertainty import Model, ParameterSet, Stacks, Uncertainty
 from statespace_bridge.systems.matrices import Vertex, integrating, with_output
 from statespace_bridge.systems.realisation import Layout
 from statespace_bridge.systems.state_space import System
@@ -30,7 +31,7 @@ class SystemModel(Model[System]):
     @abstractmethod
     def enclose(self, cells: Cells) -> tuple[Taylor, ...]: ...
 
-    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
+    def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
         return tuple(M.centre for M in self.enclose(box.cells(points, points)))
 
     @property
@@ -105,7 +106,7 @@ class Realised(SystemModel):
     def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
         raise NotImplementedError("a loop around these is proved as polynomials")
 
-    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
+    def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
         polynomials = self.model.stacks_at(box, points)
         return polynomials and self.layout.realise(*polynomials)
 
@@ -163,7 +164,7 @@ class Rewired(SystemModel):
             matrices = integrating(matrices, self.integrated, self.dt)
         return matrices
 
-    def stacks_at(self, box: Box[Any], points: Array) -> Stacks | None:
+    def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
         stacks = self.model.stacks_at(box, points)
         return stacks and self._rewired(stacks)
 

@@ -19,10 +19,19 @@ from polyrobust.enclosures.system_matrix import DeadTime, Term
 from polyrobust.enclosures.taylor import Taylor
 from polyrobust.formulas.domain import NO_PARAMETERS
 from polyrobust.formulas.formula import Formulas, shared_divisors
-from polyrobust.plants.box import Box, Model, Parameters, Ranges
+from polyrobust.formulas.parameters import Parameters, Ranges
+from polyrobust.plants.box import Box
 from polyrobust.plants.dead_time import EnclosedFraction, degree_of, enclosed_fraction
 from polyrobust.plants.parametric_models import Cells
-from polyrobust.plants.uncertainty import Hull, Stacks, Uncertainty, stacked, unstacked
+from polyrobust.plants.uncertainty import (
+    Hull,
+    Model,
+    ParameterSet,
+    Stacks,
+    Uncertainty,
+    stacked,
+    unstacked,
+)
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.transfer_matrix.common_poles import (
     Factor,
@@ -105,7 +114,7 @@ class EntrywiseModel(Model[PlantMatrix]):
     def over(self, ranges: Ranges) -> EntrywiseModel:
         return replace(self, matrix=self.matrix.over(ranges))
 
-    def stacks_at(self, box: Box[Any], points: Array) -> Stacks:
+    def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks:
         return (points,)
 
     @cached_property

@@ -14,7 +14,7 @@ import numpy as np
 
 from polyrobust.formulas.expressions import Algebra
 from polyrobust.formulas.formula import Formulas
-from polyrobust.plants.box import Parameters, Ranges
+from polyrobust.formulas.parameters import Parameters, Ranges
 from polyrobust.plants.discretisation import SamplingMethod
 from polyrobust.plants.parametric_models import StateModel
 from statespace_bridge.systems.system_models import Matrices

@@ -24,8 +24,9 @@ from polyrobust.enclosures.taylor import Taylor
 from polyrobust.formulas import parser
 from polyrobust.formulas.domain import NO_PARAMETERS
 from polyrobust.formulas.formula import Formulas, Tape, shared_divisors
+from polyrobust.formulas.parameters import Parameters, Ranges
 from polyrobust.plants import discretisation, interop
-from polyrobust.plants.box import Box, Parameters, Ranges
+from polyrobust.plants.box import Box
 from polyrobust.plants.interop import Transfer
 from polyrobust.plants.model_reading import require_used, transfer_model
 from polyrobust.plants.parametric_models import Cells, TransferModel

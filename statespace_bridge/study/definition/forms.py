@@ -15,9 +15,10 @@ from polyrobust import Fit, checks, fit, read_log
 from polyrobust.checks import Array
 from polyrobust.formulas import parser
 from polyrobust.formulas.formula import Tape
+from polyrobust.formulas.parameters import corners
 from polyrobust.identification.defaults import usual_period
 from polyrobust.identification.fitting import SPREAD
-from polyrobust.plants.box import Box, Samples, corners
+from polyrobust.plants.box import Box, Samples
 from polyrobust.plants.family import PlantFamily, continuous_hull
 from polyrobust.plants.interop import Transfer
 from polyrobust.plants.parametric_models import TransferModel
