@@ -91,7 +91,7 @@ def number(
 
 
 @dataclass(frozen=True)
-class Range:
+class ArgumentRange:
     """An argument's name and range. Called on a value, it checks it as `number` does."""
 
     name: str

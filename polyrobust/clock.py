@@ -1,7 +1,7 @@
 """The time limit and the progress reports of the design that is running.
 
 A search asks `expired` between its steps, and then stops where it is. What it has reached is still
-verified, so the design hands the proof an `Allowance` that lasts a little longer. Each thread has
+verified, so the design hands the proof an `ProofBudget` that lasts a little longer. Each thread has
 its own clock.
 """
 
@@ -20,11 +20,11 @@ from polyrobust.errors import DesignError
 
 Progress = bool | Callable[[str], object]
 
-TIME_LIMIT = checks.Range("time_limit", 0)
+TIME_LIMIT = checks.ArgumentRange("time_limit", 0)
 _PROOF_SHARE, _PROOF_SECONDS = 0.5, 2.0  # a proof may overrun the limit by that share, plus those
 
 
-class Allowance(NamedTuple):
+class ProofBudget(NamedTuple):
     """What a proof may spend: a share of the usual work, and the time until a deadline."""
 
     share: float = 1.0
@@ -34,11 +34,11 @@ class Allowance(NamedTuple):
     def expired(self) -> bool:
         return monotonic() > self.deadline
 
-    def part(self, share: float) -> Allowance:
+    def part(self, share: float) -> ProofBudget:
         return self._replace(share=self.share * share)
 
 
-UNHURRIED = Allowance()
+FULL_BUDGET = ProofBudget()
 
 
 class _Clock(NamedTuple):
@@ -55,20 +55,20 @@ def expired() -> bool:
     return monotonic() > _running.get().deadline
 
 
-def allowance() -> Allowance:
+def proof_budget() -> ProofBudget:
     """For the proofs and the solvers that the running design calls."""
-    return Allowance(deadline=_running.get().proof_deadline)
+    return ProofBudget(deadline=_running.get().proof_deadline)
 
 
-def search_allowance() -> Allowance:
+def search_budget() -> ProofBudget:
     """For a search of the family that is part of the design, and must leave the proof its time."""
-    return Allowance(deadline=_running.get().deadline)
+    return ProofBudget(deadline=_running.get().deadline)
 
 
 @contextmanager
-def handed(allowance: Allowance) -> Iterator[None]:
+def handed(budget: ProofBudget) -> Iterator[None]:
     """A solver that a proof calls keeps to the proof's deadline, and not to a design's."""
-    deadline = allowance.deadline
+    deadline = budget.deadline
     token = _running.set(_running.get()._replace(deadline=deadline, proof_deadline=deadline))
     try:
         yield

@@ -14,7 +14,7 @@ from polyrobust.checks import Array
 from polyrobust.controllers.controller import AnyController
 from polyrobust.plots.figures import Signal, drawing, step
 from statespace_bridge.analysis.closing import plants_for
-from statespace_bridge.analysis.convex_pole_region import RegionTarget
+from statespace_bridge.analysis.convex_pole_region import ConvexPoleRegion
 from statespace_bridge.families.polytopic_system import Systems
 from statespace_bridge.regions.region import Region, farthest_end, is_bounded
 from statespace_bridge.simulation.simulator import Simulation
@@ -66,7 +66,7 @@ def poles(
 
 @drawing.poles_in.register
 def _(
-    target: RegionTarget, ax: Any, cloud: Array, vertices: int, zoom: bool, label: str | None
+    target: ConvexPoleRegion, ax: Any, cloud: Array, vertices: int, zoom: bool, label: str | None
 ) -> Any:
     shape = target.spec if isinstance(target.spec, Region) else target.region
     reach = _window(shape, cloud)

@@ -7,11 +7,11 @@ import polyrobust as pr
 import statespace_bridge as ssb
 
 ROOT = Path(__file__).parent.parent
-CORE = (
-    "errors checks clock algebra model analysis design export identification symbolic drawing plots"
-)
-BRIDGE = "model regions lmi analysis plots export design maglev study cli"
-STUDY = "definition methods rows report workers points sweeps comparison tuning"
+CORE = """errors checks clock formatting file_io polynomials enclosures formulas plants specs
+controllers analysis verification design export identification symbolic plots"""
+BRIDGE = """systems transfer_matrix families controllers regions lmi analysis verification
+simulation plots export design maglev study cli"""
+STUDY = "definition methods rows report workers points sweeps comparison from_logs"
 LAYERS = [
     [f"polyrobust.{name}" for name in CORE.split()]
     + [f"statespace_bridge.{name}" for name in BRIDGE.split()],

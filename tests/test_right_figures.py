@@ -93,7 +93,7 @@ def loops_of_every_kind():
     rows = [["exp(-2*s)/(s+1)", "0.2/(s+2)"], ["0.1*exp(-0.35*s)/(s+3)", "exp(-s)/(2*s+1)"]]
     unit = np.eye(2)
     yield Loop.of(lag, pr.PID(1, 0.8).sample(0.1))
-    yield Loop.of(discrete("discrete hull", np.eye(2)), LAW).aimed_at(None)[0]
+    yield Loop.of(discrete("discrete hull", np.eye(2)), LAW).for_spec(None)[0]
     yield Loop.of(continuous("hull", [[1, 0]]), ssb.OutputFeedback([[0]], [[1]], [[1]], [[1]], 0))
     matrix = ssb.PolytopicSystem.from_parameters(rows, {}, dt=0.1)
     yield Loop.of(matrix, ssb.OutputFeedback(unit, 0.02 * unit, unit, 0.2 * unit, 0.1))

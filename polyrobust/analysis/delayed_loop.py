@@ -14,26 +14,26 @@ from typing import Any, cast
 import numpy as np
 
 from polyrobust.analysis.loop import AnyFails, Loop, Signals
-from polyrobust.analysis.pole_region import PoleBounds, Target
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
 from polyrobust.analysis.polynomial_loop import LONG_DELAY, PolynomialLoop
 from polyrobust.analysis.step_simulation import Excitation, blockwise_step, closed_form_step
 from polyrobust.checks import MAX_DEGREE, Array
-from polyrobust.clock import Allowance
-from polyrobust.enclosures.taylor import Taylor
-from polyrobust.enclosures.zero_exclusion import Question
+from polyrobust.clock import ProofBudget
+from polyrobust.enclosures.taylor import TaylorModel
+from polyrobust.enclosures.zero_exclusion import PolynomialCondition
 from polyrobust.plants.box import Box, hull_as_box
-from polyrobust.plants.parametric_models import PolynomialModel, Stretch
+from polyrobust.plants.parametric_models import DelayInterval, PolynomialModel
 from polyrobust.plants.plant import Plant, real_polynomials, rounded_from
 from polyrobust.plants.uncertainty import Hull, ParameterSet, Stacked
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.expansions import Polynomials, eigenvalues
-from polyrobust.polynomials.quasi_polynomials import Delayed
+from polyrobust.polynomials.quasi_polynomials import QuasiPolynomials
 from polyrobust.polynomials.root_bounds import UNIT_CIRCLE
 from polyrobust.specs.spec import NUMERATORS, SensitivityBound, SensitivityBounds
 from polyrobust.specs.step_bounds import Source
 from polyrobust.verification.polynomial.box_poles import NO_INTEGRATOR, on_peak
-from polyrobust.verification.step_subdomains import StepPiece
-from polyrobust.verification.subdomains import Piece, prove_pieces
+from polyrobust.verification.step_subdomains import StepSubdomain
+from polyrobust.verification.subdomains import Subdomain, prove_subdomains
 from polyrobust.verification.verdict import TOO_NEAR, Outcome, Verdict
 
 _TURNS = 12  # of the delay's phase, that a grid of frequencies resolves
@@ -62,13 +62,13 @@ class DelayedLoop(PolynomialLoop):
         short = np.take_along_axis(np.pad(b, ((0, 0), (0, len(taps)))), delays[:, None] + taps, 1)
         return self.dense.on(Stacked((short, a), self.plants.example)), delays
 
-    def _joined(self, head: Exact, tail: Exact) -> Delayed:
+    def _joined(self, head: Exact, tail: Exact) -> QuasiPolynomials:
         short, delays = self._split
         first, second = (Polynomials.of(c.padded(short.degree + 1)) for c in (head, tail))
-        return Delayed(first.about_zero, first.about_one, second, delays)
+        return QuasiPolynomials(first.about_zero, first.about_one, second, delays)
 
     @cached_property
-    def characteristic(self) -> Delayed:
+    def characteristic(self) -> QuasiPolynomials:
         return self._joined(*map(self._split[0].product, ("ap", "bq")))
 
     def numerator(self, kind: str) -> Polynomials:
@@ -77,11 +77,11 @@ class DelayedLoop(PolynomialLoop):
             return self._joined(head, -tail)
         return self.placed(kind, self._split[0].numerator(kind))
 
-    def placed(self, kind: str, short: Polynomials) -> Delayed:
+    def placed(self, kind: str, short: Polynomials) -> QuasiPolynomials:
         """A numerator of the loop without dead time, as one of this loop."""
         zero = Polynomials(0 * short.about_zero, 0 * short.about_one)
         head, tail = (short, zero) if NUMERATORS[kind][0] == "a" else (zero, short)
-        return Delayed(head.about_zero, head.about_one, tail, self._split[1])
+        return QuasiPolynomials(head.about_zero, head.about_one, tail, self._split[1])
 
     @property
     def all_poles(self) -> Array:
@@ -109,7 +109,7 @@ class DelayedLoop(PolynomialLoop):
             if run is not None:
                 return run
         if delay < LONG_DELAY:
-            y, u = self.dense.on_member(self.plants.vertices[vertex]).steps(source, count)
+            y, u = self.dense.on_plant(self.plants.vertices[vertex]).steps(source, count)
             return y.ravel(), u.ravel()
         real_b, real_a = (stack[vertex] for stack in short.real_plants)
         law = self.q, self.p, self.t
@@ -136,25 +136,27 @@ class DelayedLoop(PolynomialLoop):
 
     @property
     def corners_matter(self) -> bool:
-        return self.on_member(_longest(self)).degree <= MAX_DEGREE
+        return self.on_plant(_longest(self)).degree <= MAX_DEGREE
 
-    def step_pieces(self, source: Source) -> list[StepPiece] | str:
-        return super().step_pieces(source) if self.plants.box or self.can_mix else _ONLY_VERTICES
+    def step_subdomains(self, source: Source) -> list[StepSubdomain] | str:
+        return (
+            super().step_subdomains(source) if self.plants.box or self.can_mix else _ONLY_VERTICES
+        )
 
-    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
+    def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
         """Where every pole matters and the degree allows it, all are found."""
-        loop, target = super().aimed_at(spec)
+        loop, target = super().for_spec(spec)
         if (
             loop is self
             and _reaches_origin(target)
-            and self.on_member(_longest(self)).degree <= MAX_DEGREE
+            and self.on_plant(_longest(self)).degree <= MAX_DEGREE
         ):
             return self.dense, target
         return loop, target
 
-    def judge_poles(self, target: Target, allowance: Allowance | None) -> Verdict:
+    def verify_poles(self, target: PoleRegion, budget: ProofBudget | None) -> Verdict:
         if self.plants.count > 1 and self.degree <= MAX_DEGREE:
-            return self.dense.judge_poles(target, allowance)
+            return self.dense.verify_poles(target, budget)
         excess, radius = target.excess(self.poles).max(axis=1), float(np.abs(self.poles).max())
         damping, worst = float(np.cos(target.damping_angle(self.poles).max())), int(excess.argmax())
         if excess[worst] > _TIE:
@@ -162,76 +164,79 @@ class DelayedLoop(PolynomialLoop):
                 1.0 * (np.arange(len(excess)) == worst), *target.violation(self.poles[worst])
             )
             return Verdict(False, "proved", radius, damping, witness, "a witness")
-        outcome = self._proved_alone(target, (), allowance)
+        outcome = self._proved_alone(target, (), budget)
         basis: Any = "proved" if outcome.proof else "sampled"
-        return Verdict(True, basis, radius, damping, None, outcome.proof or outcome.doubt)
+        return Verdict(True, basis, radius, damping, None, outcome.proof or outcome.undecided)
 
-    def judge_peak(self, bound: SensitivityBound, allowance: Allowance | None) -> Outcome:
+    def verify_peak(self, bound: SensitivityBound, budget: ProofBudget | None) -> Outcome:
         if self.plants.count > 1 and self.degree <= MAX_DEGREE:
-            return self.dense.judge_peak(bound, allowance)
-        found = super().judge_peak(bound, None)
-        stability = PoleBounds(None, self.dt, (UNIT_CIRCLE,))
-        return found if found.witness else self._proved_alone(stability, (bound,), allowance)
+            return self.dense.verify_peak(bound, budget)
+        found = super().verify_peak(bound, None)
+        stability = DiscretePoleRegion(None, self.dt, (UNIT_CIRCLE,))
+        return found if found.witness else self._proved_alone(stability, (bound,), budget)
 
     def _proved_alone(
-        self, target: Target, peaks: SensitivityBounds, allowance: Allowance | None
+        self, target: PoleRegion, peaks: SensitivityBounds, budget: ProofBudget | None
     ) -> Outcome:
-        if allowance is None or self.plants.count > 1:
-            return Outcome(doubt=TOO_NEAR if allowance is None else _ONLY_VERTICES)
+        if budget is None or self.plants.count > 1:
+            return Outcome(undecided=TOO_NEAR if budget is None else _ONLY_VERTICES)
 
-        def enclose(low: Array, high: Array) -> tuple[Taylor, Array]:
-            return Taylor.variables(low, high)[0].constant([1, self._split[1][0]]), np.ones(
+        def enclose(low: Array, high: Array) -> tuple[TaylorModel, Array]:
+            return TaylorModel.variables(low, high)[0].constant([1, self._split[1][0]]), np.ones(
                 len(low), bool
             )
 
         box = Box({"": (0.0, 0.0)}, cast(Any, None))
         parts = [(box.limits, enclose, box.centre)]
-        outcome = self.proved_on(box, 0, parts, target, peaks, lambda _: False, allowance)
+        outcome = self.proved_on(box, 0, parts, target, peaks, lambda _: False, budget)
         return Outcome("zero exclusion") if outcome.proof else outcome
 
     def exclude_zero(
-        self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance
+        self, target: PoleRegion, peaks: SensitivityBounds, any_fails: AnyFails, budget: ProofBudget
     ) -> Outcome:
         box = self.plants
         assert isinstance(box, Box)
         model = cast(PolynomialModel, box.model)
-        stretches, short = model.stretches(box) or [], self.dense.on(Stacked(model.basis(0)))
+        delay_intervals, short = (
+            model.delay_intervals(box) or [],
+            self.dense.on(Stacked(model.basis(0))),
+        )
         basis = self.on(short.plants)
         vars(basis)["_split"] = short, np.zeros(short.plants.count)
-        side = model.side_of_delay(box)
+        side = model.delay_parameter(box)
 
         def suspects_fail(points: Array) -> bool:
             """Their last entry is the number of samples. The dead time gives only the fraction."""
             if side is not None:
-                own = model.samples_of_delay(box.cells(points[:, :-1], points[:, :-1]))
+                own = model.samples_of_delay(box.sub_boxes(points[:, :-1], points[:, :-1]))
                 points = points.copy()
                 points[:, side] += (points[:, -1].round() - own) * self.dt
             return any_fails(np.clip(points[:, :-1], *box.limits.T))
 
-        parts = list(_parts(box, stretches, side is not None))
-        return basis.proved_on(box, model.states, parts, target, peaks, suspects_fail, allowance)
+        parts = list(_parts(box, delay_intervals, side is not None))
+        return basis.proved_on(box, model.states, parts, target, peaks, suspects_fail, budget)
 
     def proved_on(
         self,
         box: Box[Any],
         states: int,
         parts: Sequence[tuple[Array, Any, Array | None]],
-        target: Target,
+        target: PoleRegion,
         peaks: SensitivityBounds,
         any_fails: AnyFails,
-        allowance: Allowance,
+        budget: ProofBudget,
     ) -> Outcome:
         """This loop's members are the basis that the enclosed coefficients mix."""
         if _reaches_origin(target):
-            return Outcome(doubt=_AT_ORIGIN)
+            return Outcome(undecided=_AT_ORIGIN)
         counted = [
-            Question(contour, self.characteristic)
+            PolynomialCondition(contour, self.characteristic)
             for contour in target.contours(lambda: self.poles)
         ]
         others = []
         for bound in peaks:
             if not (short := on_peak(self._split[0], bound)):
-                return Outcome(doubt=NO_INTEGRATOR)
+                return Outcome(undecided=NO_INTEGRATOR)
             assert short.numerators
             top = (
                 self.numerator("balanced")
@@ -240,45 +245,47 @@ class DelayedLoop(PolynomialLoop):
             )
             others.append(replace(short, basis=self.denominator(bound.kind), numerators=top))
         pieces = [
-            Piece(limits, enclose, counted, others, anchor) for limits, enclose, anchor in parts
+            Subdomain(limits, enclose, counted, others, anchor) for limits, enclose, anchor in parts
         ]
-        return prove_pieces(box, pieces, states, any_fails, allowance)
+        return prove_subdomains(box, pieces, states, any_fails, budget)
 
 
 def _parts(
-    box: Box[Plant], stretches: list[Stretch], joinable: bool
+    box: Box[Plant], delay_intervals: list[DelayInterval], joinable: bool
 ) -> Iterator[tuple[Array, Any, Array | None]]:
     """The limits, the enclosure and the anchor of each piece, with the samples as a last side.
 
     Where the plant is continuous in its dead time, the inner stretches differ only in their
     samples, and the count of roots carries over to them from the first.
     """
-    ranges = [(stretch, stretch.samples) for stretch in stretches]
-    if joinable and len(stretches) > 3:
+    ranges = [(stretch, stretch.samples) for stretch in delay_intervals]
+    if joinable and len(delay_intervals) > 3:
         ranges = [
             ranges[0],
             ranges[-1],
-            (stretches[-2]._replace(anchor=None), stretches[1].samples),
+            (delay_intervals[-2]._replace(anchor=None), delay_intervals[1].samples),
         ]
     for (samples, limits, anchor), first in ranges:
         point = None if anchor is None else np.append(anchor, samples)
         yield np.vstack([limits, [first, samples]]), partial(_enclosed, box, samples), point
 
 
-def _enclosed(box: Box[Plant], samples: int, low: Array, high: Array) -> tuple[Taylor, Array]:
-    model, (*sides, delay) = cast(PolynomialModel, box.model), Taylor.variables(low, high)
+def _enclosed(box: Box[Plant], samples: int, low: Array, high: Array) -> tuple[TaylorModel, Array]:
+    model, (*sides, delay) = cast(PolynomialModel, box.model), TaylorModel.variables(low, high)
     cells = dict(zip(box.ranges, sides))
-    return Taylor.concatenate([model.enclose(cells, samples), delay[None]]), model.has_members(
+    return TaylorModel.concatenate([model.enclose(cells, samples), delay[None]]), model.has_plants(
         cells, samples
     )
 
 
-def _reaches_origin(target: Target) -> bool:
-    return not isinstance(target, PoleBounds) or bool(target.excess(np.array([-1e-3 + 0j])) >= 0)
+def _reaches_origin(target: PoleRegion) -> bool:
+    return not isinstance(target, DiscretePoleRegion) or bool(
+        target.excess(np.array([-1e-3 + 0j])) >= 0
+    )
 
 
 def _longest(loop: PolynomialLoop) -> Plant:
-    return max(loop.plants.first_members(), key=lambda plant: len(plant.b))
+    return max(loop.plants.first_plants(), key=lambda plant: len(plant.b))
 
 
 def _without_delay(plant: Plant) -> tuple[Plant, int]:

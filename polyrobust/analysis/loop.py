@@ -14,16 +14,16 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from polyrobust.analysis.pole_region import Target
+from polyrobust.analysis.pole_region import PoleRegion
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
-from polyrobust.controllers.controller import AnyController, ControlLaw, as_controller
+from polyrobust.clock import ProofBudget
+from polyrobust.controllers.controller import AnyController, BaseController, as_controller
 from polyrobust.plants.family import Plants
 from polyrobust.plants.plant import Plant
-from polyrobust.plants.uncertainty import Hull, ParameterSet, Uncertainty, sole_member
+from polyrobust.plants.uncertainty import Hull, ParameterSet, Uncertainty, sole_plant
 from polyrobust.specs.spec import Sensitivity, SensitivityBound, SensitivityBounds
 from polyrobust.specs.step_bounds import Source
-from polyrobust.verification.step_subdomains import StepPiece
+from polyrobust.verification.step_subdomains import StepSubdomain
 from polyrobust.verification.verdict import SEARCHED, Outcome, Verdict, Witness
 
 AnyFails = Callable[[Array], bool]  # takes suspect points of a box, and ends a proof at a witness
@@ -57,13 +57,13 @@ class Loop(ABC):
 
     @staticmethod
     def of(plants: Any, controller: Any) -> Loop:
-        return loop_of(law_for(plants, controller), plants)
+        return loop_of(controller_for(plants, controller), plants)
 
     def on(self, plants: Uncertainty[Any]) -> Self:
         """The same controller on other plants."""
         return replace(cast(Any, self), plants=plants)
 
-    def on_member(self, member: Any) -> Self:
+    def on_plant(self, member: Any) -> Self:
         return self.on(Hull([member]))
 
     @property
@@ -183,7 +183,7 @@ class Loop(ABC):
     def final_values(self, source: Source) -> Signals: ...
 
     @abstractmethod
-    def step_pieces(self, source: Source) -> list[StepPiece] | str:
+    def step_subdomains(self, source: Source) -> list[StepSubdomain] | str:
         """They cover a hull, or a box that can be enclosed. Or else, why there are none."""
 
     @abstractmethod
@@ -193,7 +193,7 @@ class Loop(ABC):
     # The verdict.
 
     @abstractmethod
-    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
+    def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
         """A user's spec, checked, and the form of this loop that can be judged against it."""
 
     @property
@@ -215,20 +215,20 @@ class Loop(ABC):
         """A member in the form that a witness shows."""
         return member
 
-    def member_of(self, witness: Witness) -> Any:
+    def plant_of(self, witness: Witness) -> Any:
         """The inverse of `as_given`."""
-        return sole_member(witness.plant)
+        return sole_plant(witness.plant)
 
     def witness(self, weights: Array, pole: complex, reason: str) -> Witness:
         """The member of the hull that has these weights."""
         return Witness(self.as_given(self.plants.mixture(weights)), pole, reason, weights)
 
     @abstractmethod
-    def judge_poles(self, target: Target, allowance: Allowance | None) -> Verdict:
+    def verify_poles(self, target: PoleRegion, budget: ProofBudget | None) -> Verdict:
         """On the hull of the vertices. With no allowance, it only looks for a witness."""
 
     @abstractmethod
-    def judge_peak(self, bound: SensitivityBound, allowance: Allowance | None) -> Outcome:
+    def verify_peak(self, bound: SensitivityBound, budget: ProofBudget | None) -> Outcome:
         """Likewise, for a sensitivity of a stable hull."""
 
     @property
@@ -237,10 +237,10 @@ class Loop(ABC):
         return False
 
     def prove_peak(
-        self, bound: SensitivityBound, any_fails: AnyFails, allowance: Allowance
+        self, bound: SensitivityBound, any_fails: AnyFails, budget: ProofBudget
     ) -> Outcome:
         """Over a stable box whose model can be enclosed, where `exclude_zero` does not take it."""
-        return Outcome(doubt=SEARCHED)
+        return Outcome(undecided=SEARCHED)
 
     def in_units(self, scales: tuple[float, ...] | None) -> Self:
         """For its sensitivities, with each output divided by a scale. A single loop needs none."""
@@ -248,18 +248,18 @@ class Loop(ABC):
 
     @abstractmethod
     def exclude_zero(
-        self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance
+        self, target: PoleRegion, peaks: SensitivityBounds, any_fails: AnyFails, budget: ProofBudget
     ) -> Outcome:
         """Prove the poles and some peaks over a box whose model can be enclosed."""
 
 
 @singledispatch
-def law_for(plants: Any, controller: Any) -> ControlLaw | Plant:
+def controller_for(plants: Any, controller: Any) -> BaseController | Plant:
     """What a controller stands for, which can depend on the form of the plants.
 
     A system is kept as a fraction, which remembers what its coefficients were rounded from.
     """
-    if isinstance(controller, ControlLaw):
+    if isinstance(controller, BaseController):
         return controller
     as_controller(controller)  # names what is wrong with anything else
     return Plant.from_control(controller)

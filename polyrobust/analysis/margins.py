@@ -14,7 +14,7 @@ from polyrobust.analysis.crossings import (
     weakest_crossings,
 )
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.worst_case import Effort, worst_of
+from polyrobust.analysis.worst_case import SearchEffort, worst_of
 from polyrobust.checks import Array
 from polyrobust.plants.uncertainty import Hull
 from polyrobust.specs.spec import SensitivityBound
@@ -22,7 +22,7 @@ from polyrobust.specs.spec import SensitivityBound
 UNIT_SENSITIVITY = SensitivityBound("output", 1)
 FINE_FREQUENCIES = 1200  # frequencies
 _SEARCH_POINTS = 200  # frequencies, while a family is searched
-_SEARCH = Effort(0, 1, ((1, 9), (1, 9), (1 / 8, 5), (1 / 32, 5)))
+_SEARCH = SearchEffort(0, 1, ((1, 9), (1, 9), (1 / 8, 5), (1 / 32, 5)))
 _SHARES = np.linspace(0, 1, 9)  # along an edge of a hull
 
 
@@ -66,9 +66,9 @@ def stable_margins(loop: Loop) -> Margins:
     """Of a family that is known to be stable."""
     if loop.plants.box:
         weakest = worst_of(loop, lambda some: -_of_vertices(some, _SEARCH_POINTS), _SEARCH)
-        hull = loop.on(Hull(dict.fromkeys(worst.member for worst in weakest)))
+        hull = loop.on(Hull(dict.fromkeys(worst.plant for worst in weakest)))
         peak = max(
-            loop.on_member(member).peak_ratio(UNIT_SENSITIVITY) for member in hull.plants.vertices
+            loop.on_plant(member).peak_ratio(UNIT_SENSITIVITY) for member in hull.plants.vertices
         )
         least = _of_vertices(hull, FINE_FREQUENCIES).min(axis=0)
     else:

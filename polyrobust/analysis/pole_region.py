@@ -17,7 +17,7 @@ from polyrobust.enclosures.value_sets import Contour
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.hurwitz import routh
 from polyrobust.polynomials.reflection import is_schur_exact
-from polyrobust.polynomials.root_bounds import ANY_ANGLE, Bound, damping_angle, measure
+from polyrobust.polynomials.root_bounds import ANY_ANGLE, RootBound, damping_angle, measure
 from polyrobust.specs.spec import PoleSpec, pole_bounds
 from polyrobust.verification.verdict import pole_reason
 
@@ -25,7 +25,7 @@ _NEVER = 1e3  # taken off a score that only steers the search
 
 
 @dataclass(frozen=True)
-class Target(ABC):
+class PoleRegion(ABC):
     """A spec, for a loop of one period. That is 0 in continuous time.
 
     A `caveat` says why a proof for this target would be no proof of the spec.
@@ -71,19 +71,19 @@ class Target(ABC):
         columns = self.excess(poles), slowest - _NEVER, self.damping_angle(poles) - _NEVER
         return np.max(columns, axis=2).T
 
-    def within(self, radius: float) -> Target | None:
+    def within(self, radius: float) -> PoleRegion | None:
         """The target with this radius as its only bound. None if it is no looser, or has none."""
         return None
 
 
 @dataclass(frozen=True)
-class PoleBounds(Target):
+class DiscretePoleRegion(PoleRegion):
     """A discrete `PoleSpec`, as bounds in z. The first is on the radius."""
 
-    bounds: tuple[Bound, ...]
+    bounds: tuple[RootBound, ...]
 
     @classmethod
-    def of(cls, spec: PoleSpec, dt: float) -> PoleBounds:
+    def of(cls, spec: PoleSpec, dt: float) -> DiscretePoleRegion:
         return cls(spec, dt, pole_bounds(spec, dt))
 
     @property
@@ -111,20 +111,24 @@ class PoleBounds(Target):
         return not is_schur_exact(c, self.radius)
 
     def scores(self, poles: Array) -> Array:
-        has_damping = any(bound == Bound("angle", bound.level) for bound in self.bounds)
+        has_damping = any(bound == RootBound("angle", bound.level) for bound in self.bounds)
         return pole_scores(poles, self.bounds if has_damping else (*self.bounds, ANY_ANGLE))
 
-    def within(self, radius: float) -> Target | None:
-        return PoleBounds.of(PoleSpec(radius=radius), self.dt) if radius < self.radius else None
+    def within(self, radius: float) -> PoleRegion | None:
+        return (
+            DiscretePoleRegion.of(PoleSpec(radius=radius), self.dt)
+            if radius < self.radius
+            else None
+        )
 
 
-def pole_scores(poles: Array, bounds: tuple[Bound, ...]) -> Array:
+def pole_scores(poles: Array, bounds: tuple[RootBound, ...]) -> Array:
     """For each row of poles and each bound, the share by which the worst pole is over it."""
     worst = [bound.measure(poles).max(axis=1, initial=0) / bound.level for bound in bounds]
     return np.column_stack(worst) - 1
 
 
-def violation(bound: Bound, poles: Array, dt: float) -> tuple[complex, str]:
+def violation(bound: RootBound, poles: Array, dt: float) -> tuple[complex, str]:
     """The pole that is worst by one bound, and what is wrong with it."""
     values = bound.measure(poles)
     pole = complex(poles[values.argmax()])

@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from polyrobust.analysis.loop import AnyFails, Loop, Signals, loop_of
-from polyrobust.analysis.pole_region import PoleBounds, Target
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
 from polyrobust.analysis.step_simulation import Excitation, ratio_step
 from polyrobust.checks import MAX_DEGREE, Array, common_period, within_limit
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.controllers.controller import Controller
 from polyrobust.plants.box import Box
 from polyrobust.plants.family import Plants, as_family
@@ -36,9 +36,9 @@ from polyrobust.specs.spec import (
 from polyrobust.specs.step_bounds import Source
 from polyrobust.verification.polynomial import hull_peaks
 from polyrobust.verification.polynomial.box_poles import exclude_zero
-from polyrobust.verification.polynomial.hull_poles import judge_poles
-from polyrobust.verification.polynomial.polynomial_steps import step_pieces
-from polyrobust.verification.step_subdomains import StepPiece
+from polyrobust.verification.polynomial.hull_poles import verify_poles
+from polyrobust.verification.polynomial.polynomial_steps import step_subdomains
+from polyrobust.verification.step_subdomains import StepSubdomain
 from polyrobust.verification.verdict import Outcome, Verdict, Witness
 
 LONG_DELAY = 16  # samples
@@ -79,10 +79,10 @@ class PolynomialLoop(Loop):
         """This loop, or with a long dead time, the kind that keeps it as a factor."""
         box, members = self.plants.box, [self.plants.example]
         if isinstance(box, Box):
-            members.append(box.member(box.limits[:, 1]))
+            members.append(box.plant_at(box.limits[:, 1]))
         elif not box:
             members = list(self.plants.vertices) if self.degree > MAX_DEGREE else members
-        longest = self.on_member(max(members, key=lambda G: len(G.b)))
+        longest = self.on_plant(max(members, key=lambda G: len(G.b)))
         is_formula = isinstance(box, Box) and not box.model.obstacle
         is_due = is_formula or longest.degree > MAX_DEGREE
         return self.delayed if is_due and longest.has_delay_of(LONG_DELAY) else self
@@ -249,8 +249,8 @@ class PolynomialLoop(Loop):
         sums = (top.about_one().rounded()[:, -1] for top in self.step_numerators(source))
         return Signals(*((s / self.characteristic.about_one[:, -1])[:, None, None] for s in sums))
 
-    def step_pieces(self, source: Source) -> list[StepPiece] | str:
-        return step_pieces(self, source)
+    def step_subdomains(self, source: Source) -> list[StepSubdomain] | str:
+        return step_subdomains(self, source)
 
     def to_control(self) -> list[Any]:
         import control
@@ -266,30 +266,30 @@ class PolynomialLoop(Loop):
 
         return list(map(around, self.plants.vertices))
 
-    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
+    def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
         if self.matrices and not isinstance(spec, PoleSpec | None):
-            return self.matrices().aimed_at(spec)
-        return self, PoleBounds.of(as_spec(spec), self.dt)
+            return self.matrices().for_spec(spec)
+        return self, DiscretePoleRegion.of(as_spec(spec), self.dt)
 
     def as_given(self, member: Plant) -> Any:
         return self.shown(member) if self.shown else member
 
-    def member_of(self, witness: Witness) -> Plant:
+    def plant_of(self, witness: Witness) -> Plant:
         return as_family(witness.plant)[0]
 
-    def judge_poles(self, target: Target, allowance: Allowance | None) -> Verdict:
-        assert isinstance(target, PoleBounds)
-        return judge_poles(self, target.bounds, prove=allowance is not None)
+    def verify_poles(self, target: PoleRegion, budget: ProofBudget | None) -> Verdict:
+        assert isinstance(target, DiscretePoleRegion)
+        return verify_poles(self, target.bounds, prove=budget is not None)
 
-    def judge_peak(self, bound: SensitivityBound, allowance: Allowance | None) -> Outcome:
-        return hull_peaks.judge_peak(self, bound, prove=allowance is not None)
+    def verify_peak(self, bound: SensitivityBound, budget: ProofBudget | None) -> Outcome:
+        return hull_peaks.verify_peak(self, bound, prove=budget is not None)
 
     encloses_peaks = True
 
     def exclude_zero(
-        self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance
+        self, target: PoleRegion, peaks: SensitivityBounds, any_fails: AnyFails, budget: ProofBudget
     ) -> Outcome:
-        return exclude_zero(self, target, peaks, any_fails, allowance)
+        return exclude_zero(self, target, peaks, any_fails, budget)
 
 
 @loop_of.register

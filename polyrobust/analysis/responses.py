@@ -14,7 +14,7 @@ from polyrobust.analysis.loop import Loop, Signals
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import AnyController
 from polyrobust.plants.family import Plants
-from polyrobust.specs.step_bounds import RISEN, Edge, Source, StepBound
+from polyrobust.specs.step_bounds import RISEN, EnvelopeConstraint, Source, StepBound
 
 _SETTLED = 2e-3  # of a response's peak
 _LONGEST = 400_000  # samples
@@ -179,7 +179,7 @@ def _beyond(signal: Array, ideal: Array) -> Array:
     return np.maximum(excess, 0) * (excess > 1e-12 * ideal)
 
 
-def step_figures(loop: Loop, bound: StepBound) -> dict[str, Array]:
+def step_metrics(loop: Loop, bound: StepBound) -> dict[str, Array]:
     """What each stable vertex reaches, by the names of a `StepBound`, for this one's step."""
     time, steps = resolved_steps(loop, bound.kind, _SETTLED / 10)
     size = abs(bound.size)
@@ -187,7 +187,7 @@ def step_figures(loop: Loop, bound: StepBound) -> dict[str, Array]:
     rows = np.concatenate([steps.rows, loop.final_values(bound.kind).rows], axis=-1)
 
     def signals(on: str) -> Array:
-        return rows[:, Edge("", on, 1, 0, 0).signals(*steps.sizes)]
+        return rows[:, EnvelopeConstraint("", on, 1, 0, 0).signals(*steps.sizes)]
 
     def largest(values: Array) -> Array:
         return values.max(axis=(1, 2), initial=0)

@@ -16,7 +16,7 @@ import numpy as np
 
 from polyrobust.analysis.loop import Loop
 from polyrobust.checks import Array
-from polyrobust.clock import UNHURRIED, Allowance
+from polyrobust.clock import FULL_BUDGET, ProofBudget
 from polyrobust.formulas.parameters import Parameters
 from polyrobust.plants.box import Box, Mixtures, hull_as_box
 from polyrobust.plants.uncertainty import ParameterSet
@@ -24,7 +24,7 @@ from polyrobust.plants.uncertainty import ParameterSet
 Scores = Callable[[Array], Array]  # a row for each point and a column for each measure
 
 
-class Effort(NamedTuple):
+class SearchEffort(NamedTuple):
     """How hard to look. Each scan has a reach, as a share of a side, and a number of points."""
 
     extra_points: int
@@ -33,11 +33,11 @@ class Effort(NamedTuple):
 
 
 _ZOOMS = ((1 / 32, 5), (1 / 128, 5), (1 / 512, 5))
-QUICK = Effort(
+QUICK = SearchEffort(
     0, 2, ((1, 9), (1, 9), (1 / 8, 5), *_ZOOMS)
 )  # where a proof will find what it misses
-BRIEF = Effort(0, 1, ((1, 9), (1 / 8, 5)))  # for a cost, which is slow to evaluate
-GLOBAL = Effort(600, 3, ((1, 65), (1, 33), (1, 33), *_ZOOMS))
+BRIEF = SearchEffort(0, 1, ((1, 9), (1 / 8, 5)))  # for a cost, which is slow to evaluate
+GLOBAL = SearchEffort(600, 3, ((1, 65), (1, 33), (1, 33), *_ZOOMS))
 
 _APART = 0.3  # starts differ by this share of some side
 _MAX_SIDES = 16  # in one scan; of more, a seeded choice
@@ -47,7 +47,7 @@ _SEEDS = 60  # points of a box, beside its corners, from which a costly figure i
 _MAX_MIXED = 16  # vertices of a hull; of more, only they are searched
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """Local maxima of the measures: their points, the measure that each is for, and all scores."""
 
     points: Array
@@ -69,21 +69,21 @@ class Found(NamedTuple):
         return np.unique(self.points[self.own_scores >= 0], axis=0)
 
 
-def worst_members(
+def worst_plants(
     box: ParameterSet[Any],
     scores: Scores,
-    effort: Effort,
+    effort: SearchEffort,
     degree: int,
     seeds: Array | None = None,
-    allowance: Allowance = UNHURRIED,
-) -> Found:
+    budget: ProofBudget = FULL_BUDGET,
+) -> SearchResult:
     """Maximise each column of `scores`, from `seeds` or from points all over the box.
 
-    Once the `allowance` has expired, only a few corners are scored, and no scan begins.
+    Once the `budget` has expired, only a few corners are scored, and no scan begins.
     """
     random, costly = np.random.default_rng(0), degree > _CHEAP_DEGREE
     scores = _remembered(scores)
-    if allowance.expired and isinstance(box, Box):
+    if budget.expired and isinstance(box, Box):
         seeds = box.first_points()
     elif seeds is None:
         seeds = box.points
@@ -99,11 +99,11 @@ def worst_members(
         for row in _worst_apart(box, seeds, column, max(effort.starts - costly, 1))
     ]
     rows, measures = np.transpose(starts)
-    found = Found(seeds[rows], measures, values[rows])
-    for reach, count in effort.scans if len(box.sides) else ():
-        if allowance.expired:
+    found = SearchResult(seeds[rows], measures, values[rows])
+    for reach, count in effort.scans if len(box.uncertain_indices) else ():
+        if budget.expired:
             break
-        sides = random.permutation(box.sides)[:_MAX_SIDES]
+        sides = random.permutation(box.uncertain_indices)[:_MAX_SIDES]
         found = _scanned(box, scores, found, sides, reach, count)
     return found
 
@@ -118,8 +118,13 @@ def _worst_apart(box: ParameterSet[Any], points: Array, score: Array, count: int
 
 
 def _scanned(
-    box: ParameterSet[Any], scores: Scores, found: Found, sides: Array, reach: float, count: int
-) -> Found:
+    box: ParameterSet[Any],
+    scores: Scores,
+    found: SearchResult,
+    sides: Array,
+    reach: float,
+    count: int,
+) -> SearchResult:
     """Scan each side from each point. Then make the best moves of several sides at once."""
     starts, (low, high) = np.arange(len(found.points)), box.limits[sides].T
     here = found.points[:, sides]
@@ -145,7 +150,7 @@ def _scanned(
         )
     )
     best = tried[starts, :, found.measures].argmax(axis=1)
-    return Found(points[starts, best], found.measures, tried[starts, best])
+    return SearchResult(points[starts, best], found.measures, tried[starts, best])
 
 
 def _remembered(scores: Scores) -> Scores:
@@ -164,38 +169,36 @@ def _remembered(scores: Scores) -> Scores:
 
 def on_points(loop: Loop, box: ParameterSet[Any], figures: Callable[[Loop], Array]) -> Scores:
     """Figures of a loop's vertices, as a function of points of a box."""
-    return lambda points: figures(loop.on(box.members_at(points)))
+    return lambda points: figures(loop.on(box.plants_at(points)))
 
 
-class Worst(NamedTuple):
+class WorstCase(NamedTuple):
     """The largest value of a figure, and the member that has it."""
 
     value: float
-    member: Any
+    plant: Any
     weights: Array | None
     parameters: Parameters | None = None
 
 
-def worst_vertices(loop: Loop, figures: Callable[[Loop], Array]) -> list[Worst]:
+def worst_vertices(loop: Loop, figures: Callable[[Loop], Array]) -> list[WorstCase]:
     values, vertex = figures(loop), np.arange(loop.plants.count)
     rows = zip(values.max(axis=0), values.argmax(axis=0))
-    return [Worst(value, loop.plants.vertices[j], 1.0 * (vertex == j)) for value, j in rows]
+    return [WorstCase(value, loop.plants.vertices[j], 1.0 * (vertex == j)) for value, j in rows]
 
 
 def worst_of(
     loop: Loop,
     figures: Callable[[Loop], Array],
-    effort: Effort = BRIEF,
+    effort: SearchEffort = BRIEF,
     seeds: int = _SEEDS,
-    allowance: Allowance = UNHURRIED,
-) -> list[Worst]:
+    budget: ProofBudget = FULL_BUDGET,
+) -> list[WorstCase]:
     """For each column of figures, the worst that a search of the loop's whole family finds."""
     plants = loop.plants
     if plants.box is None and not (1 < plants.count <= _MAX_MIXED and loop.can_mix):
         return worst_vertices(loop, figures)
     box = plants.box or hull_as_box(plants.example, plants.stacks)
-    found = worst_members(
-        box, on_points(loop, box, figures), effort, 0, box.seeds(seeds), allowance
-    )
+    found = worst_plants(box, on_points(loop, box, figures), effort, 0, box.seeds(seeds), budget)
     points = zip(found.scores.max(axis=0), found.points[found.scores.argmax(axis=0)])
-    return [Worst(value, box.member(point), *box.described(point)) for value, point in points]
+    return [WorstCase(value, box.plant_at(point), *box.described(point)) for value, point in points]

@@ -23,14 +23,14 @@ from polyrobust.polynomials.integrators import static_gain
 _ROUNDING, _WEIGHTED = 1e-13, 1e-8  # as shares of q: a term that is none, and a t that is the same
 
 
-class ControlLaw:
+class BaseController:
     """A law from the reference and the measurement to the plant's input, of any kind."""
 
     dt: float
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Controller(ControlLaw):
+class Controller(BaseController):
     """The control law ``p u = t w - q y``, with reference w and measurement y.
 
     Parameters
@@ -163,7 +163,7 @@ class Controller(ControlLaw):
 
 
 ControllerLike = Controller | LinearSystem  # a system acts on the error
-AnyController = ControlLaw | LinearSystem | ArrayLike  # an array is a gain on a system's state
+AnyController = BaseController | LinearSystem | ArrayLike  # an array is a gain on a system's state
 
 
 def as_controller(controller: Any) -> Controller:

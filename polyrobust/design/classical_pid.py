@@ -23,8 +23,8 @@ from polyrobust.errors import DesignError
 from polyrobust.plants import discretisation, interop
 from polyrobust.plants.interop import SystemLike
 
-GAIN_MARGIN = checks.Range("gain_margin", 1, ends="[)")
-PHASE_MARGIN = checks.Range("phase_margin", 0, 90, "[)")
+GAIN_MARGIN = checks.ArgumentRange("gain_margin", 1, ends="[)")
+PHASE_MARGIN = checks.ArgumentRange("phase_margin", 0, 90, "[)")
 
 _MAX_PLANTS = 64
 _MAP = 61  # points along each side of the admissible region's map

@@ -15,8 +15,8 @@ from typing import Any, Generic
 import numpy as np
 
 from polyrobust import clock
-from polyrobust.design.result import Design, Law
-from polyrobust.plants.uncertainty import sole_member, stacked
+from polyrobust.design.result import ControllerT, Design
+from polyrobust.plants.uncertainty import sole_plant, stacked
 
 COST_TOLERANCE = 5e-3  # a plant that costs this share more than the working set joins it
 _ROUNDS = 25
@@ -24,7 +24,7 @@ _UNPROVED = 3  # designs that hold without a proof, after which the first of the
 
 
 @dataclass(frozen=True)
-class Candidate(Generic[Law]):
+class Candidate(Generic[ControllerT]):
     """A controller that was designed for the working set.
 
     Attributes
@@ -38,20 +38,20 @@ class Candidate(Generic[Law]):
         any, no proof is attempted.
     """
 
-    verified: Callable[[], Design[Law]]
-    meets_members: bool = True
+    verified: Callable[[], Design[ControllerT]]
+    meets_working_set: bool = True
     missed: Sequence[Any] = ()
 
 
 def exchange(
-    members: Sequence[Any], propose: Callable[[list[Any]], Iterable[Candidate[Law]]]
-) -> Design[Law] | None:
+    members: Sequence[Any], propose: Callable[[list[Any]], Iterable[Candidate[ControllerT]]]
+) -> Design[ControllerT] | None:
     """The first design that holds, or else the last one tried, or None if there was none.
 
     `propose` gives candidates for a working set, the best first.
     """
-    working, postponed = list(members), list[Candidate[Law]]()
-    closest, unproved = None, list[Design[Law]]()
+    working, postponed = list(members), list[Candidate[ControllerT]]()
+    closest, unproved = None, list[Design[ControllerT]]()
     for _ in range(_ROUNDS):
         missed: Sequence[Any] = ()
         clock.report(f"designing for {len(working)} plant{'s' if len(working) > 1 else ''}")
@@ -62,15 +62,15 @@ def exchange(
             clock.report("verifying on the whole family")
             closest = candidate.verified()
             verdict = closest.verdict
-            if verdict.holds and candidate.meets_members:
+            if verdict.holds and candidate.meets_working_set:
                 unproved.append(closest)
                 if verdict.basis == "proved":
                     return closest
                 if len(unproved) == _UNPROVED or clock.expired():
                     return unproved[0]
-            elif verdict.witness and candidate.meets_members:
-                missed = unless_among(sole_member(verdict.witness.plant), working)
-            if missed or clock.allowance().expired:
+            elif verdict.witness and candidate.meets_working_set:
+                missed = unless_among(sole_plant(verdict.witness.plant), working)
+            if missed or clock.proof_budget().expired:
                 break
         if not missed or clock.expired():
             break
@@ -81,7 +81,7 @@ def exchange(
         if design.verdict.holds:
             return design
         closest = closest or design
-        if clock.allowance().expired:
+        if clock.proof_budget().expired:
             break
     return closest
 

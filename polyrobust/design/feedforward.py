@@ -22,9 +22,14 @@ from polyrobust.design.structure import feedforward, internal_model, reference_g
 from polyrobust.design.tuning import MARGIN
 from polyrobust.errors import DesignError
 from polyrobust.polynomials.integrators import count_integrators
-from polyrobust.specs.step_bounds import Edge, StepBound, StepBounds, edges
+from polyrobust.specs.step_bounds import (
+    EnvelopeConstraint,
+    StepBound,
+    StepBounds,
+    envelope_constraints,
+)
 from polyrobust.verification.summary import ONLY_THE_POLES
-from polyrobust.verification.verifying import judge
+from polyrobust.verification.verifying import verify_loop
 
 _SETTLED = 1e-6  # of the peak: far under the least overshoot that counts, even with large taps
 _NO_OVERSHOOT = 1e-4
@@ -104,7 +109,7 @@ def shape_feedforward(
         loop = Loop.of(members, Controller(law.q, law.p, law.dt, t=[gain]))
         usual = loop.degree if loop.degree <= checks.MAX_DEGREE else sum(law.order)
         taps = checks.whole(usual if degree is None else degree, "degree", 0, checks.MAX_DEGREE) + 1
-        envelope = [edge for bound in (*asked, *kept) for edge in edges(bound)]
+        envelope = [edge for bound in (*asked, *kept) for edge in envelope_constraints(bound)]
         if not (found := _shares(loop, len(vertices), envelope, _tracking(law, gain, taps))):
             break
         shares, most, tracks = found
@@ -134,12 +139,12 @@ def _with_t(
     if not steps:
         return design
     return replace(
-        design, verdict=judge(Loop.of(design.plants, shaped), design.spec, bounds_of(design))
+        design, verdict=verify_loop(Loop.of(design.plants, shaped), design.spec, bounds_of(design))
     )
 
 
 def _shares(
-    loop: Loop, vertices: int, envelope: list[Edge], tracking: Array
+    loop: Loop, vertices: int, envelope: list[EnvelopeConstraint], tracking: Array
 ) -> tuple[Array, float, int] | None:
     """Each tap's share of t(1), the overshoot, and how many rows of `tracking` could be kept."""
     from scipy.optimize import linprog
@@ -193,7 +198,7 @@ def _tracking(law: Controller, gain: float, taps: int) -> Array:
     return np.vstack([static, rows[1:] if 1 in modes else rows])
 
 
-def _envelope(envelope: list[Edge], count: int, dt: float) -> tuple[Array, Array]:
+def _envelope(envelope: list[EnvelopeConstraint], count: int, dt: float) -> tuple[Array, Array]:
     """The least and the most that the output and the input may be, with room for a proof."""
     most = np.full((2, 2, count), np.inf)
     for edge in (edge for edge in envelope if edge.on != "other"):

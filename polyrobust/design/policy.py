@@ -27,7 +27,7 @@ def searched_orders(lowest: int, placing: int) -> list[int]:
 
 def polynomial_orders(family: PlantFamily, fixed: int) -> tuple[int, int]:
     """The lowest order with fixed factors of this degree, and that which places any poles."""
-    b, a = (c.shape[1] for c in Hull(family.uncertainty.first_members()).stacks)
+    b, a = (c.shape[1] for c in Hull(family.uncertainty.first_plants()).stacks)
     lowest = max(fixed, 2 - a)
     return lowest, max(max(a, b) - 2 + fixed, lowest)
 

@@ -26,7 +26,7 @@ def _shortest(rows: Array, floor: Array) -> Array | None:
     """
     size, stride = rows.shape[1], -(-len(rows) // _STRETCHES)
     identity, starts = np.eye(size), np.arange(0, len(rows), stride)
-    stretches = np.minimum(starts[:, None] + np.arange(stride), len(rows) - 1)
+    delay_intervals = np.minimum(starts[:, None] + np.arange(stride), len(rows) - 1)
     working = starts
     while True:
         C = np.concatenate([rows.take(working, axis=0), identity, -identity]).T
@@ -39,7 +39,7 @@ def _shortest(rows: Array, floor: Array) -> Array | None:
         broken[working] = 0
         if not broken.max() > _TOLERANCE:
             return y
-        worst = stretches[np.arange(len(starts)), broken[stretches].argmax(axis=1)]
+        worst = delay_intervals[np.arange(len(starts)), broken[delay_intervals].argmax(axis=1)]
         working = np.concatenate([working, worst[broken[worst] > _TOLERANCE]])
 
 

@@ -17,9 +17,9 @@ from polyrobust.specs.spec import PoleSpec, SensitivityBound, SensitivityBounds,
 from polyrobust.specs.step_bounds import StepBound, StepBounds
 from polyrobust.verification.summary import missed_by_the_step, summary
 from polyrobust.verification.verdict import FromBridge, Verdict
-from polyrobust.verification.verifying import judge
+from polyrobust.verification.verifying import verify_loop
 
-Law = TypeVar("Law")
+ControllerT = TypeVar("ControllerT")
 Arguments = ParamSpec("Arguments")
 
 _EXEMPT = "the least damping is that of a fast pole, which ignore_faster_than exempts"
@@ -27,7 +27,7 @@ _STOPPED = "the time limit ran out, so a longer search may do better"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Design(Generic[Law]):
+class Design(Generic[ControllerT]):
     """A controller, its verdict, and the problem that it solves.
 
     Attributes
@@ -50,7 +50,7 @@ class Design(Generic[Law]):
 
     """
 
-    controller: Law
+    controller: ControllerT
     verdict: Verdict
     plants: PlantFamily | FromBridge
     spec: PoleSpec | FromBridge
@@ -84,7 +84,7 @@ class Design(Generic[Law]):
 
 def verified(
     plants: Any,
-    controller: Law,
+    controller: ControllerT,
     spec: Any,
     method: str,
     notes: tuple[str, ...] = (),
@@ -92,11 +92,11 @@ def verified(
     *,
     loop: Loop | None = None,
     **extras: Any,
-) -> Design[Law]:
+) -> Design[ControllerT]:
     """A design with its verdict, whatever that is. `extras` are its other fields."""
     loop = loop or Loop.of(plants, controller)
     bounds = *sensitivity_bounds, *extras.get("step_bounds", ())
-    verdict = judge(loop, spec, bounds, clock.allowance())
+    verdict = verify_loop(loop, spec, bounds, clock.proof_budget())
     exempts = isinstance(spec, PoleSpec) and spec.ignore_faster_than
     if exempts and verdict.holds and verdict.damping < math.cos(widest_angle(spec)):
         notes += (_EXEMPT,)
@@ -109,15 +109,17 @@ def bounds_of(design: Design[Any]) -> tuple[SensitivityBound | StepBound, ...]:
     return *design.sensitivity_bounds, *design.step_bounds
 
 
-def with_note(design: Design[Law], note: str) -> Design[Law]:
+def with_note(design: Design[ControllerT], note: str) -> Design[ControllerT]:
     return replace(design, notes=tuple(dict.fromkeys((*design.notes, note))))
 
 
-def timed(method: Callable[Arguments, Design[Law]]) -> Callable[Arguments, Design[Law]]:
+def timed(
+    method: Callable[Arguments, Design[ControllerT]],
+) -> Callable[Arguments, Design[ControllerT]]:
     """Run a design function under the `time_limit` and `progress` among its keywords."""
 
     @wraps(method)
-    def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Design[Law]:
+    def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Design[ControllerT]:
         given: dict[str, Any] = dict(keywords)
         with clock.watched(given.get("time_limit"), given.get("progress", False)):
             design = method(*arguments, **keywords)

@@ -13,20 +13,26 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.responses import load_iae, step_figures
+from polyrobust.analysis.responses import load_iae, step_metrics
 from polyrobust.analysis.worst_case import worst_of
 from polyrobust.checks import Array
 from polyrobust.design.exchange import COST_TOLERANCE, Candidate, exchange, unless_among
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.rates import default_speed_note
-from polyrobust.design.result import Design, Law, verified, with_note
-from polyrobust.design.tuning import MARGIN, Demands, Knobs, Tuned, tune
+from polyrobust.design.result import ControllerT, Design, verified, with_note
+from polyrobust.design.tuning import MARGIN, Parametrisation, Tuned, TuningProblem, tune
 from polyrobust.plants.uncertainty import Hull, Stacked
 from polyrobust.specs.spec import scaled
-from polyrobust.specs.step_bounds import ANY_STEP, StepBound, StepBounds, as_step_bounds, edges
-from polyrobust.verification.box_verdict import members_outside
-from polyrobust.verification.requirements import Poles
-from polyrobust.verification.step_requirement import Step
+from polyrobust.specs.step_bounds import (
+    ANY_STEP,
+    StepBound,
+    StepBounds,
+    as_step_bounds,
+    envelope_constraints,
+)
+from polyrobust.verification.box_verdict import plants_outside
+from polyrobust.verification.requirements import PoleRequirement
+from polyrobust.verification.step_requirement import StepRequirement
 
 _MORE_ROOM = 1.05  # times the settling time
 
@@ -42,19 +48,19 @@ def steps_for(objective: str, step_bounds: Iterable[StepBound]) -> StepBounds:
 def tuned_design(
     plants: Any,
     members: Sequence[Any],
-    starts: Iterable[Knobs[Law]],
-    demands: Demands,
+    starts: Iterable[Parametrisation[ControllerT]],
+    demands: TuningProblem,
     method: str,
     notes: tuple[str, ...] = (),
-) -> Design[Law] | None:
+) -> Design[ControllerT] | None:
     """A design that holds, or else the closest. Later `starts` are tried where they may help."""
-    best: list[Knobs[Law]] = []
+    best: list[Parametrisation[ControllerT]] = []
 
-    def propose(working: list[Any]) -> Iterator[Candidate[Law]]:
-        hull, found = Hull(working), list[tuple[Tuned, Knobs[Law]]]()
+    def propose(working: list[Any]) -> Iterator[Candidate[ControllerT]]:
+        hull, found = Hull(working), list[tuple[Tuned, Parametrisation[ControllerT]]]()
         some = type(plants)(Stacked(hull.stacks, hull.example))
 
-        def close(law: Law) -> Loop:
+        def close(law: ControllerT) -> Loop:
             return Loop.of(some, law).for_search
 
         for knobs in best[-1:] or starts:
@@ -77,7 +83,7 @@ def tuned_design(
                 method,
                 notes,
                 demands.peaks,
-                step_bounds=tuple(filter(edges, promised.steps)),
+                step_bounds=tuple(filter(envelope_constraints, promised.steps)),
                 bound=None if tuned.excess else _settling_time(promised),
             )
             yield Candidate(design, not tuned.excess, missed)
@@ -85,27 +91,27 @@ def tuned_design(
     return exchange(members, propose)
 
 
-def _promises(demands: Demands, tuned: Tuned) -> Iterator[Demands]:
+def _promises(demands: TuningProblem, tuned: Tuned) -> Iterator[TuningProblem]:
     """What the tuning reached. If that has no proof, a settling time that leaves it more room."""
     yield (reached := replace(tuned.demands, objective=demands.objective))
-    if not (tuned.excess or clock.allowance().expired) and (time := _settling_time(reached)):
+    if not (tuned.excess or clock.proof_budget().expired) and (time := _settling_time(reached)):
         period = demands.target.dt or time * 1e-3
         later = demands.settling_by(math.ceil(_MORE_ROOM * time / period) * period)
         if later.steps != reached.steps:
             yield later
 
 
-def _settling_time(demands: Demands) -> float | None:
+def _settling_time(demands: TuningProblem) -> float | None:
     return max((bound.settling_time or 0 for bound in demands.timed), default=0) or None
 
 
-def at_a_useful_speed(
-    design: Callable[..., Design[Law] | None],
-    starts: Iterable[Knobs[Law]],
-    demands: Demands,
+def design_with_default_decay(
+    design: Callable[..., Design[ControllerT] | None],
+    starts: Iterable[Parametrisation[ControllerT]],
+    demands: TuningProblem,
     rate: float,
     notes: tuple[str, ...],
-) -> Design[Law] | None:
+) -> Design[ControllerT] | None:
     """Where the spec sets no speed, keep a share of the plant's `rate`, or that of the steps.
 
     Else the gentlest loop would hardly move, and the quickest step would let the integral fade.
@@ -118,15 +124,18 @@ def at_a_useful_speed(
     least = (demands.target.dt or 1) / time if time else least
     rates, same_starts = [least, least / RATE_DIVISOR**3], iter(tee(starts))
 
-    def at(rate: float) -> Design[Law] | None:
+    def at(rate: float) -> Design[ControllerT] | None:
         return design(next(same_starts), replace(demands, decay=rate), notes=notes)
 
     return first_that_holds(at, rates, demands.target.dt, noted=rates[:is_open])
 
 
 def first_that_holds(
-    design: Callable[[float], Design[Law] | None], rates: list[float], dt: float, noted: list[float]
-) -> Design[Law] | None:
+    design: Callable[[float], Design[ControllerT] | None],
+    rates: list[float],
+    dt: float,
+    noted: list[float],
+) -> Design[ControllerT] | None:
     """At falling decay rates, or else the closest. One that is `noted` is named in the notes."""
     closest = None
     for rate in rates:
@@ -138,19 +147,19 @@ def first_that_holds(
     return closest
 
 
-def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) -> list[Any]:
+def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: TuningProblem) -> list[Any]:
     """Members that leave a proof too little room, or that cost more than the working set."""
     target, missed = demands.target, list[Any]()
     peaks = tuple(scaled(peak, 1 - MARGIN / 4) for peak in demands.peaks)
     if clock.expired():  # no further round would use them
         return missed
     if loop.box:
-        missed = members_outside(loop, Poles(target, peaks), None)
+        missed = plants_outside(loop, PoleRequirement(target, peaks), None)
     if missed or not loop.listed.stable.all():
         return missed
 
     def excess(some: Loop) -> Array:
-        columns = [Step(bound).scores(some) + MARGIN / 2 for bound in demands.steps]
+        columns = [StepRequirement(bound).scores(some) + MARGIN / 2 for bound in demands.steps]
         if demands.max_noise_gain:
             columns.append(some.noise_gains() / demands.max_noise_gain - 1)
         if demands.objective == "iae":
@@ -158,22 +167,22 @@ def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: Demands) 
         return np.column_stack([np.full(some.plants.count, -1.0), *columns])
 
     iae = load_iae(on_working).max() if demands.objective == "iae" else 1
-    for worst in worst_of(loop, excess, allowance=clock.search_allowance()):
+    for worst in worst_of(loop, excess, budget=clock.search_budget()):
         if worst.value > 0:
-            missed += unless_among(worst.member, [*working.vertices, *missed])
+            missed += unless_among(worst.plant, [*working.vertices, *missed])
     return missed
 
 
-def in_the_way(design: Design[Any]) -> str:
+def describe_violations(design: Design[Any]) -> str:
     """The step bounds that an attempt breaks, and how far each would have to give."""
     if design.verdict.witness is None or design.verdict.radius >= 1 or not design.step_bounds:
         return ""
     loop = Loop.of(design.plants, design.controller)
-    loop = loop.on(Hull([*loop.plants.first_members(), loop.member_of(design.verdict.witness)]))
+    loop = loop.on(Hull([*loop.plants.first_plants(), loop.plant_of(design.verdict.witness)]))
     broken = [
         f"the {bound.kind} step's {name} would have to give from {asked:g} to {values.max():.4g}"
         for bound in design.step_bounds
-        for name, values in step_figures(loop, bound).items()
+        for name, values in step_metrics(loop, bound).items()
         if (asked := getattr(bound, name)) is not None and values.max() > asked * (1 + 1e-9)
     ]
     return f". In the closest, {', and '.join(broken)}" if broken else ""

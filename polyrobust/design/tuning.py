@@ -20,14 +20,21 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.analysis.loop import Loop, Signals
-from polyrobust.analysis.pole_region import Target
+from polyrobust.analysis.pole_region import PoleRegion
 from polyrobust.analysis.responses import horizon
 from polyrobust.checks import Array
-from polyrobust.design.result import Law
+from polyrobust.design.result import ControllerT
 from polyrobust.errors import muted
 from polyrobust.specs.limits import limit_of
 from polyrobust.specs.spec import SensitivityBound, SensitivityBounds
-from polyrobust.specs.step_bounds import Edge, Source, StepBound, StepBounds, edges, untimed
+from polyrobust.specs.step_bounds import (
+    EnvelopeConstraint,
+    Source,
+    StepBound,
+    StepBounds,
+    envelope_constraints,
+    untimed,
+)
 
 MARGIN = 2.5e-3  # inside each limit, as a share of it; twice that for a step
 _ACCEPTED = 0.4 * MARGIN  # of the margin, what may be used up
@@ -46,14 +53,14 @@ _FAR = 30.0  # stands for a figure that has overflowed
 
 
 @dataclass(frozen=True)
-class Knobs(Generic[Law]):
+class Parametrisation(Generic[ControllerT]):
     """A controller as a function of some unknowns, with their start, typical sizes and limits.
 
     `own_poles` gives those of the controller that the unknowns move. The last `reference` of the
     unknowns shape only the reference path.
     """
 
-    law: Callable[[Array], Law]
+    law: Callable[[Array], ControllerT]
     start: Array
     sizes: Array
     low: Array | float = -math.inf
@@ -61,18 +68,20 @@ class Knobs(Generic[Law]):
     own_poles: Callable[[Array], Array] = lambda x: np.zeros(0)
     reference: int = 0
 
-    def of_reference(self, x: Array) -> Knobs[Law]:
+    def of_reference(self, x: Array) -> Parametrisation[ControllerT]:
         """With the feedback fixed at that of x."""
         fixed, own = x[: -self.reference], slice(-self.reference, None)
         low, high = (np.broadcast_to(end, x.shape)[own] for end in (self.low, self.high))
-        return Knobs(lambda r: self.law(np.r_[fixed, r]), x[own], self.sizes[own], low, high)
+        return Parametrisation(
+            lambda r: self.law(np.r_[fixed, r]), x[own], self.sizes[own], low, high
+        )
 
 
 @dataclass(frozen=True)
-class Demands:
+class TuningProblem:
     """What a design must do. `decay` is the least rate to keep, beside the target's own."""
 
-    target: Target
+    target: PoleRegion
     peaks: SensitivityBounds
     steps: StepBounds
     objective: str
@@ -88,7 +97,7 @@ class Demands:
         chosen = references or tuple(bound for bound in self.steps if bound.max_error)
         return chosen if self.objective == "settling" else ()
 
-    def settling_by(self, time: float) -> Demands:
+    def settling_by(self, time: float) -> TuningProblem:
         def tightened(bound: StepBound) -> StepBound:
             return replace(bound, settling_time=min(time, bound.settling_time or time))
 
@@ -101,13 +110,17 @@ class Tuned(NamedTuple):
     """The unknowns, the demands as they were reached, and the cost. A positive excess fails."""
 
     x: Array
-    demands: Demands
+    demands: TuningProblem
     excess: float
     cost: float
 
 
 @np.errstate(all="ignore")  # a step that overflows is refused like any other bad step
-def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> Tuned:
+def tune(
+    knobs: Parametrisation[ControllerT],
+    close: Callable[[ControllerT], Loop],
+    demands: TuningProblem,
+) -> Tuned:
     """`close` gives a law's loop around the working set."""
     run = _improved(_Run(knobs, close, demands, knobs.start), least=0)
     if run.excess <= _TOLERATED:
@@ -115,7 +128,7 @@ def tune(knobs: Knobs[Law], close: Callable[[Law], Loop], demands: Demands) -> T
         if knobs.reference and demands.objective == "iae":  # which is about loads
             own = knobs.of_reference(run.x)
             steps = tuple(bound for bound in demands.steps if bound.kind == "reference")
-            tracking = Demands(demands.target, (), steps, "tracking")
+            tracking = TuningProblem(demands.target, (), steps, "tracking")
             weights = _improved(_Run(own, close, tracking, own.start), least=None).x
             run = replace(run, x=np.r_[run.x[: -knobs.reference], weights])
     elif any(bound.kind == "reference" and bound.settling_time for bound in demands.steps):
@@ -184,9 +197,9 @@ class _Figures(NamedTuple):
 class _Run:
     """The problem around the unknowns x, on frequencies and a horizon that suit them."""
 
-    knobs: Knobs[Any]
+    knobs: Parametrisation[Any]
     close: Callable[[Any], Loop]
-    demands: Demands
+    demands: TuningProblem
     x: Array
 
     @cached_property
@@ -211,7 +224,8 @@ class _Run:
     def count(self) -> int:
         loop, step = self.loop, self.loop.time_step
         latest = max(
-            (e.first_sample(step) for b in self.demands.steps for e in edges(b)), default=0
+            (e.first_sample(step) for b in self.demands.steps for e in envelope_constraints(b)),
+            default=0,
         )
         poles = loop.poles if loop.dt else np.exp(loop.poles * step)
         return min(max(horizon(poles), 2 * latest + 2), _LONGEST)
@@ -254,7 +268,7 @@ class _Run:
         steps = {source: loop.steps(source, self.count) for source in sorted(sources)}
         rows = {s: np.dstack([y.rows, loop.final_values(s).rows]) for s, y in steps.items()}
 
-        def excess(source: Source, edge: Edge) -> Array:
+        def excess(source: Source, edge: EnvelopeConstraint) -> Array:
             signals = rows[source][:, edge.signals(*steps[source].sizes)].reshape(
                 -1, self.count + 1
             )
@@ -262,13 +276,13 @@ class _Run:
 
         soft, hard, settling = [], self._on_poles(loop), [np.zeros((0, self.count + 1))]
         for bound in demands.steps:
-            for edge in edges(bound):
+            for edge in envelope_constraints(bound):
                 # In continuous time, the bound holds from between two samples on.
                 first = np.clip(edge.first_sample(loop.time_step) - (not loop.dt), 0, self.count)
                 spans = np.unique(np.maximum(self.spans, first))
                 soft.append(np.maximum.reduceat(excess(bound.kind, edge), spans, axis=1))
         for bound in demands.timed:
-            timed = edges(replace(bound, settling_time=1))
+            timed = envelope_constraints(replace(bound, settling_time=1))
             settling += [excess(bound.kind, edge) for edge in timed if edge.name == "settling_time"]
         for peak in demands.peaks:
             (soft if peak.kind == "crossover" else hard).append(self._ratios(loop, peak) + MARGIN)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust.checks import Array
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import EPS
 
 _OUTWARD = 16 * EPS  # covers one operation, or one call of NumPy's elementary functions
@@ -24,12 +24,12 @@ _UNDERFLOW = 1e-290  # under this, rounding is no longer relative
 class Clipped:
     """A Taylor model of one number on each cell, and an interval that holds that number too."""
 
-    model: Taylor
+    model: TaylorModel
     low: Array
     high: Array
 
     @classmethod
-    def of(cls, model: Taylor) -> Clipped:
+    def of(cls, model: TaylorModel) -> Clipped:
         return cls(model, *_outward(model.centre - model.radius, model.centre + model.radius))
 
     def __add__(self, other: Clipped) -> Clipped:
@@ -77,7 +77,7 @@ def _outward(low: Array, high: Array) -> tuple[Array, Array]:
     return low - _OUTWARD * np.abs(low), high + _OUTWARD * np.abs(high)
 
 
-def _met(model: Taylor, ends: ArrayLike, may_underflow: bool = False) -> Clipped:
+def _met(model: TaylorModel, ends: ArrayLike, may_underflow: bool = False) -> Clipped:
     """The function lies between the least and the most of `ends`, unless one is not finite."""
     values = np.where(np.isfinite(ends), ends, np.nan)
     low, high = _outward(values.min(axis=0), values.max(axis=0))

@@ -15,7 +15,7 @@ from itertools import combinations
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import EPS
 
 _EXTRA_TERMS = 8  # of the exponential's series, beyond one for each state
@@ -24,7 +24,7 @@ MAX_BY_MINORS = 7  # states; the number of minors doubles with each
 _BLOCK = 4  # the series is summed as a polynomial in A^4, which saves products
 
 
-def exponential(A: Taylor) -> Taylor:
+def exponential(A: TaylorModel) -> TaylorModel:
     """``exp(A)``, by scaling and squaring."""
     n = A.shape[-1]
     squarings = max(math.ceil(math.log2(_spectral_bound(A) + 1e-300)), 0)
@@ -34,7 +34,7 @@ def exponential(A: Taylor) -> Taylor:
         powers.append(powers[-1] @ A)
     terms = _BLOCK * math.ceil(max(min(n, 4 * _MIN_TERMS) + _EXTRA_TERMS, _MIN_TERMS) / _BLOCK)
 
-    def block(first: int) -> Taylor:
+    def block(first: int) -> TaylorModel:
         parts = [powers[k] * (1 / math.factorial(first + k)) for k in range(_BLOCK)]
         rounding = EPS * sum(part.magnitude for part in parts)  # of the factorials
         return sum(parts[1:], parts[0]).widened(rounding)
@@ -49,7 +49,7 @@ def exponential(A: Taylor) -> Taylor:
     return result
 
 
-def _spectral_bound(A: Taylor) -> float:
+def _spectral_bound(A: TaylorModel) -> float:
     """The largest spectral radius of the entries' magnitudes, remainders aside."""
     sizes = A.sizes[0][np.isfinite(A.sizes[0]).all(axis=(1, 2))].max(axis=0, initial=0)
     return float(np.abs(np.linalg.eigvals(sizes)).max(initial=0))
@@ -68,7 +68,7 @@ def _geometric_sum(ratio: Array, first: Array) -> Array:
     return np.where(valid, 2 * candidate, np.inf)
 
 
-def inverse(A: Taylor) -> Taylor:
+def inverse(A: TaylorModel) -> TaylorModel:
     """By the Neumann series around the inverse at each cell's centre."""
     identity = np.eye(A.shape[-1])
     guess = A.constant(0 * identity).shifted(np.linalg.pinv(np.nan_to_num(A.centre), rcond=0))
@@ -84,22 +84,26 @@ def inverse(A: Taylor) -> Taylor:
     return result.widened(np.where(converges, rest, np.inf))
 
 
-def hold(A: Taylor, B: Taylor) -> tuple[Taylor, Taylor]:
+def hold(A: TaylorModel, B: TaylorModel) -> tuple[TaylorModel, TaylorModel]:
     """The matrices that advance ``x' = A x + B u`` by unit time under a constant input."""
     n, m = B.shape[1:]
-    top = Taylor.concatenate([A, B])
-    step = exponential(Taylor.concatenate([top, A.constant(np.zeros((m, n + m)))], axis=-2))
+    top = TaylorModel.concatenate([A, B])
+    step = exponential(TaylorModel.concatenate([top, A.constant(np.zeros((m, n + m)))], axis=-2))
     return step[:n, :n], step[:n, n:]
 
 
-def later_outputs(system: Sequence[Taylor], time: Taylor) -> tuple[Taylor, Taylor]:
+def later_outputs(
+    system: Sequence[TaylorModel], time: TaylorModel
+) -> tuple[TaylorModel, TaylorModel]:
     """The C and D that give a continuous system's outputs after a time of constant input."""
     A, B, C, D = system
     step, entered = hold(A * time[None, None], B * time[None, None])
     return C @ step, C @ entered + D
 
 
-def tustin(A: Taylor, B: Taylor, C: Taylor, D: Taylor) -> tuple[Taylor, Taylor, Taylor, Taylor]:
+def tustin(
+    A: TaylorModel, B: TaylorModel, C: TaylorModel, D: TaylorModel
+) -> tuple[TaylorModel, TaylorModel, TaylorModel, TaylorModel]:
     """The bilinear transform for unit time, in the coordinates that SciPy gives it."""
     identity = np.eye(A.shape[-1])
     back = inverse(A * -0.5 + identity)
@@ -107,7 +111,7 @@ def tustin(A: Taylor, B: Taylor, C: Taylor, D: Taylor) -> tuple[Taylor, Taylor, 
     return back * 2.0 - identity, entering, C @ back, D + C @ entering * 0.5
 
 
-def resolvent(A: Taylor, B: Taylor) -> tuple[Taylor, Taylor]:
+def resolvent(A: TaylorModel, B: TaylorModel) -> tuple[TaylorModel, TaylorModel]:
     """``det(x I - A)``, and ``adj(x I - A) B`` for one input with a row for each state.
 
     Terms that cancel in a polynomial still add up in its remainder. Expansion by minors has no
@@ -119,9 +123,9 @@ def resolvent(A: Taylor, B: Taylor) -> tuple[Taylor, Taylor]:
     return a, _adjugate_times(A, a, B)
 
 
-def _by_minors(A: Taylor, B: Taylor) -> tuple[Taylor, Taylor]:
+def _by_minors(A: TaylorModel, B: TaylorModel) -> tuple[TaylorModel, TaylorModel]:
     """The minors of ``[x I - A, B]`` on its first rows, one more row at a time."""
-    n, entries = A.shape[-1], Taylor.concatenate([-A, B])
+    n, entries = A.shape[-1], TaylorModel.concatenate([-A, B])
     minors = A.constant(np.ones((1, 1)))
     for row, (columns, smaller, signs) in enumerate(_expansions(n)):
         cofactors = minors[smaller, :]
@@ -130,7 +134,7 @@ def _by_minors(A: Taylor, B: Taylor) -> tuple[Taylor, Taylor]:
         times_x = cofactors[np.arange(len(columns)), on_diagonal, :]
         times_x *= ((columns == row) @ signs)[:, None]
         zero = A.constant(np.zeros((len(columns), 1)))
-        minors = Taylor.concatenate([times_x, zero]) + Taylor.concatenate([zero, total])
+        minors = TaylorModel.concatenate([times_x, zero]) + TaylorModel.concatenate([zero, total])
     # The last minors each leave out one column, counted from the right. Cramer's rule has the rest.
     return minors[:1, :], minors[:0:-1, :] * (-1.0) ** np.arange(n - 1, -1, -1)[:, None]
 
@@ -147,29 +151,31 @@ def _expansions(n: int) -> list[tuple[Array, Array, Array]]:
     return found
 
 
-def _by_berkowitz(A: Taylor) -> Taylor:
+def _by_berkowitz(A: TaylorModel) -> TaylorModel:
     """``det(x I - A)``, one more state at a time. Slow states go first, so that less cancels."""
     sizes = np.nan_to_num(A.sizes[0]).max(axis=0)
     order = np.argsort((sizes * sizes.T).sum(axis=1), kind="stable")
     A = A[order[:, None], order]
     zero = A.constant(np.zeros((1, 1)))
-    a = Taylor.concatenate([zero + 1.0, -A[:1, :1]])
+    a = TaylorModel.concatenate([zero + 1.0, -A[:1, :1]])
     for k in range(1, A.shape[-1]):
         old, new = slice(k), slice(k, k + 1)
         coupling = A[new, old] @ _adjugate_times(A[old, old], a, A[old, new])
-        a = Taylor.concatenate([a, zero]) - Taylor.concatenate([zero, a * A[new, new] + coupling])
+        a = TaylorModel.concatenate([a, zero]) - TaylorModel.concatenate(
+            [zero, a * A[new, new] + coupling]
+        )
     return a
 
 
-def _adjugate_times(A: Taylor, a: Taylor, B: Taylor) -> Taylor:
+def _adjugate_times(A: TaylorModel, a: TaylorModel, B: TaylorModel) -> TaylorModel:
     """``adj(x I - A) B``, given the determinant a."""
     columns = [B * 0.0, B]
     for k in range(1, A.shape[-1]):
         columns.append(A @ columns[-1] + B * a[k : k + 1])
-    return Taylor.concatenate(columns)
+    return TaylorModel.concatenate(columns)
 
 
-def closed_loop_determinant(A: Taylor, B: Taylor, K: Taylor) -> Taylor:
+def closed_loop_determinant(A: TaylorModel, B: TaylorModel, K: TaylorModel) -> TaylorModel:
     """``det(x I - A + B K)``. The last input closes on the polynomial, where its gain is exact."""
     if B.shape[-1] > 1:
         A = A - B[:-1] @ K[:-1, :]

@@ -25,9 +25,9 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.enclosures.decay_envelopes import Blocks
-from polyrobust.enclosures.ratio_steps import FFT_ERROR, MAX_NUMBERS, Enclosure, TooSlow
-from polyrobust.enclosures.system_matrix import Equations, fixed_point, influences
-from polyrobust.enclosures.taylor import Monomials, Taylor
+from polyrobust.enclosures.ratio_steps import FFT_ERROR, MAX_NUMBERS, StepEnclosure, TooSlow
+from polyrobust.enclosures.system_matrix import SystemMatrix, fixed_point, influences
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
 from polyrobust.polynomials.exact import EPS
 
 
@@ -97,12 +97,12 @@ class _Span(NamedTuple):
             )
 
 
-def _taps_on(equations: Equations, cell: int) -> tuple[_Taps, list[_Taps], list[_Span]]:
+def _taps_on(equations: SystemMatrix, cell: int) -> tuple[_Taps, list[_Taps], list[_Span]]:
     """M on one cell. Of dead times that span samples, the linear terms and the rest come apart."""
     matrix, n, states = equations.matrix, equations.unknowns, equations.state_rows
     outputs = np.arange(n, matrix.shape[1])
 
-    def taps(rows: Any, columns: Any, lags: Any, powers: Any, c: Taylor) -> _Taps:
+    def taps(rows: Any, columns: Any, lags: Any, powers: Any, c: TaylorModel) -> _Taps:
         places = np.broadcast_arrays(rows, columns + len(outputs) * (columns >= n), lags, powers)
         return _Taps(
             places[0], places[1], places[2], places[3], c.coefficients[:, cell], c.errors[:, cell]
@@ -121,7 +121,7 @@ def _taps_on(equations: Equations, cell: int) -> tuple[_Taps, list[_Taps], list[
         if delay and (reach := delay.offset.radius[cell]):
             linear.append(taps(row, column, lags, powers + 1, polynomial * -delay.offset[None]))
             bounds = (x[cell] for x in (delay.b, delay.w, delay.slope, delay.jump))
-            spans.append(_Span(parts[-1], reach, delay.offset.causes[:, cell], *bounds))
+            spans.append(_Span(parts[-1], reach, delay.offset.attribution[:, cell], *bounds))
     return _Taps.joined(parts), linear, spans
 
 
@@ -197,7 +197,7 @@ def _times(left: Array, right: Array) -> Array:
     return np.einsum("ijf,jkf->ikf", left, right)
 
 
-def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
+def enclose_signals(equations: SystemMatrix, cell: int, count: int) -> StepEnclosure:
     """Each output after a step in each source. They die away within about `count` samples."""
     from scipy import fft
 
@@ -207,7 +207,7 @@ def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
     signals, taps = (n - equations.unknowns) * sources, _Taps.joined([own, *linear])
     real = _Taps.joined([own, *(span.whole_change for span in spans)])
     if not all(np.isfinite(part).all() for part in (*taps[-2:], real.errors)):
-        return Enclosure.in_doubt(signals, np.zeros(v), monomials)
+        return StepEnclosure.in_doubt(signals, np.zeros(v), monomials)
     if 2 * count * n * max(n, len(monomials.orders) * sources) > MAX_NUMBERS:
         raise TooSlow
     count = fft.next_fast_len(count, real=True)
@@ -223,7 +223,7 @@ def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
     E = (by_side.sum(axis=0) + rests.sum(axis=0) + rounding)[:, :n] + slips
     causes = ((by_side + rests[:v])[..., :n] * influences(E[None])).sum(axis=(1, 2))
     if not np.isfinite(fixed_point(E[None], np.ones((1, n, 1)))).all():
-        return Enclosure.in_doubt(signals, causes, monomials)
+        return StepEnclosure.in_doubt(signals, causes, monomials)
 
     guess, increments, residual = _guessed(H, taps, monomials, count)
     y = increments.cumsum(axis=-1)
@@ -264,7 +264,7 @@ def enclose_signals(equations: Equations, cell: int, count: int) -> Enclosure:
     indirect = ((worst - lost)[outputs] * weights).sum()
     blame = np.nan_to_num(direct + indirect * causes / (causes.sum() or 1))
     coefficients = y[:, outputs].reshape(len(y), signals, count)
-    return Enclosure(coefficients, radius.reshape(signals, -1) * (1 + 1e-9), blame, monomials)
+    return StepEnclosure(coefficients, radius.reshape(signals, -1) * (1 + 1e-9), blame, monomials)
 
 
 def _guessed(H: _Inverse, taps: _Taps, monomials: Monomials, count: int) -> tuple[Array, ...]:

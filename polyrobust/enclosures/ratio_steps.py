@@ -39,7 +39,7 @@ class TooSlow(Exception):
     """The response is not stable, or it lasts too long to be held."""
 
 
-class Enclosure(NamedTuple):
+class StepEnclosure(NamedTuple):
     """Each signal is within its `radius` of a polynomial in the parameters, at every sample.
 
     Attributes
@@ -59,14 +59,14 @@ class Enclosure(NamedTuple):
     monomials: Monomials
 
     @classmethod
-    def in_doubt(cls, signals: int, blame: Array, monomials: Monomials) -> Enclosure:
+    def in_doubt(cls, signals: int, blame: Array, monomials: Monomials) -> StepEnclosure:
         nothing = np.zeros((len(monomials.orders), signals, 1))
         return cls(nothing, np.full((signals, 1), np.inf), np.nan_to_num(blame), monomials)
 
 
 def enclose_steps(
     mixing: Array, errors: Array, monomials: Monomials, bottoms: Exact, tops: Exact
-) -> Enclosure:
+) -> StepEnclosure:
     """The steps of ``(x @ tops) / (x @ bottoms)``, with a row of `tops` for each signal.
 
     x is a `Taylor` model on one cell, with the coefficients `mixing` and these `errors`.
@@ -75,7 +75,7 @@ def enclose_steps(
 
     signals, remainders, orders = len(tops.numerators), errors.sum(axis=0), monomials.orders
     if not np.isfinite(errors).all():
-        return Enclosure.in_doubt(signals, np.zeros(monomials.variables), monomials)
+        return StepEnclosure.in_doubt(signals, np.zeros(monomials.variables), monomials)
     basis = Exact.stack([bottoms, *(tops[i] for i in range(signals))])
     sizes = np.abs(mixing).sum(axis=0) + remainders
     through, rounding = _filtered(basis, mixing[0], sizes, MAX_NUMBERS / len(mixing) / signals)
@@ -88,7 +88,7 @@ def enclose_steps(
     g = gains.sum() + unknown
     blame = gains @ monomials.shares + (errors @ norms[0])[: monomials.variables]
     if not g < 0.999:
-        return Enclosure.in_doubt(signals, blame, monomials)
+        return StepEnclosure.in_doubt(signals, blame, monomials)
 
     length = fft.next_fast_len(2 * count, real=True)
     spectra = fft.rfft(series, length)
@@ -111,7 +111,7 @@ def enclose_steps(
     radius = (residual + dropped.sum(axis=0) + each @ remainders + rounding) / (1 - g)
     weights = 1 / np.maximum(peaks[0], 1e-300)
     blame = dropped @ weights @ monomials.shares + (errors @ each.T @ weights)[: len(blame)]
-    return Enclosure(y, radius[:, None] * (1 + 1e-9), blame, monomials)
+    return StepEnclosure(y, radius[:, None] * (1 + 1e-9), blame, monomials)
 
 
 def _filtered(basis: Exact, centre: Array, sizes: Array, most: float) -> tuple[Array, Array]:

@@ -22,23 +22,23 @@ from polyrobust.checks import Array
 from polyrobust.enclosures.system_matrix import (
     DEGREE,
     DeadTime,
-    Equations,
-    Term,
+    PolynomialTerm,
+    SystemMatrix,
     capped,
     fixed_point,
     influences,
 )
-from polyrobust.enclosures.taylor import Monomials, Taylor
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
 from polyrobust.enclosures.value_sets import (
     Contour,
-    Patches,
-    Values,
+    Nodes,
+    ValueSet,
     delayed_values,
     largest_power,
     or_disk,
     values_on,
 )
-from polyrobust.enclosures.zero_exclusion import LINEAR_DOUBT, Tests
+from polyrobust.enclosures.zero_exclusion import LINEAR_DOUBT, NodeTests
 from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.expansions import Polynomials, delta_polynomials
 from polyrobust.polynomials.root_bounds import logarithm
@@ -48,7 +48,7 @@ _QUARTER_TURN = 0.21  # over exp(-pi / 2)
 
 
 @dataclass(frozen=True)
-class GainQuestion:
+class GainCondition:
     """Is the gain under a limit, on a band of a contour? With no limit: is it finite?
 
     `limit` gives its least on each arc ``t +- half``.
@@ -59,20 +59,20 @@ class GainQuestion:
     band: tuple[float, float] = (0.0, 1.0)
     has_sectors = False
 
-    def numbers(self, equations: Equations) -> int:
+    def numbers(self, equations: SystemMatrix) -> int:
         return equations.matrix.coefficients[:, 0].size // 2
 
-    def test(self, equations: Equations, patches: Patches) -> Tests:
+    def test(self, equations: SystemMatrix, patches: Nodes) -> NodeTests:
         solved = _Solved(_Pencil.on(equations, self.contour, patches), equations.unknowns)
         if self.limit is None:
             return solved.contraction()
         limit = self.limit(patches.t, patches.half)
         return solved.under(limit, self.limit(patches.t, 0 * patches.half) - limit)
 
-    def degree(self, member: Equations) -> int:
+    def degree(self, member: SystemMatrix) -> int:
         return member.degree
 
-    def phases(self, member: Equations, patches: Patches) -> tuple[Array, Array]:
+    def phases(self, member: SystemMatrix, patches: Nodes) -> tuple[Array, Array]:
         """``|ln det(I - N)|`` is under ``-ln det(I - |N|)``, term by term of its series."""
         pencil, n = _Pencil.on(member, self.contour, patches), member.unknowns
         solved = _Solved(pencil, n)
@@ -96,7 +96,7 @@ class _Pencil(NamedTuple):
     monomials: Monomials
 
     @classmethod
-    def on(cls, equations: Equations, contour: Contour, patches: Patches) -> _Pencil:
+    def on(cls, equations: SystemMatrix, contour: Contour, patches: Nodes) -> _Pencil:
         matrix, own, states = equations.matrix, equations.matrix.monomials, equations.state_rows
         v, count, shape = own.variables, len(patches), matrix.shape[1:]
         monomials = Monomials.of(tuple(range(v + 1)), DEGREE)
@@ -122,20 +122,20 @@ class _Pencil(NamedTuple):
 
 
 def _values(
-    terms: Sequence[Term], contour: Contour, patches: Patches
-) -> Iterator[tuple[Term, Values]]:
+    terms: Sequence[PolynomialTerm], contour: Contour, patches: Nodes
+) -> Iterator[tuple[PolynomialTerm, ValueSet]]:
     """Terms of one form are evaluated at once, as if each had cells of its own."""
 
-    def form(term: Term) -> tuple[int, bool]:
+    def form(term: PolynomialTerm) -> tuple[int, bool]:
         return term.degree, term.delay is not None
 
-    def joined(models: Iterable[Taylor]) -> Taylor:
-        return Taylor.concatenate(list(models), 1)
+    def joined(models: Iterable[TaylorModel]) -> TaylorModel:
+        return TaylorModel.concatenate(list(models), 1)
 
     for (degree, is_delayed), group in groupby(sorted(terms, key=form), form):
         alike = list(group)
         basis, cells = delta_polynomials(degree), alike[0].polynomial.shape[0]
-        each = Patches.joined(
+        each = Nodes.joined(
             [replace(patches, cell=patches.cell + k * cells) for k in range(len(alike))]
         )
         c = joined(term.polynomial for term in alike)
@@ -145,12 +145,12 @@ def _values(
             values = _delayed(basis, contour, c, delay, each)
         else:
             values = values_on(basis, contour, c, each)
-        yield from zip(alike, map(Values, *(np.split(x, len(alike)) for x in values)))
+        yield from zip(alike, map(ValueSet, *(np.split(x, len(alike)) for x in values)))
 
 
 def _delayed(
-    basis: Polynomials, contour: Contour, c: Taylor, delay: DeadTime, patches: Patches
-) -> Values:
+    basis: Polynomials, contour: Contour, c: TaylorModel, delay: DeadTime, patches: Nodes
+) -> ValueSet:
     samples = delay.offset.shifted(delay.samples)
     values = delayed_values(basis, contour, c, samples[None], patches)
     if not delay.b.any():
@@ -166,7 +166,7 @@ def _delayed(
     missed = (np.vander(gap, c.shape[-1]) * sizes).sum(axis=1) + 8 * EPS * sizes.sum(axis=1)
     power, lasting = largest_power(contour, patches, longest)
     missed, by_arc = missed * power, 1 - lasting * (1 - reach / gap)
-    causes = samples.causes[:, cell].T
+    causes = samples.attribution[:, cell].T
     values = values._replace(
         arc_radius=values.arc_radius + missed * by_arc,
         cell_radius=values.cell_radius + (missed * (1 - by_arc))[:, None] * causes,
@@ -210,10 +210,10 @@ class _Solved:
         by_rest = np.einsum("pvij,pij->pv", capped(self.rests[:, :, :n, :n]), on_rests)
         return np.nan_to_num(by_term @ self.monomials.shares + by_rest) + 1e-300
 
-    def contraction(self) -> Tests:
+    def contraction(self) -> NodeTests:
         causes = self.causes
         margin = np.where(self.contracts, 1, np.minimum(1 - causes.sum(axis=1), 0))
-        return Tests(margin, causes[:, -1], 0 * margin, causes[:, :-1], 0 * causes[:, :-1])
+        return NodeTests(margin, causes[:, -1], 0 * margin, causes[:, :-1], 0 * causes[:, :-1])
 
     def _series(self) -> tuple[Array, Array]:
         """``[X; outputs]`` by monomial, and the size of ``[X; w]`` by order."""
@@ -233,7 +233,7 @@ class _Solved:
         sizes[0] = np.abs(centre)
         return Z, sizes
 
-    def under(self, limit: Array, lost_to_arc: Array) -> Tests:
+    def under(self, limit: Array, lost_to_arc: Array) -> NodeTests:
         """`lost_to_arc` is what a shorter arc would add to the limit."""
         n, v, (Z, X) = self.n, self.monomials.variables, self._series()
         N = np.tensordot(self.monomials.by_order, self.sizes, (1, 1))
@@ -258,7 +258,7 @@ class _Solved:
         causes = self.causes / self.causes.sum(axis=1, keepdims=True)
         doubts = (sizes * weights) @ self.monomials.shares + direct + indirect[:, None] * causes
         doubts[:, -1] += lost_to_arc
-        tests = Tests(
+        tests = NodeTests(
             margin,
             doubts[:, -1] / limit,
             0 * margin,
@@ -267,7 +267,7 @@ class _Solved:
         )
         failed = ~np.isfinite(margin)
         unsolved = self.contraction()._replace(margin=-1 - self.causes.sum(axis=1))
-        return Tests(*(np.where(failed, x.T, y.T).T for x, y in zip(unsolved, tests)))
+        return NodeTests(*(np.where(failed, x.T, y.T).T for x, y in zip(unsolved, tests)))
 
 
 def _largest_gain(M: Array) -> Array:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.enclosures.taylor import Monomials, Taylor
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
 
 DEGREE = 2  # in the parameters
 _HUGE = 1e9  # an entry of a gain that leaves no hope
@@ -43,7 +43,7 @@ class DeadTime(NamedTuple):
     """
 
     samples: Array
-    offset: Taylor
+    offset: TaylorModel
     b: Array
     w: Array
     slope: Array
@@ -51,7 +51,7 @@ class DeadTime(NamedTuple):
     size: Array
 
 
-class Term(NamedTuple):
+class PolynomialTerm(NamedTuple):
     """A polynomial in z - 1, descending, that is added to one entry of M.
 
     The signals' time is such that each term, divided by z to its degree, is causal.
@@ -59,7 +59,7 @@ class Term(NamedTuple):
 
     row: int
     column: int
-    polynomial: Taylor
+    polynomial: TaylorModel
     delay: DeadTime | None = None
 
     @property
@@ -68,26 +68,31 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
+class SystemMatrix:
     """`matrix` is ``[[A, B], [C, D]]``. The last `states` of the unknowns have -z added to A."""
 
-    matrix: Taylor
+    matrix: TaylorModel
     unknowns: int
     states: int
-    terms: Sequence[Term] = ()
+    terms: Sequence[PolynomialTerm] = ()
 
     @classmethod
     def of(
-        cls, matrices: Sequence[Taylor], states: int | None = None, terms: Sequence[Term] = ()
-    ) -> Equations:
+        cls,
+        matrices: Sequence[TaylorModel],
+        states: int | None = None,
+        terms: Sequence[PolynomialTerm] = (),
+    ) -> SystemMatrix:
         A, B, C, D = matrices
-        matrix = Taylor.concatenate([Taylor.concatenate(row) for row in ((A, B), (C, D))], -2)
+        matrix = TaylorModel.concatenate(
+            [TaylorModel.concatenate(row) for row in ((A, B), (C, D))], -2
+        )
         return cls(matrix, A.shape[-1], A.shape[-1] if states is None else states, terms)
 
-    def extended(self, monomials: Monomials) -> Equations:
+    def extended(self, monomials: Monomials) -> SystemMatrix:
         """With every model in all these variables, and of no more than `DEGREE`."""
 
-        def fitted(model: Taylor) -> Taylor:
+        def fitted(model: TaylorModel) -> TaylorModel:
             return model.extended(monomials).truncated(DEGREE)
 
         terms = [
@@ -99,7 +104,7 @@ class Equations:
         ]
         return replace(self, matrix=fitted(self.matrix), terms=terms)
 
-    def with_outputs(self, outputs: Array) -> Equations:
+    def with_outputs(self, outputs: Array) -> SystemMatrix:
         """Only some of them."""
         rows = [*range(self.unknowns), *(self.unknowns + outputs).tolist()]
         terms = [term._replace(row=rows.index(term.row)) for term in self.terms if term.row in rows]

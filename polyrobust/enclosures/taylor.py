@@ -99,7 +99,7 @@ def _places(own: Monomials, more: Monomials) -> tuple[list[int], list[int]]:
     return [more.factors[factors] for factors in own.factors], parts
 
 
-def _union(models: Sequence[Taylor]) -> Monomials:
+def _union(models: Sequence[TaylorModel]) -> Monomials:
     if all(model.monomials is models[0].monomials for model in models):
         return models[0].monomials
     sides = sorted({side for model in models for side in model.monomials.sides})
@@ -124,7 +124,7 @@ def _combine(weights: Array, stack: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Taylor:
+class TaylorModel:
     """An array of Taylor models. Its first axis runs over the cells; indexing is on the others.
 
     Attributes
@@ -141,7 +141,7 @@ class Taylor:
     __array_ufunc__ = None  # so that ``array * model`` comes here
 
     @classmethod
-    def variables(cls, low: Array, high: Array) -> list[Taylor]:
+    def variables(cls, low: Array, high: Array) -> list[TaylorModel]:
         """One model for each column of the cells' corners."""
         varying = np.flatnonzero((low < high).any(axis=0)).tolist()
         degree, centre = Monomials.for_box(len(varying)).degree, (low + high) / 2
@@ -155,14 +155,14 @@ class Taylor:
         return models
 
     @classmethod
-    def concatenate(cls, parts: Sequence[Taylor], axis: int = -1) -> Taylor:
+    def concatenate(cls, parts: Sequence[TaylorModel], axis: int = -1) -> TaylorModel:
         """Join along one of the last axes."""
         monomials = _union(parts)
         parts = [part.extended(monomials) for part in parts]
         coefficients = np.concatenate([part.coefficients for part in parts], axis)
         return cls(monomials, coefficients, np.concatenate([part.errors for part in parts], axis))
 
-    def extended(self, monomials: Monomials) -> Taylor:
+    def extended(self, monomials: Monomials) -> TaylorModel:
         """The same models, written in more variables."""
         if monomials is self.monomials:
             return self
@@ -170,9 +170,9 @@ class Taylor:
         errors = np.zeros((max(monomials.variables, 1), *self.shape))
         places, parts = _places(self.monomials, monomials)
         coefficients[places], errors[parts] = self.coefficients, self.errors
-        return Taylor(monomials, coefficients, errors)
+        return TaylorModel(monomials, coefficients, errors)
 
-    def truncated(self, degree: int) -> Taylor:
+    def truncated(self, degree: int) -> TaylorModel:
         """With the terms beyond a degree moved into the remainder."""
         if self.monomials.degree <= degree:
             return self
@@ -180,13 +180,13 @@ class Taylor:
         count = len(kept.orders)
         beyond = _combine(own.shares[count:].T, np.abs(self.coefficients[count:]))
         errors = self.errors + beyond if own.variables else self.errors
-        return Taylor(kept, self.coefficients[:count], errors * _UPWARD)
+        return TaylorModel(kept, self.coefficients[:count], errors * _UPWARD)
 
-    def constant(self, value: ArrayLike) -> Taylor:
+    def constant(self, value: ArrayLike) -> TaylorModel:
         """An exact array, the same on each of these cells."""
         coefficients = np.zeros((1, self.shape[0], *np.shape(value)))
         coefficients[0] = value
-        return Taylor(
+        return TaylorModel(
             Monomials.of((), self.monomials.degree), coefficients, np.zeros_like(coefficients)
         )
 
@@ -220,7 +220,7 @@ class Taylor:
         return (variation + self.remainder) * _UPWARD
 
     @property
-    def causes(self) -> Array:
+    def attribution(self) -> Array:
         """Each variable's share in `radius`, along the first axis."""
         parts = self.errors + 1e-300
         if self.monomials.variables:
@@ -232,64 +232,66 @@ class Taylor:
         """A bound on the function's absolute value."""
         return (self.sizes[0] + self.remainder) * _UPWARD
 
-    def mapped(self, rearrange: Callable[[Array], Array]) -> Taylor:
+    def mapped(self, rearrange: Callable[[Array], Array]) -> TaylorModel:
         """The same models, moved about by a function that leaves the first two axes alone."""
-        return Taylor(self.monomials, rearrange(self.coefficients), rearrange(self.errors))
+        return TaylorModel(self.monomials, rearrange(self.coefficients), rearrange(self.errors))
 
-    def __getitem__(self, index: Any) -> Taylor:
+    def __getitem__(self, index: Any) -> TaylorModel:
         last_axes = index if isinstance(index, tuple) else (index,)
         return self.mapped(lambda array: array[(..., *last_axes)])
 
-    def widened(self, amount: Array | float) -> Taylor:
+    def widened(self, amount: Array | float) -> TaylorModel:
         """With more remainder, charged to the variables that the polynomial depends on most."""
         if not self.monomials.variables:
-            return Taylor(self.monomials, self.coefficients, self.errors + amount * _UPWARD)
+            return TaylorModel(self.monomials, self.coefficients, self.errors + amount * _UPWARD)
         shares = _combine(self.monomials.by_variable, np.abs(self.coefficients)) + 1e-200
         added = shares / shares.sum(axis=0) * (amount * _UPWARD)
-        return Taylor(self.monomials, self.coefficients, self.errors + added)
+        return TaylorModel(self.monomials, self.coefficients, self.errors + added)
 
-    def replaced(self, where: Array, centre: Array, radius: Array) -> Taylor:
+    def replaced(self, where: Array, centre: Array, radius: Array) -> TaylorModel:
         """With ``centre +- radius`` in place of the model on some cells."""
         coefficients = np.where(where, 0, self.coefficients)
         coefficients[0] += np.where(where, centre, 0)
         # The interval's width is charged to the variables that made the model itself vary.
-        causes = np.where(np.isfinite(self.causes).all(axis=0), self.causes, 1 / len(self.errors))
+        causes = np.where(
+            np.isfinite(self.attribution).all(axis=0), self.attribution, 1 / len(self.errors)
+        )
         errors = np.where(where, radius * _UPWARD * causes, self.errors)
-        return Taylor(self.monomials, coefficients, errors)
+        return TaylorModel(self.monomials, coefficients, errors)
 
-    def __neg__(self) -> Taylor:
-        return Taylor(self.monomials, -self.coefficients, self.errors)
+    def __neg__(self) -> TaylorModel:
+        return TaylorModel(self.monomials, -self.coefficients, self.errors)
 
-    def __add__(self, other: Taylor | ArrayLike) -> Taylor:
-        if not isinstance(other, Taylor):
+    def __add__(self, other: TaylorModel | ArrayLike) -> TaylorModel:
+        if not isinstance(other, TaylorModel):
             total = self.coefficients.copy()
             total[0] += other
             rounding = EPS * np.abs(total[0]) / len(self.errors)
-            return Taylor(self.monomials, total, (self.errors + rounding) * _UPWARD)
+            return TaylorModel(self.monomials, total, (self.errors + rounding) * _UPWARD)
         monomials = _union([self, other])
         x, y = self.extended(monomials), other.extended(monomials)
         total = x.coefficients + y.coefficients
         rounding = EPS * np.abs(total).sum(axis=0) / len(x.errors)
-        return Taylor(monomials, total, (x.errors + y.errors + rounding) * _UPWARD)
+        return TaylorModel(monomials, total, (x.errors + y.errors + rounding) * _UPWARD)
 
-    def __sub__(self, other: Taylor | Array | float) -> Taylor:
+    def __sub__(self, other: TaylorModel | Array | float) -> TaylorModel:
         return self + -other
 
-    def __mul__(self, other: Taylor | Array | float) -> Taylor:
-        if isinstance(other, Taylor):
+    def __mul__(self, other: TaylorModel | Array | float) -> TaylorModel:
+        if isinstance(other, TaylorModel):
             return _product(self, other, np.multiply, 1)
         errors = (self.errors + EPS * self.sizes[0] / len(self.errors)) * np.abs(other)
-        return Taylor(self.monomials, self.coefficients * other, errors * _UPWARD)
+        return TaylorModel(self.monomials, self.coefficients * other, errors * _UPWARD)
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __matmul__(self, other: Taylor) -> Taylor:
+    def __matmul__(self, other: TaylorModel) -> TaylorModel:
         return _product(self, other, np.matmul, self.shape[-1])
 
-    def __truediv__(self, other: Taylor) -> Taylor:
+    def __truediv__(self, other: TaylorModel) -> TaylorModel:
         return self * other**-1
 
-    def __pow__(self, exponent: float) -> Taylor:
+    def __pow__(self, exponent: float) -> TaylorModel:
         if exponent >= 1 and exponent == int(exponent):
             return self._whole_power(int(exponent))
         d, (ratio, ends) = self.monomials.degree, self._over_centre()
@@ -299,14 +301,14 @@ class Taylor:
         power = _composed(ratio, terms, next_term) * self.centre**exponent
         return power.widened(_LIBRARY_ERROR * power.magnitude)
 
-    def _over_centre(self) -> tuple[Taylor, Array]:
+    def _over_centre(self) -> tuple[TaylorModel, Array]:
         """The ratio to the centre, whose powers cannot underflow, and its least and most."""
         ratio = self * (1 / self.centre)
         ratio = ratio.widened(EPS * ratio.magnitude)
         ends = ratio.centre + [[-1], [1]] * ratio.radius
         return ratio, np.where(ends[0] > 0, ends, np.nan)
 
-    def reciprocal_variable(self) -> Taylor:
+    def reciprocal_variable(self) -> TaylorModel:
         """For a plain variable: one that runs over the reciprocals of its values."""
         ends = 1 / (self.centre + [[-1], [1]] * self.radius)
         coefficients = np.zeros_like(self.coefficients)
@@ -314,48 +316,48 @@ class Taylor:
         rounding = np.where(
             np.abs(self.centre) > self.radius, 4 * EPS * np.abs(ends).sum(0), np.inf
         )
-        return Taylor(self.monomials, coefficients, rounding[None])
+        return TaylorModel(self.monomials, coefficients, rounding[None])
 
-    def _whole_power(self, exponent: int) -> Taylor:
+    def _whole_power(self, exponent: int) -> TaylorModel:
         power = self
         for bit in f"{exponent:b}"[1:]:
             power = power * power * self if bit == "1" else power * power
         return power
 
-    def exp(self) -> Taylor:
+    def exp(self) -> TaylorModel:
         d = self.monomials.degree
         terms = [np.exp(self.centre) / math.factorial(k) for k in range(d + 1)]
         return _composed(self, terms, np.exp(self.centre + self.radius) / math.factorial(d + 1))
 
-    def log(self) -> Taylor:
+    def log(self) -> TaylorModel:
         d, (ratio, (least, _)) = self.monomials.degree, self._over_centre()
         terms = [np.log(self.centre), *(-((-ratio.centre) ** -k) / k for k in range(1, d + 1))]
         return _composed(ratio, terms, least ** -(d + 1) / (d + 1)).widened(2 * EPS)
 
-    def sin(self) -> Taylor:
+    def sin(self) -> TaylorModel:
         return self._sinusoid(np.sin(self.centre), np.cos(self.centre))
 
-    def cos(self) -> Taylor:
+    def cos(self) -> TaylorModel:
         return self._sinusoid(np.cos(self.centre), -np.sin(self.centre))
 
-    def arctan(self) -> Taylor:
+    def arctan(self) -> TaylorModel:
         d, pole = self.monomials.degree, 1j - self.centre
         terms = [np.arctan(self.centre), *(-(pole**-k).imag / k for k in range(1, d + 1))]
         return _composed(self, terms, 1 / (d + 1)).widened(_LIBRARY_ERROR * self.radius)
 
-    def _sinusoid(self, value: Array, slope: Array) -> Taylor:
+    def _sinusoid(self, value: Array, slope: Array) -> TaylorModel:
         d, derivatives = self.monomials.degree, (value, slope, -value, -slope)
         terms = [derivatives[k % 4] / math.factorial(k) for k in range(d + 1)]
         return _composed(self, terms, 1 / math.factorial(d + 1))
 
-    def shifted(self, value: Array) -> Taylor:
+    def shifted(self, value: Array) -> TaylorModel:
         """Plus a number per cell. The constant term is zero before or after, so this is exact."""
         coefficients = self.coefficients.copy()
         coefficients[0] += value
-        return Taylor(self.monomials, coefficients, self.errors)
+        return TaylorModel(self.monomials, coefficients, self.errors)
 
 
-def _composed(x: Taylor, terms: list[Array], next_term: Array | float) -> Taylor:
+def _composed(x: TaylorModel, terms: list[Array], next_term: Array | float) -> TaylorModel:
     """A function's series about `centre`, with Lagrange's bound on the next coefficient."""
     offset, radius = x.shifted(-x.centre), x.radius
     series = (offset * 0.0).shifted(terms[-1])
@@ -366,7 +368,7 @@ def _composed(x: Taylor, terms: list[Array], next_term: Array | float) -> Taylor
     return series.widened(next_term * radius ** len(terms) + rounding)
 
 
-def _product(x: Taylor, y: Taylor, times: np.ufunc, inner: int) -> Taylor:
+def _product(x: TaylorModel, y: TaylorModel, times: np.ufunc, inner: int) -> TaylorModel:
     """Entry by entry, or as matrices whose products are sums of `inner` terms."""
     monomials, d = _union([x, y]), x.monomials.degree
     if not monomials.variables:  # plain intervals, as at single points
@@ -374,7 +376,7 @@ def _product(x: Taylor, y: Taylor, times: np.ufunc, inner: int) -> Taylor:
         errors = times(x.errors, size_y + y.errors) + times(
             size_x, y.errors + (inner + 3) * EPS * size_y
         )
-        return Taylor(monomials, times(x.coefficients, y.coefficients), errors * _UPWARD)
+        return TaylorModel(monomials, times(x.coefficients, y.coefficients), errors * _UPWARD)
     i, j, summed = _product_table(x.monomials, y.monomials, monomials)
     coefficients = _combine(summed, times(x.coefficients[i], y.coefficients[j]))
     # The terms of x of order k meet those of y of order d + 1 - k and above.
@@ -384,4 +386,4 @@ def _product(x: Taylor, y: Taylor, times: np.ufunc, inner: int) -> Taylor:
     carried = np.zeros((max(monomials.variables, 1), *coefficients.shape[1:]))
     carried[_places(x.monomials, monomials)[1]] += times(x.errors, y.magnitude)
     carried[_places(y.monomials, monomials)[1]] += times(x.sizes[0], y.errors)
-    return Taylor(monomials, coefficients, carried * _UPWARD).widened(dropped + rounding)
+    return TaylorModel(monomials, coefficients, carried * _UPWARD).widened(dropped + rounding)

@@ -8,10 +8,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.expansions import Polynomials
-from polyrobust.polynomials.quasi_polynomials import Delayed
+from polyrobust.polynomials.quasi_polynomials import QuasiPolynomials
 
 _FIRST_ARCS, _FIRST_SECTORS = 16, 4
 
@@ -32,7 +32,7 @@ class Contour(Protocol):
 
 
 @dataclass(frozen=True)
-class Patches:
+class Nodes:
     """For each patch: its question and cell, its arc ``t +- half``, and its sector of w."""
 
     question: Array
@@ -45,15 +45,15 @@ class Patches:
     def __len__(self) -> int:
         return len(self.cell)
 
-    def __getitem__(self, index: Array) -> Patches:
-        return Patches(*(getattr(self, f.name)[index] for f in fields(self)))
+    def __getitem__(self, index: Array) -> Nodes:
+        return Nodes(*(getattr(self, f.name)[index] for f in fields(self)))
 
     @classmethod
-    def joined(cls, parts: list[Patches]) -> Patches:
+    def joined(cls, parts: list[Nodes]) -> Nodes:
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     @classmethod
-    def covering(cls, band: tuple[float, float], with_sectors: bool, index: int = 0) -> Patches:
+    def covering(cls, band: tuple[float, float], with_sectors: bool, index: int = 0) -> Nodes:
         """The first patches of a single cell."""
         low, high = band
         sectors = _FIRST_SECTORS if with_sectors else 1
@@ -63,11 +63,11 @@ class Patches:
         t, phase = low + (2 * arc + 1) * half, 2 * sector * phase_half
         return cls(np.full(len(t), index), 0 * arc, t, half, phase, phase_half)
 
-    def halved(self, by_sector: Array) -> Patches:
+    def halved(self, by_sector: Array) -> Nodes:
         """Each patch in two: its sector where `by_sector`, and elsewhere its arc."""
         along, around = self.half / 2 * ~by_sector, self.phase_half / 2 * by_sector
         halves = [
-            Patches(
+            Nodes(
                 self.question,
                 self.cell,
                 self.t + side * along,
@@ -77,10 +77,10 @@ class Patches:
             )
             for side in (-1, 1)
         ]
-        return Patches.joined(halves)
+        return Nodes.joined(halves)
 
 
-class Values(NamedTuple):
+class ValueSet(NamedTuple):
     """On each patch: ``polynomial(x) + along(x) tau + disk``, for x and tau in [-1, 1]."""
 
     polynomial: Array  # by monomial
@@ -89,13 +89,13 @@ class Values(NamedTuple):
     cell_radius: Array  # by parameter
 
 
-def values_on(basis: Polynomials, contour: Contour, c: Taylor, patches: Patches) -> Values:
-    if isinstance(basis, Delayed):
+def values_on(basis: Polynomials, contour: Contour, c: TaylorModel, patches: Nodes) -> ValueSet:
+    if isinstance(basis, QuasiPolynomials):
         head = values_on(basis.head, contour, c[:-1], patches)
         if not basis.tail.about_zero.any():
             return head
         tail = delayed_values(basis.tail, contour, c[:-1], c[-1:], patches)
-        return Values(*map(np.add, head, tail))
+        return ValueSet(*map(np.add, head, tail))
 
     arcs, own = np.unique(patches.t + 1j * patches.half, return_inverse=True)
     z, step, sag = contour.arcs(arcs.real, arcs.imag)
@@ -111,25 +111,25 @@ def values_on(basis: Polynomials, contour: Contour, c: Taylor, patches: Patches)
         + ((rest + rounding)[own] * c.sizes[0][patches.cell]).sum(axis=1)
     )
     cell_radius = np.einsum("ipk,pk->pi", c.errors[:, patches.cell], largest[own])
-    return Values(value, slope * step[own, None], arc_radius, cell_radius)
+    return ValueSet(value, slope * step[own, None], arc_radius, cell_radius)
 
 
 def delayed_values(
-    basis: Polynomials, contour: Contour, c: Taylor, delay: Taylor, patches: Patches
-) -> Values:
+    basis: Polynomials, contour: Contour, c: TaylorModel, delay: TaylorModel, patches: Nodes
+) -> ValueSet:
     """Times ``z^-delay``. Where that turns far, a disk holds them."""
     z, step, sag = contour.arcs(patches.t, patches.half)
     middle, spread = delay.centre[patches.cell, 0], delay.radius[patches.cell, 0]
     log, longest = np.log(np.abs(z)) + 1j * np.abs(np.angle(z)), middle + spread
     tail = values_on(basis, contour, c, patches)
     size = _largest(tail)
-    on_delay = delay.causes[:, patches.cell, 0].T
+    on_delay = delay.attribution[:, patches.cell, 0].T
 
     # Across the cell: the series of exp(-offset log), and Lagrange's bound on its rest.
     offset, across = delay.shifted(-delay.centre), spread * np.abs(log)
     for k, factor in enumerate((-log, log**2 / 2) if spread.any() else (), start=1):
         term = _scaled(values_on(basis, contour, c * offset**k, patches), factor)
-        tail = Values(*map(np.add, tail, term))
+        tail = ValueSet(*map(np.add, tail, term))
     rest = across**3 / 6 * np.exp(spread * np.abs(log.real)) * size
     tail = tail._replace(cell_radius=tail.cell_radius + rest[:, None] * on_delay)
 
@@ -155,15 +155,15 @@ def delayed_values(
     return or_disk(series, is_better, disk, lasting * across / (across + along), on_delay)
 
 
-def or_disk(values: Values, where: Array, radius: Array, share: Array, causes: Array) -> Values:
+def or_disk(values: ValueSet, where: Array, radius: Array, share: Array, causes: Array) -> ValueSet:
     """With a disk about zero on some patches. The cell has a share in it, for these causes."""
     share, nothing = np.nan_to_num(share), np.zeros_like(values.polynomial)
     by_cell = np.nan_to_num(radius * share)[:, None] * causes
-    disk = Values(nothing, nothing, radius * (1 - share), by_cell)
-    return Values(*(np.where(where, x.T, y.T).T for x, y in zip(disk, values)))
+    disk = ValueSet(nothing, nothing, radius * (1 - share), by_cell)
+    return ValueSet(*(np.where(where, x.T, y.T).T for x, y in zip(disk, values)))
 
 
-def largest_power(contour: Contour, patches: Patches, delay: Array) -> tuple[Array, Array]:
+def largest_power(contour: Contour, patches: Nodes, delay: Array) -> tuple[Array, Array]:
     """A bound on ``|z^-d|`` for d from 0 to `delay`, and the share that short arcs would leave."""
     z, step, sag = contour.arcs(patches.t, patches.half)
     least = np.abs(z) - np.abs((step * z.conj()).real / z) - sag
@@ -171,9 +171,9 @@ def largest_power(contour: Contour, patches: Patches, delay: Array) -> tuple[Arr
     return least**-delay * (1 + 1e-9), (least / np.minimum(np.abs(z), 1)) ** delay
 
 
-def _scaled(values: Values, factor: Array) -> Values:
+def _scaled(values: ValueSet, factor: Array) -> ValueSet:
     size = np.abs(factor)
-    return Values(
+    return ValueSet(
         values.polynomial * factor[:, None],
         values.along * factor[:, None],
         values.arc_radius * size,
@@ -181,6 +181,6 @@ def _scaled(values: Values, factor: Array) -> Values:
     )
 
 
-def _largest(values: Values) -> Array:
+def _largest(values: ValueSet) -> Array:
     terms = np.abs(values.polynomial).sum(axis=1) + np.abs(values.along).sum(axis=1)
     return terms + values.arc_radius + values.cell_radius.sum(axis=1)

@@ -23,9 +23,9 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
-from polyrobust.enclosures.taylor import Monomials, Taylor
-from polyrobust.enclosures.value_sets import Contour, Patches, Values, values_on
+from polyrobust.clock import ProofBudget
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
+from polyrobust.enclosures.value_sets import Contour, Nodes, ValueSet, values_on
 from polyrobust.polynomials.convex_hull import half_turns
 from polyrobust.polynomials.expansions import Polynomials
 
@@ -60,7 +60,7 @@ class Asked(Protocol):
     def numbers(self, enclosed: Any, /) -> int:
         """About how many a test holds for each patch."""
 
-    def test(self, enclosed: Any, patches: Patches, /) -> Tests: ...
+    def test(self, enclosed: Any, patches: Nodes, /) -> NodeTests: ...
 
 
 class Counted(Protocol):
@@ -72,12 +72,12 @@ class Counted(Protocol):
     def degree(self, member: Any, /) -> int:
         """The power of z that it grows with."""
 
-    def phases(self, member: Any, patches: Patches, /) -> tuple[Array, Array]:
+    def phases(self, member: Any, patches: Nodes, /) -> tuple[Array, Array]:
         """Its value amid each arc, and whether it keeps within a right angle of that."""
 
 
 @dataclass(frozen=True)
-class Question:
+class PolynomialCondition:
     """Is ``c + w n`` free of zeros on a contour?
 
     Attributes
@@ -103,31 +103,31 @@ class Question:
     def has_sectors(self) -> bool:
         return self.numerators is not None
 
-    def numbers(self, coefficients: Taylor) -> int:
+    def numbers(self, coefficients: TaylorModel) -> int:
         return len(coefficients.coefficients) * coefficients.shape[1]
 
-    def test(self, coefficients: Taylor, patches: Patches) -> Tests:
+    def test(self, coefficients: TaylorModel, patches: Nodes) -> NodeTests:
         return _test(self, coefficients, patches)
 
-    def degree(self, member: Taylor) -> int:
+    def degree(self, member: TaylorModel) -> int:
         return self.basis.degree
 
-    def phases(self, member: Taylor, patches: Patches) -> tuple[Array, Array]:
+    def phases(self, member: TaylorModel, patches: Nodes) -> tuple[Array, Array]:
         values = values_on(self.basis, self.contour, member, patches)
         radius = np.abs(values.along[:, 0]) + values.arc_radius + values.cell_radius[:, 0]
         return values.polynomial[:, 0], np.abs(values.polynomial[:, 0]) > radius
 
 
-class Budget:
+class RemainingWork:
     """How many more cells and patches a proof may take, and until when."""
 
-    def __init__(self, cells: float, patches: float, allowance: Allowance) -> None:
-        self.cells, self.patches = cells * allowance.share, patches * allowance.share
-        self._allowance = allowance
+    def __init__(self, cells: float, patches: float, budget: ProofBudget) -> None:
+        self.cells, self.patches = cells * budget.share, patches * budget.share
+        self._budget = budget
 
     @property
     def spent(self) -> bool:
-        return self.cells < 0 or self.patches < 0 or self._allowance.expired
+        return self.cells < 0 or self.patches < 0 or self._budget.expired
 
 
 # Takes the corners of some cells. Returns what is `Enclosed`, and which cells hold any member.
@@ -139,7 +139,7 @@ def excludes_zero(
     questions: Sequence[Asked],
     enclose: Enclose,
     limits: Array,
-    budget: Budget,
+    work: RemainingWork,
     any_fails: Callable[[Array], bool],
 ) -> bool:
     """Whether every answer is proved to be yes, on the box whose sides are the rows of `limits`.
@@ -149,34 +149,34 @@ def excludes_zero(
     low, high = limits.T[:, None]
     varying = np.flatnonzero(low < high)
     box_widths = np.ptp(limits[varying], axis=1)
-    patches = Patches.joined(
-        [Patches.covering(q.band, q.has_sectors, i) for i, q in enumerate(questions)]
+    patches = Nodes.joined(
+        [Nodes.covering(q.band, q.has_sectors, i) for i, q in enumerate(questions)]
     )
     for _ in range(_CELL_ROUNDS):
-        budget.cells -= len(low)
+        work.cells -= len(low)
         found = []
         for first in range(0, len(low), _CELLS_AT_ONCE):
-            if budget.spent:
+            if work.spent:
                 return False
             batch = slice(first, first + _CELLS_AT_ONCE)
-            coefficients, has_members = enclose(low[batch], high[batch])
+            coefficients, has_plants = enclose(low[batch], high[batch])
             coefficients = coefficients.extended(Monomials.for_box(len(varying)))
             own = patches[(patches.cell >= batch.start) & (patches.cell < batch.stop)]
             own = replace(own, cell=own.cell - first)
-            own = own[has_members[own.cell]]
+            own = own[has_plants[own.cell]]
             for i in np.unique(own.question):
-                left, tests = _refined(questions[i], coefficients, own[own.question == i], budget)
+                left, tests = _refined(questions[i], coefficients, own[own.question == i], work)
                 found.append((replace(left, cell=left.cell + first), tests))
         if not any(len(left) for left, _ in found):
             return True
-        patches, tests = Patches.joined([p for p, _ in found]), joined_tests([t for _, t in found])
+        patches, tests = Nodes.joined([p for p, _ in found]), joined_tests([t for _, t in found])
         if any_fails(_suspects(low, high, varying, patches, tests)) or not len(varying):
             return False
         low, high, patches = _halved_cells(low, high, varying, patches, tests.blame, box_widths)
     return False
 
 
-class Tests(NamedTuple):
+class NodeTests(NamedTuple):
     """What testing some patches found. The margin and the doubts are in the same units."""
 
     margin: Array  # positive if the patch is clear
@@ -186,18 +186,18 @@ class Tests(NamedTuple):
     corner: Array  # the signs of the parameters where the margin is least
 
 
-def joined_tests(tests: list[Tests]) -> Tests:
-    return Tests(*map(np.concatenate, zip(*tests)))
+def joined_tests(tests: list[NodeTests]) -> NodeTests:
+    return NodeTests(*map(np.concatenate, zip(*tests)))
 
 
 def _refined(
-    question: Asked, coefficients: Enclosed, patches: Patches, budget: Budget
-) -> tuple[Patches, Tests]:
+    question: Asked, coefficients: Enclosed, patches: Nodes, work: RemainingWork
+) -> tuple[Nodes, NodeTests]:
     """Halve arcs and sectors while that helps. What is left needs a smaller cell."""
     left, left_tests = [], []
     size = question.numbers(coefficients)
     while True:
-        budget.patches -= len(patches)
+        work.patches -= len(patches)
         chunks = np.array_split(
             np.arange(len(patches)), len(patches) * size // _NUMBERS_AT_ONCE + 1
         )
@@ -205,17 +205,17 @@ def _refined(
         own_doubt = tests.arc_doubt + tests.sector_doubt
         promising = tests.margin + _WORTH_HALVING * own_doubt > 0
         helps = own_doubt > np.where(promising, *_DOUBT_RATIOS) * tests.blame.sum(axis=1)
-        helps &= (np.minimum(patches.half, patches.phase_half) > _SHORTEST_ARC) & (not budget.spent)
+        helps &= (np.minimum(patches.half, patches.phase_half) > _SHORTEST_ARC) & (not work.spent)
         doubtful = ~(tests.margin > 0)
         left.append(patches[doubtful & ~helps])
-        left_tests.append(Tests(*(column[doubtful & ~helps] for column in tests)))
+        left_tests.append(NodeTests(*(column[doubtful & ~helps] for column in tests)))
         again = doubtful & helps
         if not again.any():
-            return Patches.joined(left), joined_tests(left_tests)
+            return Nodes.joined(left), joined_tests(left_tests)
         patches = patches[again].halved((tests.sector_doubt > tests.arc_doubt)[again])
 
 
-def _test(question: Question, coefficients: Taylor, patches: Patches) -> Tests:
+def _test(question: PolynomialCondition, coefficients: TaylorModel, patches: Nodes) -> NodeTests:
     """Each patch's margin in the best direction found, and the causes of its doubt."""
     monomials, rows = coefficients.monomials, np.arange(len(patches))
     values, arc_doubt, sector_doubt = _values_on_sectors(question, coefficients, patches)
@@ -232,14 +232,14 @@ def _test(question: Question, coefficients: Taylor, patches: Patches) -> Tests:
     blame = np.where(bounded, shape + values.cell_radius[:, : monomials.variables], 1e6 * shape)
     margin = least - radius
     scale = np.abs(polynomial).sum(axis=-1).max(axis=-1) + 1e-300
-    return Tests(
+    return NodeTests(
         margin / scale, arc_doubt / scale, sector_doubt / scale, blame / scale[:, None], corner
     )
 
 
 def _values_on_sectors(
-    question: Question, coefficients: Taylor, patches: Patches
-) -> tuple[Values, Array, Array]:
+    question: PolynomialCondition, coefficients: TaylorModel, patches: Nodes
+) -> tuple[ValueSet, Array, Array]:
     """``c + w n`` at the corners of a triangle that holds each sector, along a new second axis.
 
     With it comes what a shorter arc would gain through the limit, and what a narrower sector would.
@@ -257,7 +257,7 @@ def _values_on_sectors(
     far = rim / np.cos(patches.phase_half)
     ends = np.exp(1j * (patches.phase[:, None] + [-1, 1] * patches.phase_half[:, None]))
     w = np.pad(far[:, None] * ends, ((0, 0), (1, 0)))[..., None]
-    values = Values(
+    values = ValueSet(
         c.polynomial[:, None] + w * n.polynomial[:, None],
         c.along[:, None] + w * n.along[:, None],
         c.arc_radius + far * n.arc_radius,
@@ -267,7 +267,7 @@ def _values_on_sectors(
     return values, (rim - exact_rim) * size, 2 * (far - rim) * size
 
 
-def _best_view(values: Values, monomials: Monomials, radius: Array) -> list[Array]:
+def _best_view(values: ValueSet, monomials: Monomials, radius: Array) -> list[Array]:
     """The least real part in the best direction, the arc's share in it, and its w and corner.
 
     The linear terms give the first direction. While a patch is in doubt, the next one points to
@@ -299,7 +299,7 @@ def _best_view(values: Values, monomials: Monomials, radius: Array) -> list[Arra
     return best
 
 
-def _direction(values: Values, variables: int) -> Array:
+def _direction(values: ValueSet, variables: int) -> Array:
     """The direction in which the linear terms leave most margin.
 
     Those terms span a zonotope, and the best direction is normal to one of its edges or points at
@@ -338,7 +338,7 @@ def lower_bound(f: Array, monomials: Monomials) -> tuple[Array, Array]:
     return np.maximum(termwise, from_corner), corner
 
 
-def _suspects(low: Array, high: Array, varying: Array, patches: Patches, tests: Tests) -> Array:
+def _suspects(low: Array, high: Array, varying: Array, patches: Nodes, tests: NodeTests) -> Array:
     """The centres and worst corners of the most doubtful cells, and of a few others."""
     order = np.argsort(np.nan_to_num(tests.margin))
     order = order[np.sort(np.unique(patches.cell[order], return_index=True)[1])]
@@ -360,8 +360,8 @@ def halves(low: Array, high: Array, cut: Array) -> tuple[Array, Array]:
 
 
 def _halved_cells(
-    low: Array, high: Array, varying: Array, patches: Patches, blame: Array, box_widths: Array
-) -> tuple[Array, Array, Patches]:
+    low: Array, high: Array, varying: Array, patches: Nodes, blame: Array, box_widths: Array
+) -> tuple[Array, Array, Nodes]:
     """Cut each doubtful cell across its most blamed side. Both halves inherit its patches."""
     cells, own = np.unique(patches.cell, return_inverse=True)
     widths = (high - low)[:, varying]
@@ -372,18 +372,18 @@ def _halved_cells(
     cut = np.arange(low.shape[1]) == varying[total.argmax(axis=1)][:, None]
     return (
         *halves(low[cells], high[cells], cut),
-        Patches.joined([replace(patches, cell=own), replace(patches, cell=own + len(cells))]),
+        Nodes.joined([replace(patches, cell=own), replace(patches, cell=own + len(cells))]),
     )
 
 
 @np.errstate(all="ignore")
-def has_roots_inside(question: Counted, member: Enclosed, budget: Budget) -> bool:
+def has_roots_inside(question: Counted, member: Enclosed, work: RemainingWork) -> bool:
     """Whether one member, given as a cell of no width, has all its roots on the right side."""
-    patches, cleared, contour = Patches.covering((0, 1), False), [], question.contour
+    patches, cleared, contour = Nodes.covering((0, 1), False), [], question.contour
     while len(patches):
-        budget.patches -= len(patches)
+        work.patches -= len(patches)
         is_lost = patches.half.min() < _SHORT_ARC and len(patches) > _FEW_ARCS
-        if budget.spent or is_lost or patches.half.min() < _SHORTEST_ARC:
+        if work.spent or is_lost or patches.half.min() < _SHORTEST_ARC:
             return False
         values, clear = question.phases(member, patches)
         cleared.append((patches.t[clear], values[clear]))

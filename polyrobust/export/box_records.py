@@ -16,12 +16,12 @@ from polyrobust.plants.discretisation import SamplingMethod
 from polyrobust.plants.mixture import Mixture
 from polyrobust.plants.model_reading import transfer_model
 from polyrobust.plants.parametric_models import StateModel, TransferModel
-from polyrobust.plants.uncertainty import Hull, Member, Model, ParameterSet
+from polyrobust.plants.uncertainty import Hull, ParameterSet, PlantModel, PlantT
 
 Record = dict[str, Any]
 
 
-def encode_box(box: ParameterSet[Member], member: Callable[[Member], Record]) -> Record:
+def encode_box(box: ParameterSet[PlantT], member: Callable[[PlantT], Record]) -> Record:
     """With its model if that can be encoded, and otherwise with its samples."""
     if model := isinstance(box, Box) and encode_model(box.model):
         origin = {"origin": box.origin} if isinstance(box, Box) and box.origin else {}
@@ -33,10 +33,10 @@ def encode_box(box: ParameterSet[Member], member: Callable[[Member], Record]) ->
 
 def decode_box(
     record: Record,
-    model: Callable[[Record, Ranges], Model[Member]],
-    member: Callable[[Record], Member],
-    vertices: Iterable[Member],
-) -> ParameterSet[Member]:
+    model: Callable[[Record, Ranges], PlantModel[PlantT]],
+    member: Callable[[Record], PlantT],
+    vertices: Iterable[PlantT],
+) -> ParameterSet[PlantT]:
     """The `vertices` are read only if the box has no model."""
     ranges = {str(name): checks.interval(ends, name) for name, ends in record["ranges"].items()}
     if record.get("model"):

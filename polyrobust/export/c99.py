@@ -21,7 +21,7 @@ from polyrobust.file_io.files import PathLike
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.reflection import is_schur_exact
 from polyrobust.verification.verdict import Verdict
-from polyrobust.verification.verifying import judge
+from polyrobust.verification.verifying import verify_loop
 
 CType = Literal["double", "float"]
 
@@ -70,7 +70,7 @@ def export_c(
     chain = replace(chain, **held)
     q, p = chain.polynomial(chain.q), chain.polynomial(chain.p)
     loop = PolynomialLoop.around(design.plants, q, p, chain.polynomial(chain.t), law.dt)
-    verdict = judge(loop, design.spec, bounds_of(design))
+    verdict = verify_loop(loop, design.spec, bounds_of(design))
     (low,), (high,) = input_limits(limits)
     if verdict and anti_windup and limits is not None:
         require_stable_at_limits(p + chain.polynomial(chain.g), ctype)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust import checks
-from polyrobust.controllers.controller import ControlLaw, Controller, as_controller
+from polyrobust.controllers.controller import BaseController, Controller, as_controller
 from polyrobust.design.result import Design, verified
 from polyrobust.export.box_records import Record, decode_box, decode_model, encode_box
 from polyrobust.file_io import files
@@ -61,7 +61,9 @@ def polynomial_design(design: Any, function: str) -> Design[Controller]:
             f"design must be a Design, not {type(design).__name__}. To make one of your own "
             'controller: Design(controller, verify(plants, controller, spec), plants, spec, "mine")'
         )
-    if isinstance(design.controller, ControlLaw) and not isinstance(design.controller, Controller):
+    if isinstance(design.controller, BaseController) and not isinstance(
+        design.controller, Controller
+    ):
         raise TypeError(f"design is in state space: use statespace_bridge.{function}")
     law, plants, spec = (
         as_controller(design.controller),

@@ -15,7 +15,7 @@ import numpy as np
 
 from polyrobust import formatting
 from polyrobust.checks import Array
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.enclosures.zero_exclusion import halves
 from polyrobust.formulas.formula import Formulas, inputs_of
 from polyrobust.formulas.parameters import Ranges
@@ -71,7 +71,7 @@ def _offending_point(
     varying = low[0] < high[0]
     sign, sides = 1.0, np.flatnonzero(varying)
     for level in range(_HALVINGS * len(sides) + 1):
-        (value,) = formula.enclose(dict(zip(names, Taylor.variables(low, high))))
+        (value,) = formula.enclose(dict(zip(names, TaylorModel.variables(low, high))))
         if need == "non-zero" and not level:
             sign = np.copysign(1, value.centre[0])
         centre, radius, middles = sign * value.centre, value.radius, (low + high) / 2

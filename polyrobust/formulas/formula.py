@@ -21,7 +21,7 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.enclosures.intervals import Clipped
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import Exact
 
 MAX_STEPS = 20_000
@@ -311,7 +311,7 @@ class Formulas:
         return [Exact.of_fractions([Fraction(values[i]) for i in row]) for row in self.outputs]
 
     @np.errstate(all="ignore")  # an overflow leaves a remainder that is not finite
-    def enclose(self, parameters: Mapping[str, Taylor]) -> list[Taylor]:
+    def enclose(self, parameters: Mapping[str, TaylorModel]) -> list[TaylorModel]:
         """Each array as Taylor models, over the cells that `parameters` describe."""
         some = next(iter(parameters.values()))
         if some.monomials.degree:
@@ -323,11 +323,11 @@ class Formulas:
             )
             values = [step.model for step in clipped]
         else:  # at single points, an interval narrows nothing
-            values = _run(self.steps, parameters.__getitem__, some.constant, Taylor)
+            values = _run(self.steps, parameters.__getitem__, some.constant, TaylorModel)
         arrays = []
         for output in self.outputs:
             steps, places = np.unique(output, return_inverse=True)
-            row = Taylor.concatenate([values[step][None] for step in steps])
+            row = TaylorModel.concatenate([values[step][None] for step in steps])
             arrays.append(row[places.reshape(output.shape)])
         return arrays
 
@@ -342,8 +342,8 @@ class Formulas:
         return frozenset(s[1] for i, s in steps if s[0] == "parameter" and i not in otherwise)
 
     def enclose_in_reciprocals(
-        self, parameters: Mapping[str, Taylor], names: Collection[str]
-    ) -> list[Taylor]:
+        self, parameters: Mapping[str, TaylorModel], names: Collection[str]
+    ) -> list[TaylorModel]:
         """As `enclose`, but ``1 / x`` is what runs linearly over the cell, for some `divisors` x.
 
         The entries are then polynomials, which Taylor models hold exactly, so that a high-gain

@@ -19,12 +19,12 @@ from polyrobust.checks import (
 from polyrobust.formulas.parameters import Parameters, corners, spread_over, thinned
 from polyrobust.plants.mixture import SPREAD, Mixture
 from polyrobust.plants.uncertainty import (
-    FIRST_MEMBERS,
+    FIRST_PLANTS,
     Hull,
-    Member,
-    Model,
-    Other,
+    OtherPlantT,
     ParameterSet,
+    PlantModel,
+    PlantT,
     Stacked,
     Stacks,
     Uncertainty,
@@ -36,24 +36,24 @@ _REMEMBERED = 200_000  # numbers in each of a box's memories, so that a model is
 
 
 @dataclass(frozen=True, eq=False)
-class Converted(Model[Other]):
+class Converted(PlantModel[OtherPlantT]):
     """Another model's plants, each converted on its own."""
 
-    model: Model[Any]
-    convert: Callable[[Any], Other]
+    model: PlantModel[Any]
+    convert: Callable[[Any], OtherPlantT]
 
-    def __call__(self, parameters: Parameters) -> Other:
+    def __call__(self, parameters: Parameters) -> OtherPlantT:
         return self.convert(self.model(parameters))
 
 
 @dataclass(frozen=True, eq=False)
-class Box(ParameterSet[Member]):
+class Box(ParameterSet[PlantT]):
     """Every plant that a model gives for parameters within their ranges.
 
     `origin` says where the ranges came from, if they are only an estimate.
     """
 
-    model: Model[Member]
+    model: PlantModel[PlantT]
     origin: str = field(default="", kw_only=True)
 
     @property
@@ -61,10 +61,10 @@ class Box(ParameterSet[Member]):
         return super().covers + f", a box {self.origin}" * bool(self.origin)
 
     @cached_property
-    def _members(self) -> dict[bytes, Member]:
+    def _members(self) -> dict[bytes, PlantT]:
         return {}
 
-    def member(self, point: Array) -> Member:
+    def plant_at(self, point: Array) -> PlantT:
         key = point.tobytes()
         if key not in self._members:
             if len(self._members) * len(point) > _REMEMBERED:
@@ -76,7 +76,7 @@ class Box(ParameterSet[Member]):
     def _batches(self) -> dict[bytes, Stacks]:
         return {}
 
-    def members_at(self, points: Array) -> Hull[Member]:
+    def plants_at(self, points: Array) -> Hull[PlantT]:
         """Most searches of a box start from the same points, and scan the same lines."""
         key = points.tobytes()
         if (stacks := self._batches.get(key)) is None:
@@ -89,16 +89,16 @@ class Box(ParameterSet[Member]):
     def _stacks_at(self, points: Array) -> Stacks:
         stacks = None if self.model.obstacle else self.model.stacks_at(self, points)
         if stacks is None or not all(np.isfinite(stack).all() for stack in stacks):
-            return super().members_at(points).stacks
+            return super().plants_at(points).stacks
         return stacks
 
     @property
-    def sides(self) -> Array:
+    def uncertain_indices(self) -> Array:
         return np.flatnonzero(self.varying)
 
     @property
     def count(self) -> int:
-        return 2 ** len(self.sides)
+        return 2 ** len(self.uncertain_indices)
 
     @cached_property
     def corners(self) -> Array:
@@ -106,16 +106,16 @@ class Box(ParameterSet[Member]):
         return corners(self.limits)
 
     @cached_property
-    def vertices(self) -> Sequence[Member]:
-        return tuple(map(self.member, self.corners))
+    def vertices(self) -> Sequence[PlantT]:
+        return tuple(map(self.plant_at, self.corners))
 
     @property
-    def example(self) -> Member:
-        return self.member(self.limits[:, 0])
+    def example(self) -> PlantT:
+        return self.plant_at(self.limits[:, 0])
 
     @property
-    def nominal(self) -> Member:
-        return self.member(self.centre)
+    def nominal(self) -> PlantT:
+        return self.plant_at(self.centre)
 
     @cached_property
     def points(self) -> Array:
@@ -126,20 +126,20 @@ class Box(ParameterSet[Member]):
     def _corners_come_first(self) -> bool:
         return self.count <= _FEW_CORNERS
 
-    def first_points(self, most: int = FIRST_MEMBERS) -> Array:
+    def first_points(self, most: int = FIRST_PLANTS) -> Array:
         if self.count <= most:
             return self.corners
-        count = min(most // 2, FIRST_MEMBERS)
-        return self.points[far_apart(self.members_at(self.points).stacks, count)]
+        count = min(most // 2, FIRST_PLANTS)
+        return self.points[far_apart(self.plants_at(self.points).stacks, count)]
 
-    def first_members(self, most: int = FIRST_MEMBERS) -> list[Member]:
-        return list(map(self.member, self.first_points(most)))
+    def first_plants(self, most: int = FIRST_PLANTS) -> list[PlantT]:
+        return list(map(self.plant_at, self.first_points(most)))
 
     def seeds(self, most: int) -> Array:
         return np.unique(np.vstack([self.first_points(), thinned(self.points, most)]), axis=0)
 
     @property
-    def outline(self) -> list[tuple[str, Member]]:
+    def outline(self) -> list[tuple[str, PlantT]]:
         if self.count == 1:
             return super().outline
         members = map(self.at, self.first_points())
@@ -149,13 +149,13 @@ class Box(ParameterSet[Member]):
         """Points that are uniform over the set."""
         return random.uniform(self.limits[:, 0], self.limits[:, 1], (count, len(self.ranges)))
 
-    def draw(self, random: np.random.Generator, count: int) -> list[tuple[dict[str, Any], Member]]:
+    def draw(self, random: np.random.Generator, count: int) -> list[tuple[dict[str, Any], PlantT]]:
         def settings(weights: Array | None, parameters: Parameters | None) -> dict[str, Any]:
             return dict(parameters or {}) | (
                 {} if weights is None else {"weights": weights.tolist()}
             )
 
-        return [(settings(*self.described(p)), self.member(p)) for p in self.drawn(random, count)]
+        return [(settings(*self.described(p)), self.plant_at(p)) for p in self.drawn(random, count)]
 
     def _grown_ranges(self, factor: float) -> dict[str, Any]:
         middle = self.centre[:, None]
@@ -167,13 +167,13 @@ class Box(ParameterSet[Member]):
         return replace(self, ranges=ranges, model=self.model.over(ranges))
 
     def converted(
-        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
-    ) -> Box[Other]:
-        return replace(cast(Box[Other], self), model=model or Converted(self.model, convert))
+        self, convert: Callable[[PlantT], OtherPlantT], model: PlantModel[OtherPlantT] | None = None
+    ) -> Box[OtherPlantT]:
+        return replace(cast(Box[OtherPlantT], self), model=model or Converted(self.model, convert))
 
 
 @dataclass(frozen=True, eq=False)
-class Mixtures(Box[Member]):
+class Mixtures(Box[PlantT]):
     """The mixtures of some models. The first sides of the box are the shares that mix them."""
 
     shares: Mixture
@@ -192,11 +192,11 @@ class Mixtures(Box[Member]):
     _corners_come_first = True
 
     @property
-    def nominal(self) -> Member:
+    def nominal(self) -> PlantT:
         return Hull(self.vertices).nominal
 
     @property
-    def outline(self) -> list[tuple[str, Member]]:
+    def outline(self) -> list[tuple[str, PlantT]]:
         return Hull(self.vertices).outline
 
     @property
@@ -220,7 +220,7 @@ class Mixtures(Box[Member]):
 
 
 @dataclass(frozen=True, eq=False)
-class Samples(ParameterSet[Member]):
+class Samples(ParameterSet[PlantT]):
     """Some plants of a box whose model is not at hand, since a file stores no code.
 
     Attributes
@@ -232,12 +232,12 @@ class Samples(ParameterSet[Member]):
         True for a box from a file of version 1, whose hull must meet the spec too.
     """
 
-    stored: tuple[tuple[Parameters, Member], ...]
-    hull: Hull[Member]
+    stored: tuple[tuple[Parameters, PlantT], ...]
+    hull: Hull[PlantT]
     hull_decides: bool = False
 
     @property
-    def vertices(self) -> Sequence[Member]:
+    def vertices(self) -> Sequence[PlantT]:
         return self.hull.vertices
 
     @cached_property
@@ -245,13 +245,13 @@ class Samples(ParameterSet[Member]):
         return np.array([[at[name] for name in self.ranges] for at, _ in self.stored], dtype=float)
 
     @cached_property
-    def _members(self) -> dict[bytes, Member]:
+    def _members(self) -> dict[bytes, PlantT]:
         return {point.tobytes(): member for point, (_, member) in zip(self.points, self.stored)}
 
-    def member(self, point: Array) -> Member:
+    def plant_at(self, point: Array) -> PlantT:
         return self._members[point.tobytes()]
 
-    def grown(self, factor: float) -> Uncertainty[Member]:
+    def grown(self, factor: float) -> Uncertainty[PlantT]:
         """Each sample moves away from the corners' mean. No model says where the real ones go."""
         members = Hull([*self.vertices, *(member for _, member in self.stored)])
         middle = np.arange(members.count) < self.count
@@ -260,8 +260,8 @@ class Samples(ParameterSet[Member]):
         return replace(self, stored=stored, hull=Hull(moved.vertices[: self.count]))
 
     def converted(
-        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
-    ) -> Samples[Other]:
+        self, convert: Callable[[PlantT], OtherPlantT], model: PlantModel[OtherPlantT] | None = None
+    ) -> Samples[OtherPlantT]:
         stored = tuple((at, convert(member)) for at, member in self.stored)
         return Samples(self.ranges, stored, self.hull.converted(convert), self.hull_decides)
 

@@ -20,10 +20,10 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.enclosures import matrix_functions
 from polyrobust.enclosures.system_matrix import DeadTime
-from polyrobust.enclosures.taylor import Monomials, Taylor
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
 from polyrobust.plants.discretisation import WHOLE
 from polyrobust.plants.parametric_models import (
-    Cells,
+    SubBoxes,
     TransferModel,
     delta_coefficients,
     held_coefficients,
@@ -37,8 +37,8 @@ _PIECES = (8, 64)  # the fewest and the most, of the advance's range
 class EnclosedFraction(NamedTuple):
     """``b / a`` behind a dead time. Both descend in z - 1, are equally long, and a is monic."""
 
-    b: Taylor
-    a: Taylor
+    b: TaylorModel
+    a: TaylorModel
     delay: DeadTime
 
 
@@ -54,7 +54,7 @@ def degree_of(model: TransferModel) -> int:
 
 
 def enclosed_fraction(
-    model: TransferModel, cells: Cells, divisors: Collection[str] | None = None
+    model: TransferModel, cells: SubBoxes, divisors: Collection[str] | None = None
 ) -> EnclosedFraction:
     """Models that are enclosed together must be given the same `divisors`."""
     samples, n = model.samples_of_delay(cells), degree_of(model)
@@ -89,13 +89,13 @@ def enclosed_fraction(
     return EnclosedFraction(both[: n + 1], both[n + 1 :], delay)
 
 
-def _across_samples(system: Sequence[Taylor], samples: Array, offset: Taylor) -> DeadTime:
+def _across_samples(system: Sequence[TaylorModel], samples: Array, offset: TaylorModel) -> DeadTime:
     (b, w, slope, a, size), spans = _sizes(system), offset.radius[:, None] > 0
     bounds = b, w, slope, system[3].magnitude[:, 0] * a, size
     return DeadTime(samples, offset, *(np.where(spans, x * (1 + 1e-9), 0) for x in bounds))
 
 
-def _sizes(system: Sequence[Taylor]) -> list[Array]:
+def _sizes(system: Sequence[TaylorModel]) -> list[Array]:
     """Of the coefficients of b, w, b + w and a, and of b in all, at any advance. By intervals."""
     n, cells, plain = system[0].shape[-1], system[0].shape[0], Monomials.of((), 0)
     if not n:
@@ -104,11 +104,11 @@ def _sizes(system: Sequence[Taylor]) -> list[Array]:
     fastest = np.abs(np.linalg.eigvals(np.nan_to_num(system[0].centre))).max()
     pieces = int(np.clip(_PIECES[0] * (1 + fastest), *_PIECES))
     A, B, C, D = intervals = [
-        Taylor(plain, *(np.repeat(x, pieces, axis=0)[None] for x in (M.centre, M.radius)))
+        TaylorModel(plain, *(np.repeat(x, pieces, axis=0)[None] for x in (M.centre, M.radius)))
         for M in system
     ]
     middles = np.tile((np.arange(pieces) + 0.5) / pieces, cells)[None]
-    advance = Taylor(plain, middles, 0 * middles + 0.501 / pieces)
+    advance = TaylorModel(plain, middles, 0 * middles + 0.501 / pieces)
     (step, entering), (C, D) = (
         matrix_functions.hold(A, B),
         matrix_functions.later_outputs(intervals, advance),

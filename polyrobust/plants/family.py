@@ -65,7 +65,7 @@ class PlantFamily(Family[Plant]):
             self.uncertainty = plants.converted(partial(Plant.from_control, dt=dt, delay=delay))
         else:
             self.uncertainty = plants
-        some = self.uncertainty.first_members()  # they show the period, and any fault of a model
+        some = self.uncertainty.first_plants()  # they show the period, and any fault of a model
         self.dt = checks.common_period([plant.dt for plant in some], "the plants")
 
     @classmethod
@@ -184,7 +184,8 @@ class PlantFamily(Family[Plant]):
     def __repr__(self) -> str:
         shown = Hull(member for _, member in self.uncertainty.outline)
         degree = max(c.shape[1] for c in shown.stacks) - 1
-        head = f"PlantFamily of {formatting.vertices(len(self))}, degree {degree}, {formatting.period(self.dt)}"
+        count = formatting.vertices(len(self))
+        head = f"PlantFamily of {count}, degree {degree}, {formatting.period(self.dt)}"
         return f"{head}, from the box {self.box}" if self.box and self.box.uncertain else head
 
 

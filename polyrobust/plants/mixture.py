@@ -16,7 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import EPS, Exact, mixed
 
 SPREAD = "spread of the vertices"  # a fixed parameter: above 1, the hull is grown about its centre
@@ -84,25 +84,27 @@ class Mixture:
         weights = self.weights(parameters)[None]
         return [mixed(weights, Exact.of(stack))[0] for stack in self.stacks]
 
-    def enclose(self, parameters: Mapping[str, Taylor]) -> list[Taylor]:
-        shares = Taylor.concatenate([parameters[name][None] for name in self.shares])
-        factors = Taylor.concatenate([-shares + 1.0, shares, shares.constant([1.0])])
+    def enclose(self, parameters: Mapping[str, TaylorModel]) -> list[TaylorModel]:
+        shares = TaylorModel.concatenate([parameters[name][None] for name in self.shares])
+        factors = TaylorModel.concatenate([-shares + 1.0, shares, shares.constant([1.0])])
         weights = reduce(mul, (factors[level] for level in self._factors))
         mean = 1 / len(self)
         weights = ((weights - mean) * parameters[SPREAD][None] + mean).widened(4 * EPS)
         return [_mixed(weights, stack) for stack in self.stacks]
 
     def enclose_in_reciprocals(
-        self, parameters: Mapping[str, Taylor], names: Collection[str]
-    ) -> list[Taylor]:
+        self, parameters: Mapping[str, TaylorModel], names: Collection[str]
+    ) -> list[TaylorModel]:
         """No share divides."""
         return self.enclose(parameters)
 
 
-def _mixed(weights: Taylor, stack: Array) -> Taylor:
+def _mixed(weights: TaylorModel, stack: Array) -> TaylorModel:
     """As offsets from the first vertex, so that an entry which all vertices share stays exact."""
     offsets = (stack - stack[0]).reshape(len(stack), -1)
     terms = len(stack) + 2
     errors = (weights.errors + terms * EPS * weights.magnitude) @ np.abs(offsets)
-    mixed = Taylor(weights.monomials, weights.coefficients @ offsets, errors * (1 + terms * EPS))
+    mixed = TaylorModel(
+        weights.monomials, weights.coefficients @ offsets, errors * (1 + terms * EPS)
+    )
     return mixed.mapped(lambda x: x.reshape(*x.shape[:2], *stack.shape[1:])) + stack[0]

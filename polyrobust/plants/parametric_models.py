@@ -20,7 +20,7 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.enclosures import matrix_functions
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.formulas import domain
 from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parameters import Parameters, Ranges
@@ -29,16 +29,16 @@ from polyrobust.plants.box import Box
 from polyrobust.plants.discretisation import WHOLE, SamplingMethod
 from polyrobust.plants.mixture import Mixture
 from polyrobust.plants.plant import Plant, from_matrices, rounded_from, stack
-from polyrobust.plants.uncertainty import NO_FORMULA, Model, ParameterSet, Stacks
+from polyrobust.plants.uncertainty import NO_FORMULA, ParameterSet, PlantModel, Stacks
 from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.expansions import delta_powers
 
 DEAD_TIME = "dead time"  # not an identifier, so no parameter of a model has this name
 
-Cells = Mapping[str, Taylor]
+SubBoxes = Mapping[str, TaylorModel]
 
 
-class Stretch(NamedTuple):
+class DelayInterval(NamedTuple):
     """A part of a box in which the dead time takes so many samples.
 
     Roots are counted at its `anchor`. Without one, the count carries over from another stretch.
@@ -49,7 +49,7 @@ class Stretch(NamedTuple):
     anchor: Array | None
 
 
-class PolynomialModel(Model[Plant]):
+class PolynomialModel(PlantModel[Plant]):
     """A model whose b and a can be enclosed on cells, as mixtures of a basis."""
 
     @property
@@ -62,27 +62,27 @@ class PolynomialModel(Model[Plant]):
         """What each enclosed coefficient adds to b and to a."""
 
     @abstractmethod
-    def enclose(self, cells: Cells, samples: int | Array) -> Taylor: ...
+    def enclose(self, cells: SubBoxes, samples: int | Array) -> TaylorModel: ...
 
-    def samples_of_delay(self, cells: Cells) -> Array:
+    def samples_of_delay(self, cells: SubBoxes) -> Array:
         """The dead time at the centre of each cell, rounded up to whole samples."""
         return np.zeros(next(iter(cells.values())).shape, dtype=int)
 
-    def stretches(self, box: Box[Any]) -> list[Stretch] | None:
+    def delay_intervals(self, box: Box[Any]) -> list[DelayInterval] | None:
         """They cover the box. None if it cannot be so cut."""
-        return [Stretch(0, box.limits, box.centre)]
+        return [DelayInterval(0, box.limits, box.centre)]
 
-    def side_of_delay(self, box: Box[Any]) -> int | None:
+    def delay_parameter(self, box: Box[Any]) -> int | None:
         """The side that is the dead time and nothing else, if the plant is continuous in it."""
         return None
 
-    def has_members(self, cells: Cells, samples: int | Array) -> Array:
+    def has_plants(self, cells: SubBoxes, samples: int | Array) -> Array:
         """Which cells may hold a plant with so many samples of delay."""
         return np.ones(next(iter(cells.values())).shape, dtype=bool)
 
     def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks:
-        delays = self.samples_of_delay(box.cells(points, points))
-        values = self.enclose(box.cells(points, points), delays).centre
+        delays = self.samples_of_delay(box.sub_boxes(points, points))
+        values = self.enclose(box.sub_boxes(points, points), delays).centre
         short, a = (values @ rows for rows in self.basis(0))
         b = np.zeros((len(points), short.shape[1] + delays.max()))
         np.put_along_axis(b, delays[:, None] + np.arange(short.shape[1]), short, axis=1)
@@ -132,7 +132,7 @@ class TransferModel(PolynomialModel):
         )
         if ranges and self.delay.parameters:  # so that a refusal is for the longest
             box = Box(dict(ranges), self)
-            self.samples_of_delay(box.cells(box.points, box.points))
+            self.samples_of_delay(box.sub_boxes(box.points, box.points))
         return self
 
     @cached_property
@@ -157,11 +157,11 @@ class TransferModel(PolynomialModel):
         return stack(list(np.pad(b, ((0, 0), (samples, 0))))), stack(list(a))
 
     def enclose(
-        self, cells: Cells, samples: int | Array, divisors: Collection[str] | None = None
-    ) -> Taylor:
+        self, cells: SubBoxes, samples: int | Array, divisors: Collection[str] | None = None
+    ) -> TaylorModel:
         """Models that are enclosed together must be given the same `divisors`."""
         if not self.continuous:
-            return Taylor.concatenate(self.fraction(cells, divisors))[self.present]
+            return TaylorModel.concatenate(self.fraction(cells, divisors))[self.present]
         system = self.unsampled(cells, divisors)
         return held_coefficients(system, self.advance(cells, samples))[self.present]
 
@@ -170,21 +170,25 @@ class TransferModel(PolynomialModel):
         """Which of the numerator's and the denominator's coefficients `enclose` gives."""
         return self._shape[1]
 
-    def fraction(self, cells: Cells, divisors: Collection[str] | None) -> list[Taylor]:
+    def fraction(self, cells: SubBoxes, divisors: Collection[str] | None) -> list[TaylorModel]:
         if divisors is None:
             divisors = self.entries.divisors - self.delay.parameters
         return self.entries.enclose_in_reciprocals(cells, divisors)
 
-    def unsampled(self, cells: Cells, divisors: Collection[str] | None) -> tuple[Taylor, ...]:
+    def unsampled(
+        self, cells: SubBoxes, divisors: Collection[str] | None
+    ) -> tuple[TaylorModel, ...]:
         """Its controllable form in s, with the sampling period as the unit of time."""
         (num, den), n = self.fraction(cells, divisors), self.states
         scale = (den[0] ** -1)[None]
         num, den = (c * scale * self.dt ** np.arange(n + 1) for c in (num, den))
         num, den = (c.widened(4 * EPS * c.magnitude)[None, :] for c in (num, den))
-        A = Taylor.concatenate([-den[1:], den.constant(np.eye(max(n - 1, 0), n))], axis=-2)[:n, :]
+        A = TaylorModel.concatenate([-den[1:], den.constant(np.eye(max(n - 1, 0), n))], axis=-2)[
+            :n, :
+        ]
         return A, den.constant(np.eye(n, 1)), num[1:] - num[:1] * den[1:], num[:1]
 
-    def advance(self, cells: Cells, samples: int | Array) -> Taylor | None:
+    def advance(self, cells: SubBoxes, samples: int | Array) -> TaylorModel | None:
         """How much less than `samples` periods the dead time is; None if it is just that."""
         (delay,) = self.delay.enclose(cells)
         advance, rounding = (
@@ -193,28 +197,28 @@ class TransferModel(PolynomialModel):
         )
         return None if np.all(advance.magnitude < rounding / 4) else advance.widened(rounding)
 
-    def samples_of_delay(self, cells: Cells) -> Array:
+    def samples_of_delay(self, cells: SubBoxes) -> Array:
         periods = self.delay.enclose(cells)[0].centre / self.dt
         if not periods.min() > -WHOLE:
             raise ValueError("the dead time must not be negative")
         discretisation.require_short(periods.max(), self.dt)
         return np.ceil(periods - WHOLE * np.maximum(periods, 1)).astype(int)
 
-    def has_members(self, cells: Cells, samples: int | Array) -> Array:
+    def has_plants(self, cells: SubBoxes, samples: int | Array) -> Array:
         if (advance := self.advance(cells, samples)) is None:
-            return super().has_members(cells, samples)
+            return super().has_plants(cells, samples)
         return ~(np.abs(advance.centre - 0.5) > 0.5 + advance.radius)
 
     @np.errstate(all="ignore")
-    def stretches(self, box: Box[Any]) -> list[Stretch] | None:
-        middle = int(self.samples_of_delay(box.cells(box.centre[None], box.centre[None]))[0])
+    def delay_intervals(self, box: Box[Any]) -> list[DelayInterval] | None:
+        middle = int(self.samples_of_delay(box.sub_boxes(box.centre[None], box.centre[None]))[0])
         if not self.delay.parameters:
-            return [Stretch(middle, box.limits, box.centre)]
+            return [DelayInterval(middle, box.limits, box.centre)]
         if len(self.delay.steps) == 1:
             return list(self._along_side(box, list(box.ranges).index(min(self.delay.parameters))))
         # Any other dead time is left to the cells: each stretch drops those that lie outside it.
         # The root count carries over, since a plant without feedthrough is continuous in its delay.
-        whole = box.cells(*box.limits.T[:, None])
+        whole = box.sub_boxes(*box.limits.T[:, None])
         (delay,), feedthrough = self.delay.enclose(whole), self.entries.enclose(whole)[0][0]
         ends = (delay.centre + np.array([-1, 1]) * delay.radius) / self.dt
         if not ends[1] < 2 * checks.MAX_DELAY:
@@ -223,21 +227,21 @@ class TransferModel(PolynomialModel):
         if first < last and feedthrough.magnitude.any():
             return None
         return [
-            Stretch(samples, box.limits, box.centre if samples == middle else None)
+            DelayInterval(samples, box.limits, box.centre if samples == middle else None)
             for samples in range(first, last + 1)
         ]
 
-    def _along_side(self, box: Box[Any], side: int) -> Iterator[Stretch]:
+    def _along_side(self, box: Box[Any], side: int) -> Iterator[DelayInterval]:
         """Where the dead time is a side of the box, that can be cut exactly."""
-        first, last = self.samples_of_delay(box.cells(box.limits.T, box.limits.T)).tolist()
+        first, last = self.samples_of_delay(box.sub_boxes(box.limits.T, box.limits.T)).tolist()
         cuts = np.clip(np.arange(first - 1, last + 1) * float(self.dt), *box.limits[side])
         cuts[[0, -1]] = box.limits[side]
         for samples, ends in enumerate(pairwise(cuts), start=first):
             limits = box.limits.copy()
             limits[side] = ends
-            yield Stretch(samples, limits, limits.mean(axis=1))
+            yield DelayInterval(samples, limits, limits.mean(axis=1))
 
-    def side_of_delay(self, box: Box[Any]) -> int | None:
+    def delay_parameter(self, box: Box[Any]) -> int | None:
         if len(self.delay.steps) > 1 or not self.delay.parameters or self.entries.present[0][0]:
             return None
         (name,) = self.delay.parameters
@@ -273,7 +277,7 @@ class StateModel(PolynomialModel):
             return found
         return *found[:2], self.output, np.zeros((len(self.output), found[1].shape[1]))
 
-    def enclose_matrices(self, cells: Cells) -> tuple[Taylor, ...]:
+    def enclose_matrices(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
         assert isinstance(self.entries, Formulas | Mixture)
         A, B, *outputs = self.entries.enclose_in_reciprocals(cells, self.entries.divisors)
         n, m = B.shape[1:]
@@ -314,12 +318,12 @@ class StateModel(PolynomialModel):
     def basis(self, samples: int) -> Stacks:
         return delta_basis(self.states, samples)
 
-    def enclose(self, cells: Cells, samples: int | Array) -> Taylor:
+    def enclose(self, cells: SubBoxes, samples: int | Array) -> TaylorModel:
         return delta_coefficients(*self.enclose_matrices(cells))
 
 
 @dataclass(frozen=True, eq=False)
-class OpaqueModel(Model[Plant]):
+class OpaqueModel(PlantModel[Plant]):
     """A function of the user's that gives a plant. It can be sampled, but not enclosed."""
 
     function: Callable[..., Any]
@@ -331,19 +335,21 @@ class OpaqueModel(Model[Plant]):
         return Plant.from_control(system, dt=self.dt, delay=parameters.get(DEAD_TIME, self.delay))
 
 
-def held_coefficients(system: Sequence[Taylor], advance: Taylor | None) -> Taylor:
+def held_coefficients(system: Sequence[TaylorModel], advance: TaylorModel | None) -> TaylorModel:
     """`delta_coefficients` behind a hold, with the output read so much of a period later."""
     A, B, _, D = system
     if not A.shape[-1]:
-        return Taylor.concatenate([D, D.constant([[1.0]])])[0, :]
+        return TaylorModel.concatenate([D, D.constant([[1.0]])])[0, :]
     outputs = system[2:] if advance is None else matrix_functions.later_outputs(system, advance)
     return delta_coefficients(*matrix_functions.hold(A, B), *outputs)
 
 
-def delta_coefficients(A: Taylor, B: Taylor, C: Taylor, D: Taylor) -> Taylor:
+def delta_coefficients(
+    A: TaylorModel, B: TaylorModel, C: TaylorModel, D: TaylorModel
+) -> TaylorModel:
     """The numerator and then the denominator of a discrete system, descending in z - 1."""
     a, adjugate = matrix_functions.resolvent(A - np.eye(A.shape[-1]), B)
-    return Taylor.concatenate([C @ adjugate + a * D, a])[0, :]
+    return TaylorModel.concatenate([C @ adjugate + a * D, a])[0, :]
 
 
 def delta_basis(order: int, samples: int) -> Stacks:

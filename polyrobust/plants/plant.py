@@ -155,7 +155,8 @@ class Plant:
         return roots(self.b)
 
     def __str__(self) -> str:
-        return f"({formatting.polynomial(self.b)}) / ({formatting.polynomial(self.a)}), {formatting.period(self.dt)}"
+        ratio = f"({formatting.polynomial(self.b)}) / ({formatting.polynomial(self.a)})"
+        return f"{ratio}, {formatting.period(self.dt)}"
 
 
 def rounded_from(plant: Plant, real: Callable[[], Sequence[Exact]], delay: int = 0) -> Plant:

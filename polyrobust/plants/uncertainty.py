@@ -17,14 +17,14 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks, formatting
 from polyrobust.checks import MAX_VERTICES, Array
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.formulas.parameters import Parameters, Ranges
 
-Member = TypeVar("Member")
-Other = TypeVar("Other")
+PlantT = TypeVar("PlantT")
+OtherPlantT = TypeVar("OtherPlantT")
 Stacks = tuple[Array, ...]  # the coefficients of some members, which run along each first axis
 
-FIRST_MEMBERS = 16  # a design starts from no more than this many
+FIRST_PLANTS = 16  # a design starts from no more than this many
 
 
 @singledispatch
@@ -39,12 +39,12 @@ def unstacked(example: Any, stacks: Stacks) -> list[Any]:
     raise NotImplementedError
 
 
-class Uncertainty(ABC, Generic[Member]):
+class Uncertainty(ABC, Generic[PlantT]):
     """A set of plants."""
 
     @property
     @abstractmethod
-    def vertices(self) -> Sequence[Member]:
+    def vertices(self) -> Sequence[PlantT]:
         """Those that the user gave, or the plants at a box's corners."""
 
     @property
@@ -54,12 +54,12 @@ class Uncertainty(ABC, Generic[Member]):
 
     @abstractmethod
     def converted(
-        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
-    ) -> Uncertainty[Other]:
+        self, convert: Callable[[PlantT], OtherPlantT], model: PlantModel[OtherPlantT] | None = None
+    ) -> Uncertainty[OtherPlantT]:
         """The same plants in another form. A box keeps its proof if it is given their `model`."""
 
     @property
-    def box(self) -> ParameterSet[Member] | None:
+    def box(self) -> ParameterSet[PlantT] | None:
         """The real plants, unless they are the hull of the vertices."""
         return None
 
@@ -69,7 +69,7 @@ class Uncertainty(ABC, Generic[Member]):
         return len(self.vertices)
 
     @property
-    def example(self) -> Member:
+    def example(self) -> PlantT:
         """Some member, to show their form."""
         return self.vertices[0]
 
@@ -78,54 +78,54 @@ class Uncertainty(ABC, Generic[Member]):
         """Of the vertices."""
         return stacked(self.example, self.vertices)
 
-    def mixed(self, weights: Array) -> Hull[Member]:
+    def mixed(self, weights: Array) -> Hull[PlantT]:
         """One mixture of the vertices for each row of convex weights."""
         return Stacked(tuple(np.tensordot(weights, s, 1) for s in self.stacks), self.example)
 
-    def mixture(self, weights: Array) -> Member:
+    def mixture(self, weights: Array) -> PlantT:
         (used,) = np.nonzero(weights)
         return self.vertices[used[0]] if len(used) == 1 else self.mixed(weights[None]).vertices[0]
 
     @property
-    def nominal(self) -> Member:
+    def nominal(self) -> PlantT:
         return self.mixture(np.full(self.count, 1 / self.count))
 
-    def first_members(self, most: int = FIRST_MEMBERS) -> list[Member]:
+    def first_plants(self, most: int = FIRST_PLANTS) -> list[PlantT]:
         """Where a design starts: at the vertices if they are few, or at some that lie far apart."""
         if self.count <= most:
             return list(self.vertices)
         return [self.vertices[j] for j in far_apart(self.stacks, most // 2)]
 
     @property
-    def outline(self) -> list[tuple[str, Member]]:
+    def outline(self) -> list[tuple[str, PlantT]]:
         """The vertices, or a few plants of a box, each with what a message should call it."""
         names = (f"vertex {j}" if self.count > 1 else "the plant" for j in range(self.count))
         return list(zip(names, self.vertices))
 
     @property
-    def listed(self) -> Hull[Member]:
+    def listed(self) -> Hull[PlantT]:
         """The hull of the vertices or, of a box with too many corners, of a few members."""
-        return Hull(self.vertices if self.count <= MAX_VERTICES else self.first_members())
+        return Hull(self.vertices if self.count <= MAX_VERTICES else self.first_plants())
 
-    def grown(self, factor: float) -> Uncertainty[Member]:
+    def grown(self, factor: float) -> Uncertainty[PlantT]:
         """Stretched about its middle. A `ValueError` says that the model ends before that."""
         stretched = (s.mean(axis=0) + factor * (s - s.mean(axis=0)) for s in self.stacks)
         return Stacked(tuple(stretched), self.example)
 
-    def draw(self, random: np.random.Generator, count: int) -> list[tuple[dict[str, Any], Member]]:
+    def draw(self, random: np.random.Generator, count: int) -> list[tuple[dict[str, Any], PlantT]]:
         """Members at random, each with what sets it apart."""
         weights = random.dirichlet(np.ones(self.count), count)
         return list(zip(({"weights": w} for w in weights.tolist()), self.mixed(weights).vertices))
 
 
-class Hull(Uncertainty[Member]):
+class Hull(Uncertainty[PlantT]):
     """Every convex combination of the coefficients of some members."""
 
-    def __init__(self, vertices: Iterable[Member]) -> None:
+    def __init__(self, vertices: Iterable[PlantT]) -> None:
         self._vertices = tuple(vertices)
 
     @property
-    def vertices(self) -> Sequence[Member]:
+    def vertices(self) -> Sequence[PlantT]:
         return self._vertices
 
     @property
@@ -133,28 +133,28 @@ class Hull(Uncertainty[Member]):
         return "one plant" if self.count == 1 else f"the hull of {formatting.vertices(self.count)}"
 
     def converted(
-        self, convert: Callable[[Member], Other], model: Model[Other] | None = None
-    ) -> Hull[Other]:
+        self, convert: Callable[[PlantT], OtherPlantT], model: PlantModel[OtherPlantT] | None = None
+    ) -> Hull[OtherPlantT]:
         """The conversion must be affine in the coefficients."""
         return Hull(map(convert, self.vertices))
 
     @property
-    def listed(self) -> Hull[Member]:
+    def listed(self) -> Hull[PlantT]:
         return self
 
 
-class Stacked(Hull[Member]):
+class Stacked(Hull[PlantT]):
     """A hull that is given by its coefficients. Its vertices are made if they are asked for."""
 
     def __init__(self, stacks: Stacks, example: Any = None) -> None:
         self.stacks, self._example = stacks, example
 
     @cached_property
-    def vertices(self) -> Sequence[Member]:
+    def vertices(self) -> Sequence[PlantT]:
         return tuple(unstacked(self._example, self.stacks))
 
     @property
-    def example(self) -> Member:
+    def example(self) -> PlantT:
         return self._example
 
     @property
@@ -165,11 +165,11 @@ class Stacked(Hull[Member]):
 NO_FORMULA = "For a proof, give the model as a formula"
 
 
-class Model(ABC, Generic[Member]):
+class PlantModel(ABC, Generic[PlantT]):
     """The plant at each point of a box. Unless a kind says otherwise, it is opaque."""
 
     @abstractmethod
-    def __call__(self, parameters: Parameters) -> Member: ...
+    def __call__(self, parameters: Parameters) -> PlantT: ...
 
     @property
     def obstacle(self) -> str:
@@ -186,7 +186,7 @@ class Model(ABC, Generic[Member]):
 
 
 @dataclass(frozen=True, eq=False)
-class ParameterSet(Uncertainty[Member]):
+class ParameterSet(Uncertainty[PlantT]):
     """Plants that are told apart by a point: an array with one value for each of `ranges`."""
 
     ranges: Ranges
@@ -197,10 +197,10 @@ class ParameterSet(Uncertainty[Member]):
         """Spread over the set, one per row."""
 
     @abstractmethod
-    def member(self, point: Array) -> Member: ...
+    def plant_at(self, point: Array) -> PlantT: ...
 
     @property
-    def box(self) -> ParameterSet[Member]:
+    def box(self) -> ParameterSet[PlantT]:
         return self
 
     @cached_property
@@ -215,24 +215,24 @@ class ParameterSet(Uncertainty[Member]):
     def centre(self) -> Array:
         return self.limits.mean(axis=1)
 
-    def cells(self, low: Array, high: Array) -> dict[str, Taylor]:
+    def sub_boxes(self, low: Array, high: Array) -> dict[str, TaylorModel]:
         """The parameters as Taylor models, on the cells between these rows of points."""
-        return dict(zip(self.ranges, Taylor.variables(low, high)))
+        return dict(zip(self.ranges, TaylorModel.variables(low, high)))
 
     def named(self, point: Array) -> Parameters:
         return dict(zip(self.ranges, point.tolist()))
 
-    def at(self, point: Array) -> tuple[Parameters, Member]:
+    def at(self, point: Array) -> tuple[Parameters, PlantT]:
         """The parameters at `point`, by name, and their plant."""
-        return self.named(point), self.member(point)
+        return self.named(point), self.plant_at(point)
 
     @cached_property
-    def samples(self) -> tuple[tuple[Parameters, Member], ...]:
+    def samples(self) -> tuple[tuple[Parameters, PlantT], ...]:
         """The plants at `points`, with their parameters."""
         return tuple(map(self.at, self.points))
 
     @property
-    def sides(self) -> Array:
+    def uncertain_indices(self) -> Array:
         """Those along which there are plants between the `points`."""
         return np.zeros(0, dtype=int)
 
@@ -240,9 +240,9 @@ class ParameterSet(Uncertainty[Member]):
         """A few points to start a search from."""
         return self.points
 
-    def members_at(self, points: Array) -> Hull[Member]:
-        """As the vertices of a hull. For a search: their rounding may differ from `member`'s."""
-        return Hull(map(self.member, points))
+    def plants_at(self, points: Array) -> Hull[PlantT]:
+        """As the vertices of a hull. For a search: their rounding may differ from `plant_at`'s."""
+        return Hull(map(self.plant_at, points))
 
     def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
         """A member as the user knows it: by its weights on their vertices, and its parameters."""
@@ -264,10 +264,10 @@ class ParameterSet(Uncertainty[Member]):
         return ", ".join(f"{k} in [{low:g}, {high:g}]" for k, (low, high) in self.uncertain.items())
 
 
-class Family(Generic[Member]):
+class Family(Generic[PlantT]):
     """What `PlantFamily` and the bridge's `PolytopicSystem` share."""
 
-    uncertainty: Uncertainty[Member]
+    uncertainty: Uncertainty[PlantT]
 
     @property
     def described(self) -> Uncertainty[Any]:
@@ -280,7 +280,7 @@ class Family(Generic[Member]):
         return self.described.example.dt
 
     @property
-    def box(self) -> ParameterSet[Member] | None:
+    def box(self) -> ParameterSet[PlantT] | None:
         """The real plants, where they are not the hull of the vertices."""
         return self.described.box and self.uncertainty.box
 
@@ -288,7 +288,7 @@ class Family(Generic[Member]):
         return self.described.count
 
 
-def sole_member(plant: Any) -> Any:
+def sole_plant(plant: Any) -> Any:
     """The member itself, of a family of one."""
     return plant.described.example if isinstance(plant, Family) else plant
 

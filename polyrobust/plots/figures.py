@@ -31,8 +31,8 @@ from polyrobust.specs.spec import (
     pole_bounds,
     scales_of,
 )
-from polyrobust.specs.step_bounds import Source, StepBound, edges
-from polyrobust.verification.summary import some_members
+from polyrobust.specs.step_bounds import Source, StepBound, envelope_constraints
+from polyrobust.verification.summary import some_plants
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +60,7 @@ def overview(design: Design[Any]) -> Figure:
     layout = [["y", "y", "u", "u", "load", "load"], ["S", "S", "S", "poles", "poles", "poles"]]
     figure, axes = plt.subplot_mosaic(cast(Any, layout), figsize=(11, 6.5), layout="constrained")
     loop = Loop.of(design.plants, design.controller)
-    members = some_members(loop)
+    members = some_plants(loop)
     for name, source, title in (
         ("y", "reference", "output, after a reference step"),
         ("u", "reference", "input, after a reference step"),
@@ -81,7 +81,12 @@ def _steps_inside(
     """For the size of the first bound. Those on another size are scaled to it."""
     size, steps = abs(bounds[0].size) if bounds else 1, responses.settled_steps(loop, source, _SEEN)
     signals = size * steps[of_input].reshape(-1, steps.y.shape[-1])
-    limits = [edge for bound in bounds for edge in edges(bound) if (edge.on == "u") == of_input]
+    limits = [
+        edge
+        for bound in bounds
+        for edge in envelope_constraints(bound)
+        if (edge.on == "u") == of_input
+    ]
     moving = np.abs(signals - signals[:, -1:]).max(axis=0) > _SEEN * np.abs(signals).max()
     last = max(
         [np.flatnonzero(moving).max(initial=5), *(e.first_sample(loop.time_step) for e in limits)]
@@ -158,12 +163,12 @@ def poles(
 
     With `zoom`, only the neighbourhood of z = 1.
     """
-    loop, target = Loop.of(plants, controller).aimed_at(spec)
+    loop, target = Loop.of(plants, controller).for_spec(spec)
     cloud, box = _drawn_poles(loop.listed), loop.plants.box
     count = len(cloud)
     others: Uncertainty[Any] | None = None
     if box:
-        others = box.members_at(thinned(box.points, max(_DOTS // cloud.shape[1], _FEWEST)))
+        others = box.plants_at(thinned(box.points, max(_DOTS // cloud.shape[1], _FEWEST)))
     elif count > 1:
         others = loop.plants.mixed(drawing.cloud_weights(count))
     if others is not None:
@@ -221,7 +226,7 @@ def worst_gain(loop: Loop, kind: Sensitivity, label: str | None, ax: Axes | None
     omega = omega[omega > min(rates.min(initial=np.inf) / 20, 0.03 if loop.dt else np.inf)]
     omega = omega if loop.dt else omega[omega < 100 * rates.max()]
     if box := loop.plants.box:
-        gain = loop.on(box.members_at(box.seeds(_MEMBERS))).gains(kind, omega).max(axis=0)
+        gain = loop.on(box.plants_at(box.seeds(_MEMBERS))).gains(kind, omega).max(axis=0)
     else:
         gain = listed.worst_gains(kind, omega)
     name = f"{kind} sensitivity"

@@ -20,7 +20,7 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.expansions import Polynomials
-from polyrobust.polynomials.root_bounds import Bound, Kind
+from polyrobust.polynomials.root_bounds import Kind, RootBound
 
 # The proof.
 _FIRST_ARCS = 64
@@ -41,7 +41,7 @@ _ALL_EDGES = 8  # up to this many vertices, `peak_ratio` tries every edge
 
 
 @dataclass(frozen=True)
-class Member:
+class EdgePolynomial:
     """The polynomial a `share` of the way from vertex `start` to vertex `end`, by its roots."""
 
     start: int
@@ -54,7 +54,7 @@ class Member:
         np.add.at(weights, [self.start, self.end], [1 - self.share, self.share])
         return weights
 
-    def worst(self, bound: Bound) -> float:
+    def worst(self, bound: RootBound) -> float:
         return float(bound.measure(self.roots).max(initial=0))
 
 
@@ -90,7 +90,9 @@ class Sector:
         return cls(direction, stop - start, low.argmin(axis=-1), high.argmax(axis=-1))
 
 
-def zero_exclusion(family: Polynomials, bound: Bound, arcs: int = PROOF_ARCS) -> Member | bool:
+def zero_exclusion(
+    family: Polynomials, bound: RootBound, arcs: int = PROOF_ARCS
+) -> EdgePolynomial | bool:
     """True if the hull is proved to lie inside, a member that does not, or False if undecided."""
     budget = min(arcs, _MAX_VALUES / len(family))
     half = 0.5 / _FIRST_ARCS
@@ -120,7 +122,7 @@ def zero_exclusion(family: Polynomials, bound: Bound, arcs: int = PROOF_ARCS) ->
 
 @np.errstate(all="ignore")  # an overflow leaves its arc in doubt
 def _test_arcs(
-    family: Polynomials, bound: Bound, t: Array, half: float
+    family: Polynomials, bound: RootBound, t: Array, half: float
 ) -> tuple[Array, Array, Array]:
     """Which arcs are clear, the first vertex's values, and members that may cross in the rest."""
     z = bound.boundary(t)
@@ -165,7 +167,7 @@ def half_turns(cleared: list[tuple[Array, Array]]) -> int:
     return round(phase[-1]) - round(phase[0])
 
 
-def _worst_of(family: Polynomials, bound: Bound, candidates: Array) -> Member:
+def _worst_of(family: Polynomials, bound: RootBound, candidates: Array) -> EdgePolynomial:
     """The worst of the members given as rows (start, end, share)."""
     start, end = candidates[:, :2].T.astype(int)
     share = candidates[:, 2:]
@@ -174,10 +176,10 @@ def _worst_of(family: Polynomials, bound: Bound, candidates: Array) -> Member:
         (1 - share) * family.about_one[start] + share * family.about_one[end],
     ).roots()
     i = int(bound.measure(roots).max(axis=1, initial=0).argmax())
-    return Member(int(start[i]), int(end[i]), float(share[i, 0]), roots[i])
+    return EdgePolynomial(int(start[i]), int(end[i]), float(share[i, 0]), roots[i])
 
 
-def worst_on_edge(family: Polynomials, bound: Bound, member: Member) -> Member:
+def worst_on_edge(family: Polynomials, bound: RootBound, member: EdgePolynomial) -> EdgePolynomial:
     """Move a member along its edge to where it is worst."""
     for reach in float(_ZOOM) ** -np.arange(_ZOOMS):
         shares = np.unique(np.clip(member.share + reach * np.linspace(-1, 1, 2 * _ZOOM + 1), 0, 1))
@@ -186,7 +188,7 @@ def worst_on_edge(family: Polynomials, bound: Bound, member: Member) -> Member:
     return member
 
 
-def worst_member(family: Polynomials, bound: Bound) -> Member:
+def worst_polynomial(family: Polynomials, bound: RootBound) -> EdgePolynomial:
     """The member that is worst by a bound's measure, whatever the bound's level.
 
     It starts from the worst vertex, and tests a boundary just beyond it for anything worse.

@@ -15,10 +15,10 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.polynomials.exact import EPS
-from polyrobust.polynomials.root_bounds import Bound, logarithm
+from polyrobust.polynomials.root_bounds import RootBound, logarithm
 
 
-def on_dominant_poles(bound: Bound, rate: float) -> Bound | None:
+def on_dominant_poles(bound: RootBound, rate: float) -> RootBound | None:
     """The bound for poles that decay more slowly than `rate` per sample. None if all meet it."""
     if bound.kind == "radius":
         return bound.at(max(bound.level, math.exp(-rate)))
@@ -30,7 +30,7 @@ def on_dominant_poles(bound: Bound, rate: float) -> Bound | None:
 
 
 @dataclass(frozen=True)
-class DominantBound(Bound):
+class DominantBound(RootBound):
     """The points within an angle or a frequency, or that decay faster than `rate`."""
 
     rate: float
@@ -43,7 +43,7 @@ class DominantBound(Bound):
             return np.where(s == 0, np.pi / 2, np.arctan2(capped, -s.real))
         return np.minimum(np.abs(s), self.level * self.rate / np.maximum(-s.real, 1e-300))
 
-    def at(self, level: float) -> Bound:
+    def at(self, level: float) -> RootBound:
         ratio = self.level / level
         if self.kind == "angle":
             level = min(level, math.pi / 2)
@@ -60,8 +60,8 @@ class DominantBound(Bound):
         return self._plain.length - turn, max(self.rate - self.level, 0), math.pi - height
 
     @property
-    def _plain(self) -> Bound:
-        return Bound(self.kind, self.level)
+    def _plain(self) -> RootBound:
+        return RootBound(self.kind, self.level)
 
     @property
     def least_radius(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust.checks import Array, coefficients
-from polyrobust.polynomials.convex_hull import worst_member
+from polyrobust.polynomials.convex_hull import worst_polynomial
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.reflection import from_reflection, is_schur, reflection_coefficients
 from polyrobust.polynomials.root_bounds import UNIT_CIRCLE
@@ -97,7 +97,7 @@ class Polytope:
     @cached_property
     def radius(self) -> float:
         """The largest root radius of any member. The vertices make it at least 1."""
-        return worst_member(Polynomials.of(self.vertices), UNIT_CIRCLE).worst(UNIT_CIRCLE)
+        return worst_polynomial(Polynomials.of(self.vertices), UNIT_CIRCLE).worst(UNIT_CIRCLE)
 
     @property
     def is_stable(self) -> bool:

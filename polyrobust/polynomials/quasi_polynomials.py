@@ -21,7 +21,7 @@ _CONVERGED, _NEARLY = 1e-6, 1e-4
 
 
 @dataclass(frozen=True)
-class Delayed(Polynomials):
+class QuasiPolynomials(Polynomials):
     """The inherited fields are the head's. `delays` has the samples of each row."""
 
     tail: Polynomials

@@ -37,7 +37,7 @@ def measure(kind: Kind, z: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Bound:
+class RootBound:
     """The points z with ``measure(kind, z) < level``."""
 
     kind: Kind
@@ -46,9 +46,9 @@ class Bound:
     def measure(self, z: Array) -> Array:
         return measure(self.kind, z)
 
-    def at(self, level: float) -> Bound:
+    def at(self, level: float) -> RootBound:
         """The bound on the same measure at another level."""
-        return Bound(self.kind, level)
+        return RootBound(self.kind, level)
 
     @property
     def length(self) -> float:
@@ -114,8 +114,8 @@ class Bound:
         return np.unique(np.concatenate([even, thinned, np.clip(nearest, 0, 1)]))
 
 
-UNIT_CIRCLE = Bound("radius", 1.0)
-ANY_ANGLE = Bound("angle", 2 * math.pi)  # never broken: it only names a measure
+UNIT_CIRCLE = RootBound("radius", 1.0)
+ANY_ANGLE = RootBound("angle", 2 * math.pi)  # never broken: it only names a measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ class Polygon:
     least_radius = 0.0
 
     def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
-        """As `Bound.arcs`. A path lies in the ellipse that its length draws around its ends."""
+        """As `RootBound.arcs`. A path lies in the ellipse that its length draws around its ends."""
         places = np.linspace(0, 1, len(self.corners))
         ends = np.array([t - half, t + half])
         start, stop = np.interp(ends, places, self.corners)

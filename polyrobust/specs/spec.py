@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.polynomials.dominant_poles import on_dominant_poles
-from polyrobust.polynomials.root_bounds import Bound
+from polyrobust.polynomials.root_bounds import RootBound
 from polyrobust.specs.weights import Weight, WeightLike
 
 TIME_CONSTANTS_TO_SETTLE = 4  # to within 2%
@@ -93,7 +93,7 @@ def as_spec(spec: Any) -> PoleSpec:
 
 Sensitivity = Literal["output", "input", "complementary", "disturbance", "balanced", "crossover"]
 SENSITIVITIES = get_args(Sensitivity)
-MAX_SENSITIVITY = checks.Range("max_sensitivity", 1)
+MAX_SENSITIVITY = checks.ArgumentRange("max_sensitivity", 1)
 # Which of the plant's polynomials, and which of the controller's, make each numerator.
 NUMERATORS = {"output": "ap", "input": "aq", "complementary": "bq", "disturbance": "bp"}
 NUMERATORS |= {"balanced": "ap-bq", "crossover": "ap"}  # half the difference; and over b q, not c
@@ -256,7 +256,7 @@ def widest_angle(spec: PoleSpec) -> float:
     return min(math.acos(spec.damping or 0), by_overshoot)
 
 
-def pole_bounds(spec: PoleSpec, dt: float) -> tuple[Bound, ...]:
+def pole_bounds(spec: PoleSpec, dt: float) -> tuple[RootBound, ...]:
     """The region in z. The bound on the radius is always there, and first."""
     for name in ("settling_time", "max_frequency", "ignore_faster_than"):
         if dt is True and getattr(spec, name):
@@ -264,16 +264,16 @@ def pole_bounds(spec: PoleSpec, dt: float) -> tuple[Bound, ...]:
     radius = min(spec.radius or 1.0, math.exp(-least_decay_rate(spec) * dt))
     if radius == 0:
         raise ValueError("the region is empty: settling_time is far shorter than one sample")
-    bounds = [Bound("radius", radius)]
+    bounds = [RootBound("radius", radius)]
     if widest_angle(spec) < math.pi / 2:
-        bounds.append(Bound("angle", widest_angle(spec)))
+        bounds.append(RootBound("angle", widest_angle(spec)))
     if spec.max_frequency:
         if spec.max_frequency * dt <= -math.log(radius):
             raise ValueError(
                 f"the region is empty: radius {radius:g} needs poles faster than "
                 f"{-math.log(radius) / dt:g} rad/s, but max_frequency is {spec.max_frequency:g}"
             )
-        bounds.append(Bound("frequency", spec.max_frequency * dt))
+        bounds.append(RootBound("frequency", spec.max_frequency * dt))
     if not spec.ignore_faster_than:
         return tuple(bounds)
     return tuple(filter(None, (on_dominant_poles(b, exempt_rate(spec) * dt) for b in bounds)))

@@ -109,7 +109,7 @@ def as_step_bounds(bounds: Iterable[StepBound] | StepBound) -> StepBounds:
     return given
 
 
-class Edge(NamedTuple):
+class EnvelopeConstraint(NamedTuple):
     """``sign signal <= level`` from the instant `start` on, after a step of 1.
 
     Attributes
@@ -146,19 +146,30 @@ class Edge(NamedTuple):
         return np.flatnonzero(chosen[self.on])
 
 
-def edges(bound: StepBound) -> list[Edge]:
-    size, settled, found = abs(bound.size), bound.settling_time, list[Edge]()
+def envelope_constraints(bound: StepBound) -> list[EnvelopeConstraint]:
+    size, settled, found = abs(bound.size), bound.settling_time, list[EnvelopeConstraint]()
 
-    def around(name: str, on: str, middle: float, allowed: float, start: float = 0) -> list[Edge]:
+    def around(
+        name: str, on: str, middle: float, allowed: float, start: float = 0
+    ) -> list[EnvelopeConstraint]:
         allowed = min(allowed, 1e300)
-        return [Edge(name, on, sign, sign * middle + allowed, allowed, start) for sign in (1, -1)]
+        return [
+            EnvelopeConstraint(name, on, sign, sign * middle + allowed, allowed, start)
+            for sign in (1, -1)
+        ]
 
     if bound.overshoot is not None:
-        found.append(Edge("overshoot", "tracking", 1, 1 + bound.overshoot, bound.overshoot))
+        found.append(
+            EnvelopeConstraint("overshoot", "tracking", 1, 1 + bound.overshoot, bound.overshoot)
+        )
     if bound.undershoot is not None:
-        found.append(Edge("undershoot", "tracking", -1, bound.undershoot, bound.undershoot))
+        found.append(
+            EnvelopeConstraint("undershoot", "tracking", -1, bound.undershoot, bound.undershoot)
+        )
     if bound.rise_time:
-        found.append(Edge("rise_time", "tracking", -1, -RISEN, 1 - RISEN, bound.rise_time))
+        found.append(
+            EnvelopeConstraint("rise_time", "tracking", -1, -RISEN, 1 - RISEN, bound.rise_time)
+        )
     if bound.max_error:
         on = "y" if bound.kind == "load" else "other"
         found += around("max_error", on, 0, bound.max_error / size)

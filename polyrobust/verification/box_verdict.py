@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.worst_case import QUICK, Found, on_points, worst_members
+from polyrobust.analysis.worst_case import QUICK, SearchResult, on_points, worst_plants
 from polyrobust.checks import MAX_VERTICES, Array
-from polyrobust.clock import UNHURRIED, Allowance
+from polyrobust.clock import FULL_BUDGET, ProofBudget
 from polyrobust.plants.box import Box, Samples
 from polyrobust.plants.uncertainty import NO_FORMULA, ParameterSet
-from polyrobust.verification.requirements import Poles, Requirement, judge_hull
+from polyrobust.verification.requirements import PoleRequirement, Requirement, verify_hull
 from polyrobust.verification.verdict import (
     OUT_OF_TIME,
     Basis,
@@ -38,23 +38,23 @@ _SHARPENINGS = 4
 _SHORT_PROOF = 0.05  # of the budget
 
 
-def judge_box(
-    loop: Loop, poles: Poles, others: Sequence[Requirement], allowance: Allowance
+def verify_box(
+    loop: Loop, poles: PoleRequirement, others: Sequence[Requirement], budget: ProofBudget
 ) -> Verdict:
     box = loop.box
     assert box is not None
     looked = "a global search" if isinstance(box, Box) else f"the {len(box.points)} that were saved"
     trial = Trial(loop, box, poles)
-    outcome = trial.settle(allowance)
+    outcome = trial.settle(budget)
     if outcome.proof:
-        _sharpen_radius(trial, allowance.part(_SHORT_PROOF))
-    if outcome.doubt == OUT_OF_TIME:
+        _sharpen_radius(trial, budget.part(_SHORT_PROOF))
+    if outcome.undecided == OUT_OF_TIME:
         looked = "a short search"
-    reason = outcome.doubt[:1].upper() + outcome.doubt[1:]
+    reason = outcome.undecided[:1].upper() + outcome.undecided[1:]
     real = trial.verdict(outcome.proof, f"no plant of the box fails in {looked}. {reason}")
     for requirement in others:
         if real.holds:
-            real = amended(real, Trial(loop, box, requirement).settle(allowance))
+            real = amended(real, Trial(loop, box, requirement).settle(budget))
     if not loop.corners_matter:
         return real
     corners, decisive = _Corners(loop, poles, others), real
@@ -64,18 +64,18 @@ def judge_box(
     return replace(decisive, basis=basis, hull=corners.verdict, box=real)
 
 
-def _sharpen_radius(trial: Trial, allowance: Allowance) -> None:
+def _sharpen_radius(trial: Trial, budget: ProofBudget) -> None:
     """Try a short proof just beyond the worst radius. It leads to any member that is worse."""
-    assert isinstance(trial.requirement, Poles)
+    assert isinstance(trial.requirement, PoleRequirement)
     for _ in range(_SHARPENINGS):
-        if allowance.expired:
+        if budget.expired:
             return
         radius = max(verdict.radius for verdict in trial.verdicts.values())
         beyond = radius + _RADIUS_ACCURACY * min(abs(1 - radius), 0.1)
         if (tighter := trial.requirement.target.within(beyond)) is None:
             return
-        stricter = Trial(trial.loop, trial.box, Poles(tighter))
-        stricter.prove(allowance)
+        stricter = Trial(trial.loop, trial.box, PoleRequirement(tighter))
+        stricter.prove(budget)
         if not stricter.failures:
             return
         trial.judge(stricter.points)
@@ -86,14 +86,14 @@ class _Corners:
     """The verdict on the hull of the corners, which is computed only if it is asked for."""
 
     loop: Loop
-    poles: Poles
+    poles: PoleRequirement
     others: Sequence[Requirement]
 
     @cached_property
     def _verdict(self) -> Verdict | None:
         if self.loop.plants.count > MAX_VERTICES:
             return None
-        return judge_hull(self.loop.listed, self.poles, self.others, UNHURRIED)
+        return verify_hull(self.loop.listed, self.poles, self.others, FULL_BUDGET)
 
     def verdict(self) -> Verdict | None:
         return self._verdict
@@ -108,7 +108,7 @@ class Trial:
 
     loop: Loop
     box: ParameterSet[Any]
-    requirement: Poles | Requirement
+    requirement: PoleRequirement | Requirement
     verdicts: dict[bytes, Verdict] = field(default_factory=dict)
 
     @property
@@ -125,17 +125,17 @@ class Trial:
     def _obstacle(self) -> str:
         return self.box.model.obstacle if isinstance(self.box, Box) else NO_FORMULA
 
-    def search(self, allowance: Allowance, thorough: bool = False) -> Found:
+    def search(self, budget: ProofBudget, thorough: bool = False) -> SearchResult:
         thorough = thorough or bool(self._obstacle)
-        return self.requirement.search(self.loop, self.box, thorough, allowance)
+        return self.requirement.search(self.loop, self.box, thorough, budget)
 
     def judge(self, points: Array) -> None:
         for point in (p for p in points if p.tobytes() not in self.verdicts):
-            member = self.loop.on_member(self.box.member(point))
-            if isinstance(self.requirement, Poles):
-                verdict = judge_hull(member, self.requirement, (), None)
+            member = self.loop.on_plant(self.box.plant_at(point))
+            if isinstance(self.requirement, PoleRequirement):
+                verdict = verify_hull(member, self.requirement, (), None)
             else:
-                verdict = amended(_UNJUDGED, self.requirement.judge_hull(member, None))
+                verdict = amended(_UNJUDGED, self.requirement.verify_hull(member, None))
             if verdict.witness:
                 weights, parameters = self.box.described(point)
                 witness = replace(verdict.witness, weights=weights, parameters=parameters)
@@ -146,23 +146,21 @@ class Trial:
         """Whether one of these points, or a worse one near it, is a witness."""
         scores = on_points(self.loop, self.box, self.requirement.scores)
         if len(outside := suspects[(scores(suspects) >= 0).any(axis=1)]):
-            self.judge(
-                worst_members(self.box, scores, QUICK._replace(starts=1), 0, outside).outside
-            )
+            self.judge(worst_plants(self.box, scores, QUICK._replace(starts=1), 0, outside).outside)
         return bool(self.failures)
 
-    def prove(self, allowance: Allowance) -> Outcome:
+    def prove(self, budget: ProofBudget) -> Outcome:
         if self._obstacle:
-            return Outcome(doubt=self._obstacle)
-        outcome = self.requirement.prove_box(self.loop.on(self.box), self.any_fails, allowance)
-        return blaming_the_deadline(outcome, allowance)
+            return Outcome(undecided=self._obstacle)
+        outcome = self.requirement.prove_box(self.loop.on(self.box), self.any_fails, budget)
+        return blaming_the_deadline(outcome, budget)
 
-    def settle(self, allowance: Allowance) -> Outcome:
+    def settle(self, budget: ProofBudget) -> Outcome:
         """Search, prove, and where that fails, search harder."""
-        self.judge(self.search(allowance).worst)
-        outcome = Outcome() if self.failures else self.prove(allowance)
-        if not (outcome.proof or self.failures or self._obstacle or allowance.expired):
-            self.judge(self.search(allowance, thorough=True).worst)
+        self.judge(self.search(budget).worst)
+        outcome = Outcome() if self.failures else self.prove(budget)
+        if not (outcome.proof or self.failures or self._obstacle or budget.expired):
+            self.judge(self.search(budget, thorough=True).worst)
         return Outcome(witness=self.failures[0]) if self.failures else outcome
 
     def verdict(self, proof: str | None, otherwise: str) -> Verdict:
@@ -181,11 +179,11 @@ class Trial:
 _UNJUDGED = Verdict(True, "sampled", 0.0, 1.0, None, "")  # of a member whose poles are in place
 
 
-def members_outside(loop: Loop, poles: Poles, allowance: Allowance | None) -> list[Any]:
+def plants_outside(loop: Loop, poles: PoleRequirement, budget: ProofBudget | None) -> list[Any]:
     """Plants of a box that a search finds outside some bounds. Given time, a proof looks too."""
     assert loop.box is not None
     trial = Trial(loop, loop.box, poles)
-    outside = trial.search(allowance or UNHURRIED).outside
-    if allowance and not len(outside):
-        trial.prove(allowance.part(_SHORT_PROOF))
-    return list(map(loop.box.member, trial.points if trial.failures else outside))
+    outside = trial.search(budget or FULL_BUDGET).outside
+    if budget and not len(outside):
+        trial.prove(budget.part(_SHORT_PROOF))
+    return list(map(loop.box.plant_at, trial.points if trial.failures else outside))

@@ -22,7 +22,7 @@ from polyrobust.analysis.margins import (
 )
 from polyrobust.controllers.controller import AnyController
 from polyrobust.plants.family import Plants
-from polyrobust.verification.verifying import judge
+from polyrobust.verification.verifying import verify_loop
 
 _MEMBERS = 8  # unstable ones, that are tried for a range of gains which stabilises them all
 
@@ -49,13 +49,13 @@ def margins(plants: Plants, controller: AnyController) -> Margins:
 
 
 def _unstable_member(loop: Loop) -> Any:
-    witness = judge(loop).witness
-    return witness and loop.member_of(witness)
+    witness = verify_loop(loop).witness
+    return witness and loop.plant_of(witness)
 
 
 def _of_unstable(loop: Loop, member: Any) -> Margins:
     """Signed margins, from a plant that is unstable."""
-    alone = loop.on_member(member)
+    alone = loop.on_plant(member)
     modulus, omega = 1 / alone.peak_ratio(UNIT_SENSITIVITY), alone.frequencies(FINE_FREQUENCIES)
     if loop.is_single:
         crossings = crossing_margins(alone.loop_gain, omega[None], signed=True)
@@ -75,7 +75,7 @@ def _stabilising_gains(loop: Loop, unstable: Any) -> tuple[float, float]:
     """The nearest range of factors that suits this plant, and any others that turn up."""
     ranges = [(0.0, math.inf)]
     for _ in range(_MEMBERS):
-        pairs = product(ranges, _stable_gains(loop.on_member(unstable)))
+        pairs = product(ranges, _stable_gains(loop.on_plant(unstable)))
         ranges = [(max(a, c), min(b, d)) for (a, b), (c, d) in pairs if max(a, c) < min(b, d)]
         if not ranges:
             break
@@ -92,7 +92,7 @@ def _stable_gains(member: Loop) -> list[tuple[float, float]]:
     omega = member.frequencies(FINE_FREQUENCIES)[None]
     factors = 1 / critical_gains(member.loop_gain, omega, member.loop_gain(omega))
     ends = [0.0, *np.unique(factors[np.isfinite(factors)]).tolist(), math.inf]
-    return [pair for pair in pairwise(ends) if judge(member.scaled(_between(*pair))).holds]
+    return [pair for pair in pairwise(ends) if verify_loop(member.scaled(_between(*pair))).holds]
 
 
 def _between(low: float, high: float) -> float:

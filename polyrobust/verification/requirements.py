@@ -14,10 +14,17 @@ from typing import Any
 import numpy as np
 
 from polyrobust.analysis.loop import AnyFails, Loop
-from polyrobust.analysis.pole_region import Target
-from polyrobust.analysis.worst_case import BRIEF, GLOBAL, QUICK, Found, on_points, worst_members
+from polyrobust.analysis.pole_region import PoleRegion
+from polyrobust.analysis.worst_case import (
+    BRIEF,
+    GLOBAL,
+    QUICK,
+    SearchResult,
+    on_points,
+    worst_plants,
+)
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.formulas.parameters import thinned
 from polyrobust.plants.uncertainty import ParameterSet
 from polyrobust.specs.spec import SensitivityBound, SensitivityBounds
@@ -34,19 +41,19 @@ class Requirement(ABC):
         """A row for each vertex, and a column for each measure. From 0, it fails."""
 
     @abstractmethod
-    def judge_hull(self, loop: Loop, allowance: Allowance | None) -> Outcome:
+    def verify_hull(self, loop: Loop, budget: ProofBudget | None) -> Outcome:
         """On the hull of the vertices. With no allowance, it only looks for a witness."""
 
     @abstractmethod
-    def prove_box(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
+    def prove_box(self, loop: Loop, any_fails: AnyFails, budget: ProofBudget) -> Outcome:
         """Over a box whose model can be enclosed."""
 
     def search(
-        self, loop: Loop, box: ParameterSet[Any], thorough: bool, allowance: Allowance
-    ) -> Found:
+        self, loop: Loop, box: ParameterSet[Any], thorough: bool, budget: ProofBudget
+    ) -> SearchResult:
         """The worst members. A search must be `thorough` where no proof will follow it."""
         seeds = box.seeds(_SEEDS * (1 + 4 * thorough))
-        return worst_members(box, on_points(loop, box, self.scores), BRIEF, 0, seeds, allowance)
+        return worst_plants(box, on_points(loop, box, self.scores), BRIEF, 0, seeds, budget)
 
 
 @singledispatch
@@ -55,7 +62,7 @@ def requirement_of(bound: Any) -> Requirement:
 
 
 @dataclass(frozen=True)
-class Peak(Requirement):
+class PeakRequirement(Requirement):
     """A bound on a sensitivity."""
 
     bound: SensitivityBound
@@ -63,26 +70,26 @@ class Peak(Requirement):
     def scores(self, loop: Loop) -> Array:
         return loop.ratios(self.bound)[:, None] - 1
 
-    def judge_hull(self, loop: Loop, allowance: Allowance | None) -> Outcome:
-        return loop.judge_peak(self.bound, allowance)
+    def verify_hull(self, loop: Loop, budget: ProofBudget | None) -> Outcome:
+        return loop.verify_peak(self.bound, budget)
 
-    def prove_box(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
+    def prove_box(self, loop: Loop, any_fails: AnyFails, budget: ProofBudget) -> Outcome:
         if loop.plants.count == 1:
-            return loop.listed.judge_peak(self.bound, allowance)
-        return loop.prove_peak(self.bound, any_fails, allowance)
+            return loop.listed.verify_peak(self.bound, budget)
+        return loop.prove_peak(self.bound, any_fails, budget)
 
 
-requirement_of.register(SensitivityBound, Peak)
+requirement_of.register(SensitivityBound, PeakRequirement)
 
 
 @dataclass(frozen=True)
-class Poles:
+class PoleRequirement:
     """A target for the poles, and the peaks that share its search and its cells.
 
     It comes before every `Requirement`, since it is what makes the loop stable.
     """
 
-    target: Target
+    target: PoleRegion
     peaks: SensitivityBounds = ()
 
     @np.errstate(all="ignore")
@@ -93,27 +100,27 @@ class Poles:
         peaks = [loop.ratios(bound) - 1 for bound in self.peaks]
         return np.column_stack([self.target.scores(loop.poles), *peaks])
 
-    def prove_box(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
-        outcome = loop.exclude_zero(self.target, self.peaks, any_fails, allowance)
-        return Outcome(doubt=self.target.caveat) if self.target.caveat else outcome
+    def prove_box(self, loop: Loop, any_fails: AnyFails, budget: ProofBudget) -> Outcome:
+        outcome = loop.exclude_zero(self.target, self.peaks, any_fails, budget)
+        return Outcome(undecided=self.target.caveat) if self.target.caveat else outcome
 
     def search(
-        self, loop: Loop, box: ParameterSet[Any], thorough: bool, allowance: Allowance
-    ) -> Found:
-        degree = loop.on(box.members_at(thinned(box.points, 4))).degree
+        self, loop: Loop, box: ParameterSet[Any], thorough: bool, budget: ProofBudget
+    ) -> SearchResult:
+        degree = loop.on(box.plants_at(thinned(box.points, 4))).degree
         scores = on_points(loop, box, self.scores)
-        return worst_members(box, scores, GLOBAL if thorough else QUICK, degree, None, allowance)
+        return worst_plants(box, scores, GLOBAL if thorough else QUICK, degree, None, budget)
 
 
-def judge_hull(
-    loop: Loop, poles: Poles, others: Sequence[Requirement], allowance: Allowance | None
+def verify_hull(
+    loop: Loop, poles: PoleRequirement, others: Sequence[Requirement], budget: ProofBudget | None
 ) -> Verdict:
     """On the hull of the vertices. With no allowance, it only looks for a witness."""
-    verdict = loop.judge_poles(poles.target, allowance)
+    verdict = loop.verify_poles(poles.target, budget)
     if poles.target.caveat and verdict.holds:
         verdict = replace(verdict, basis="sampled", evidence=poles.target.caveat)
-    for requirement in (*map(Peak, poles.peaks), *others):
+    for requirement in (*map(PeakRequirement, poles.peaks), *others):
         if verdict.holds:
-            outcome = requirement.judge_hull(loop, allowance)
-            verdict = amended(verdict, blaming_the_deadline(outcome, allowance))
+            outcome = requirement.verify_hull(loop, budget)
+            verdict = amended(verdict, blaming_the_deadline(outcome, budget))
     return verdict

@@ -11,15 +11,15 @@ import numpy as np
 
 from polyrobust.analysis.loop import AnyFails, Loop, Signals
 from polyrobust.analysis.responses import EARLY_SAMPLES, finer_time_steps, settled_steps
-from polyrobust.analysis.worst_case import BRIEF, QUICK, Effort, worst_of
+from polyrobust.analysis.worst_case import BRIEF, QUICK, SearchEffort, worst_of
 from polyrobust.checks import Array
-from polyrobust.clock import UNHURRIED, Allowance
-from polyrobust.enclosures.ratio_steps import Enclosure, TooSlow
-from polyrobust.enclosures.zero_exclusion import Budget, halves, lower_bound
+from polyrobust.clock import FULL_BUDGET, ProofBudget
+from polyrobust.enclosures.ratio_steps import StepEnclosure, TooSlow
+from polyrobust.enclosures.zero_exclusion import RemainingWork, halves, lower_bound
 from polyrobust.polynomials.exact import EPS
-from polyrobust.specs.step_bounds import RISEN, Edge, StepBound, edges
+from polyrobust.specs.step_bounds import RISEN, EnvelopeConstraint, StepBound, envelope_constraints
 from polyrobust.verification.requirements import Requirement, requirement_of
-from polyrobust.verification.step_subdomains import NEVER, StepPiece
+from polyrobust.verification.step_subdomains import NEVER, StepSubdomain
 from polyrobust.verification.verdict import Outcome, Witness
 
 _SETTLED = 1e-4  # of a response's peak
@@ -38,19 +38,19 @@ _TOO_SLOW = "a step response lasts too many samples for a proof"
 class _Excess(NamedTuple):
     """How far some signals pass an edge, by member and sample. Last is the steady state."""
 
-    edge: Edge
+    edge: EnvelopeConstraint
     signals: Array
     excess: Array
     time_step: float
 
 
 @dataclass(frozen=True)
-class Step(Requirement):
+class StepRequirement(Requirement):
     bound: StepBound
 
-    def _on_time_grids(self, loop: Loop) -> Iterator[tuple[Loop, list[Edge]]]:
+    def _on_time_grids(self, loop: Loop) -> Iterator[tuple[Loop, list[EnvelopeConstraint]]]:
         """The edges, with a continuous loop at a time step that puts a sample where each starts."""
-        limits = edges(self.bound)
+        limits = envelope_constraints(self.bound)
         starts = [] if loop.dt else sorted({edge.start for edge in limits} - {0})
         if not starts:
             yield loop, limits
@@ -63,7 +63,9 @@ class Step(Requirement):
         source = self.bound.kind
         finals = loop.final_values(source).rows
 
-        def of(timed: Loop, responses: Signals, limits: list[Edge]) -> Iterator[_Excess]:
+        def of(
+            timed: Loop, responses: Signals, limits: list[EnvelopeConstraint]
+        ) -> Iterator[_Excess]:
             rows = np.concatenate([responses.rows, finals], axis=-1)
             for edge in limits:
                 signals = edge.signals(*responses.sizes)
@@ -76,29 +78,31 @@ class Step(Requirement):
         # The fast modes of a stiff loop are over before the samples that follow its slow ones.
         for time_step in finer_time_steps(loop):
             early = loop.at_time_step(time_step)
-            yield from of(early, early.steps(source, EARLY_SAMPLES), edges(self.bound))
+            yield from of(
+                early, early.steps(source, EARLY_SAMPLES), envelope_constraints(self.bound)
+            )
 
     def scores(self, loop: Loop) -> Array:
         worst = [found.excess.max(axis=(1, 2), initial=-1) for found in self._excesses(loop)]
         return np.column_stack(worst or [np.full(loop.plants.count, -1.0)])
 
-    def judge_hull(self, loop: Loop, allowance: Allowance | None) -> Outcome:
-        if witness := self._searched(loop, BRIEF, allowance or UNHURRIED):
+    def verify_hull(self, loop: Loop, budget: ProofBudget | None) -> Outcome:
+        if witness := self._searched(loop, BRIEF, budget or FULL_BUDGET):
             return Outcome(witness=witness)
-        if allowance is None:
-            return Outcome(doubt=_TOO_NEAR)
-        outcome = self._proved(loop, lambda _: False, allowance)
-        if outcome.proof or allowance.expired:
+        if budget is None:
+            return Outcome(undecided=_TOO_NEAR)
+        outcome = self._proved(loop, lambda _: False, budget)
+        if outcome.proof or budget.expired:
             return outcome
-        return outcome._replace(witness=self._searched(loop, QUICK, allowance))
+        return outcome._replace(witness=self._searched(loop, QUICK, budget))
 
-    def prove_box(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
-        return self._proved(loop.listed if loop.plants.count == 1 else loop, any_fails, allowance)
+    def prove_box(self, loop: Loop, any_fails: AnyFails, budget: ProofBudget) -> Outcome:
+        return self._proved(loop.listed if loop.plants.count == 1 else loop, any_fails, budget)
 
-    def _searched(self, loop: Loop, effort: Effort, allowance: Allowance) -> Witness | None:
-        candidates = worst_of(loop, self.scores, effort, allowance=allowance)
+    def _searched(self, loop: Loop, effort: SearchEffort, budget: ProofBudget) -> Witness | None:
+        candidates = worst_of(loop, self.scores, effort, budget=budget)
         worst = max(candidates, key=lambda found: found.value)
-        member = loop.on_member(worst.member)
+        member = loop.on_plant(worst.plant)
         if worst.value < 0:
             return None
         edge, signals, excess, step = max(
@@ -118,58 +122,65 @@ class Step(Requirement):
         reason = _reason(self.bound, edge, name, value, time, loop.dt)
         weights = worst.weights if loop.plants.count > 1 else None
         pole = complex(member.poles[0, np.abs(member.poles[0] - bool(loop.dt)).argmin()])
-        shown = loop.as_given(worst.member)
+        shown = loop.as_given(worst.plant)
         return Witness(shown, pole, reason, weights, time=time, value=value * self.bound.size)
 
     @np.errstate(all="ignore")  # an overflow leaves its cell in doubt
-    def _proved(self, loop: Loop, any_fails: AnyFails, allowance: Allowance) -> Outcome:
-        finals = loop.on_member(loop.plants.example).final_values(self.bound.kind)
+    def _proved(self, loop: Loop, any_fails: AnyFails, budget: ProofBudget) -> Outcome:
+        finals = loop.on_plant(loop.plants.example).final_values(self.bound.kind)
         sizes = finals.sizes
 
-        if not any(len(edge.signals(*sizes)) for edge in edges(self.bound)):
-            return Outcome(doubt=f"{self.bound} limits no signal of this loop")
+        if not any(len(edge.signals(*sizes)) for edge in envelope_constraints(self.bound)):
+            return Outcome(undecided=f"{self.bound} limits no signal of this loop")
         if any(
             np.any(
                 edge.level - edge.sign * finals.rows[0, edge.signals(*sizes)] < _TIE * edge.scale
             )
-            for edge in edges(self.bound)
+            for edge in envelope_constraints(self.bound)
         ):
             return Outcome(
-                doubt="a step tends to its very limit: leave it a little room, such as 0.001"
+                undecided="a step tends to its very limit: leave it a little room, such as 0.001"
             )
-        budget, width = Budget(_WORK, math.inf, allowance), len(getattr(loop.plants, "ranges", ()))
+        work, width = (
+            RemainingWork(_WORK, math.inf, budget),
+            len(getattr(loop.plants, "ranges", ())),
+        )
         for timed, own in self._on_time_grids(loop):
             limits = [(e, e.signals(*sizes), e.first_sample(timed.time_step)) for e in own]
-            if isinstance(pieces := timed.step_pieces(self.bound.kind), str):
-                return Outcome(doubt=pieces)
+            if isinstance(pieces := timed.step_subdomains(self.bound.kind), str):
+                return Outcome(undecided=pieces)
             try:
-                if not _all_inside(pieces, limits, budget, lambda at: any_fails(at[:, :width])):
-                    return Outcome(doubt=_TOO_NEAR)
+                if not _all_inside(pieces, limits, work, lambda at: any_fails(at[:, :width])):
+                    return Outcome(undecided=_TOO_NEAR)
             except (TooSlow, np.linalg.LinAlgError):
-                return Outcome(doubt=_TOO_SLOW)
+                return Outcome(undecided=_TOO_SLOW)
         return Outcome("an enclosure of every step")
 
 
-requirement_of.register(StepBound, Step)
+requirement_of.register(StepBound, StepRequirement)
 
-_Limits = list[tuple[Edge, Array, int]]  # each edge with its signals and its first sample
+_Limits = list[
+    tuple[EnvelopeConstraint, Array, int]
+]  # each edge with its signals and its first sample
 
 
 def _all_inside(
-    pieces: list[StepPiece], limits: _Limits, budget: Budget, any_fails: AnyFails
+    pieces: list[StepSubdomain], limits: _Limits, work: RemainingWork, any_fails: AnyFails
 ) -> bool:
     """One piece after another, unless their pace shows that the budget will not last."""
-    at_first = budget.cells
+    at_first = work.cells
     for done, piece in enumerate(pieces):
-        needed = (at_first - budget.cells) * len(pieces) / max(done, 1)
+        needed = (at_first - work.cells) * len(pieces) / max(done, 1)
         if needed > at_first and piece.whole:
-            return _stays_inside(piece.whole(), limits, budget, any_fails)
-        if not _stays_inside(piece, limits, budget, any_fails):
+            return _stays_inside(piece.whole(), limits, work, any_fails)
+        if not _stays_inside(piece, limits, work, any_fails):
             return False
     return True
 
 
-def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: AnyFails) -> bool:
+def _stays_inside(
+    piece: StepSubdomain, limits: _Limits, work: RemainingWork, any_fails: AnyFails
+) -> bool:
     """Halve the cells until each is clear."""
     used = np.unique(np.concatenate([signals for _, signals, _ in limits]))
     at_rest = piece.at_rest(used)
@@ -187,12 +198,12 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
     for halvings in range(1, _CELL_ROUNDS + 1):
         doubts = []
         for first in range(0, len(low), _CELLS_AT_ONCE):
-            if budget.spent:
+            if work.spent:
                 return False
             batch = slice(first, first + _CELLS_AT_ONCE)
             for cell, y in enumerate(piece.enclose(low[batch], high[batch], used), start=first):
-                budget.cells -= piece.cost * (y.coefficients.size + _OVERHEAD) if y else 0
-                if budget.spent:
+                work.cells -= piece.cost * (y.coefficients.size + _OVERHEAD) if y else 0
+                if work.spent:
                     return False
                 if y and (doubt := _doubt(y, limits, at_rest)):
                     doubts.append((cell, *doubt))
@@ -213,7 +224,7 @@ def _stays_inside(piece: StepPiece, limits: _Limits, budget: Budget, any_fails: 
     return False
 
 
-def _doubt(y: Enclosure, limits: _Limits, at_rest: Array) -> tuple[float, Array, Array] | None:
+def _doubt(y: StepEnclosure, limits: _Limits, at_rest: Array) -> tuple[float, Array, Array] | None:
     """The least margin on a cell, its corner, and each side's blame. None if the cell is clear.
 
     A signal is exactly zero up to its sample in `at_rest`.
@@ -260,7 +271,9 @@ def _name(loop: Loop, signals: Signals, row: int) -> str:
     return f"{name} {{}}, after step {step + 1}" if stepped > 1 else f"{name} {{}}"
 
 
-def _reason(bound: StepBound, edge: Edge, name: str, value: float, time: float, dt: float) -> str:
+def _reason(
+    bound: StepBound, edge: EnvelopeConstraint, name: str, value: float, time: float, dt: float
+) -> str:
     when = f"at sample {time:.0f}" if dt is True else f"at {time:.5g} s"
     when = "in the steady state" if math.isinf(time) else when
     limit = f"{edge.name} {getattr(bound, edge.name):g}"

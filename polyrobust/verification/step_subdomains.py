@@ -9,9 +9,9 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.enclosures.matrix_steps import enclose_signals
-from polyrobust.enclosures.ratio_steps import Enclosure, enclose_steps
-from polyrobust.enclosures.system_matrix import Equations
-from polyrobust.enclosures.taylor import Monomials, Taylor
+from polyrobust.enclosures.ratio_steps import StepEnclosure, enclose_steps
+from polyrobust.enclosures.system_matrix import SystemMatrix
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
 from polyrobust.enclosures.zero_exclusion import Enclose
 from polyrobust.polynomials.exact import Exact
 
@@ -20,7 +20,7 @@ _TIME_CONSTANTS = 12  # of the slowest pole, for which the equations are followe
 _EQUATIONS_COST = 2  # times that of a ratio, for an enclosure of the same size
 
 
-class StepPiece(NamedTuple):
+class StepSubdomain(NamedTuple):
     """Signals are numbered as in `Signals.rows`.
 
     Attributes
@@ -37,19 +37,21 @@ class StepPiece(NamedTuple):
     """
 
     limits: Array
-    enclose: Callable[[Array, Array, Array], Iterator[Enclosure | None]]
+    enclose: Callable[[Array, Array, Array], Iterator[StepEnclosure | None]]
     at_rest: Callable[[Array], Array] = np.zeros_like
     cost: float = 1
-    whole: Callable[[], StepPiece] | None = None
+    whole: Callable[[], StepSubdomain] | None = None
 
     @classmethod
-    def of_ratios(cls, limits: Array, enclose: Enclose, bottoms: Exact, tops: Exact) -> StepPiece:
+    def of_ratios(
+        cls, limits: Array, enclose: Enclose, bottoms: Exact, tops: Exact
+    ) -> StepSubdomain:
         """Each signal is ``(x @ tops[signal]) / (x @ bottoms)``, where `enclose` gives x."""
 
-        def steps(low: Array, high: Array, signals: Array) -> Iterator[Enclosure | None]:
-            (x, has_members), monomials = enclose(low, high), _monomials(limits)
+        def steps(low: Array, high: Array, signals: Array) -> Iterator[StepEnclosure | None]:
+            (x, has_plants), monomials = enclose(low, high), _monomials(limits)
             x = x.extended(monomials)
-            for cell, has_any in enumerate(has_members):
+            for cell, has_any in enumerate(has_plants):
                 own = x.coefficients[:, cell], x.errors[:, cell], monomials, bottoms, tops[signals]
                 yield enclose_steps(*own) if has_any else None
 
@@ -61,14 +63,18 @@ class StepPiece(NamedTuple):
 
     @classmethod
     def of_equations(
-        cls, limits: Array, enclose: Callable[[list[Taylor]], Equations], poles: Array, memory: int
-    ) -> StepPiece:
+        cls,
+        limits: Array,
+        enclose: Callable[[list[TaylorModel]], SystemMatrix],
+        poles: Array,
+        memory: int,
+    ) -> StepSubdomain:
         """`enclose` takes the sides as variables. `poles` show how long the steps last."""
         slowest = np.clip(np.abs(poles).max(), 0.5, 1 - 1e-12)
         count = int(_TIME_CONSTANTS / -np.log(slowest)) + 2 * memory + 16
 
-        def steps(low: Array, high: Array, signals: Array) -> Iterator[Enclosure]:
-            equations = enclose(Taylor.variables(low, high)).extended(_monomials(limits))
+        def steps(low: Array, high: Array, signals: Array) -> Iterator[StepEnclosure]:
+            equations = enclose(TaylorModel.variables(low, high)).extended(_monomials(limits))
             sources = equations.matrix.shape[-1] - equations.unknowns
             outputs, places = np.unique(signals // sources, return_inverse=True)
             equations, kept = equations.with_outputs(outputs), places * sources + signals % sources

@@ -10,12 +10,12 @@ import numpy as np
 
 from polyrobust.analysis.loop import AnyFails
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.enclosures.taylor import Monomials
 from polyrobust.enclosures.zero_exclusion import (
-    Budget,
     Enclose,
-    Question,
+    PolynomialCondition,
+    RemainingWork,
     excludes_zero,
     has_roots_inside,
 )
@@ -37,7 +37,7 @@ OUT_OF_CELLS = (
 
 
 @dataclass(frozen=True)
-class Piece:
+class Subdomain:
     """A part of the box on which the loop is smooth, and what must be shown there.
 
     Attributes
@@ -50,14 +50,14 @@ class Piece:
 
     limits: Array
     enclose: Enclose
-    counted: Sequence[Question]
-    others: Sequence[Question]
+    counted: Sequence[PolynomialCondition]
+    others: Sequence[PolynomialCondition]
     anchor: Array | None
 
 
-def cell_budget(box: Box[Any], states: int) -> float:
+def sub_box_budget(box: Box[Any], states: int) -> float:
     """How many cells a proof on matrices of this size may take. It is under 1 if none is tried."""
-    sides = len(box.sides)
+    sides = len(box.uncertain_indices)
     if sides > _MAX_SIDES or (isinstance(box, Mixtures) and len(box.shares) > MAX_MIXED):
         return 0
     return min(_CELL_WORK / len(Monomials.for_box(sides).orders) / (states + 3) ** 3, _MAX_CELLS)
@@ -69,23 +69,23 @@ def extent(box: Box[Any]) -> str:
 
 
 @np.errstate(all="ignore")
-def prove_pieces(
-    box: Box[Any], pieces: list[Piece], states: int, any_fails: AnyFails, allowance: Allowance
+def prove_subdomains(
+    box: Box[Any], pieces: list[Subdomain], states: int, any_fails: AnyFails, budget: ProofBudget
 ) -> Outcome:
     """By zero exclusion on each piece. They are enclosed on matrices of so many `states`."""
-    cells = cell_budget(box, states)
-    if not pieces or cells * allowance.share < 1:
-        return Outcome(doubt=TOO_LARGE)
-    monomials = len(Monomials.for_box(len(box.sides)).orders)
+    cells = sub_box_budget(box, states)
+    if not pieces or cells * budget.share < 1:
+        return Outcome(undecided=TOO_LARGE)
+    monomials = len(Monomials.for_box(len(box.uncertain_indices)).orders)
     coefficients = len(pieces[0].counted[0].basis)
-    budget = Budget(cells, _PATCH_WORK / (monomials + 20) / (coefficients + 10), allowance)
+    work = RemainingWork(cells, _PATCH_WORK / (monomials + 20) / (coefficients + 10), budget)
     for piece in pieces:
         questions = [*piece.counted, *piece.others]
-        if not excludes_zero(questions, piece.enclose, piece.limits, budget, any_fails):
-            return Outcome(doubt=OUT_OF_CELLS)
+        if not excludes_zero(questions, piece.enclose, piece.limits, work, any_fails):
+            return Outcome(undecided=OUT_OF_CELLS)
         if piece.anchor is not None:
             member, _ = piece.enclose(piece.anchor[None], piece.anchor[None])
-            if not all(has_roots_inside(question, member, budget) for question in piece.counted):
+            if not all(has_roots_inside(question, member, work) for question in piece.counted):
                 any_fails(piece.anchor[None])
-                return Outcome(doubt=OUT_OF_CELLS)
+                return Outcome(undecided=OUT_OF_CELLS)
     return Outcome(f"zero exclusion over {extent(box)}")

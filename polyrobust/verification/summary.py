@@ -10,7 +10,7 @@ from typing import Any
 from polyrobust import formatting
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.margins import stable_margins
-from polyrobust.analysis.responses import step_figures
+from polyrobust.analysis.responses import step_metrics
 from polyrobust.specs.spec import PoleSpec, SensitivityBound, scales_of
 from polyrobust.specs.step_bounds import ANY_STEP, StepBound
 from polyrobust.verification.verdict import Verdict
@@ -21,18 +21,18 @@ _MEMBERS = 40  # of a box, beside its corners
 _FRAGILE_PEAK, _FRAGILE_PHASE = 2.5, 35  # the usual advice is under 2, and over 45 degrees
 
 
-def some_members(loop: Loop, most: int = _MEMBERS) -> Loop:
+def some_plants(loop: Loop, most: int = _MEMBERS) -> Loop:
     box = loop.plants.box
-    return loop.on(box.members_at(box.seeds(most))) if box else loop.listed
+    return loop.on(box.plants_at(box.seeds(most))) if box else loop.listed
 
 
 def _worst_step(loop: Loop, bound: StepBound) -> dict[str, float]:
     """Empty if the loop has no outputs, or no reference."""
     with suppress(ValueError):
-        judged, _ = loop.aimed_at(None)  # a step bound is about the outputs that a verdict sees
-        members = some_members(judged)
+        judged, _ = loop.for_spec(None)  # a step bound is about the outputs that a verdict sees
+        members = some_plants(judged)
         if members.stable.all():
-            worst = {name: float(x.max()) for name, x in step_figures(members, bound).items()}
+            worst = {name: float(x.max()) for name, x in step_metrics(members, bound).items()}
             return worst if worst["max_input"] else {}
     return {}
 

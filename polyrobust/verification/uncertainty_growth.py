@@ -16,18 +16,18 @@ import numpy as np
 
 from polyrobust import formatting
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.worst_case import Effort, on_points, worst_members
+from polyrobust.analysis.worst_case import SearchEffort, on_points, worst_plants
 from polyrobust.controllers.controller import AnyController
 from polyrobust.plants.box import Box
 from polyrobust.plants.family import Plants
 from polyrobust.specs.spec import PoleSpec
-from polyrobust.verification.requirements import Poles
+from polyrobust.verification.requirements import PoleRequirement
 from polyrobust.verification.verdict import Verdict, Witness
-from polyrobust.verification.verifying import judge
+from polyrobust.verification.verifying import verify_loop
 
 Result = TypeVar("Result")
 
-_GLANCE = Effort(
+_GLANCE = SearchEffort(
     0, 1, ((1, 9), (1 / 8, 5), (1 / 32, 5))
 )  # the search at each step of the bisection
 _MAX_GROWTH = 1024.0
@@ -108,7 +108,7 @@ def uncertainty_margin(
     >>> round(margin, 2), margin.proved, round(margin.witness.parameters["k"], 3)
     (2.5, True, 1.25)
     """
-    loop, target = Loop.of(plants, controller).aimed_at(spec)
+    loop, target = Loop.of(plants, controller).for_spec(spec)
 
     @cache
     def grown(factor: float) -> Loop:
@@ -118,17 +118,17 @@ def uncertainty_margin(
     def looks_fine(factor: float) -> bool:
         box = grown(factor).plants
         assert isinstance(box, Box)
-        scores = on_points(loop, box, Poles(target).scores)
-        return not len(worst_members(box, scores, _GLANCE, degree).outside)
+        scores = on_points(loop, box, PoleRequirement(target).scores)
+        return not len(worst_plants(box, scores, _GLANCE, degree).outside)
 
-    verdict_at = _within_domain(lambda factor: judge(grown(factor), spec))
+    verdict_at = _within_domain(lambda factor: verify_loop(grown(factor), spec))
     if not isinstance(loop.plants, Box):
         bracket = _bisected(lambda factor: bool(verdict_at(factor)))
         return _confirmed(verdict_at, *bracket, proof=loop.plants.box is None)
-    degree = loop.on_member(loop.plants.example).degree
+    degree = loop.on_plant(loop.plants.example).degree
     margin = _confirmed(verdict_at, *_bisected(looks_fine), proof=not loop.plants.model.obstacle)
     if margin.witness and margin.witness.weights is None and margin.upper:
-        margin.influence = _influence(grown(margin.upper), Poles(target), margin.witness)
+        margin.influence = _influence(grown(margin.upper), PoleRequirement(target), margin.witness)
     return margin
 
 
@@ -179,13 +179,13 @@ def _confirmed(
     return margin
 
 
-def _influence(loop: Loop, poles: Poles, witness: Witness) -> dict[str, float]:
+def _influence(loop: Loop, poles: PoleRequirement, witness: Witness) -> dict[str, float]:
     """How much of the witness's excess goes away as each parameter moves toward its centre."""
     box = loop.plants
     assert isinstance(box, Box)
     point = np.array([(witness.parameters or {})[name] for name in box.ranges])
     moves = np.diag(_NUDGE * (box.centre - point))[box.varying]
-    scores = poles.scores(loop.on(box.members_at(np.vstack([point, point + moves]))))
+    scores = poles.scores(loop.on(box.plants_at(np.vstack([point, point + moves]))))
     relief = np.maximum(np.nan_to_num(scores[0] - scores[1:])[:, scores[0].argmax()], 0)
     names = [name for name, varies in zip(box.ranges, box.varying) if varies]
     return {names[i]: float(relief[i] / relief.sum()) for i in np.argsort(-relief) if relief.any()}

@@ -8,7 +8,7 @@ from typing import Any, Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from polyrobust import formatting
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.plants.plant import Plant
 
 SEARCHED = "the singular values were searched, and are not proved"
@@ -143,14 +143,14 @@ class Outcome(NamedTuple):
     """Of one requirement: its proof, or a witness against it, or else why there is neither."""
 
     proof: str | None = None
-    doubt: str = ""
+    undecided: str = ""
     witness: Witness | None = None
 
 
-def blaming_the_deadline(outcome: Outcome, allowance: Allowance | None) -> Outcome:
+def blaming_the_deadline(outcome: Outcome, budget: ProofBudget | None) -> Outcome:
     """Name the time limit as the reason, if a proof was undecided when that ran out."""
-    if outcome.doubt and allowance is not None and allowance.expired:
-        return outcome._replace(doubt=OUT_OF_TIME)
+    if outcome.undecided and budget is not None and budget.expired:
+        return outcome._replace(undecided=OUT_OF_TIME)
     return outcome
 
 
@@ -161,7 +161,7 @@ def amended(verdict: Verdict, outcome: Outcome) -> Verdict:
         return replace(verdict, holds=False, basis="proved", witness=failure, evidence="a witness")
     if outcome.proof or not verdict.proved:
         return verdict
-    evidence = f"the poles are proved by {verdict.evidence}; {outcome.doubt}"
+    evidence = f"the poles are proved by {verdict.evidence}; {outcome.undecided}"
     return replace(verdict, basis="sampled", evidence=evidence)
 
 

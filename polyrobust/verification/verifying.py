@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from polyrobust.analysis.loop import Loop
-from polyrobust.clock import UNHURRIED, Allowance
+from polyrobust.clock import FULL_BUDGET, ProofBudget
 from polyrobust.controllers.controller import AnyController
 from polyrobust.plants.family import Plants
 from polyrobust.specs.spec import (
@@ -16,8 +16,8 @@ from polyrobust.specs.spec import (
 )
 from polyrobust.specs.step_bounds import StepBound, as_step_bounds
 from polyrobust.verification import step_requirement  # noqa: F401
-from polyrobust.verification.box_verdict import judge_box
-from polyrobust.verification.requirements import Poles, judge_hull, requirement_of
+from polyrobust.verification.box_verdict import verify_box
+from polyrobust.verification.requirements import PoleRequirement, requirement_of, verify_hull
 from polyrobust.verification.verdict import Verdict
 
 
@@ -58,14 +58,17 @@ def verify(
         *as_sensitivity_bounds(max_sensitivity, sensitivity_bounds),
         *as_step_bounds(step_bounds),
     )
-    return judge(Loop.of(plants, controller), spec, bounds)
+    return verify_loop(Loop.of(plants, controller), spec, bounds)
 
 
-def judge(
-    loop: Loop, spec: Any = None, bounds: Sequence[Any] = (), allowance: Allowance = UNHURRIED
+def verify_loop(
+    loop: Loop, spec: Any = None, bounds: Sequence[Any] = (), budget: ProofBudget = FULL_BUDGET
 ) -> Verdict:
     """The verdict on a spec for the poles, and on bounds of any kind."""
-    loop, target = loop.aimed_at(spec)
+    loop, target = loop.for_spec(spec)
     shared = tuple(b for b in bounds if isinstance(b, SensitivityBound) and loop.encloses_peaks)
-    poles, others = Poles(target, shared), [requirement_of(b) for b in bounds if b not in shared]
-    return (judge_hull if loop.box is None else judge_box)(loop, poles, others, allowance)
+    poles, others = (
+        PoleRequirement(target, shared),
+        [requirement_of(b) for b in bounds if b not in shared],
+    )
+    return (verify_hull if loop.box is None else verify_box)(loop, poles, others, budget)

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from polyrobust import checks
-from polyrobust.analysis.loop import Loop, law_for, loop_of
+from polyrobust.analysis.loop import Loop, controller_for, loop_of
 from polyrobust.analysis.polynomial_loop import PolynomialLoop
-from polyrobust.controllers.controller import PID, ControlLaw, Controller, as_controller
+from polyrobust.controllers.controller import PID, BaseController, Controller, as_controller
 from polyrobust.plants import interop
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.plant import Plant
@@ -62,14 +62,14 @@ def _(law: OutputFeedback, plants: Any) -> Loop:
     return output_loop(plants, law).simplest
 
 
-@law_for.register
-def _(plants: PolytopicSystem, controller: Any) -> ControlLaw:
+@controller_for.register
+def _(plants: PolytopicSystem, controller: Any) -> BaseController:
     if isinstance(controller, Controller):
         crowded = (
             has_outputs(plants) and signal_counts(plants) == (1, 1) and not single_loop(plants)
         )
         return from_polynomials(controller) if plants.dt and crowded else controller
-    if isinstance(controller, ControlLaw):
+    if isinstance(controller, BaseController):
         return controller
     if interop.is_system(controller):
         return from_system(controller, plants.dt)
@@ -89,5 +89,5 @@ def from_system(controller: Any, dt: float) -> OutputFeedback:
 
 def plants_for(system: Any, controller: Any) -> Any:
     """As a system, unless the plants and the controller are both fit for polynomials."""
-    is_law = isinstance(controller, ControlLaw) or interop.is_system(controller)
+    is_law = isinstance(controller, BaseController) or interop.is_system(controller)
     return system if is_law and isinstance(system, Plant | PlantFamily) else as_system(system)

@@ -1,4 +1,4 @@
-"""A convex region as a `Target`. In continuous time, a `PoleSpec` is one too."""
+"""A convex region as a `PoleRegion`. In continuous time, a `PoleSpec` is one too."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust.analysis.pole_region import PoleBounds, Target
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
 from polyrobust.checks import Array
 from polyrobust.enclosures.value_sets import Contour
 from polyrobust.polynomials.root_bounds import Polygon
@@ -23,7 +23,7 @@ _WINDOW = 4  # times the largest pole found
 
 
 @dataclass(frozen=True)
-class RegionTarget(Target):
+class ConvexPoleRegion(PoleRegion):
     region: Region
 
     @property
@@ -49,9 +49,13 @@ class RegionTarget(Target):
         return [Polygon(inscribed_polygon(self.region & disk(0, window or 1.0)))]
 
 
-def target_of(spec: Any, dt: float) -> Target:
+def pole_region_of(spec: Any, dt: float) -> PoleRegion:
     """A user's spec or region, checked against a system's kind of time."""
     spec = checked_spec(spec, dt)
     if isinstance(spec, Region):
-        return RegionTarget(spec, dt, with_stability(spec, dt))
-    return PoleBounds.of(spec, dt) if dt else RegionTarget(spec, dt, continuous_region(spec))
+        return ConvexPoleRegion(spec, dt, with_stability(spec, dt))
+    return (
+        DiscretePoleRegion.of(spec, dt)
+        if dt
+        else ConvexPoleRegion(spec, dt, continuous_region(spec))
+    )

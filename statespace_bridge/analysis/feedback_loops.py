@@ -11,12 +11,12 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.analysis.loop import AnyFails, Loop
-from polyrobust.analysis.pole_region import Target
+from polyrobust.analysis.pole_region import PoleRegion
 from polyrobust.analysis.polynomial_loop import PolynomialLoop
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.enclosures import matrix_functions
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.plants.box import Box, hull_as_box
 from polyrobust.plants.discretisation import CrowdedPoles
 from polyrobust.plants.family import PlantFamily
@@ -78,8 +78,8 @@ class StateFeedbackLoop(StateSpaceLoop):
         order = _regulated_outputs_first(plant.uncertainty)
         return cls(plant.uncertainty, plant.dt, law, order, certified=certified)
 
-    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
-        _, target = super().aimed_at(spec)
+    def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
+        _, target = super().for_spec(spec)
         return replace(self, is_judged=True), target
 
     def output_number(self, position: int) -> int:
@@ -121,7 +121,9 @@ class StateFeedbackLoop(StateSpaceLoop):
         sums = 0 if integrated is None else len(integrated)
         return np.zeros((len(K), sums or 1)) if self.law.W is None else self.law.W, sums
 
-    def enclosed_channel(self, source: str, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+    def enclosed_channel(
+        self, source: str, plant: tuple[TaylorModel, ...]
+    ) -> tuple[TaylorModel, ...]:
         A, B, C, D = self._with_shown_outputs(plant, plant[0].constant)
         (W, sums), (m, n) = self._reference, self.law.K.shape
         K, direct = A.constant(-self.law.K), A.constant(W if source == "reference" else np.eye(m))
@@ -130,12 +132,15 @@ class StateFeedbackLoop(StateSpaceLoop):
             entering -= np.eye(n, W.shape[1], sums - n)
         else:
             u = A.constant(np.zeros((m, m)))
-        outputs = Taylor.concatenate([C + D @ K, K], -2), Taylor.concatenate([D @ direct, u], -2)
+        outputs = (
+            TaylorModel.concatenate([C + D @ K, K], -2),
+            TaylorModel.concatenate([D @ direct, u], -2),
+        )
         return A + B @ K, entering, *outputs
 
     def enclosed_sensitivity(
-        self, bound: SensitivityBound | None, plant: tuple[Taylor, ...]
-    ) -> tuple[Taylor, ...]:
+        self, bound: SensitivityBound | None, plant: tuple[TaylorModel, ...]
+    ) -> tuple[TaylorModel, ...]:
         assert bound
         (m, n), constant = self.law.K.shape, plant[0].constant
         A, B, C, D = self.enclosed_channel(
@@ -146,11 +151,11 @@ class StateFeedbackLoop(StateSpaceLoop):
         return A, B, C[-m:, :], D[-m:, :] + UNIT_SHARES[bound.kind] * np.eye(m)
 
     def prove_peak(
-        self, bound: SensitivityBound, any_fails: AnyFails, allowance: Allowance, own: bool = False
+        self, bound: SensitivityBound, any_fails: AnyFails, budget: ProofBudget, own: bool = False
     ) -> Outcome:
         if bound.kind == "input":  # its noise enters through a pseudo-inverse
-            return Outcome(doubt=SEARCHED)
-        return super().prove_peak(bound, any_fails, allowance)
+            return Outcome(undecided=SEARCHED)
+        return super().prove_peak(bound, any_fails, budget)
 
     def to_control(self) -> list[Any]:
         return [loop.to_control({"reference": "w"}) for loop in self.members]
@@ -213,7 +218,7 @@ class OutputFeedbackLoop(StateSpaceLoop):
         return replace(self, law=replace(law, C=factor * law.C, D=factor * law.D))
 
     def as_gain(self, plant: Any, constant: Any = np.asarray) -> tuple[Any, Any, Array]:
-        law, enclosed = self.law, isinstance(plant[0], Taylor)
+        law, enclosed = self.law, isinstance(plant[0], TaylorModel)
         inverse = matrix_functions.inverse if enclosed else np.linalg.inv
         try:
             A = closed_matrix(plant, (law.A, law.B, law.C, law.D), constant, inverse)
@@ -231,12 +236,14 @@ class OutputFeedbackLoop(StateSpaceLoop):
     def around(self, plant: Vertex) -> Interconnection:
         return Interconnection.of(plant, self.law)
 
-    def enclosed_channel(self, source: str, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+    def enclosed_channel(
+        self, source: str, plant: tuple[TaylorModel, ...]
+    ) -> tuple[TaylorModel, ...]:
         return closed_channel(plant, self.law, source, plant[0].constant, matrix_functions.inverse)
 
     def enclosed_sensitivity(
-        self, bound: SensitivityBound | None, plant: tuple[Taylor, ...]
-    ) -> tuple[Taylor, ...]:
+        self, bound: SensitivityBound | None, plant: tuple[TaylorModel, ...]
+    ) -> tuple[TaylorModel, ...]:
         if bound is None:
             return self.enclosed_channel("w", plant)
         is_load, p = bound.kind == "disturbance", self.law.D.shape[1]
@@ -263,7 +270,7 @@ class OutputFeedbackLoop(StateSpaceLoop):
         own = driven.argmax(axis=0)
         sizes = law.B[own, np.arange(len(own))] * (bound.scales or 1)
 
-        def channel(plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+        def channel(plant: tuple[TaylorModel, ...]) -> tuple[TaylorModel, ...]:
             A, B, _, D = self.enclosed_sensitivity(bound, plant)
             states = A.constant(np.eye(A.shape[-1])[own - law.order])
             return A, B, states * (1 / sizes[:, None]), D * 0.0
@@ -280,8 +287,8 @@ class OutputFeedbackLoop(StateSpaceLoop):
             return None
         return PolynomialLoop(family.uncertainty, *polynomials(self.law), self.dt).suited
 
-    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
-        _, target = super().aimed_at(spec)
+    def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
+        _, target = super().for_spec(spec)
         return self.on(without_copies(self.plants, target)), target
 
     @property
@@ -297,18 +304,18 @@ class OutputFeedbackLoop(StateSpaceLoop):
     _is_rounded = True  # by closing the loop
 
     def _with_copies(
-        self, verdict: Verdict, unreduced: System, target: Target, allowance: Allowance | None
+        self, verdict: Verdict, unreduced: System, target: PoleRegion, budget: ProofBudget | None
     ) -> Verdict:
         """The loop around all the modes decides, except by a pole that has not moved."""
         if len(unreduced.matrices) < 4:
-            return super()._with_copies(verdict, unreduced, target, allowance)
-        whole = self.on_member(unreduced).judge_poles(target, allowance)
+            return super()._with_copies(verdict, unreduced, target, budget)
+        whole = self.on_plant(unreduced).verify_poles(target, budget)
         if whole.witness is None:
-            return verdict if whole.proved else amended(verdict, Outcome(doubt=whole.evidence))
+            return verdict if whole.proved else amended(verdict, Outcome(undecided=whole.evidence))
         pole, own = whole.witness.pole, np.linalg.eigvals(unreduced.matrices[0])
         near = _UNMOVED * abs(pole - bool(self.dt)) + 1e-7 * (np.abs(own).max() or 1)
         moved = np.abs(own - pole).min() > near
-        return whole if moved else amended(verdict, Outcome(doubt=MERGED))
+        return whole if moved else amended(verdict, Outcome(undecided=MERGED))
 
 
 def single_loop(system: PolytopicSystem) -> PlantFamily | None:
@@ -319,7 +326,7 @@ def single_loop(system: PolytopicSystem) -> PlantFamily | None:
     return None
 
 
-def without_copies(plants: Uncertainty[System], target: Target) -> Uncertainty[System]:
+def without_copies(plants: Uncertainty[System], target: PoleRegion) -> Uncertainty[System]:
     """A transfer matrix in its minimal form, if a copy of a shared pole would fail the spec."""
     if not (isinstance(plants, Box) and isinstance(model := plants.model, TransferMatrix)):
         return plants

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import eig, matrix_balance
 from scipy.sparse.csgraph import connected_components
 
-from polyrobust.analysis.pole_region import Target
+from polyrobust.analysis.pole_region import PoleRegion
 from polyrobust.checks import Array
 from polyrobust.polynomials.exact import Exact, characteristic, mixed
 from polyrobust.polynomials.expansions import confirmed_roots
@@ -57,7 +57,7 @@ class Members:
             np.vstack([self.poles, poles]),
         )
 
-    def confirmed_outside(self, exact: Exact, target: Target) -> int | None:
+    def confirmed_outside(self, exact: Exact, target: PoleRegion) -> int | None:
         """A member that surely has a pole outside the target, or on its boundary.
 
         Clustered eigenvalues scatter, so where rounding could decide, they are found again from the
@@ -82,7 +82,7 @@ class Members:
             self._in_doubt.append(worst)
         return None
 
-    def trusted_poles(self, target: Target) -> Array:
+    def trusted_poles(self, target: PoleRegion) -> Array:
         """All poles, but for those which seem to be outside and were not confirmed."""
         return self.poles[target.excess(self.poles) < 0]
 
@@ -111,7 +111,7 @@ def _with_errors(A: Array) -> tuple[Array, Array]:
     return poles, np.minimum(len(A) * _ROUNDING * np.abs(A).max() / alignment, 1e100)
 
 
-def _surely_outside(poles: Array, errors: Array | float, target: Target) -> bool:
+def _surely_outside(poles: Array, errors: Array | float, target: PoleRegion) -> bool:
     """Whether some pole is outside however it is moved, and is not moved so far as to span it."""
     errors = np.broadcast_to(errors, poles.shape)
     outside = (target.excess(poles[:, None] + errors[:, None] * _COMPASS) >= 0).all(axis=1)

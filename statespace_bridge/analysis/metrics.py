@@ -35,7 +35,7 @@ _SAME_MODE = 1e-4  # a pole this near to a fixed mode, as a share of its rate, i
 _IGNORED = 1e3  # taken off the figure of a pole that does not count
 
 
-class Figures(NamedTuple):
+class Metrics(NamedTuple):
     """Some values, and a function that gives a matrix like F for each."""
 
     values: Array
@@ -119,7 +119,7 @@ def peak_frequencies(
 
 def log_peaks(
     loop: Interconnection, bound: SensitivityBound | None, edges: Array, floor: float = 0
-) -> Figures:
+) -> Metrics:
     """The logarithms of those ratios."""
     loop = loop.in_units(bound.scales if bound else None)
     omega, ratios = peak_frequencies(loop, bound, edges, floor=floor)
@@ -137,10 +137,10 @@ def log_peaks(
         scale = (ratios.ravel() > NEGLIGIBLE) / (sigma[rows, rank] + 1e-300)
         return (right @ left).real.swapaxes(1, 2) * scale[:, None, None]
 
-    return Figures(np.log(np.maximum(ratios.ravel(), NEGLIGIBLE)), slopes)
+    return Metrics(np.log(np.maximum(ratios.ravel(), NEGLIGIBLE)), slopes)
 
 
-def log_h2(loop: Interconnection, output: str, source: str) -> Figures:
+def log_h2(loop: Interconnection, output: str, source: str) -> Metrics:
     """In continuous time, the channel's feedthrough must be zero."""
     A, B, C, D = loop.channel(output, source)
     A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
@@ -157,10 +157,10 @@ def log_h2(loop: Interconnection, output: str, source: str) -> Figures:
         through_states = into.T @ gramian(A.T, C.T, loop.dt) @ states
         return (through_states + loop[output, "added"].T @ outputs)[None] / square
 
-    return Figures(np.array([math.log(square) / 2]), slopes)
+    return Metrics(np.array([math.log(square) / 2]), slopes)
 
 
-def log_iae(loop: Interconnection) -> Figures:
+def log_iae(loop: Interconnection) -> Metrics:
     """The IAE of all outputs, summed over a unit step at each input of the plant."""
     period, s = (
         loop.dt or 1,
@@ -183,12 +183,12 @@ def log_iae(loop: Interconnection) -> Figures:
         seen = impulses(loop.channel("seen", "d"), count).cumsum(axis=0)
         return np.tensordot(adjoint, seen, ([0, 2], [0, 2]))[None] / total
 
-    return Figures(np.array([math.log(total * step * period)]), slopes)
+    return Metrics(np.array([math.log(total * step * period)]), slopes)
 
 
 def pole_excess(
     loop: Interconnection, excess: Callable[[Array], Array], count: int, fixed: ArrayLike = ()
-) -> Figures:
+) -> Metrics:
     """For each row of ``excess(poles)``, its largest values.
 
     A conjugate pair counts once, and a pole that is one of the `fixed` modes does not count.
@@ -212,4 +212,4 @@ def pole_excess(
         chosen = each[np.arange(len(worst))[:, None], worst].real
         return np.nan_to_num(chosen.reshape(-1, *chosen.shape[2:]), posinf=0, neginf=0)
 
-    return Figures(np.take_along_axis(values, worst, axis=1).ravel(), slopes)
+    return Metrics(np.take_along_axis(values, worst, axis=1).ravel(), slopes)

@@ -8,7 +8,7 @@ import numpy as np
 
 import polyrobust as pr
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.worst_case import QUICK, on_points, worst_members
+from polyrobust.analysis.worst_case import QUICK, on_points, worst_plants
 from polyrobust.checks import Array
 from polyrobust.formulas.parameters import thinned
 from polyrobust.plants.uncertainty import far_apart
@@ -24,7 +24,7 @@ def radius_profiles(design: pr.Design[Any], sides: list[int]) -> list[Array]:
     box = loop.plants.box
     assert box is not None
     radii = on_points(loop, box, lambda members: np.abs(members.poles).max(axis=1))
-    (worst, *_) = worst_members(
+    (worst, *_) = worst_plants(
         box, lambda at: radii(at)[:, None], QUICK, 0, thinned(box.points, _SEEDS)
     ).worst
     others = np.vstack([worst, box.points[far_apart((box.points,), _OTHERS)]])

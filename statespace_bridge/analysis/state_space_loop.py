@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks
 from polyrobust.analysis.loop import AnyFails, Loop, Signals
-from polyrobust.analysis.pole_region import PoleBounds, Target
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
 from polyrobust.analysis.polynomial_loop import PolynomialLoop
-from polyrobust.analysis.worst_case import Effort, Worst, worst_of
+from polyrobust.analysis.worst_case import SearchEffort, WorstCase, worst_of
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.enclosures.singular_values import singular_values
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.plants.box import Box
 from polyrobust.plants.discretisation import precise_hold
-from polyrobust.plants.parametric_models import Cells
+from polyrobust.plants.parametric_models import SubBoxes
 from polyrobust.plants.uncertainty import Hull, Stacked, Stacks, Uncertainty
 from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.precise_steps import matrix_step_values
@@ -37,7 +37,7 @@ from polyrobust.specs.spec import (
 )
 from polyrobust.specs.step_bounds import Source
 from polyrobust.verification.polynomial.box_poles import NO_INTEGRATOR
-from polyrobust.verification.step_subdomains import StepPiece
+from polyrobust.verification.step_subdomains import StepSubdomain
 from polyrobust.verification.subdomains import MAX_MIXED, TOO_LARGE
 from polyrobust.verification.verdict import (
     SEARCHED,
@@ -47,7 +47,7 @@ from polyrobust.verification.verdict import (
     amended,
     peak_reason,
 )
-from statespace_bridge.analysis.convex_pole_region import target_of
+from statespace_bridge.analysis.convex_pole_region import pole_region_of
 from statespace_bridge.analysis.interconnection import Interconnection, frequency_response
 from statespace_bridge.analysis.metrics import limit_at, log_h2
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
@@ -61,14 +61,14 @@ from statespace_bridge.transfer_matrix.entrywise import is_entrywise
 from statespace_bridge.verification.enclosed_plants import Channel, EnclosedPlants
 from statespace_bridge.verification.gain_bounds import prove_gain
 from statespace_bridge.verification.matrix_box import prove_poles
-from statespace_bridge.verification.matrix_hull import judge_matrices
+from statespace_bridge.verification.matrix_hull import verify_matrix_hull
 from statespace_bridge.verification.state_space_steps import (
     MAX_AS_RATIOS,
     as_ratios,
     sampled_plants,
 )
 
-_SEARCH = Effort(0, 1, ((1, 5), (1 / 6, 3)))  # for a figure of the frequency response
+_SEARCH = SearchEffort(0, 1, ((1, 5), (1 / 6, 3)))  # for a figure of the frequency response
 _SEEDS = 20  # points of a box, beside its corners, from which that starts
 _SOME = 50  # points of a box that show how far its poles reach
 _STEPS = (40, 2000)  # the fewest and the most, in a continuous loop's slowest time constant
@@ -104,13 +104,15 @@ class StateSpaceLoop(Loop):
     def around(self, plant: Vertex) -> Interconnection: ...
 
     @abstractmethod
-    def enclosed_channel(self, source: str, plant: tuple[Taylor, ...]) -> tuple[Taylor, ...]:
+    def enclosed_channel(
+        self, source: str, plant: tuple[TaylorModel, ...]
+    ) -> tuple[TaylorModel, ...]:
         """The loop's matrices from a source to y and u, around an enclosed plant."""
 
     @abstractmethod
     def enclosed_sensitivity(
-        self, bound: SensitivityBound | None, plant: tuple[Taylor, ...]
-    ) -> tuple[Taylor, ...]:
+        self, bound: SensitivityBound | None, plant: tuple[TaylorModel, ...]
+    ) -> tuple[TaylorModel, ...]:
         """Likewise, of a bound's sensitivity. With none, of a generalised plant's own channel."""
 
     @property
@@ -178,7 +180,7 @@ class StateSpaceLoop(Loop):
     def peak_ratio(self, bound: SensitivityBound) -> float:
         return self.worst(lambda loop: np.array([peak(loop, bound)[0]]))[0].value
 
-    def worst(self, figures: Callable[[Interconnection], Array]) -> list[Worst]:
+    def worst(self, figures: Callable[[Interconnection], Array]) -> list[WorstCase]:
         """For each figure of one member, the worst that a short search of the family finds."""
 
         def of_vertices(loop: Loop) -> Array:
@@ -234,7 +236,7 @@ class StateSpaceLoop(Loop):
             [C @ np.linalg.solve(rest * np.eye(len(A)) - A, B) + D for A, B, C, D in channels]
         )
 
-    def step_pieces(self, source: Source) -> list[StepPiece] | str:
+    def step_subdomains(self, source: Source) -> list[StepSubdomain] | str:
         if self._is_beyond_enclosure:
             return _AS_MATRICES
         plants, channel = EnclosedPlants.of(self.plants), partial(self.enclosed_channel, source)
@@ -253,34 +255,36 @@ class StateSpaceLoop(Loop):
         if self.degree <= MAX_AS_RATIOS and not is_entrywise(self.plants):
             return [as_ratios(plants, channel, self.degree)]
         enclose = partial(plants.equations, channel)
-        return [StepPiece.of_equations(plants.limits, enclose, poles, some.memory)]
+        return [StepSubdomain.of_equations(plants.limits, enclose, poles, some.memory)]
 
     @property
     def _is_beyond_enclosure(self) -> bool:
         model = model_of(self.plants)
         return bool(self.plants.example.unreduced or (model and isinstance(model.plain, Realised)))
 
-    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
-        target = target_of(spec, self.dt)
+    def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
+        target = pole_region_of(spec, self.dt)
         if (
             self.plants.example.padded
-            and isinstance(target, PoleBounds)
+            and isinstance(target, DiscretePoleRegion)
             and target.excess(_ORIGIN) >= 0
         ):
             fast = TIME_CONSTANTS_TO_SETTLE * self.dt / -math.log(_PADDING)
             exempt = replace(
                 target.spec, ignore_faster_than=max(fast, target.spec.ignore_faster_than or 0)
             )
-            target = PoleBounds(target.spec, self.dt, pole_bounds(exempt, self.dt), caveat=_PADDED)
+            target = DiscretePoleRegion(
+                target.spec, self.dt, pole_bounds(exempt, self.dt), caveat=_PADDED
+            )
         return self, target
 
     def as_given(self, member: System) -> PolytopicSystem:
         return joined([member])
 
-    def judge_poles(self, target: Target, allowance: Allowance | None) -> Verdict:
+    def verify_poles(self, target: PoleRegion, budget: ProofBudget | None) -> Verdict:
         A, B, K = self.as_gain(self.plants.stacks)
         loops = PolytopicSystem(Stacked((A, B), System((A[0], B[0]), self.dt)))
-        verdict = judge_matrices(loops, K, target, self.certified, allowance)
+        verdict = verify_matrix_hull(loops, K, target, self.certified, budget)
         if (witness := verdict.witness) is not None:
             assert witness.weights is not None
             verdict = replace(
@@ -290,7 +294,7 @@ class StateSpaceLoop(Loop):
             return replace(verdict, holds=True, basis="sampled", witness=None, evidence=_ROUNDED)
         unreduced = self.plants.example.unreduced
         return (
-            self._with_copies(verdict, unreduced, target, allowance)
+            self._with_copies(verdict, unreduced, target, budget)
             if verdict and unreduced
             else verdict
         )
@@ -299,7 +303,7 @@ class StateSpaceLoop(Loop):
     def _is_rounded(self) -> bool:
         return self.plants.example.rounded
 
-    def _rounding_could_decide(self, verdict: Verdict, target: Target) -> bool:
+    def _rounding_could_decide(self, verdict: Verdict, target: PoleRegion) -> bool:
         """Whether matrices that differ by a few roundings disagree with a proof or a witness."""
         if not self._is_rounded or verdict.basis != "proved":
             return False
@@ -307,12 +311,12 @@ class StateSpaceLoop(Loop):
         if verdict.witness:
             if target.excess(np.array([verdict.witness.pole])) < _TIE:
                 return False
-            plants = Hull([self.member_of(verdict.witness)])
+            plants = Hull([self.plant_of(verdict.witness)])
         inside = target.excess(self.on(_nudged(plants)).poles).max(axis=1) < 0
         return bool(np.any(inside != verdict.holds))
 
     def _with_copies(
-        self, verdict: Verdict, unreduced: System, target: Target, allowance: Allowance | None
+        self, verdict: Verdict, unreduced: System, target: PoleRegion, budget: ProofBudget | None
     ) -> Verdict:
         """A verdict that holds, amended for the modes that a tolerance has removed."""
 
@@ -321,28 +325,28 @@ class StateSpaceLoop(Loop):
             return int(np.sum(target.excess(poles) >= -_TIE))
 
         merged = outside(unreduced) > outside(self.plants.example.without_integrator())
-        return amended(verdict, Outcome(doubt=MERGED)) if merged else verdict
+        return amended(verdict, Outcome(undecided=MERGED)) if merged else verdict
 
-    def judge_peak(self, bound: SensitivityBound, allowance: Allowance | None) -> Outcome:
+    def verify_peak(self, bound: SensitivityBound, budget: ProofBudget | None) -> Outcome:
         (worst,) = self.worst(lambda loop: np.array([peak(loop, bound)[0]]))
-        (loop,) = self.on_member(worst.member).members
+        (loop,) = self.on_plant(worst.plant).members
         ratio, omega = peak(loop, bound)
-        if worst.member.rounded:
-            nudged = self.on(_nudged(Hull([worst.member]))).members
+        if worst.plant.rounded:
+            nudged = self.on(_nudged(Hull([worst.plant]))).members
             if any((ratio_at(near, bound, omega) < 1) != (ratio < 1) for near in nudged):
-                return Outcome(doubt=_ROUNDED)
+                return Outcome(undecided=_ROUNDED)
         if ratio < 1:
             crossing = first_crossing(loop, bound)
             if crossing is None or math.isnan(crossing):
-                if allowance and (self.plants.count > 1 or limit_of(bound, self.dt).integrators):
-                    return self.prove_peak(bound, lambda _: False, allowance)
+                if budget and (self.plants.count > 1 or limit_of(bound, self.dt).integrators):
+                    return self.prove_peak(bound, lambda _: False, budget)
                 proved = crossing is None and self.plants.count == 1
-                return Outcome("the Hamiltonian test") if proved else Outcome(doubt=SEARCHED)
+                return Outcome("the Hamiltonian test") if proved else Outcome(undecided=SEARCHED)
             omega = crossing
         return Outcome(witness=self._peak_witness(worst, loop, bound, omega))
 
     def _peak_witness(
-        self, worst: Worst, loop: Interconnection, bound: SensitivityBound, omega: float
+        self, worst: WorstCase, loop: Interconnection, bound: SensitivityBound, omega: float
     ) -> Witness:
         limit = float(limit_at(bound, np.array(omega), self.dt))
         reason = peak_reason(
@@ -350,22 +354,22 @@ class StateSpaceLoop(Loop):
         )
         point = np.exp(1j * omega) if self.dt else 1j * omega
         weights = worst.weights if self.plants.count > 1 else None
-        return Witness(self.as_given(worst.member), point, reason, weights)
+        return Witness(self.as_given(worst.plant), point, reason, weights)
 
     def prove_peak(
-        self, bound: SensitivityBound, any_fails: AnyFails, allowance: Allowance, own: bool = False
+        self, bound: SensitivityBound, any_fails: AnyFails, budget: ProofBudget, own: bool = False
     ) -> Outcome:
         """With `own`, the bound's limit is on a generalised plant's channel from w to z."""
         if self._is_beyond_enclosure:
-            return Outcome(doubt=_AS_MATRICES)
-        rates = np.abs(self.on_member(self.plants.example).poles)
+            return Outcome(undecided=_AS_MATRICES)
+        rates = np.abs(self.on_plant(self.plants.example).poles)
         rate = None if self.dt else 2 ** np.round(np.log2(rates + 1e-300).mean())
         plants, limit = EnclosedPlants.of(self.plants), limit_of(bound, self.dt)
         width, low = len(getattr(self.plants, "ranges", ())), limit.low
-        effort = rate, lambda points: any_fails(points[:, :width]), allowance
+        effort = rate, lambda points: any_fails(points[:, :width]), budget
         if limit.integrators:  # near zero frequency, both sides are divided by what vanishes there
             if not (summed := self.enclosed_integral(bound)):
-                return Outcome(doubt=NO_INTEGRATOR)
+                return Outcome(undecided=NO_INTEGRATOR)
             low, least = rate or limit.high / 2, partial(limit.least, reduced=True)
             if not (outcome := prove_gain(plants, summed, (0, low), least, *effort)).proof:
                 return outcome
@@ -377,21 +381,21 @@ class StateSpaceLoop(Loop):
         return None
 
     def exclude_zero(
-        self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance
+        self, target: PoleRegion, peaks: SensitivityBounds, any_fails: AnyFails, budget: ProofBudget
     ) -> Outcome:
         box, model = self.plants, model_of(self.plants)
         assert isinstance(box, Box) and model
         if isinstance(model.plain, Realised):
             if polynomial := self.polynomial:
-                return polynomial.exclude_zero(target, peaks, any_fails, allowance)
-            return Outcome(doubt=_AS_MATRICES)
+                return polynomial.exclude_zero(target, peaks, any_fails, budget)
+            return Outcome(undecided=_AS_MATRICES)
 
-        def enclosed(cells: Cells) -> tuple[Taylor, Taylor, Array]:
+        def enclosed(cells: SubBoxes) -> tuple[TaylorModel, TaylorModel, Array]:
             plant = model.enclose(cells)
             return self.as_gain(plant, plant[0].constant)
 
-        contours = target.contours(lambda: self.on(box.members_at(box.seeds(_SOME))).poles)
-        return prove_poles(box, enclosed, self.degree, contours, any_fails, allowance)
+        contours = target.contours(lambda: self.on(box.plants_at(box.seeds(_SOME))).poles)
+        return prove_poles(box, enclosed, self.degree, contours, any_fails, budget)
 
 
 def _nudged(plants: Uncertainty[System]) -> Hull[System]:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from polyrobust.analysis.loop import AnyFails, Loop, Signals
-from polyrobust.analysis.pole_region import PoleBounds, Target
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
 from polyrobust.analysis.worst_case import worst_vertices
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.plants.box import Box
 from polyrobust.plants.uncertainty import ParameterSet, Uncertainty
-from polyrobust.polynomials.root_bounds import Bound
+from polyrobust.polynomials.root_bounds import RootBound
 from polyrobust.specs.spec import SensitivityBound, SensitivityBounds
 from polyrobust.specs.step_bounds import Source
 from polyrobust.verification.subdomains import extent
@@ -127,11 +127,11 @@ class TransferMatrixLoop(OutputFeedbackLoop):
     def box(self) -> ParameterSet[Any] | None:
         return self.plants.box
 
-    def aimed_at(self, spec: Any) -> tuple[Loop, Target]:
-        _, target = StateSpaceLoop.aimed_at(self, spec)
+    def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
+        _, target = StateSpaceLoop.for_spec(self, spec)
         return replace(self, every_pole=bounds_fast_poles(target)), target
 
-    def judge_poles(self, target: Target, allowance: Allowance | None) -> Verdict:
+    def verify_poles(self, target: PoleRegion, budget: ProofBudget | None) -> Verdict:
         poles = self.all_poles
         excess, radius = target.excess(poles).max(axis=1), float(np.abs(poles).max())
         damping = math.cos(target.damping_angle(poles).max())
@@ -139,36 +139,36 @@ class TransferMatrixLoop(OutputFeedbackLoop):
             weights = np.eye(len(poles))[worst]
             witness = self.witness(weights, *target.violation(poles[worst]))
             return Verdict(False, "proved", radius, damping, witness, "a witness")
-        outcome = Outcome(doubt=TOO_NEAR)
-        if allowance and self.plants.count == 1:
-            outcome = self.exclude_zero(target, (), lambda _: False, allowance)
+        outcome = Outcome(undecided=TOO_NEAR)
+        if budget and self.plants.count == 1:
+            outcome = self.exclude_zero(target, (), lambda _: False, budget)
         basis: Basis = "proved" if outcome.proof else "sampled"
-        return Verdict(True, basis, radius, damping, None, outcome.proof or outcome.doubt)
+        return Verdict(True, basis, radius, damping, None, outcome.proof or outcome.undecided)
 
-    def judge_peak(self, bound: SensitivityBound, allowance: Allowance | None) -> Outcome:
+    def verify_peak(self, bound: SensitivityBound, budget: ProofBudget | None) -> Outcome:
         (worst,) = worst_vertices(self, lambda loop: loop.ratios(bound)[:, None])
         if worst.value >= 1 + _ROUNDING:
-            (loop,) = self.on_member(worst.member).members
+            (loop,) = self.on_plant(worst.plant).members
             return Outcome(witness=self._peak_witness(worst, loop, bound, peak(loop, bound)[1]))
-        if allowance and self.plants.count == 1:
-            return self.prove_peak(bound, lambda _: False, allowance)
-        return Outcome(doubt=SEARCHED)
+        if budget and self.plants.count == 1:
+            return self.prove_peak(bound, lambda _: False, budget)
+        return Outcome(undecided=SEARCHED)
 
     def exclude_zero(
-        self, target: Target, peaks: SensitivityBounds, any_fails: AnyFails, allowance: Allowance
+        self, target: PoleRegion, peaks: SensitivityBounds, any_fails: AnyFails, budget: ProofBudget
     ) -> Outcome:
         box, contours = self.plants, target.contours(lambda: self.poles)
         plants, channel = EnclosedPlants.of(box), partial(self.enclosed_channel, "load")
-        doubt = prove_solvable(
-            plants, channel, contours, lambda at: any_fails(at[:, :-1]), allowance
-        )
+        doubt = prove_solvable(plants, channel, contours, lambda at: any_fails(at[:, :-1]), budget)
         proof = f"zero exclusion over {extent(box)}" if isinstance(box, Box) else "a root count"
-        return Outcome(doubt=doubt) if doubt else Outcome(proof)
+        return Outcome(undecided=doubt) if doubt else Outcome(proof)
 
 
-def bounds_fast_poles(target: Target) -> bool:
+def bounds_fast_poles(target: PoleRegion) -> bool:
     """Whether it bounds more than the slowest poles."""
-    return not isinstance(target, PoleBounds) or any(type(b) is Bound for b in target.bounds[1:])
+    return not isinstance(target, DiscretePoleRegion) or any(
+        type(b) is RootBound for b in target.bounds[1:]
+    )
 
 
 def _padded(rows: list[Array]) -> Array:

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from polyrobust import Controller, checks, formatting
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import ControlLaw, own_poles
+from polyrobust.controllers.controller import BaseController, own_poles
 from polyrobust.controllers.runner import ON_THE_CIRCLE, Chain, Limits, input_limits
 from polyrobust.plants.discretisation import unrounded_discrete
 from polyrobust.polynomials.exact import Exact, transfer
@@ -41,7 +41,7 @@ class PIDGains(NamedTuple):
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class OutputFeedback(ControlLaw):
+class OutputFeedback(BaseController):
     """The control law ``x+ = A x + B e + Bw w``, ``u = C x + D e + Dw w``, with ``e = w - y``.
 
     On a plant with more signals, it measures the last outputs and drives the last inputs.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks, formatting
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import ControlLaw, own_poles
+from polyrobust.controllers.controller import BaseController, own_poles
 from polyrobust.controllers.runner import Limits, input_limits
 from polyrobust.plants.interop import is_system
 from statespace_bridge.families.polytopic_system import (
@@ -33,7 +33,7 @@ def signal_names(signal: str, count: int) -> list[str]:
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class StateFeedback(ControlLaw):
+class StateFeedback(BaseController):
     """The control law ``u = W w - K x``.
 
     With integral action the last entries of x are the controller's own states v, and
@@ -112,7 +112,9 @@ class StateFeedback(ControlLaw):
             lines.append(f"{following} = {formatting.signed_sum(terms, digits)}")
         return "\n".join(lines)
 
-    def start(self, *, limits: Limits | None = None, anti_windup: bool = True) -> Runner:
+    def start(
+        self, *, limits: Limits | None = None, anti_windup: bool = True
+    ) -> StateFeedbackRunner:
         """Start the controller from rest. Call ``step(w, x)`` on the result once per sample.
 
         Signals and `limits` are deviations from the working point. `limits` is one pair
@@ -121,7 +123,7 @@ class StateFeedback(ControlLaw):
         """
         if not self.dt:
             raise ValueError("the controller is continuous: sample it first")
-        return Runner(self, input_limits(limits, len(self.K)), anti_windup)
+        return StateFeedbackRunner(self, input_limits(limits, len(self.K)), anti_windup)
 
     def __str__(self) -> str:
         return self.difference_equation(6)
@@ -178,7 +180,7 @@ class VectorRunner:
         return u
 
 
-class Runner(VectorRunner):
+class StateFeedbackRunner(VectorRunner):
     """A running state feedback. Its own state is that of its integrators."""
 
     def __init__(self, law: StateFeedback, limits: tuple[Array, Array], anti_windup: bool) -> None:
@@ -205,7 +207,7 @@ def gain_for(system: PolytopicSystem, controller: Gain) -> Array:
     if isinstance(controller, StateFeedback):
         checks.common_period([system.dt, controller.dt], "the system and the controller")
         controller = controller.K
-    elif isinstance(controller, ControlLaw) or is_system(controller):
+    elif isinstance(controller, BaseController) or is_system(controller):
         raise TypeError("K must be a gain on the state here: for a dynamic controller, use verify")
     require_few_states(system)
     return matrix(controller, "K", system.inputs, system.states)

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from polyrobust import clock
-from polyrobust.analysis.pole_region import PoleBounds, Target
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
 from polyrobust.checks import Array
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.specs.spec import PoleSpec
-from statespace_bridge.analysis.convex_pole_region import target_of
+from statespace_bridge.analysis.convex_pole_region import pole_region_of
 from statespace_bridge.design import lmi_objectives
 from statespace_bridge.design.system_rates import pole_rates, slowest_rate
 from statespace_bridge.families.polytopic_system import PolytopicSystem
@@ -50,12 +50,12 @@ def reaches_edge(region: Region, dt: float) -> bool:
 def first_solution(task: LmiTask) -> Solution | None:
     """A certified solution in the coarsest region that has one, or else the closest."""
     dt, attempts = task.system.dt, _Attempts(task)
-    target, rate = target_of(task.spec, dt), slowest_rate(task.system) / RATE_DIVISOR
+    target, rate = pole_region_of(task.spec, dt), slowest_rate(task.system) / RATE_DIVISOR
     for rung, region in enumerate(_ladder(task, target)):
         # Every rung holds the spec's disk, so if that alone has no solution, none has.
         if (
             rung == 1
-            and isinstance(target, PoleBounds)
+            and isinstance(target, DiscretePoleRegion)
             and not attempts.solve(disk(0, target.radius))
         ):
             break
@@ -92,7 +92,7 @@ class _Attempts:
         return None
 
 
-def _ladder(task: LmiTask, target: Target) -> Iterator[Region]:
+def _ladder(task: LmiTask, target: PoleRegion) -> Iterator[Region]:
     """Bounded regions inside the spec, shaped for where the poles are likely to lie."""
     system, rates = task.system, pole_rates(task.system)
     poles = np.linalg.eigvals(system.A).ravel().astype(complex)

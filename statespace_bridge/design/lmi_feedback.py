@@ -23,7 +23,7 @@ from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.policy import RATE_DIVISOR, check_objective
 from polyrobust.design.result import timed
 from polyrobust.specs.spec import pole_bounds
-from statespace_bridge.analysis.convex_pole_region import target_of
+from statespace_bridge.analysis.convex_pole_region import pole_region_of
 from statespace_bridge.controllers.state_feedback import StateFeedback
 from statespace_bridge.design import lmi_objectives
 from statespace_bridge.design.descent import gentle_gains
@@ -138,7 +138,7 @@ def _by_regulator(task: LmiTask) -> Design[StateFeedback] | None:
         return None
     closed = system.A[0] - system.B[0] @ K
     poles = np.linalg.eigvals(closed)
-    if target_of(task.spec, system.dt).excess(poles).max() >= 0:
+    if pole_region_of(task.spec, system.dt).excess(poles).max() >= 0:
         return None
     region = next((r for r in candidates(task.spec, system.dt) if r.contains(poles).all()), None)
     bound = h2_norm(closed, cost.Bd, cost.C - cost.D @ K, system.dt) * (1 + _ROUNDED_UP)
@@ -152,7 +152,7 @@ def _by_riccati(task: LmiTask) -> Design[StateFeedback] | None:
     system = task.system
     if task.objective != "effort" or not task.is_large or len(system) > 1:
         return None
-    rate = target_of(task.spec, system.dt).decay or slowest_rate(system) / RATE_DIVISOR
+    rate = pole_region_of(task.spec, system.dt).decay or slowest_rate(system) / RATE_DIVISOR
     scaled = Coordinates.balanced(system, stable_region(system.dt))
     on_states, on_inputs = np.diag(_SLIGHT_WEIGHT / scaled.states), np.diag(1 / scaled.inputs)
     cost = Cost("h2", np.eye(system.states), on_states, on_inputs)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from polyrobust import checks, clock
-from polyrobust.analysis.worst_case import BRIEF, worst_members
+from polyrobust.analysis.worst_case import BRIEF, worst_plants
 from polyrobust.checks import Array
 from polyrobust.plants.uncertainty import ParameterSet
 from statespace_bridge.families.polytopic_system import PolytopicSystem
@@ -180,11 +180,11 @@ def over_the_bound(box: ParameterSet[System], solution: Solution, cost: Cost) ->
     """Plants of a box whose norm is above the LMIs' bound."""
 
     def scores(points: Array) -> Array:
-        A, B, *_ = box.members_at(points).stacks
+        A, B, *_ = box.plants_at(points).stacks
         return _norms(A, B, solution, cost)[:, None] - (solution.bound or 0)
 
     seeds = box.seeds(_NORM_SEEDS)
-    return list(map(box.member, worst_members(box, scores, BRIEF, 0, seeds).outside))
+    return list(map(box.plant_at, worst_plants(box, scores, BRIEF, 0, seeds).outside))
 
 
 def _norms(A: Array, B: Array, solution: Solution, cost: Cost) -> Array:

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from polyrobust import Design, DesignError, PoleSpec, clock
-from polyrobust.analysis.pole_region import PoleBounds
+from polyrobust.analysis.pole_region import DiscretePoleRegion
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.policy import check_objective
@@ -24,8 +24,8 @@ from polyrobust.plants.box import Mixtures
 from polyrobust.polynomials.exact import Exact, transfer
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.specs.spec import as_spec, pole_bounds
-from polyrobust.verification.box_verdict import members_outside
-from polyrobust.verification.requirements import Poles
+from polyrobust.verification.box_verdict import plants_outside
+from polyrobust.verification.requirements import PoleRequirement
 from statespace_bridge.analysis.feedback_loops import StateFeedbackLoop
 from statespace_bridge.controllers.state_feedback import StateFeedback
 from statespace_bridge.design.state_feedback_result import require_reachable, verified_gain
@@ -92,10 +92,10 @@ def polynomial_design(
             last.append(Hint.of(best))
             K, missed = best.x[None, 1:] / best.x[0], []
             if plant.box and not best.shortfall:
-                reached = PoleBounds(region, plant.dt, best.problem.thresholds(best.levels))
-                allowance = clock.allowance() if objective == "speed" else None
+                reached = DiscretePoleRegion(region, plant.dt, best.problem.thresholds(best.levels))
+                budget = clock.proof_budget() if objective == "speed" else None
                 loop = StateFeedbackLoop.closing(plant, K)
-                missed = members_outside(loop, Poles(reached), allowance)
+                missed = plants_outside(loop, PoleRequirement(reached), budget)
             radius = best.problem.bounds[0].level
             notes = (
                 (default_speed_note(-math.log(radius), plant.dt),)

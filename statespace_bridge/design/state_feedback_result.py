@@ -10,7 +10,7 @@ import numpy as np
 from polyrobust import Design, DesignError, PoleSpec, checks, formatting
 from polyrobust.checks import Array
 from polyrobust.design.result import verified
-from statespace_bridge.analysis.convex_pole_region import target_of
+from statespace_bridge.analysis.convex_pole_region import pole_region_of
 from statespace_bridge.analysis.feedback_loops import StateFeedbackLoop
 from statespace_bridge.controllers.state_feedback import StateFeedback, feedback_for
 from statespace_bridge.families.polytopic_system import PolytopicSystem, hull_of
@@ -52,7 +52,7 @@ def require_reachable(
 
     `pair` takes a member's matrices, and gives the A and B to test: for an observer, their duals.
     """
-    target = target_of(spec, system.dt)
+    target = pole_region_of(spec, system.dt)
     outside = unreachable_modes(system, pair, lambda z: target.excess(z) >= -_ON_THE_EDGE)
     for name, pole in outside:
         raise DesignError(

@@ -154,7 +154,7 @@ def without_integrators(plants: Uncertainty[System]) -> Uncertainty[System]:
 
 def shared_output(plants: Uncertainty[System]) -> Array:
     """The C of every member, for integral action."""
-    stacks = (plants.box.members_at(plants.box.points) if plants.box else plants).stacks
+    stacks = (plants.box.plants_at(plants.box.points) if plants.box else plants).stacks
     if len(stacks) < 4:
         raise ValueError("integral action needs an output: give C")
     model = model_of(plants)

@@ -141,7 +141,7 @@ class PolytopicSystem(Family[System]):
         system = cls(Box(ranges, system_model(model, ranges, dt, discrete)))
         box = cast(Box[Any], system.described)
         for corner in box.limits.T:  # a few members show any fault of the model
-            box.member(corner)
+            box.plant_at(corner)
         return system
 
     @property

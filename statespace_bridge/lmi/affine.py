@@ -51,7 +51,7 @@ class Variable:
 
     @cached_property
     def matrix(self) -> Affine:
-        term = Term(self, np.eye(self.rows), np.eye(self.columns), False)
+        term = AffineTerm(self, np.eye(self.rows), np.eye(self.columns), False)
         return Affine({None: np.zeros((self.rows, self.columns))}, (term,))
 
     def times(self, matrix: Array) -> Affine:
@@ -59,7 +59,7 @@ class Variable:
         return Affine({None: 0 * matrix, self: matrix}, ())
 
 
-class Term(NamedTuple):
+class AffineTerm(NamedTuple):
     """``left X right``, or its transpose."""
 
     variable: Variable
@@ -76,7 +76,7 @@ class Affine:
     """A constant (the key None), multiples of scalar variables, and terms."""
 
     scalars: dict[Variable | None, Array]
-    terms: tuple[Term, ...]
+    terms: tuple[AffineTerm, ...]
 
     __array_ufunc__ = None  # so that ``array @ expression`` comes here
 
@@ -86,7 +86,7 @@ class Affine:
 
     @property
     def T(self) -> Affine:
-        terms = tuple(Term(v, L, R, not flipped) for v, L, R, flipped in self.terms)
+        terms = tuple(AffineTerm(v, L, R, not flipped) for v, L, R, flipped in self.terms)
         return Affine({key: M.T for key, M in self.scalars.items()}, terms)
 
     def __add__(self, other: Affine | Array) -> Affine:
@@ -97,7 +97,7 @@ class Affine:
         return Affine(scalars, self.terms + other.terms)
 
     def __rmul__(self, factor: float) -> Affine:
-        terms = tuple(Term(v, factor * L, R, flipped) for v, L, R, flipped in self.terms)
+        terms = tuple(AffineTerm(v, factor * L, R, flipped) for v, L, R, flipped in self.terms)
         return Affine({key: factor * M for key, M in self.scalars.items()}, terms)
 
     def __neg__(self) -> Affine:
@@ -108,7 +108,7 @@ class Affine:
 
     def __rmatmul__(self, M: Array) -> Affine:
         terms = tuple(
-            Term(v, L, R @ M.T, True) if flipped else Term(v, M @ L, R, False)
+            AffineTerm(v, L, R @ M.T, True) if flipped else AffineTerm(v, M @ L, R, False)
             for v, L, R, flipped in self.terms
         )
         return Affine({key: M @ S for key, S in self.scalars.items()}, terms)
@@ -170,5 +170,5 @@ def _assemble(pieces: Sequence[tuple[float, Affine, int, int]], shape: tuple[int
                 factor * L,
                 R,
             )
-            terms.append(Term(v, left, right, flipped))
+            terms.append(AffineTerm(v, left, right, flipped))
     return Affine(scalars, tuple(terms))

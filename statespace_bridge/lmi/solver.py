@@ -137,7 +137,7 @@ def _hooks(
         view(y)[:] = alpha * image + beta * view(y)
 
     def kkt(scaling: dict[str, Any]) -> Callable[[Any, Any, Any], None]:
-        if clock.allowance().expired:
+        if clock.proof_budget().expired:
             raise ArithmeticError  # CVXOPT then stops, and gives its last point
         roots = system.stacks(np.concatenate(scaling["rti"], axis=None))
         weights = [root @ root.swapaxes(1, 2) for root in roots]

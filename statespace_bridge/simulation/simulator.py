@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 import polyrobust as pr
 from polyrobust import checks
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import ControlLaw, ControllerLike, as_controller
+from polyrobust.controllers.controller import BaseController, ControllerLike, as_controller
 from polyrobust.controllers.runner import Limits, Runner, input_limits
 from polyrobust.plants.interop import require_siso
 from statespace_bridge.analysis.feedback_loops import ILL_POSED
 from statespace_bridge.controllers.output_feedback import OutputFeedback, OutputRunner
-from statespace_bridge.controllers.state_feedback import Runner as StateRunner
 from statespace_bridge.controllers.state_feedback import StateFeedback, split_gains
+from statespace_bridge.controllers.state_feedback import StateFeedbackRunner as StateRunner
 from statespace_bridge.families.polytopic_system import Systems
 from statespace_bridge.simulation.nonlinear import NonlinearPlant
 from statespace_bridge.simulation.simulated_plant import SimulatedPlant, times
@@ -142,7 +142,7 @@ def simulate_side_by_side(
     plant: Any, controllers: list[Any], scenario: Scenario
 ) -> list[Simulation]:
     """Give each controller an equal stretch of the plant's runs, and the same noise."""
-    laws = [c if isinstance(c, ControlLaw) else as_controller(c) for c in controllers]
+    laws = [c if isinstance(c, BaseController) else as_controller(c) for c in controllers]
     if not isinstance(scenario, Scenario):
         raise TypeError(f"scenario must be a Scenario, not {scenario!r:.60}")
     model = SimulatedPlant.of(
@@ -156,10 +156,10 @@ def simulate_side_by_side(
     time = np.arange(max(round(scenario.duration / model.dt), 1) + 1) * float(model.dt)
     limits = input_limits(model.limits if scenario.limits is None else scenario.limits, inputs)
     step, noise, quantum, disturbance = channel_signals(scenario, outputs, inputs)
-    stretches = [slice(i * runs, (i + 1) * runs) for i in range(len(laws))]
+    delay_intervals = [slice(i * runs, (i + 1) * runs) for i in range(len(laws))]
     loops = [
         (_controller(law, model, own, limits, step, scenario.anti_windup), own)
-        for law, own in zip(laws, stretches)
+        for law, own in zip(laws, delay_intervals)
     ]
     random, grain = np.random.default_rng(scenario.seed), np.where(quantum > 0, quantum, 1)
 
@@ -192,7 +192,7 @@ def simulate_side_by_side(
     after = time[:, None] >= lost
     ys[after], us[after] = np.nan, np.nan
     signals = ys.transpose(1, 2, 0), us.transpose(1, 2, 0), y0 + step, y0, model.u0, lost
-    return [Simulation(time, *(signal[own] for signal in signals)) for own in stretches]
+    return [Simulation(time, *(signal[own] for signal in signals)) for own in delay_intervals]
 
 
 def _controller(

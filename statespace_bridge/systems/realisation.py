@@ -29,7 +29,7 @@ class Layout:
 
     @classmethod
     def of(cls, plants: Uncertainty[Plant], limit: int = checks.MAX_REALISED) -> Layout:
-        stacks = (plants.box.members_at(plants.box.points) if plants.box else plants).stacks
+        stacks = (plants.box.plants_at(plants.box.points) if plants.box else plants).stacks
         b, a = (np.flatnonzero(c.any(axis=0)).max(initial=0) for c in stacks)
         age = int(stacks[0][:, 0].any())
         layout = cls(age, int(max(a, 1)), int(max(b - 1 + age, 0)))

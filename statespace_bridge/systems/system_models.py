@@ -9,19 +9,19 @@ from typing import Any, Self, cast
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.formulas.parameters import Parameters, Ranges
 from polyrobust.plants.box import Box, Mixtures, hull_as_box
 from polyrobust.plants.mixture import Mixture
-from polyrobust.plants.parametric_models import Cells, StateModel
+from polyrobust.plants.parametric_models import StateModel, SubBoxes
 from polyrobust.plants.plant import Plant
-from polyrobust.plants.uncertainty import Model, ParameterSet, Stacks, Uncertainty
+from polyrobust.plants.uncertainty import ParameterSet, PlantModel, Stacks, Uncertainty
 from statespace_bridge.systems.matrices import Vertex, integrating, with_output
 from statespace_bridge.systems.realisation import Layout
 from statespace_bridge.systems.state_space import System
 
 
-class SystemModel(Model[System]):
+class SystemModel(PlantModel[System]):
     """A model whose matrices can be enclosed on cells, unless it names an obstacle."""
 
     @property
@@ -29,10 +29,10 @@ class SystemModel(Model[System]):
     def dt(self) -> float: ...
 
     @abstractmethod
-    def enclose(self, cells: Cells) -> tuple[Taylor, ...]: ...
+    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]: ...
 
     def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
-        return tuple(M.centre for M in self.enclose(box.cells(points, points)))
+        return tuple(M.centre for M in self.enclose(box.sub_boxes(points, points)))
 
     @property
     def plain(self) -> SystemModel:
@@ -73,7 +73,7 @@ class Matrices(SystemModel):
     def over(self, ranges: Ranges) -> Self:
         return replace(self, model=self.model.over(ranges))
 
-    def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
+    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
         return self.model.enclose_matrices(cells)
 
 
@@ -81,7 +81,7 @@ class Matrices(SystemModel):
 class Realised(SystemModel):
     """Transfer functions, with past outputs and inputs as the state."""
 
-    model: Model[Plant]
+    model: PlantModel[Plant]
     layout: Layout
     period: float
 
@@ -103,7 +103,7 @@ class Realised(SystemModel):
     def over(self, ranges: Ranges) -> Self:
         return replace(self, model=self.model.over(ranges))
 
-    def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
+    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
         raise NotImplementedError("a loop around these is proved as polynomials")
 
     def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
@@ -168,7 +168,7 @@ class Rewired(SystemModel):
         stacks = self.model.stacks_at(box, points)
         return stacks and self._rewired(stacks)
 
-    def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
+    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
         A, B, *own_outputs = self.model.enclose(cells)
         added, _, C, D = self._rewired((np.zeros(A.shape[1:]), np.zeros(B.shape[1:])))
         more = (0, len(added) - A.shape[-1])

@@ -15,18 +15,18 @@ import numpy as np
 
 from polyrobust import checks
 from polyrobust.checks import Array
-from polyrobust.enclosures.system_matrix import DeadTime, Term
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.system_matrix import DeadTime, PolynomialTerm
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.formulas.domain import NO_PARAMETERS
 from polyrobust.formulas.formula import Formulas, shared_divisors
 from polyrobust.formulas.parameters import Parameters, Ranges
 from polyrobust.plants.box import Box
 from polyrobust.plants.dead_time import EnclosedFraction, degree_of, enclosed_fraction
-from polyrobust.plants.parametric_models import Cells
+from polyrobust.plants.parametric_models import SubBoxes
 from polyrobust.plants.uncertainty import (
     Hull,
-    Model,
     ParameterSet,
+    PlantModel,
     Stacks,
     Uncertainty,
     stacked,
@@ -88,7 +88,7 @@ def _(example: PlantMatrix, stacks: Stacks) -> list[PlantMatrix]:
 
 
 @dataclass(frozen=True, eq=False)
-class EntrywiseModel(Model[PlantMatrix]):
+class EntrywiseModel(PlantModel[PlantMatrix]):
     """`factors` are those of all denominators, if any row or column shares one."""
 
     matrix: TransferMatrix
@@ -122,7 +122,7 @@ class EntrywiseModel(Model[PlantMatrix]):
         rows = np.flatnonzero(sum(factor.rows for factor in self.factors))
         return Wiring(self.matrix.frame.shape, tuple(self.matrix.entries), tuple(rows.tolist()))
 
-    def enclose(self, cells: Cells) -> list[Term]:
+    def enclose(self, cells: SubBoxes) -> list[PolynomialTerm]:
         """The terms of its equations, on some cells."""
         models, wiring = (
             [*self.matrix.entries.values(), *(f.model for f in self.factors)],
@@ -135,7 +135,7 @@ class EntrywiseModel(Model[PlantMatrix]):
         entries, factors = fractions[: len(wiring.places)], fractions[len(wiring.places) :]
         one = fractions[0].a.constant([1])
 
-        def product(powers: Iterable[int]) -> Taylor:
+        def product(powers: Iterable[int]) -> TaylorModel:
             own = (factor.a for factor, power in zip(factors, powers) for _ in range(power))
             return reduce(_convolved, own, one)
 
@@ -148,17 +148,17 @@ class EntrywiseModel(Model[PlantMatrix]):
         bottoms += [product(f.rows[i] for f in self.factors) for i in wiring.shared_rows]
         rows, columns, _ = wiring.terms()
         polynomials = [*((-c, None) for c in bottoms), *tops]
-        return [Term(i, j, *own) for i, j, own in zip(rows, columns, polynomials)]
+        return [PolynomialTerm(i, j, *own) for i, j, own in zip(rows, columns, polynomials)]
 
 
-def _convolved(x: Taylor, y: Taylor) -> Taylor:
+def _convolved(x: TaylorModel, y: TaylorModel) -> TaylorModel:
     """The product of two polynomials."""
     lags = np.subtract.outer(np.arange(x.shape[-1] + y.shape[-1] - 1), np.arange(y.shape[-1]))
-    padded = Taylor.concatenate([x, x.constant([0])])
+    padded = TaylorModel.concatenate([x, x.constant([0])])
     return (padded[np.where((lags >= 0) & (lags < x.shape[-1]), lags, -1)] @ y[:, None])[0]
 
 
-def _times(entry: EnclosedFraction, factor: Taylor) -> tuple[Taylor, DeadTime]:
+def _times(entry: EnclosedFraction, factor: TaylorModel) -> tuple[TaylorModel, DeadTime]:
     if factor.shape[-1] == 1:
         return entry.b, entry.delay
     delay, sizes = entry.delay, factor.magnitude
@@ -172,7 +172,7 @@ def _times(entry: EnclosedFraction, factor: Taylor) -> tuple[Taylor, DeadTime]:
     )
 
 
-def cells_of(example: PlantMatrix, sides: Sequence[Taylor]) -> Cells:
+def cells_of(example: PlantMatrix, sides: Sequence[TaylorModel]) -> SubBoxes:
     """The parameters by name. A fixed side follows them, since there may be none."""
     return dict(zip([*example.parameters, *NO_PARAMETERS], sides))
 
@@ -182,7 +182,7 @@ def fractions_of(plants: Uncertainty[PlantMatrix]) -> list[MatrixFraction]:
     """Of each vertex."""
     example, points = plants.example, np.pad(plants.stacks[0], ((0, 0), (0, 1)))
     with np.errstate(all="ignore"):
-        terms = example.model.enclose(cells_of(example, Taylor.variables(points, points)))
+        terms = example.model.enclose(cells_of(example, TaylorModel.variables(points, points)))
     polynomials = [term.polynomial.centre * (1 if term.delay else -1) for term in terms]
     checks.finite_array(np.hstack(polynomials), "the plant")
     samples = np.column_stack([term.delay.samples for term in terms if term.delay])

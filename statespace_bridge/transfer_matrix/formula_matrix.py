@@ -20,7 +20,7 @@ from scipy import linalg
 
 from polyrobust import Plant, checks
 from polyrobust.checks import FEWER_STATES, Array
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.formulas import parser
 from polyrobust.formulas.domain import NO_PARAMETERS
 from polyrobust.formulas.formula import Formulas, Tape, shared_divisors
@@ -29,7 +29,7 @@ from polyrobust.plants import discretisation, interop
 from polyrobust.plants.box import Box
 from polyrobust.plants.interop import Transfer
 from polyrobust.plants.model_reading import require_used, transfer_model
-from polyrobust.plants.parametric_models import Cells, TransferModel
+from polyrobust.plants.parametric_models import SubBoxes, TransferModel
 from polyrobust.plants.plant import real_polynomials
 from polyrobust.polynomials.exact import Exact
 from statespace_bridge.systems.matrices import Vertex, require_realisable
@@ -147,7 +147,7 @@ class TransferMatrix(SystemModel):
         lengths = {}
         for place, entry in entries.items():
             box = Box(dict(ranges or NO_PARAMETERS), entry)
-            b, a = box.members_at(box.points).stacks
+            b, a = box.plants_at(box.points).stacks
             lengths[place] = b.shape[1], a.shape[1]
         model = cls(entries, Frame(lengths, shape))
         own = model.frame.states - model.frame.delays
@@ -179,7 +179,7 @@ class TransferMatrix(SystemModel):
         return TransferMatrix(entries, frame, self.minimal)
 
     def without_copies(
-        self, ranges: Ranges, in_the_way: Callable[[Array], Array]
+        self, ranges: Ranges, describe_violations: Callable[[Array], Array]
     ) -> TransferMatrix:
         """Minimal, if that removes a pole that is in the way at the box's centre or extremes."""
         if self.minimal:
@@ -187,10 +187,12 @@ class TransferMatrix(SystemModel):
         minimal, box = replace(self, minimal=True), Box(dict(ranges), self)
 
         def is_shared(parameters: Parameters) -> bool:
-            return bool(in_the_way(shared_poles(self.entries.values(), parameters)).any())
+            return bool(describe_violations(shared_poles(self.entries.values(), parameters)).any())
 
         def count(model: TransferMatrix, point: Array) -> int:
-            return int(in_the_way(np.linalg.eigvals(model(box.named(point)).matrices[0])).sum())
+            return int(
+                describe_violations(np.linalg.eigvals(model(box.named(point)).matrices[0])).sum()
+            )
 
         points = [at for at in (box.centre, *box.limits.T) if is_shared(box.named(at))]
         return minimal if any(count(minimal, at) < count(self, at) for at in points) else self
@@ -226,7 +228,7 @@ class TransferMatrix(SystemModel):
             return "A determinant cancels a shared pole: for a proof, give (A, B, C, D)"
         return ""
 
-    def enclose(self, cells: Cells) -> tuple[Taylor, ...]:
+    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
         (shifts, into, frames), rows = self.frame.parts, []
         fractions: list[Any] = [entry.entries for entry in self.entries.values()]
         divisors = shared_divisors(fractions, (entry.delay for entry in self.entries.values()))
@@ -237,7 +239,7 @@ class TransferMatrix(SystemModel):
             row = in_b @ on_b[: in_b.shape[1]] + in_a @ on_a[: in_a.shape[1]]
             lead = (c @ c.constant(in_a[:, :1]))[0, 0]
             rows.append((c @ c.constant(row)) * (lead**-1)[None, None])
-        stacked = Taylor.concatenate(rows, -2)
+        stacked = TaylorModel.concatenate(rows, -2)
         return tuple(self.frame.split(stacked.constant(into) @ stacked + shifts))
 
 

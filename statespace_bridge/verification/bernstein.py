@@ -15,14 +15,14 @@ from polyrobust.checks import Array
 from polyrobust.polynomials.convex_hull import zero_exclusion
 from polyrobust.polynomials.exact import Exact, characteristic, mixed
 from polyrobust.polynomials.expansions import Polynomials
-from polyrobust.polynomials.root_bounds import Bound
+from polyrobust.polynomials.root_bounds import RootBound
 
 _BUDGET = 1.5e7  # multiplications of integers
 _PIECES = 200  # of the simplex
 _ARCS = 20_000  # for each piece
 
 
-def enclose(matrices: Exact, bounds: tuple[Bound, ...]) -> Array | bool:
+def enclose(matrices: Exact, bounds: tuple[RootBound, ...]) -> Array | bool:
     """True if proved, the weights of a member that may fail, or False if undecided."""
     count, n, _ = matrices.numerators.shape
     varies = (matrices.numerators != matrices.numerators[0]).any(axis=0)

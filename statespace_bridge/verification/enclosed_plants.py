@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.enclosures.system_matrix import Equations, Term
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.system_matrix import PolynomialTerm, SystemMatrix
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.plants.box import Box, hull_as_box
 from polyrobust.plants.uncertainty import Uncertainty
 from polyrobust.polynomials.exact import EPS
@@ -18,7 +18,9 @@ from statespace_bridge.systems.state_space import System
 from statespace_bridge.systems.system_models import SystemModel
 from statespace_bridge.transfer_matrix.entrywise import PlantMatrix, cells_of
 
-Channel = Callable[[tuple[Taylor, ...]], tuple[Taylor, ...]]  # a plant's matrices, to the loop's
+Channel = Callable[
+    [tuple[TaylorModel, ...]], tuple[TaylorModel, ...]
+]  # a plant's matrices, to the loop's
 _ROUNDING = 8 * EPS  # of matrices that were computed
 
 
@@ -29,7 +31,7 @@ class EnclosedPlants(NamedTuple):
     """
 
     limits: Array
-    on: Callable[[list[Taylor]], tuple[tuple[Taylor, ...], Sequence[Term]]]
+    on: Callable[[list[TaylorModel]], tuple[tuple[TaylorModel, ...], Sequence[PolynomialTerm]]]
 
     @classmethod
     def of(cls, plants: Uncertainty[Any]) -> EnclosedPlants:
@@ -48,19 +50,21 @@ class EnclosedPlants(NamedTuple):
     def sides(self) -> int:
         return int(np.sum(self.limits[:, 0] < self.limits[:, 1]))
 
-    def equations(self, channel: Channel, sides: list[Taylor]) -> Equations:
+    def equations(self, channel: Channel, sides: list[TaylorModel]) -> SystemMatrix:
         plant, terms = self.on(sides)
         loop = channel(plant)
-        return Equations.of(loop, loop[0].shape[-1] - plant[0].shape[-1] * bool(terms), terms)
+        return SystemMatrix.of(loop, loop[0].shape[-1] - plant[0].shape[-1] * bool(terms), terms)
 
 
-def _constant(member: System, sides: list[Taylor]) -> tuple[tuple[Taylor, ...], Sequence[Term]]:
+def _constant(
+    member: System, sides: list[TaylorModel]
+) -> tuple[tuple[TaylorModel, ...], Sequence[PolynomialTerm]]:
     matrices = map(sides[0].constant, member.matrices)
     return tuple(M.widened(member.rounded * _ROUNDING * M.magnitude) for M in matrices), ()
 
 
 def _entrywise(
-    member: PlantMatrix, sides: list[Taylor]
-) -> tuple[tuple[Taylor, ...], Sequence[Term]]:
+    member: PlantMatrix, sides: list[TaylorModel]
+) -> tuple[tuple[TaylorModel, ...], Sequence[PolynomialTerm]]:
     skeleton = tuple(map(sides[0].constant, member.model.wiring.skeleton()))
     return skeleton, member.model.enclose(cells_of(member, sides))

@@ -17,8 +17,8 @@ import numpy as np
 
 from polyrobust.analysis.loop import AnyFails
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
-from polyrobust.enclosures.taylor import Monomials, Taylor
+from polyrobust.clock import ProofBudget
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
 from polyrobust.enclosures.value_sets import Contour
 from polyrobust.enclosures.zero_exclusion import halves
 from polyrobust.polynomials.exact import EPS
@@ -30,18 +30,18 @@ _SUSPECTS = 8
 
 @np.errstate(all="ignore")
 def stays_inside(
-    closed_loop: Callable[[Array, Array], Taylor],
+    closed_loop: Callable[[Array, Array], TaylorModel],
     limits: Array,
     contours: Sequence[Contour],
     cells: float,
     any_fails: AnyFails,
-    allowance: Allowance,
+    budget: ProofBudget,
 ) -> bool:
     """Whether that is proved within so many cells. `closed_loop` takes the corners of some."""
     outlines = list(map(_outline, contours))
     low, high = limits.T[:, None]
     varying = np.flatnonzero(low < high)
-    while (cells := cells - len(low)) >= 0 and not allowance.expired:
+    while (cells := cells - len(low)) >= 0 and not budget.expired:
         batches = np.array_split(np.arange(len(low)), len(low) // _CELLS_AT_ONCE + 1)
         models = (
             closed_loop(low[i], high[i]).extended(Monomials.for_box(len(varying))) for i in batches
@@ -82,7 +82,7 @@ def _outline(contour: Contour) -> _Outline:
     return _Outline(np.r_[z, z[::-1].conj()], np.r_[radii, radii[::-1]], contour.encloses)
 
 
-def _test(A: Taylor, outlines: list[_Outline]) -> tuple[Array, Array]:
+def _test(A: TaylorModel, outlines: list[_Outline]) -> tuple[Array, Array]:
     """Which cells are clear, and for each, how much each side of it adds to ``E / d``."""
     n = A.shape[-1]
     poles, right = np.linalg.eig(np.nan_to_num(A.centre))

@@ -12,26 +12,26 @@ import numpy as np
 
 from polyrobust.analysis.loop import AnyFails
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.enclosures import matrix_functions
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.enclosures.value_sets import Contour
-from polyrobust.enclosures.zero_exclusion import Question
+from polyrobust.enclosures.zero_exclusion import PolynomialCondition
 from polyrobust.plants.box import Box
-from polyrobust.plants.parametric_models import Cells
+from polyrobust.plants.parametric_models import SubBoxes
 from polyrobust.polynomials.expansions import Polynomials, delta_polynomials
 from polyrobust.verification.subdomains import (
     OUT_OF_CELLS,
-    Piece,
-    cell_budget,
+    Subdomain,
     extent,
-    prove_pieces,
+    prove_subdomains,
+    sub_box_budget,
 )
 from polyrobust.verification.verdict import Outcome
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.verification.gershgorin import stays_inside
 
-Enclosed = Callable[[Cells], tuple[Taylor, Taylor, Array]]  # A, B and K, on some cells
+Enclosed = Callable[[SubBoxes], tuple[TaylorModel, TaylorModel, Array]]  # A, B and K, on some cells
 
 _MAX_BY_DETERMINANT = 12  # states
 
@@ -42,28 +42,28 @@ def prove_poles(
     states: int,
     contours: Sequence[Contour],
     any_fails: AnyFails,
-    allowance: Allowance,
+    budget: ProofBudget,
 ) -> Outcome:
     discrete = bool(box.example.dt)
 
-    def closed_loop(low: Array, high: Array) -> Taylor:
-        A, B, K = enclosed(box.cells(low, high))
+    def closed_loop(low: Array, high: Array) -> TaylorModel:
+        A, B, K = enclosed(box.sub_boxes(low, high))
         return A - B @ A.constant(K)
 
-    def determinant(low: Array, high: Array) -> tuple[Taylor, Array]:
-        A, B, K = enclosed(box.cells(low, high))
+    def determinant(low: Array, high: Array) -> tuple[TaylorModel, Array]:
+        A, B, K = enclosed(box.sub_boxes(low, high))
         shifted = A - np.eye(states) if discrete else A
         polynomial = matrix_functions.closed_loop_determinant(shifted, B, A.constant(K))
         return polynomial[0, :], np.ones(len(low), dtype=bool)
 
     if states > matrix_functions.MAX_BY_MINORS:
-        allowance = allowance.part(0.5)
-        cells = allowance.share * cell_budget(box, states)
-        if stays_inside(closed_loop, box.limits, contours, cells, any_fails, allowance):
+        budget = budget.part(0.5)
+        cells = budget.share * sub_box_budget(box, states)
+        if stays_inside(closed_loop, box.limits, contours, cells, any_fails, budget):
             return Outcome(f"Gershgorin's theorem over {extent(box)}")
         if states > _MAX_BY_DETERMINANT:
-            return Outcome(doubt=OUT_OF_CELLS)
+            return Outcome(undecided=OUT_OF_CELLS)
     basis = delta_polynomials(states) if discrete else Polynomials.of(np.eye(states + 1))
-    questions = [Question(contour, basis) for contour in contours]
-    piece = Piece(box.limits, determinant, questions, (), box.centre)
-    return prove_pieces(box, [piece], states, any_fails, allowance)
+    questions = [PolynomialCondition(contour, basis) for contour in contours]
+    piece = Subdomain(box.limits, determinant, questions, (), box.centre)
+    return prove_subdomains(box, [piece], states, any_fails, budget)

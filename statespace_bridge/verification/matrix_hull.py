@@ -13,12 +13,12 @@ from typing import cast
 import numpy as np
 
 from polyrobust import checks, clock
-from polyrobust.analysis.pole_region import PoleBounds, Target
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
+from polyrobust.clock import ProofBudget
 from polyrobust.polynomials.exact import Exact, characteristic
 from polyrobust.verification.verdict import Verdict, Witness
-from statespace_bridge.analysis.convex_pole_region import RegionTarget
+from statespace_bridge.analysis.convex_pole_region import ConvexPoleRegion
 from statespace_bridge.analysis.matrix_search import Members
 from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.lmi.certificate import certify, work
@@ -31,12 +31,12 @@ _MAX_CERTIFICATES = 20  # one for each piece of the hull
 _MAX_BISECTED = 8  # vertices; halving a larger hull gains too little
 
 
-def judge_matrices(
+def verify_matrix_hull(
     system: PolytopicSystem,
     K: Array,
-    target: Target,
+    target: PoleRegion,
     certified: Region | None = None,
-    allowance: Allowance | None = None,
+    budget: ProofBudget | None = None,
 ) -> Verdict:
     """`certified` is a region for which the caller has rechecked a certificate of this gain.
 
@@ -50,11 +50,11 @@ def judge_matrices(
         members.climb(measured)
     proof, witness = None, None
     worst = members.confirmed_outside(exact, target)
-    if worst is None and allowance:
+    if worst is None and budget:
         if certified:
             proof = f"a rechecked LMI certificate in {certified}"
         else:
-            with clock.handed(allowance):
+            with clock.handed(budget):
                 proof = _prove(system, K, exact, target, members)
             worst = None if proof else members.confirmed_outside(exact, target)
     poles = members.poles if worst is not None else members.trusted_poles(target)
@@ -75,13 +75,13 @@ def judge_matrices(
 
 
 def _prove(
-    system: PolytopicSystem, K: Array, exact: Exact, target: Target, members: Members
+    system: PolytopicSystem, K: Array, exact: Exact, target: PoleRegion, members: Members
 ) -> str | None:
     """The proof that succeeded, if any. A suspect that turns up joins `members`."""
-    continuous = isinstance(target, RegionTarget) and not system.dt
-    if len(system) == 1 and continuous and cast(RegionTarget, target).bounds_decay_alone:
+    continuous = isinstance(target, ConvexPoleRegion) and not system.dt
+    if len(system) == 1 and continuous and cast(ConvexPoleRegion, target).bounds_decay_alone:
         return None if target.fails_exactly(characteristic(exact)[0]) else "Routh's test, exactly"
-    if isinstance(target, PoleBounds):
+    if isinstance(target, DiscretePoleRegion):
         outcome = bernstein.enclose(exact, target.bounds)
         if outcome is True:
             return "a Bernstein enclosure of the whole hull" if len(system) > 1 else "a root count"
@@ -97,9 +97,9 @@ def _prove(
     return None
 
 
-def _certified(system: PolytopicSystem, K: Array, region: Region, budget: float) -> bool:
+def _certified(system: PolytopicSystem, K: Array, region: Region, work_left: float) -> bool:
     """By one certificate or, while the budget lasts, by one for each half of the hull."""
-    if max(work(system, region), _PROOF_WORK / _MAX_CERTIFICATES) > budget:
+    if max(work(system, region), _PROOF_WORK / _MAX_CERTIFICATES) > work_left:
         return False
     if any(
         (found := certify(system, region, c, K)) and found.certified for c in ("common", "slack")
@@ -111,4 +111,4 @@ def _certified(system: PolytopicSystem, K: Array, region: Region, budget: float)
     spread = np.maximum(np.ptp(closed, axis=0), 1e-300)
     _, halves = bernstein.bisected(np.eye(len(system)), closed / spread)
     parts = (PolytopicSystem(system.uncertainty.mixed(half)) for half in halves)
-    return all(_certified(part, K, region, budget / 2) for part in parts)
+    return all(_certified(part, K, region, work_left / 2) for part in parts)

@@ -12,11 +12,11 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.enclosures import matrix_functions
-from polyrobust.enclosures.system_matrix import Term
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.system_matrix import PolynomialTerm
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.expansions import delta_powers
-from polyrobust.verification.step_subdomains import StepPiece
+from polyrobust.verification.step_subdomains import StepSubdomain
 from statespace_bridge.verification.enclosed_plants import Channel, EnclosedPlants
 
 MAX_AS_RATIOS = 12  # states; the determinant of more is too costly, and too loose
@@ -25,7 +25,7 @@ MAX_AS_RATIOS = 12  # states; the determinant of more is too costly, and too loo
 def sampled_plants(plants: EnclosedPlants, channel: Channel, step: float) -> EnclosedPlants:
     """A continuous loop's channel, as a discrete system that is read between its samples."""
 
-    def on(sides: list[Taylor]) -> tuple[tuple[Taylor, ...], Sequence[Term]]:
+    def on(sides: list[TaylorModel]) -> tuple[tuple[TaylorModel, ...], Sequence[PolynomialTerm]]:
         A, B, C, D = channel(plants.on(sides[:-1])[0])
         system = A * step, B * step, C, D
         return (
@@ -36,19 +36,19 @@ def sampled_plants(plants: EnclosedPlants, channel: Channel, step: float) -> Enc
     return EnclosedPlants(np.vstack([plants.limits, [0, 1]]), on)
 
 
-def as_ratios(plants: EnclosedPlants, channel: Channel, states: int) -> StepPiece:
+def as_ratios(plants: EnclosedPlants, channel: Channel, states: int) -> StepSubdomain:
     """The coefficients are those of the determinant, and then of each signal's numerator."""
 
-    def enclose(low: Array, high: Array) -> tuple[Taylor, Array]:
-        A, B, C, D = channel(plants.on(Taylor.variables(low, high))[0])
+    def enclose(low: Array, high: Array) -> tuple[TaylorModel, Array]:
+        A, B, C, D = channel(plants.on(TaylorModel.variables(low, high))[0])
         tops = []
         for step in range(B.shape[-1]):
             c, adjugate = matrix_functions.resolvent(A - np.eye(states), B[step : step + 1])
             tops.append(C @ adjugate + D[step : step + 1] @ c)
-        rows = Taylor.concatenate(tops).mapped(lambda x: x.reshape(*x.shape[:2], -1))
-        return Taylor.concatenate([c[0, :], rows]), np.ones(len(low), dtype=bool)
+        rows = TaylorModel.concatenate(tops).mapped(lambda x: x.reshape(*x.shape[:2], -1))
+        return TaylorModel.concatenate([c[0, :], rows]), np.ones(len(low), dtype=bool)
 
     corner = plants.limits[None, :, 0]
     count = enclose(corner, corner)[0].shape[-1] // (states + 1)
     basis = Exact.of(np.kron(np.eye(count)[..., None], delta_powers(states)))
-    return StepPiece.of_ratios(plants.limits, enclose, basis[0], basis[1:])
+    return StepSubdomain.of_ratios(plants.limits, enclose, basis[0], basis[1:])

@@ -16,7 +16,7 @@ from polyrobust.controllers.controller import AnyController, Controller
 from polyrobust.specs.spec import SensitivityBound, as_sensitivity_bounds, in_units
 from polyrobust.specs.step_bounds import StepBound, as_step_bounds
 from polyrobust.verification.uncertainty_growth import UncertaintyMargin
-from polyrobust.verification.verifying import judge
+from polyrobust.verification.verifying import verify_loop
 from statespace_bridge.analysis.closing import plants_for
 from statespace_bridge.analysis.interconnection import require_scales
 from statespace_bridge.controllers.output_feedback import from_polynomials
@@ -73,9 +73,9 @@ def verify(
     peaks = as_sensitivity_bounds(max_sensitivity, sensitivity_bounds)
     loop = Loop.of(*_closable(system, K, spec))
     if output_scales is not None:
-        outputs = len(loop.on_member(loop.plants.example).steps("load", 1).y[0])
+        outputs = len(loop.on_plant(loop.plants.example).steps("load", 1).y[0])
         require_scales(np.ravel(output_scales), outputs)
-    return judge(
+    return verify_loop(
         loop, spec, (*(in_units(b, output_scales) for b in peaks), *as_step_bounds(step_bounds))
     )
 

@@ -7,8 +7,8 @@ import polyrobust as pr
 import statespace_bridge as ssb
 from polyrobust import clock
 from polyrobust.analysis.loop import Loop
-from polyrobust.verification.step_requirement import Step
-from polyrobust.verification.verifying import judge
+from polyrobust.verification.step_requirement import StepRequirement
+from polyrobust.verification.verifying import verify_loop
 
 PLANTS = pr.PlantFamily.from_intervals(b=[0, (0.9, 1.1)], a=[1, (-1.2, -1)], dt=0.1)
 PAIR = ssb.PolytopicSystem([([[1.1, 0.1], [0, 0.9]], np.eye(2), np.eye(2))], dt=0.1)
@@ -61,14 +61,14 @@ def test_a_proof_that_the_time_limit_cuts_short_says_so():
     """Past its deadline, a verdict scores the corners and no more."""
     scored = []
 
-    class Counting(Step):
+    class Counting(StepRequirement):
         def scores(self, loop):
             scored.append(loop.plants.count)
             return super().scores(loop)
 
     plants = pr.PlantFamily.from_parameters("k/(T*s + 1)", {"k": (1, 2), "T": (1, 2)}, dt=0.1)
-    loop, over = Loop.of(plants, pr.PID(1, 0.5).sample(0.1)), clock.Allowance(deadline=0)
-    verdict = judge(loop, None, [pr.StepBound(overshoot=0.5)], over)
+    loop, over = Loop.of(plants, pr.PID(1, 0.5).sample(0.1)), clock.ProofBudget(deadline=0)
+    verdict = verify_loop(loop, None, [pr.StepBound(overshoot=0.5)], over)
     assert verdict.holds and not verdict.proved
     assert "time limit ran out" in verdict.evidence
     Counting(pr.StepBound(overshoot=0.5)).search(loop, plants.box, True, over)

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks, clock
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.pole_region import PoleBounds
+from polyrobust.analysis.pole_region import DiscretePoleRegion
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
 from polyrobust.controllers.controller import Controller
@@ -26,7 +26,7 @@ from polyrobust.design.placement import stable_poles
 from polyrobust.design.rates import default_speed_note, plant_rate
 from polyrobust.design.reflection import moving_simplices
 from polyrobust.design.reflection.moving_simplices import COSTLY_DEGREE
-from polyrobust.design.reflection.shared_polytope import Fit, gain_of_fit, generator_of
+from polyrobust.design.reflection.shared_polytope import PolytopeFit, gain_of_fit, generator_of
 from polyrobust.design.result import Design, timed, verified
 from polyrobust.design.robust.half_plane_problem import Problem
 from polyrobust.design.structure import Factors
@@ -34,16 +34,17 @@ from polyrobust.errors import DesignError
 from polyrobust.plants.box import Box
 from polyrobust.plants.family import PlantFamily, Plants, as_family
 from polyrobust.plants.plant import Plant
-from polyrobust.plants.uncertainty import FIRST_MEMBERS
-from polyrobust.polynomials.root_bounds import Bound
+from polyrobust.plants.uncertainty import FIRST_PLANTS
+from polyrobust.polynomials.root_bounds import RootBound
 from polyrobust.polynomials.sylvester import Order
 from polyrobust.specs.spec import PoleSpec, as_spec, pole_bounds
-from polyrobust.verification.box_verdict import members_outside
-from polyrobust.verification.requirements import Poles
-from polyrobust.verification.verifying import judge
+from polyrobust.verification.box_verdict import plants_outside
+from polyrobust.verification.requirements import PoleRequirement
+from polyrobust.verification.verifier import verifier_for
+from polyrobust.verification.verifying import verify_loop
 
-ALPHA = checks.Range("alpha", 0, 1, "[]")
-WARP = checks.Range("warp", -1, 1)
+ALPHA = checks.ArgumentRange("alpha", 0, 1, "[]")
+WARP = checks.ArgumentRange("warp", -1, 1)
 
 # The grid of generators and warps.
 _WARPS = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.97, 0.99, 0.997, 0.999)
@@ -159,7 +160,7 @@ class _Task:
         return cls(as_family(plants), as_spec(spec), order, factors, free, checked_warp, shape)
 
     @property
-    def bounds(self) -> tuple[Bound, ...]:
+    def bounds(self) -> tuple[RootBound, ...]:
         return pole_bounds(self.spec, self.family.dt)
 
     def controller(self, x: Array) -> Controller | None:
@@ -204,13 +205,13 @@ def _in_one_polytope(
     fitted = False
 
     def propose(
-        members: list[Plant], imposed: tuple[Bound, ...]
+        members: list[Plant], imposed: tuple[RootBound, ...]
     ) -> Iterator[Candidate[Controller]]:
         nonlocal fitted
         working, fitted = PlantFamily(members), False
         columns = task.factors.columns(working.b, working.a, task.free).rounded().swapaxes(1, 2)
         fit, degree = (
-            partial(Fit.of, columns, imposed, task.shape == "simplex"),
+            partial(PolytopeFit.of, columns, imposed, task.shape == "simplex"),
             columns.shape[1] - 1,
         )
         if roots is None:
@@ -224,11 +225,11 @@ def _in_one_polytope(
                 r = ", ".join(f"{value:.3g}" for value in trial.polytope.reflection)
                 used = f"warp {trial.warp:.4g}, generator with reflection coefficients ({r})"
                 fitted = margin > 0
-                meets = fitted and judge(Loop.of(working, controller), task.spec).holds
+                meets = fitted and verify_loop(Loop.of(working, controller), task.spec).holds
                 yield Candidate(partial(task.verified, controller, used), meets)
 
-    most = FIRST_MEMBERS if isinstance(task.family.box, Box) else _ALL_VERTICES
-    members = task.family.uncertainty.first_members(most)
+    most = FIRST_PLANTS if isinstance(task.family.box, Box) else _ALL_VERTICES
+    members = task.family.uncertainty.first_plants(most)
     for imposed in dict.fromkeys([task.bounds[:1], task.bounds]):
         closest = exchange(members, partial(propose, imposed=imposed))
         if not fitted or (closest and closest.verdict.holds):
@@ -236,7 +237,9 @@ def _in_one_polytope(
     return closest, fitted
 
 
-def _from_grid(task: _Task, fit: Callable[[float, Array], Fit], degree: int) -> list[Fit]:
+def _from_grid(
+    task: _Task, fit: Callable[[float, Array], PolytopeFit], degree: int
+) -> list[PolytopeFit]:
     """Generators of Theorem 1, which are stable: of those with a good margin, the gentlest."""
     warps = _WARPS[: 1 if degree > COSTLY_DEGREE else None] if task.warp is None else (task.warp,)
     grid = [fit(a, r * np.eye(degree)[0]) for a in warps for r in _FIRST_REFLECTIONS]
@@ -249,7 +252,7 @@ def _from_grid(task: _Task, fit: Callable[[float, Array], Fit], degree: int) -> 
 
 def _in_moving_simplices(task: _Task) -> Design[Controller] | None:
     family, last = task.family, list[Array]()
-    members = family.uncertainty.first_members()
+    members = family.uncertainty.first_plants()
     rate = plant_rate((G.b, G.a) for G in members)
 
     def propose(members: list[Plant]) -> Iterator[Candidate[Controller]]:
@@ -265,15 +268,15 @@ def _in_moving_simplices(task: _Task) -> Design[Controller] | None:
             notes.append(default_speed_note(-math.log(radius), family.dt))
         missed = []
         if not result.shortfall:
-            aimed_at = PoleBounds(None, family.dt, result.problem.thresholds(result.levels))
-            missed = _outside(Loop.of(family, controller), aimed_at)
+            for_spec = DiscretePoleRegion(None, family.dt, result.problem.thresholds(result.levels))
+            missed = _outside(Loop.of(family, controller), for_spec)
         yield Candidate(partial(task.verified, controller, *notes), not result.shortfall, missed)
 
     return exchange(members, propose)
 
 
-def _outside(loop: Loop, target: PoleBounds) -> list[Plant]:
+def _outside(loop: Loop, target: DiscretePoleRegion) -> list[Plant]:
     if loop.box:
-        return members_outside(loop, Poles(target), None)
-    witness = loop.judge_poles(target, None).witness
+        return plants_outside(loop, PoleRequirement(target), None)
+    witness = verifier_for(loop).verify_poles(target, None).witness
     return [witness.plant] if witness else []

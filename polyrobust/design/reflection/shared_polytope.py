@@ -20,7 +20,7 @@ from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.polynomials.polytope import Faces, warp_matrix
 from polyrobust.polynomials.reflection import reflection_coefficients
-from polyrobust.polynomials.root_bounds import Bound
+from polyrobust.polynomials.root_bounds import RootBound
 
 _HALF_PLANES_PER_ROUND = 2  # for each vertex
 _BOUNDARY_POINTS = 300
@@ -28,7 +28,7 @@ _FACE_ROUNDS = 60  # of adding broken faces to one quadratic program
 
 
 @dataclass(frozen=True)
-class Fit:
+class PolytopeFit:
     """Warped closed loops ``C_j = offset_j + slope_j y`` against one polytope.
 
     The controller is ``x = origin + directions y``, so that C is monic on average.
@@ -44,8 +44,8 @@ class Fit:
 
     @classmethod
     def of(
-        cls, columns: Array, bounds: tuple[Bound, ...], simplex: bool, warp: float, r: Array
-    ) -> Fit:
+        cls, columns: Array, bounds: tuple[RootBound, ...], simplex: bool, warp: float, r: Array
+    ) -> PolytopeFit:
         """`columns` holds each vertex's Sylvester matrix, and r the generator's reflections."""
         G = warp_matrix(columns.shape[1] - 1, warp, bounds[0].level) @ columns
         scale = 1 / np.maximum(np.abs(G).max(axis=(0, 1)), 1e-300)
@@ -67,7 +67,7 @@ class Fit:
         A[-1, -1] = 1
         b = np.append(target - self.offset @ cost.T, float(floor is None))
         G, h = np.zeros((0, unknowns + 1)), np.zeros(0)
-        for _ in range(0 if clock.allowance().expired else _FACE_ROUNDS):
+        for _ in range(0 if clock.proof_budget().expired else _FACE_ROUNDS):
             solution = qp.least_squares(A, b, G, h)
             if solution is None:
                 break
@@ -101,7 +101,7 @@ class Fit:
         return (self.solve(cost, target, share * self.deepest[1]) or self.deepest)[0]
 
 
-def _half_planes(generator: Array, warp: float, bounds: tuple[Bound, ...]) -> Array:
+def _half_planes(generator: Array, warp: float, bounds: tuple[RootBound, ...]) -> Array:
     """Rows f with ``f @ C = Re(C / E)`` along the boundaries other than the radius, all in w."""
     radius, rows = bounds[0].level, [np.zeros((0, len(generator)))]
     for bound in bounds[1:]:
@@ -116,7 +116,7 @@ def _half_planes(generator: Array, warp: float, bounds: tuple[Bound, ...]) -> Ar
     return np.vstack(rows)
 
 
-def gain_of_fit(free: tuple[int, int], fit: Fit) -> float:
+def gain_of_fit(free: tuple[int, int], fit: PolytopeFit) -> float:
     p, q = np.split(fit.deepest[0], [free[0] + 1])
     return float(np.abs(q).max() / np.abs(p).max())
 

@@ -17,7 +17,7 @@ from polyrobust.design.robust.parametrisations import weighted_pid
 from polyrobust.design.robust.search import search
 from polyrobust.design.robust.starts import Hint
 from polyrobust.design.structure import Factors
-from polyrobust.design.tuning import Demands
+from polyrobust.design.tuning import TuningProblem
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.plant import Plant
 from polyrobust.polynomials.integrators import static_gain
@@ -51,7 +51,7 @@ class Task:
             return Controller(law.q, law.p, law.dt, t=weighted_pid(law).sample(law.dt).t)
         return law
 
-    def starts(self, demands: Demands) -> list[Task]:
+    def starts(self, demands: TuningProblem) -> list[Task]:
         """Searches whose results are worth tuning: a gentle design, and a brisk one."""
         self = replace(self, rough=True)
         gentle = replace(self, aim=Aim("effort", 0, (), None))

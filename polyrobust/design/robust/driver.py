@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks, clock
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.pole_region import PoleBounds, pole_scores
+from polyrobust.analysis.pole_region import DiscretePoleRegion, pole_scores
 from polyrobust.analysis.polynomial_loop import LONG_DELAY
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
@@ -39,12 +39,12 @@ from polyrobust.design.robust.objective_choice import Aim, Objective
 from polyrobust.design.robust.parametrisations import coefficient_knobs, pid_knobs
 from polyrobust.design.robust.starts import Hint
 from polyrobust.design.structure import Factors
-from polyrobust.design.tuned import at_a_useful_speed, steps_for, tuned_design
-from polyrobust.design.tuning import Demands, Knobs
+from polyrobust.design.tuned import design_with_default_decay, steps_for, tuned_design
+from polyrobust.design.tuning import Parametrisation, TuningProblem
 from polyrobust.plants.box import Box, Mixtures
 from polyrobust.plants.family import PlantFamily, Plants, as_family
 from polyrobust.plants.plant import Plant, samples_of_delay
-from polyrobust.plants.uncertainty import FIRST_MEMBERS, Hull
+from polyrobust.plants.uncertainty import FIRST_PLANTS, Hull
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.reflection import is_schur_exact
 from polyrobust.polynomials.sylvester import Order
@@ -57,8 +57,8 @@ from polyrobust.specs.spec import (
     scaled,
 )
 from polyrobust.specs.step_bounds import StepBound
-from polyrobust.verification.box_verdict import members_outside
-from polyrobust.verification.requirements import Poles
+from polyrobust.verification.box_verdict import plants_outside
+from polyrobust.verification.requirements import PoleRequirement
 
 
 @timed
@@ -156,7 +156,7 @@ def robust_design(
         steps_for(objective, step_bounds),
     )
     is_pid = fixed_p is None and fixed_q is None and integrator == ("I" in (structure or ""))
-    members = family.uncertainty.first_members()
+    members = family.uncertainty.first_plants()
     delay = samples_of_delay(Hull(members).stacks[0])
     task = Task(
         region,
@@ -167,8 +167,8 @@ def robust_design(
         plant_rate((G.b, G.a) for G in members),
         structure if is_pid else None,
     )
-    aim, target = task.aim, PoleBounds.of(region, family.dt)
-    demands = Demands(
+    aim, target = task.aim, DiscretePoleRegion.of(region, family.dt)
+    demands = TuningProblem(
         target, peaks, steps, objective, aim.goals, aim.max_noise_gain, stable_controller
     )
     notes = factors.require_possible(family, region)
@@ -202,14 +202,14 @@ def robust_design(
     raise not_found(attempts, searched, richer, max_noise_gain)
 
 
-def _is_stable(design: Design[Controller], task: Task, demands: Demands) -> bool:
+def _is_stable(design: Design[Controller], task: Task, demands: TuningProblem) -> bool:
     """As far as that is demanded."""
     free: Array = polydiv(design.controller.p, task.factors.p)[0]
     return not demands.stable_controller or is_schur_exact(Exact.of(free))
 
 
 def _meeting(
-    demands: Demands,
+    demands: TuningProblem,
     family: PlantFamily,
     members: list[Plant],
     delay: int,
@@ -220,7 +220,7 @@ def _meeting(
     """The search for the poles and the peaks, and where more is demanded, a tuning from there."""
     nominal = family.uncertainty.nominal
 
-    def knobs(law: Controller) -> Knobs[Controller]:
+    def knobs(law: Controller) -> Parametrisation[Controller]:
         if task.structure:
             return pid_knobs(law, task.structure, bool(demands.steps))
         return coefficient_knobs(law, task.factors, free, bool(demands.steps), nominal)
@@ -236,7 +236,7 @@ def _meeting(
             return design
         return tuned_design(family, members, [knobs(design.controller)], demands, "robust", notes)
 
-    def starts() -> Iterator[Knobs[Controller]]:
+    def starts() -> Iterator[Parametrisation[Controller]]:
         for start in task.starts(demands):
             laws: Iterable[Controller | None] = coarse_starts(start, members, nominal, free)
             if not is_long:
@@ -244,7 +244,7 @@ def _meeting(
                 laws = (task.controller(iterate.x, free, nominal) for iterate in found)
             yield from (knobs(law) for law in laws if law and Loop.of(members, law).stable.all())
 
-    return at_a_useful_speed(
+    return design_with_default_decay(
         partial(tuned_design, family, members, method="robust"), starts(), demands, task.rate, notes
     )
 
@@ -274,9 +274,7 @@ def _design(
                 yield Candidate(design, not iterate.shortfall, missed)
 
     for convex in _convex_in_turn(family):
-        members = family.uncertainty.first_members(
-            settings.ALL_VERTICES if convex else FIRST_MEMBERS
-        )
+        members = family.uncertainty.first_plants(settings.ALL_VERTICES if convex else FIRST_PLANTS)
         last.clear()
         closest = exchange(members, partial(propose, convex=convex))
         if closest and closest.verdict.holds:
@@ -303,8 +301,8 @@ def _missed(
     if family.box:
         limits = tuple(scaled(b, math.exp(-problem.margin / 3)) for b in problem.sensitivities)
         # Verification will find what breaks the spec, but not what is merely slower than it seems.
-        reached = Poles(PoleBounds(None, family.dt, bounds), limits)
-        missed += members_outside(loop, reached, clock.allowance() if fastest else None)
+        reached = PoleRequirement(DiscretePoleRegion(None, family.dt, bounds), limits)
+        missed += plants_outside(loop, reached, clock.proof_budget() if fastest else None)
     if problem.convex and settings.ALL_VERTICES < len(family) <= checks.MAX_VERTICES:
         for excess in pole_scores(loop.poles, bounds).T:
             worst = np.argsort(-excess)[: settings.MISSES_PER_BOUND]

@@ -11,7 +11,7 @@ from polyrobust.analysis.pole_region import pole_scores, violation
 from polyrobust.analysis.responses import noise_gain
 from polyrobust.controllers.controller import Controller
 from polyrobust.design.result import Design
-from polyrobust.design.tuned import in_the_way
+from polyrobust.design.tuned import describe_violations
 from polyrobust.errors import DesignError
 from polyrobust.plants.family import PlantFamily
 from polyrobust.specs.spec import pole_bounds
@@ -43,7 +43,7 @@ class _Shortfall:
         verdict = design.verdict
         if verdict.witness is None or verdict.radius >= 1:
             return cls(design, 0 if verdict.holds else math.inf, {})
-        members = PlantFamily([*design.plants.uncertainty.first_members(), verdict.witness.plant])
+        members = PlantFamily([*design.plants.uncertainty.first_plants(), verdict.witness.plant])
         loop = Loop.of(members, design.controller)
         radius, *others = bounds = pole_bounds(design.spec, loop.dt)
         shares = list(pole_scores(loop.poles, bounds).max(axis=0))
@@ -79,7 +79,7 @@ def not_found(
         max_noise_gain and noise_gain(closest.plants, closest.controller) > max_noise_gain
     ):
         return DesignError("not-found", reason, advice, closest)
-    if steps := in_the_way(closest):
+    if steps := describe_violations(closest):
         return DesignError("not-found", reason + steps, advice, closest)
     reason += f". The closest reaches radius {formatting.radius(verdict.radius)}"
     if not closest.spec.ignore_faster_than:

@@ -17,7 +17,7 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.design.robust import settings
 from polyrobust.polynomials.expansions import Polynomials
-from polyrobust.polynomials.root_bounds import Bound
+from polyrobust.polynomials.root_bounds import RootBound
 from polyrobust.specs.limits import limit_of
 from polyrobust.specs.spec import SensitivityBound
 
@@ -90,7 +90,7 @@ class Problem:
     """
 
     characteristic: Polynomials
-    bounds: tuple[Bound, ...]
+    bounds: tuple[RootBound, ...]
     sensitivities: Mapping[SensitivityBound, Polynomials]
     dt: float
     plant_rate: float
@@ -137,14 +137,14 @@ class Problem:
             np.full(len(self.sensitivities), -self.margin),
         )
 
-    def keeping(self, kept: Collection[Bound | SensitivityBound]) -> Problem:
+    def keeping(self, kept: Collection[RootBound | SensitivityBound]) -> Problem:
         """The problem with its radius, and only these of its other bounds."""
         bounds = self.bounds[0], *(bound for bound in self.bounds[1:] if bound in kept)
         sensitivities = {bound: top for bound, top in self.sensitivities.items() if bound in kept}
         return replace(self, bounds=bounds, sensitivities=sensitivities)
 
     def with_decay(self, rate: float) -> Problem:
-        return replace(self, bounds=(Bound("radius", math.exp(-rate)), *self.bounds[1:]))
+        return replace(self, bounds=(RootBound("radius", math.exp(-rate)), *self.bounds[1:]))
 
     def radius_only(self, log_radius: float) -> Levels:
         """Levels at which no other bound is in force."""
@@ -159,7 +159,7 @@ class Problem:
         """The poles without feedback: those of the first unknown alone."""
         return self.characteristic[:, 0].roots()
 
-    def thresholds(self, levels: Levels) -> tuple[Bound, ...]:
+    def thresholds(self, levels: Levels) -> tuple[RootBound, ...]:
         """The pole bounds halfway between `levels` and the spec that they leave a margin to.
 
         A plant beyond them would leave a proof too little room, so it should be designed for.
@@ -169,7 +169,7 @@ class Problem:
         limits = levels.pole_limits * (1 + settings.POLE_MARGIN / 2)
         return tuple(self.boundaries(Levels(margin - decay, limits, levels.log_peaks)))
 
-    def boundaries(self, levels: Levels) -> list[Bound]:
+    def boundaries(self, levels: Levels) -> list[RootBound]:
         """The pole bounds that are in force, at these levels."""
         values = [math.exp(levels.log_radius), *levels.pole_limits]
         return [b.at(float(v)) for b, v in zip(self.bounds, values) if math.isfinite(v)]

@@ -31,7 +31,7 @@ from polyrobust.design.robust import settings
 from polyrobust.design.robust.half_plane_problem import Levels, Problem
 from polyrobust.polynomials.convex_hull import Sector, peak_ratio
 from polyrobust.polynomials.expansions import Polynomials
-from polyrobust.polynomials.root_bounds import UNIT_CIRCLE, Bound
+from polyrobust.polynomials.root_bounds import UNIT_CIRCLE, RootBound
 from polyrobust.specs.limits import limit_of
 
 # Given the closed loop's scaled values, the poles' half-planes and the sensitivities': a new x.
@@ -73,7 +73,7 @@ class Iterate:
         return bool(lead.min() > 1e-100 or lead.max() < -1e-100)
 
     @cached_property
-    def _grids(self) -> list[tuple[Bound, Array]]:
+    def _grids(self) -> list[tuple[RootBound, Array]]:
         bounds = self.problem.boundaries(self.levels)
         return [(bound, bound.grid(self.poles, self.problem.points)) for bound in bounds]
 

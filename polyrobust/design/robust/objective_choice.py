@@ -14,7 +14,7 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.polynomial_loop import polynomial_loop
 from polyrobust.analysis.responses import horizon, load_iae, noise_gain
 from polyrobust.analysis.worst_case import (
-    Worst,
+    WorstCase,
     worst_of,
     worst_vertices,
 )
@@ -39,8 +39,8 @@ from polyrobust.specs.spec import (
 )
 
 Objective = Literal["effort", "speed", "rejection", "iae", "hinf", "settling"]
-REJECTION_TIME = checks.Range("rejection_time", 0)
-MAX_NOISE_GAIN = checks.Range("max_noise_gain", 0)
+REJECTION_TIME = checks.ArgumentRange("rejection_time", 0)
+MAX_NOISE_GAIN = checks.ArgumentRange("max_noise_gain", 0)
 
 _MAX_REJECTION, _DEAD_TIMES = 2000, 20  # samples, or if that is more, so many dead times
 
@@ -119,7 +119,7 @@ class Aim:
             columns.append(np.max([loop.ratios(g) for g in self.goals], axis=0))
         return np.column_stack(columns)
 
-    def _worst(self, loop: Loop) -> list[Worst]:
+    def _worst(self, loop: Loop) -> list[WorstCase]:
         """For each figure: on a box, or else at the vertices."""
         return worst_of(loop, self._figures) if loop.box else worst_vertices(loop, self._figures)
 
@@ -134,7 +134,7 @@ class Aim:
         if self.max_noise_gain:
             limits[0] = max(limits[0] / (1 + COST_TOLERANCE) * (1 + 1e-4), self.max_noise_gain)
         worst = self._worst(loop)
-        return list(dict.fromkeys(w.member for w, most in zip(worst, limits) if w.value > most))
+        return list(dict.fromkeys(w.plant for w, most in zip(worst, limits) if w.value > most))
 
     def allows(self, design: Design[Controller]) -> bool:
         limit = self.max_noise_gain

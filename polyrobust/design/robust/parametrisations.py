@@ -11,7 +11,7 @@ from numpy.polynomial.polynomial import polyadd, polydiv, polysub
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import PID, Controller, sampled_pid
 from polyrobust.design.structure import Factors, feedforward, internal_model
-from polyrobust.design.tuning import Knobs
+from polyrobust.design.tuning import Parametrisation
 from polyrobust.plants.plant import Plant
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.integrators import count_integrators, with_exact_integrators
@@ -33,7 +33,7 @@ def weighted_pid(law: Controller) -> PID:
     return replace(feedback, b=float(np.clip(-lag * law.dt / feedback.ti, 0, 1)), c=0)
 
 
-def pid_knobs(law: Controller, structure: str, shaped: bool) -> Knobs[Controller]:
+def pid_knobs(law: Controller, structure: str, shaped: bool) -> Parametrisation[Controller]:
     """The set-point weights are among them only if the reference path is to be `shaped`."""
     weights = [i for i in _TUNED[structure] if i >= _GAINS] * shaped
     pid, tuned = weighted_pid(law), [i for i in _TUNED[structure] if i < _GAINS] + weights
@@ -48,14 +48,14 @@ def pid_knobs(law: Controller, structure: str, shaped: bool) -> Knobs[Controller
     sizes = np.array([gain, abs(pid.ki), gain * time / 4, time / 4, 1, 1])
     low = np.array([-np.inf, -np.inf, -np.inf, 0, 0, 0])
     high = np.array([np.inf, np.inf, np.inf, np.inf, 1 if pid.ki else np.inf, 1])
-    return Knobs(
+    return Parametrisation(
         controller, values[tuned], sizes[tuned], low[tuned], high[tuned], reference=len(weights)
     )
 
 
 def coefficient_knobs(
     law: Controller, factors: Factors, free: tuple[int, int], shaped: bool, nominal: Plant
-) -> Knobs[Controller]:
+) -> Parametrisation[Controller]:
     """The free parts of p and q. A `shaped` t is q plus a multiple of the internal model."""
     model = np.atleast_1d(np.poly(internal_model(factors.p)).real)
     taps = max(free[1] + len(factors.q) - len(model) + 1, 1) * shaped
@@ -77,7 +77,7 @@ def coefficient_knobs(
         return Controller(q, p, law.dt, t=t)
 
     sizes = np.r_[np.ones(free[0]), np.full(len(q) + taps, np.abs(q).max() or 1)]
-    return Knobs(
+    return Parametrisation(
         controller,
         np.r_[p[1:], q, r],
         sizes,

@@ -22,7 +22,7 @@ from polyrobust.design.robust.half_plane_problem import Levels, Problem
 from polyrobust.design.robust.half_plane_step import Iterate, centred_step, descent_step
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.robust.starts import Hint, first_iterate, starting_points, with_all_bounds
-from polyrobust.polynomials.root_bounds import Bound
+from polyrobust.polynomials.root_bounds import RootBound
 from polyrobust.specs.spec import SensitivityBound
 
 Path = list[Iterate]
@@ -63,7 +63,7 @@ def _with_active_bounds(
 
     A bound that is met anyway then changes nothing.
     """
-    optional: list[Bound | SensitivityBound] = [*problem.bounds[1:], *problem.sensitivities]
+    optional: list[RootBound | SensitivityBound] = [*problem.bounds[1:], *problem.sensitivities]
     active = [] if fresh else list(hints[0].active)
     if problem.performance:  # it always presses against the sensitivities
         active = list(dict.fromkeys([*active, *problem.sensitivities]))

@@ -21,7 +21,7 @@ from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.half_plane_problem import Levels, Problem
 from polyrobust.design.robust.half_plane_step import Iterate
-from polyrobust.polynomials.root_bounds import UNIT_CIRCLE, Bound
+from polyrobust.polynomials.root_bounds import UNIT_CIRCLE, RootBound
 from polyrobust.specs.spec import SensitivityBound
 
 
@@ -30,7 +30,7 @@ class Hint(NamedTuple):
 
     x: Array
     log_radius: float = math.inf
-    active: tuple[Bound | SensitivityBound, ...] = ()
+    active: tuple[RootBound | SensitivityBound, ...] = ()
 
     @classmethod
     def of(cls, iterate: Iterate) -> Hint:

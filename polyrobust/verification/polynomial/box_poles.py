@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from polyrobust.analysis.loop import AnyFails
-from polyrobust.analysis.pole_region import Target
+from polyrobust.analysis.pole_region import PoleRegion
 from polyrobust.checks import Array
-from polyrobust.clock import Allowance
-from polyrobust.enclosures.taylor import Taylor
-from polyrobust.enclosures.zero_exclusion import Question
+from polyrobust.clock import ProofBudget
+from polyrobust.enclosures.taylor import TaylorModel
+from polyrobust.enclosures.zero_exclusion import PolynomialCondition
 from polyrobust.plants.box import Box
 from polyrobust.plants.parametric_models import PolynomialModel
 from polyrobust.plants.plant import Plant
@@ -22,7 +22,7 @@ from polyrobust.polynomials.root_bounds import UNIT_CIRCLE, Polygon
 from polyrobust.specs.limits import limit_of
 from polyrobust.specs.spec import SensitivityBound, SensitivityBounds
 from polyrobust.verification.polynomial.hull_peaks import reduced_numerator
-from polyrobust.verification.subdomains import Piece, prove_pieces
+from polyrobust.verification.subdomains import Subdomain, prove_subdomains
 from polyrobust.verification.verdict import Outcome
 
 if TYPE_CHECKING:
@@ -36,41 +36,43 @@ NO_INTEGRATOR = "A weight integrates, and the loop has no exact integrator to ca
 
 def exclude_zero(
     loop: PolynomialLoop,
-    target: Target,
+    target: PoleRegion,
     peaks: SensitivityBounds,
     any_fails: AnyFails,
-    allowance: Allowance,
+    budget: ProofBudget,
 ) -> Outcome:
     box = loop.plants
     assert isinstance(box, Box)
     model = cast(PolynomialModel, box.model)
-    contours = target.contours(lambda: loop.on(box.members_at(box.seeds(_SOME))).poles)
+    contours = target.contours(lambda: loop.on(box.plants_at(box.seeds(_SOME))).poles)
     pieces = []
-    for samples, limits, anchor in model.stretches(box) or ():
+    for samples, limits, anchor in model.delay_intervals(box) or ():
         basis = loop.on(Stacked(model.basis(samples)))
-        counted = [Question(contour, basis.characteristic) for contour in contours]
+        counted = [PolynomialCondition(contour, basis.characteristic) for contour in contours]
         others = [on_peak(basis, bound) for bound in peaks]
         if not all(others):
-            return Outcome(doubt=NO_INTEGRATOR)
+            return Outcome(undecided=NO_INTEGRATOR)
         enclose = partial(enclosed, box, samples)
-        pieces.append(Piece(limits, enclose, counted, list(filter(None, others)), anchor))
+        pieces.append(Subdomain(limits, enclose, counted, list(filter(None, others)), anchor))
     if any(piece.anchor is None for piece in pieces) and target.excess(np.zeros(1, complex)) >= 0:
         # Each further sample of delay starts a pole at z = 0, which no count has seen.
         pieces = [_without_origin(piece) for piece in pieces]
-    return prove_pieces(box, pieces, model.states, any_fails, allowance)
+    return prove_subdomains(box, pieces, model.states, any_fails, budget)
 
 
-def enclosed(box: Box[Plant], samples: int, low: Array, high: Array) -> tuple[Taylor, Array]:
+def enclosed(box: Box[Plant], samples: int, low: Array, high: Array) -> tuple[TaylorModel, Array]:
     """The model's coefficients on some cells, and which of those hold any member."""
-    model, cells = cast(PolynomialModel, box.model), box.cells(low, high)
-    return model.enclose(cells, samples), model.has_members(cells, samples)
+    model, cells = cast(PolynomialModel, box.model), box.sub_boxes(low, high)
+    return model.enclose(cells, samples), model.has_plants(cells, samples)
 
 
-def _without_origin(piece: Piece) -> Piece:
-    return replace(piece, others=[*piece.others, Question(_ORIGIN, piece.counted[0].basis)])
+def _without_origin(piece: Subdomain) -> Subdomain:
+    return replace(
+        piece, others=[*piece.others, PolynomialCondition(_ORIGIN, piece.counted[0].basis)]
+    )
 
 
-def on_peak(basis: PolynomialLoop, bound: SensitivityBound) -> Question | None:
+def on_peak(basis: PolynomialLoop, bound: SensitivityBound) -> PolynomialCondition | None:
     top, limit = reduced_numerator(basis, bound), limit_of(bound, basis.dt)
 
     def least(t: Array, half: Array) -> Array:
@@ -80,5 +82,5 @@ def on_peak(basis: PolynomialLoop, bound: SensitivityBound) -> Question | None:
     return (
         None
         if top is None
-        else Question(UNIT_CIRCLE, basis.denominator(bound.kind), top, least, band)
+        else PolynomialCondition(UNIT_CIRCLE, basis.denominator(bound.kind), top, least, band)
     )

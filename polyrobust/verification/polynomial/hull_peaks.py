@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.polynomials.convex_hull import Member, Sector, peak_ratio
+from polyrobust.polynomials.convex_hull import EdgePolynomial, Sector, peak_ratio
 from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.integrators import without_integrators
@@ -31,7 +31,7 @@ _HALVINGS = 30
 _ZOOMS = 5  # on the worst frequency, each with a grid eight times as fine
 
 
-class Peak(NamedTuple):
+class SensitivityPeak(NamedTuple):
     """Where a sensitivity comes closest to its bound, or passes it furthest."""
 
     value: float
@@ -40,15 +40,17 @@ class Peak(NamedTuple):
     weights: Array
 
 
-def judge_peak(loop: PolynomialLoop, bound: SensitivityBound, prove: bool) -> Outcome:
+def verify_peak(loop: PolynomialLoop, bound: SensitivityBound, prove: bool) -> Outcome:
     worst = peak(loop, bound)
     if worst.value >= worst.limit:
         reason = peak_reason(bound.kind, worst.value, worst.limit, worst.omega, loop.dt)
         return Outcome(witness=loop.witness(worst.weights, np.exp(1j * worst.omega), reason))
-    return Outcome("zero exclusion") if prove and _proved(loop, bound) else Outcome(doubt=TOO_NEAR)
+    return (
+        Outcome("zero exclusion") if prove and _proved(loop, bound) else Outcome(undecided=TOO_NEAR)
+    )
 
 
-def peak(loop: PolynomialLoop, bound: SensitivityBound) -> Peak:
+def peak(loop: PolynomialLoop, bound: SensitivityBound) -> SensitivityPeak:
     """Search a grid that follows the resonances, then zoom in on the worst frequency."""
     top, bottom, limit = (
         loop.numerator(bound.kind),
@@ -63,8 +65,10 @@ def peak(loop: PolynomialLoop, bound: SensitivityBound) -> Peak:
         ends = omega[max(i - 1, 0)], omega[min(i + 1, len(omega) - 1)]
         grid = np.union1d(np.linspace(*ends, 17), omega[i])
     start, end, share = members[i]
-    weights = Member(int(start), int(end), float(share), np.zeros(0)).weights(len(top))
-    return Peak(float(abs(ratio[i])), float(limit.at(omega)[i]), float(omega[i]), weights)
+    weights = EdgePolynomial(int(start), int(end), float(share), np.zeros(0)).weights(len(top))
+    return SensitivityPeak(
+        float(abs(ratio[i])), float(limit.at(omega)[i]), float(omega[i]), weights
+    )
 
 
 def reduced_numerator(loop: PolynomialLoop, bound: SensitivityBound) -> Polynomials | None:
@@ -94,10 +98,10 @@ def _proved(loop: PolynomialLoop, bound: SensitivityBound) -> bool:
     low, high = edges[:-1], edges[1:]
     rim = np.exp(2j * np.pi * np.arange(_SIDES + 1) / _SIDES) / math.cos(math.pi / _SIDES)
     triangles = np.column_stack([0 * rim[1:], rim[:-1], rim[1:]])[..., None]
-    budget = _MAX_VALUES
+    work = _MAX_VALUES
 
     def doubtful(low: Array, high: Array) -> Array:
-        nonlocal budget
+        nonlocal work
         z, reach = np.exp(0.5j * (low + high)), np.expm1((high - low) / 2 + 2 * EPS * high)
         limit = limits.least(low, high, reduced=True)[:, None]
         (n, n_radius), (c, c_radius) = top.enclose(z, reach), bottom.enclose(z, reach)
@@ -106,8 +110,8 @@ def _proved(loop: PolynomialLoop, bound: SensitivityBound) -> bool:
         hopeless = doubt & ~(Sector.around(c, radius).width < np.pi)
         doubt &= ~hopeless
         shape = (int(doubt.sum()), _SIDES, 3 * len(top))
-        budget -= math.prod(shape) + 6 * c.size
-        if budget < 0:
+        work -= math.prod(shape) + 6 * c.size
+        if work < 0:
             return doubt | hopeless
         values = (c[doubt, None, None] + triangles * n[doubt, None, None]).reshape(shape)
         radii = np.tile(radius[doubt, None], 3)
@@ -120,7 +124,7 @@ def _proved(loop: PolynomialLoop, bound: SensitivityBound) -> bool:
         doubt = np.concatenate([doubtful(low[i], high[i]) for i in pieces])
         if not doubt.any():
             return True
-        if budget < 0:
+        if work < 0:
             break
         middle = (low + high)[doubt] / 2
         low, high = np.concatenate([low[doubt], middle]), np.concatenate([middle, high[doubt]])

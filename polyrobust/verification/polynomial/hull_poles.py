@@ -19,7 +19,7 @@ from polyrobust.polynomials import convex_hull
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.expansions import confirmed_roots
 from polyrobust.polynomials.reflection import is_schur_exact
-from polyrobust.polynomials.root_bounds import ANY_ANGLE, UNIT_CIRCLE, Bound
+from polyrobust.polynomials.root_bounds import ANY_ANGLE, UNIT_CIRCLE, RootBound
 from polyrobust.verification.verdict import TOO_NEAR, Verdict
 
 if TYPE_CHECKING:
@@ -31,15 +31,15 @@ _ON_THE_BOUNDARY, _SURELY_IN = Fraction(1, 2**60), Fraction(1, 2**46)
 _ILL_POSED = "an ill-posed loop: its direct feedthrough makes 1 + b0 q0 zero"
 
 
-def judge_poles(loop: PolynomialLoop, bounds: tuple[Bound, ...], prove: bool) -> Verdict:
+def verify_poles(loop: PolynomialLoop, bounds: tuple[RootBound, ...], prove: bool) -> Verdict:
     """Without `prove`, only a tie is settled, and the verdict is not to be quoted as a proof."""
     c = loop.characteristic
     if singular := _ill_posed(c.about_zero[:, 0]):
         witness = loop.witness(singular.weights(len(c)), complex(math.inf), _ILL_POSED)
         return Verdict(False, "proved", math.inf, -1.0, witness, "a witness")
 
-    def worst_by(measured: Bound) -> convex_hull.Member:
-        return _confirmed(loop, convex_hull.worst_member(c, measured))
+    def worst_by(measured: RootBound) -> convex_hull.EdgePolynomial:
+        return _confirmed(loop, convex_hull.worst_polynomial(c, measured))
 
     slowest = worst_by(UNIT_CIRCLE)
     least_damped = worst_by(ANY_ANGLE) if len(c) > 1 else slowest
@@ -48,7 +48,7 @@ def judge_poles(loop: PolynomialLoop, bounds: tuple[Bound, ...], prove: bool) ->
     for bound in bounds:
         known = {UNIT_CIRCLE.at(bound.level): slowest, ANY_ANGLE.at(bound.level): least_damped}
         outcome = _decide(loop, bound, known.get(bound) or worst_by(bound), prove)
-        if isinstance(outcome, convex_hull.Member):
+        if isinstance(outcome, convex_hull.EdgePolynomial):
             member = _off_padding(loop, bound, outcome)
             witness = loop.witness(member.weights(len(c)), *violation(bound, member.roots, loop.dt))
             radius = max(radius, member.worst(UNIT_CIRCLE))
@@ -61,20 +61,22 @@ def judge_poles(loop: PolynomialLoop, bounds: tuple[Bound, ...], prove: bool) ->
 
 
 def _off_padding(
-    loop: PolynomialLoop, bound: Bound, member: convex_hull.Member
-) -> convex_hull.Member:
+    loop: PolynomialLoop, bound: RootBound, member: convex_hull.EdgePolynomial
+) -> convex_hull.EdgePolynomial:
     """A vertex of a lower order only seems to have a pole at z = 0. Its neighbours have it."""
     last = np.abs(loop.characteristic.about_zero[:, -1])
     weights = member.weights(len(last))
     if bound.kind != "frequency" or weights.max() < 1 or last[weights.argmax()] or not last.any():
         return member
     near = _confirmed(
-        loop, convex_hull.Member(int(weights.argmax()), int(last.argmax()), 2**-40, last)
+        loop, convex_hull.EdgePolynomial(int(weights.argmax()), int(last.argmax()), 2**-40, last)
     )
     return near if near.worst(bound) >= bound.level else member
 
 
-def _confirmed(loop: PolynomialLoop, member: convex_hull.Member) -> convex_hull.Member:
+def _confirmed(
+    loop: PolynomialLoop, member: convex_hull.EdgePolynomial
+) -> convex_hull.EdgePolynomial:
     """The member with roots that can be quoted: those of its exact polynomial."""
     ends = loop.exact[[member.start, member.end]]
     return replace(
@@ -83,8 +85,8 @@ def _confirmed(loop: PolynomialLoop, member: convex_hull.Member) -> convex_hull.
 
 
 def _decide(
-    loop: PolynomialLoop, bound: Bound, worst: convex_hull.Member, prove: bool
-) -> convex_hull.Member | bool:
+    loop: PolynomialLoop, bound: RootBound, worst: convex_hull.EdgePolynomial, prove: bool
+) -> convex_hull.EdgePolynomial | bool:
     """Zero exclusion, with its witness confirmed and any tie at a vertex settled exactly."""
     c, excess = loop.characteristic, worst.worst(bound) - bound.level
     if excess >= 1e-12 or (excess >= 0 and (bound.kind != "radius" or 0 < worst.share < 1)):
@@ -92,7 +94,7 @@ def _decide(
     if not prove and excess < -_TIE:
         return False
     outcome = c.degree == 0 or convex_hull.zero_exclusion(c, bound)
-    if isinstance(outcome, convex_hull.Member):
+    if isinstance(outcome, convex_hull.EdgePolynomial):
         for member in (convex_hull.worst_on_edge(c, bound, outcome), outcome):
             if (member := _confirmed(loop, member)).worst(bound) >= bound.level:
                 return member
@@ -101,14 +103,14 @@ def _decide(
     level, rounded = Fraction(bound.level), any(G.unrounded for G in loop.plants.vertices)
     for j in range(len(c)):
         if not is_schur_exact(loop.exact[j], level * (1 - rounded * _ON_THE_BOUNDARY)):
-            return convex_hull.Member(j, j, 0.0, confirmed_roots(loop.exact[j]))
+            return convex_hull.EdgePolynomial(j, j, 0.0, confirmed_roots(loop.exact[j]))
     return len(c) == 1 and (not rounded or is_schur_exact(loop.exact[0], level * (1 - _SURELY_IN)))
 
 
-def _ill_posed(lead: Array) -> convex_hull.Member | None:
+def _ill_posed(lead: Array) -> convex_hull.EdgePolynomial | None:
     """The member whose leading coefficient vanishes, which sends a pole through infinity."""
     low, high = int(lead.argmin()), int(lead.argmax())
     if lead[low] > 0 or lead[high] < 0:
         return None
     share = lead[low] / (lead[low] - lead[high]) if lead[low] else 0.0
-    return convex_hull.Member(low, high, float(share), np.zeros(0))
+    return convex_hull.EdgePolynomial(low, high, float(share), np.zeros(0))

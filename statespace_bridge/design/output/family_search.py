@@ -18,8 +18,8 @@ from polyrobust.checks import Array
 from polyrobust.design.exchange import COST_TOLERANCE, Candidate, exchange
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.result import Design, verified
-from polyrobust.design.tuned import at_a_useful_speed, first_that_holds, tuned_design
-from polyrobust.design.tuning import Demands, Knobs
+from polyrobust.design.tuned import design_with_default_decay, first_that_holds, tuned_design
+from polyrobust.design.tuning import Parametrisation, TuningProblem
 from polyrobust.errors import muted
 from polyrobust.specs.spec import PoleSpec
 from statespace_bridge.analysis.closing import output_loop
@@ -45,7 +45,9 @@ from statespace_bridge.transfer_matrix.entrywise import PlantMatrix
 _TUNED_FROM = 2  # starts of the search whose result is then tuned
 
 
-def is_allowed(design: Design[OutputFeedback], demands: Demands, problem: OutputProblem) -> bool:
+def is_allowed(
+    design: Design[OutputFeedback], demands: TuningProblem, problem: OutputProblem
+) -> bool:
     """By the demands on the controller itself, which are no part of a verdict."""
     law, shape = design.controller, problem.structure
     own = np.linalg.eigvals(law.A[shape.sums :, shape.sums :])
@@ -55,7 +57,7 @@ def is_allowed(design: Design[OutputFeedback], demands: Demands, problem: Output
 
 
 def meeting(
-    demands: Demands, plant: PolytopicSystem, problem: OutputProblem, integrator: bool
+    demands: TuningProblem, plant: PolytopicSystem, problem: OutputProblem, integrator: bool
 ) -> Design[OutputFeedback] | None:
     """The search for the poles and the peaks, and where more is demanded, a tuning from there."""
     shape, members = problem.structure, _first_members(plant)
@@ -64,7 +66,7 @@ def meeting(
         if not design or not design.verdict.holds or is_allowed(design, demands, problem):
             return design
 
-    def starts() -> Iterator[Knobs[OutputFeedback]]:
+    def starts() -> Iterator[Parametrisation[OutputFeedback]]:
         brisk = "iae" if integrator and demands.peaks else "effort"
         objectives = [brisk if demands.objective == "settling" else problem.objective, "effort"]
         for objective in dict.fromkeys(objectives):
@@ -78,7 +80,7 @@ def meeting(
 
     tuned = partial(tuned_design, plant, members, method="output feedback")
     with _quietly():
-        return at_a_useful_speed(tuned, starts(), demands, problem.slowest, ())
+        return design_with_default_decay(tuned, starts(), demands, problem.slowest, ())
 
 
 def _first_members(plant: PolytopicSystem) -> list[System]:
@@ -192,4 +194,4 @@ def _missed(
         return np.array([*limits, worst - cost - COST_TOLERANCE])
 
     worst = output_loop(plant, law).worst(excess) if len(plant) > 1 else []
-    return list(dict.fromkeys(w.member for w in worst if w.value > 0))
+    return list(dict.fromkeys(w.plant for w in worst if w.value > 0))

@@ -29,10 +29,10 @@ from polyrobust.design.policy import (
 )
 from polyrobust.design.result import timed
 from polyrobust.design.robust.objective_choice import MAX_NOISE_GAIN
-from polyrobust.design.tuned import in_the_way, steps_for
-from polyrobust.design.tuning import Demands
+from polyrobust.design.tuned import describe_violations, steps_for
+from polyrobust.design.tuning import TuningProblem
 from polyrobust.specs.spec import as_sensitivity_bounds, in_units
-from statespace_bridge.analysis.convex_pole_region import target_of
+from statespace_bridge.analysis.convex_pole_region import pole_region_of
 from statespace_bridge.analysis.feedback_loops import single_loop, without_copies
 from statespace_bridge.analysis.interconnection import require_scales
 from statespace_bridge.controllers.output_feedback import OutputFeedback
@@ -161,8 +161,8 @@ def output_design(
     orders = searched_orders(0, min(plant.states, _COSTLY_ORDER) - SPARE_ORDERS)
     if order is not None or structure is not None:
         orders = [checks.whole(0 if order is None else order, "order", 0, checks.MAX_ORDER)]
-    judged_by = target_of(target, plant.dt)
-    demands = Demands(judged_by, bounds, steps, objective, aims, noise, stable_controller)
+    judged_by = pole_region_of(target, plant.dt)
+    demands = TuningProblem(judged_by, bounds, steps, objective, aims, noise, stable_controller)
     if objective != "h2" and isinstance(target, PoleSpec) and (family := single_loop(plant)):
         searched = None if len(orders) > 1 or structure else orders[0] + integrator
         return by_polynomials(plant, family, searched, structure, integrator, demands)
@@ -208,7 +208,7 @@ def output_design(
     what = f"no {structure}" if structure else f"none of order {listed_orders(orders)}"
     found = ""
     if closest and closest.verdict.witness:
-        found = in_the_way(closest) or f". In the closest, {closest.verdict.witness}"
+        found = describe_violations(closest) or f". In the closest, {closest.verdict.witness}"
     elif closest:
         found = ", with the controller's own stability and noise gain as asked"
     advice = "Try a higher order, a fuller pattern, a wider spec, or a narrower family."

@@ -12,6 +12,7 @@ from polyrobust.checks import Array
 from polyrobust.design.goals import with_goal_bound
 from polyrobust.design.result import with_note
 from polyrobust.plants.box import Box
+from polyrobust.verification.verifier import verifier_for
 from statespace_bridge.analysis.closing import output_loop
 from statespace_bridge.analysis.interconnection import Interconnection
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
@@ -41,7 +42,7 @@ def reported(design: Design[OutputFeedback], problem: OutputProblem) -> Design[O
         return with_goal_bound(design, problem.goals, worst, _ROUNDED_UP)
     bound, proved = float(worst * (1 + _ROUNDED_UP)), True
     if problem.objective == "hinf":
-        bound, proved = _raised(family.on_member(member).members[0], bound)
+        bound, proved = _raised(family.on_plant(member).members[0], bound)
     proved &= len(design.plants) == 1
     box = design.plants.box
     if (
@@ -53,9 +54,9 @@ def reported(design: Design[OutputFeedback], problem: OutputProblem) -> Design[O
         for wider in bound * (1 + np.array(_WIDENINGS)):
             limit = SensitivityBound("output", wider)
             if proved := bool(
-                family.prove_peak(
-                    limit, lambda _: False, clock.allowance().part(0.5), own=True
-                ).proof
+                verifier_for(family)
+                .prove_peak(limit, lambda _: False, clock.proof_budget().part(0.5), own=True)
+                .proof
             ):
                 bound = float(wider)
                 break

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.design.tuning import Knobs
+from polyrobust.design.tuning import Parametrisation
 from statespace_bridge.controllers.output_feedback import OutputFeedback
 from statespace_bridge.design.output.gain_structure import GainShape
 from statespace_bridge.design.output.output_search import Point
 
 
-def output_knobs(shape: GainShape, point: Point, weighted: bool) -> Knobs[OutputFeedback]:
+def output_knobs(shape: GainShape, point: Point, weighted: bool) -> Parametrisation[OutputFeedback]:
     """If `weighted`, a reference has a weight b in the direct gain, and c in the dynamic part."""
     (m, p), count = shape.pattern.shape, len(shape.roles)
 
@@ -35,4 +35,4 @@ def output_knobs(shape: GainShape, point: Point, weighted: bool) -> Knobs[Output
     low = np.r_[np.full(count, -np.inf), (0 if is_pid else -np.inf) * weights]
     high = np.r_[np.full(count, np.inf), (1 if is_pid else np.inf) * weights]
     start, sizes = np.r_[point.unknowns, weights], np.r_[point.sizes, weights]
-    return Knobs(controller, start, sizes, low, high, own_poles, len(weights))
+    return Parametrisation(controller, start, sizes, low, high, own_poles, len(weights))

@@ -14,19 +14,19 @@ from typing import Literal
 
 import numpy as np
 
-from polyrobust.analysis.pole_region import PoleBounds, Target
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
 from polyrobust.checks import Array
 from polyrobust.polynomials.root_bounds import damping_angle
 from polyrobust.specs.spec import PoleSpec, SensitivityBounds, exempt_rate, widest_angle
 from statespace_bridge.analysis import metrics
 from statespace_bridge.analysis.interconnection import CHANNELS, Interconnection
-from statespace_bridge.analysis.metrics import Figures
+from statespace_bridge.analysis.metrics import Metrics
 from statespace_bridge.design.output import output_settings
 from statespace_bridge.design.output.gain_structure import GainShape
 from statespace_bridge.design.system_rates import rates_of
 
 OutputObjective = Literal["effort", "speed", "iae", "hinf", "h2", "settling"]
-Measure = Callable[[Interconnection], list[Figures]]
+Measure = Callable[[Interconnection], list[Metrics]]
 
 _DEADBEAT = 1e-6  # no pole counts as faster than this radius
 
@@ -55,7 +55,7 @@ class OutputProblem:
     """
 
     structure: GainShape
-    target: Target
+    target: PoleRegion
     decay: float
     sensitivity_bounds: SensitivityBounds
     goals: SensitivityBounds
@@ -87,7 +87,7 @@ class OutputProblem:
         aim = self.decay * (1 + output_settings.MARGIN)
         return np.arcsinh((self._growth(poles) + aim) / self._rate_unit)[None]
 
-    def decay_excess(self, loop: Interconnection) -> list[Figures]:
+    def decay_excess(self, loop: Interconnection) -> list[Metrics]:
         return [
             metrics.pole_excess(
                 loop, self._slowness, output_settings.WATCHED_POLES, self.fixed_modes
@@ -105,7 +105,7 @@ class OutputProblem:
         rows = [np.arcsinh((self._growth(poles) + self.decay) / unit)]
         if not isinstance(spec, PoleSpec):
             rows.append(np.arcsinh(target.excess(poles)))
-        elif isinstance(target, PoleBounds):
+        elif isinstance(target, DiscretePoleRegion):
             rows += [np.minimum(b.measure(poles) / b.level - 1, 1e3) for b in target.bounds[1:]]
         else:
             too_slow = poles.real / exempt_rate(spec) + 1 if spec.ignore_faster_than else math.inf
@@ -122,24 +122,24 @@ class OutputProblem:
             * np.where(np.arange(len(rows)), 1, 0.5 + self.decay / unit / 2)[:, None]
         )
 
-    def poles(self, loop: Interconnection) -> list[Figures]:
+    def poles(self, loop: Interconnection) -> list[Metrics]:
         return [
             metrics.pole_excess(
                 loop, self._pole_excess, output_settings.WATCHED_POLES, self.fixed_modes
             )
         ]
 
-    def peaks(self, loop: Interconnection) -> list[Figures]:
+    def peaks(self, loop: Interconnection) -> list[Metrics]:
         found = (
             metrics.log_peaks(loop, bound, self._edges, output_settings.NEAR_LIMIT)
             for bound in self.sensitivity_bounds
         )
         return [peaks._replace(values=peaks.values + output_settings.MARGIN) for peaks in found]
 
-    def limits(self, loop: Interconnection) -> list[Figures]:
+    def limits(self, loop: Interconnection) -> list[Metrics]:
         return self.poles(loop) + self.peaks(loop)
 
-    def cost(self, loop: Interconnection) -> list[Figures]:
+    def cost(self, loop: Interconnection) -> list[Metrics]:
         if self.objective == "speed":  # here the fixed modes count: nothing is gained beyond them
             return [metrics.pole_excess(loop, self._slowness, output_settings.WATCHED_POLES)]
         if self.objective == "hinf":

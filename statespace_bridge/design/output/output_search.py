@@ -19,7 +19,7 @@ import numpy as np
 from polyrobust import clock
 from polyrobust.checks import Array
 from statespace_bridge.analysis.interconnection import Interconnection
-from statespace_bridge.analysis.metrics import Figures
+from statespace_bridge.analysis.metrics import Metrics
 from statespace_bridge.design.output import output_settings
 from statespace_bridge.design.output.output_problem import Measure, OutputProblem
 
@@ -92,7 +92,7 @@ class Search:
         cost: Measure,
         limits: Measure | None,
         enough: float,
-        budget: output_settings.Budget,
+        budget: output_settings.SearchBudget,
         norms: bool = True,
     ) -> Point:
         """Lower the worst of `cost` within `limits`, but not below `enough`.
@@ -116,7 +116,7 @@ class Search:
 
     def figures(
         self, unknowns: Array, measures: list[Measure], norms: bool
-    ) -> list[list[Figures]] | None:
+    ) -> list[list[Metrics]] | None:
         """For each measure, those of all plants. None where they do not exist."""
         loops = self._closed(unknowns)
         if loops is None or (norms and not all(loop.stable for loop in loops)):
@@ -138,7 +138,7 @@ class _Run:
     ) -> None:
         self._search, self._enough, self._norms = search, enough, norms
         self._measures = [cost] if limits is None else [cost, limits]
-        self._at, self._figures = np.zeros(0), list[Figures]()
+        self._at, self._figures = np.zeros(0), list[Metrics]()
         self._is_cost = np.zeros(0, dtype=bool)
         self.best = start._replace(value=np.inf)
         with suppress(_Stop):

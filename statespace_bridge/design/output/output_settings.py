@@ -22,7 +22,7 @@ FRUITLESS_RUNS = 3  # in a row end the descent
 UNSTABLE = 50.0  # stands for the logarithm of a norm that does not exist
 
 
-class Budget(NamedTuple):
+class SearchBudget(NamedTuple):
     """Of one descent. A run that gains less than `gain` is fruitless."""
 
     runs: int
@@ -31,8 +31,12 @@ class Budget(NamedTuple):
 
 
 # The starts race in heats. Each takes so many of the best so far.
-HEATS = ((None, Budget(1, 15, 1e-2)), (3, Budget(2, 30, 2e-3)), (1, Budget(12, 50, 2e-4)))
-REACHING = Budget(6, 25, 1e-3)  # for meeting the spec
+HEATS = (
+    (None, SearchBudget(1, 15, 1e-2)),
+    (3, SearchBudget(2, 30, 2e-3)),
+    (1, SearchBudget(12, 50, 2e-4)),
+)
+REACHING = SearchBudget(6, 25, 1e-3)  # for meeting the spec
 STARTS = 8  # that meet the spec
 MAX_STARTS = 30  # that are tried, if none does
 LARGE = 30  # states times plants; from there on, a third as many starts

@@ -10,7 +10,7 @@ import polyrobust as pr
 from polyrobust import Design, DesignError
 from polyrobust.design.policy import Structure
 from polyrobust.design.result import verified
-from polyrobust.design.tuning import Demands
+from polyrobust.design.tuning import TuningProblem
 from statespace_bridge.controllers.output_feedback import (
     OutputFeedback,
     PIDGains,
@@ -26,7 +26,7 @@ def by_polynomials(
     order: int | None,
     structure: Structure | None,
     integrator: bool,
-    demands: Demands,
+    demands: TuningProblem,
 ) -> Design[OutputFeedback]:
     spec = demands.target.spec
 

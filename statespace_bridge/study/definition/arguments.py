@@ -31,7 +31,7 @@ from statespace_bridge.regions.approximations import (
     checked_refinement,
 )
 from statespace_bridge.regions.region import EmptyRegion
-from statespace_bridge.study.definition.schema import Method, Poles
+from statespace_bridge.study.definition.schema import Method, PolesSection
 
 # The library's own checks, by the key that each is for.
 _CHECKS: dict[str, Callable[[Any], object]] = {
@@ -85,7 +85,7 @@ class Arguments:
 
     @classmethod
     def of(cls, method: Method, spec: PoleSpec, dt: float) -> Arguments:
-        changes = method.given(*Poles.model_fields)
+        changes = method.given(*PolesSection.model_fields)
         if method.angle is not None:
             changes["damping"] = max(math.cos(math.radians(method.angle)), 0)
         spec = replace(spec, **changes)

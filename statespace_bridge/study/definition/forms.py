@@ -29,7 +29,7 @@ from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.maglev.rig import DT, POSITIONS, Maglev
 from statespace_bridge.study.definition import matfile
 from statespace_bridge.study.definition.reader import fold, under
-from statespace_bridge.study.definition.schema import Model, PlantSection
+from statespace_bridge.study.definition.schema import PlantSection, VertexSection
 from statespace_bridge.study.definition.study_plant import Fraction, StudyPlant
 
 
@@ -42,7 +42,7 @@ def read_plant(section: PlantSection, folder: Path) -> StudyPlant:
     if section.logs:
         return fitted_plant(_fit(section, folder), section)
     _refuse(section, ("spread",), "anything but logs")
-    typed = section.given(*Model.model_fields)
+    typed = section.given(*VertexSection.model_fields)
 
     sources = [*section.given("model", "file", "vertices"), *list(typed)[:1]]
     if len(sources) != 1:
@@ -70,7 +70,10 @@ def read_plant(section: PlantSection, folder: Path) -> StudyPlant:
         _refuse(section, ("continuous", "sampling", "kharitonov", "nominal", "positions"), "model")
         with under("plant"):
             return _formula(section.model, section, section.dt)
-    models, dt = from_file if section.file else section.vertices or [Model(**typed)], section.dt
+    models, dt = (
+        from_file if section.file else section.vertices or [VertexSection(**typed)],
+        section.dt,
+    )
     kinds = set()
     for j, model in enumerate(models):
         with under(f"plant.vertices[{j}]" if section.vertices else "plant"):
@@ -113,7 +116,7 @@ def _fit(section: PlantSection, folder: Path) -> Fit:
         "nominal",
         "positions",
     )
-    _refuse(section, (*Model.model_fields, *others), "logs")
+    _refuse(section, (*VertexSection.model_fields, *others), "logs")
     if isinstance(section.model, list):
         raise ValueError("plant.model: logs are fitted by one formula")
     with under("plant.logs"):
@@ -131,7 +134,7 @@ def fitted_plant(found: Fit, section: PlantSection) -> StudyPlant:
     return replace(_of_formula(family), fit=found, spread=spread)
 
 
-def _from_file(section: PlantSection, path: Path) -> tuple[PlantSection, list[Model]]:
+def _from_file(section: PlantSection, path: Path) -> tuple[PlantSection, list[VertexSection]]:
     """The file's models, and the section with what the file says about time."""
     models, stored = matfile.read(path)
     dt, continuous = section.dt, section.continuous
@@ -153,7 +156,7 @@ def _from_file(section: PlantSection, path: Path) -> tuple[PlantSection, list[Mo
         )
     if models[0].den is not None and continuous is False:
         fractions = (Transfer.of(model.num, model.den) for model in models)
-        models = [Model(b=G.num.tolist(), a=G.den.tolist()) for G in fractions]
+        models = [VertexSection(b=G.num.tolist(), a=G.den.tolist()) for G in fractions]
     return section.model_copy(update={"dt": dt, "continuous": continuous}), models
 
 
@@ -162,9 +165,9 @@ def _refuse(section: PlantSection, keys: tuple[str, ...], kind: str) -> None:
         raise ValueError(f"plant.{key}: does not apply to a plant given by {kind}")
 
 
-def _kind(model: Model) -> str:
+def _kind(model: VertexSection) -> str:
     """Keys have no case, so A is told from a by its shape: a matrix is a list of rows."""
-    keys = set(model.given(*Model.model_fields))
+    keys = set(model.given(*VertexSection.model_fields))
     if keys == {"num", "den"}:
         return "num and den"
     if not {"a", "b"} <= keys <= {"a", "b", "c", "d"}:
@@ -230,7 +233,9 @@ def _of_formula(family: PlantFamily) -> StudyPlant:
     )
 
 
-def _with_formulas(section: PlantSection, model: Model, kind: str, dt: float | None) -> StudyPlant:
+def _with_formulas(
+    section: PlantSection, model: VertexSection, kind: str, dt: float | None
+) -> StudyPlant:
     """A plant whose coefficients or entries may be text."""
     _refuse(section, ("nominal",), "formulas")
     if kind != "matrices":
@@ -258,7 +263,7 @@ def _sum_of(coefficients: Any, continuous: bool) -> str:
     return " + ".join(f"({entry}) * {power}" for entry, power in zip(entries, powers))
 
 
-def _matrices(model: Model) -> list[Any]:
+def _matrices(model: VertexSection) -> list[Any]:
     if model.d is not None and model.c is None:
         raise ValueError("D needs C")
     return list(model.given("a", "b", "c", "d").values())
@@ -268,9 +273,11 @@ def _sampled(unsampled: PolytopicSystem, section: PlantSection, dt: float) -> St
     return StudyPlant(unsampled.sample(dt, section.sampling or "zoh"), unsampled)
 
 
-def _transfer(section: PlantSection, models: list[Model], dt: float) -> StudyPlant:
+def _transfer(section: PlantSection, models: list[VertexSection], dt: float) -> StudyPlant:
     delay, continuous = section.delay or 0.0, models[0].den is not None
-    options = [model.given(*Model.model_fields) | {"dt": dt, "delay": delay} for model in models]
+    options = [
+        model.given(*VertexSection.model_fields) | {"dt": dt, "delay": delay} for model in models
+    ]
     unsampled: list[Fraction] = []
     for model in models if continuous else ():
         num, den = checks.intervals(model.num, "num"), checks.intervals(model.den, "den")
@@ -314,7 +321,7 @@ def _samples_of(parts: list[PlantFamily], corners: Hull[Plant]) -> Samples[Plant
     return Samples(ranges, stored, corners, hull_decides=True)
 
 
-def _state_space(section: PlantSection, models: list[Model], dt: float) -> StudyPlant:
+def _state_space(section: PlantSection, models: list[VertexSection], dt: float) -> StudyPlant:
     vertices: list[Any] = []
     for model in models:
         boxes = [_interval_matrix(M, name) for M, name in zip(_matrices(model), "ABCD")]

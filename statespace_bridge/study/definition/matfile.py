@@ -16,7 +16,7 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.file_io import matlab
-from statespace_bridge.study.definition.schema import Model
+from statespace_bridge.study.definition.schema import VertexSection
 
 _PAIRS = (("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den"), ("NUM", "DEN"))
 _PERIODS = ("Ts", "ts", "TS", "dt")
@@ -60,7 +60,7 @@ class TransferRows(NamedTuple):
         return [list(map(entry, *rows)) for rows in zip(self.num, self.den, self.delay.tolist())]
 
 
-def read(path: Path) -> tuple[list[Model] | TransferRows, float | None]:
+def read(path: Path) -> tuple[list[VertexSection] | TransferRows, float | None]:
     """The vertices, and the period if the file has one: 0 is continuous, and -1 unspecified.
 
     Vertices are the cells of a cell array, the pages of a 3-D array, or the rows of an array of
@@ -222,7 +222,7 @@ def _polynomials(found: Variables, names: dict[str, str]) -> dict[str, list[Arra
     return {key: rows(found[name], name) for key, name in names.items()}
 
 
-def _model(vertex: dict[str, Array]) -> Model:
+def _model(vertex: dict[str, Array]) -> VertexSection:
     if (E := vertex.pop("e", None)) is not None:
         if E.shape != vertex["a"].shape or len(vertex["b"]) != len(E) or np.linalg.cond(E) > 1e12:
             raise ValueError("E must be invertible, and of the size of A: reduce the model first")
@@ -230,4 +230,4 @@ def _model(vertex: dict[str, Array]) -> Model:
     values: dict[str, Any] = {key: array.tolist() for key, array in vertex.items()}
     if values.get("d") == [[0]]:  # MATLAB takes a scalar zero for any shape
         values["d"] = 0
-    return Model(**values)
+    return VertexSection(**values)

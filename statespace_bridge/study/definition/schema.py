@@ -35,7 +35,7 @@ class Section(BaseModel):
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
-class Model(Section):
+class VertexSection(Section):
     """One plant: num and den, or b and a, or the matrices a, b, c and d."""
 
     num: Numbers = None
@@ -56,15 +56,15 @@ class LogSection(Section):
     input_before: float | None = None
 
 
-class PlantSection(Model):
+class PlantSection(VertexSection):
     dt: float | None = None
     delay: Numbers = None
-    vertices: list[Model] | None = Field(default=None, min_length=1)
+    vertices: list[VertexSection] | None = Field(default=None, min_length=1)
     file: str | None = None
     continuous: bool | None = None
     sampling: SamplingMethod | None = None
     kharitonov: bool | None = None
-    nominal: Model | None = None
+    nominal: VertexSection | None = None
     model: str | list[list[str | float]] | None = None
     logs: list[LogSection] | None = Field(default=None, min_length=1, max_length=MAX_ROWS)
     spread: float | None = None
@@ -72,7 +72,7 @@ class PlantSection(Model):
     parameters: dict[str, Numbers] | None = None
 
 
-class Poles(Section):
+class PolesSection(Section):
     radius: float | None = None
     damping: float | None = None
     max_frequency: float | None = None
@@ -111,7 +111,7 @@ class StepSection(Section):
         return StepBound(**self.given(*StepSection.model_fields))
 
 
-class SpecSection(Poles):
+class SpecSection(PolesSection):
     integrator: bool = False
     max_sensitivity: float | None = None
     delay_margin: float | None = None
@@ -140,7 +140,7 @@ class Oval(Section):
     y: float | None = None
 
 
-_TARGET = {*Poles.model_fields, "angle", "integrator", "time_limit"}
+_TARGET = {*PolesSection.model_fields, "angle", "integrator", "time_limit"}
 _POLYNOMIAL = {"order", "integrator", "feedforward"}
 _REFLECTION = _TARGET | _POLYNOMIAL | {"poles", "warp", "alpha"}
 _TUNED = {
@@ -168,7 +168,7 @@ OPTIONS = {
 }
 
 
-class Method(Poles):
+class Method(PolesSection):
     """A design. Pole bounds given here replace the spec's for the design, not for the verdict."""
 
     method: str

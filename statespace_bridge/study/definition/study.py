@@ -11,9 +11,9 @@ from typing import Any, cast
 import numpy as np
 
 from polyrobust import PID, Controller, Fit, PoleSpec, SensitivityBound, checks
-from polyrobust.analysis.loop import law_for
+from polyrobust.analysis.loop import controller_for
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import ControlLaw, as_controller
+from polyrobust.controllers.controller import BaseController, as_controller
 from polyrobust.file_io import files
 from polyrobust.file_io.files import PathLike
 from polyrobust.plants.family import PlantFamily, Plants, as_family
@@ -49,7 +49,7 @@ from statespace_bridge.study.definition.reader import under
 from statespace_bridge.study.definition.schema import (
     Given,
     Method,
-    Poles,
+    PolesSection,
     ScenarioSection,
     Settings,
     SweepSection,
@@ -140,7 +140,7 @@ class Study:
     @classmethod
     def _of(cls, settings: Settings, plant: StudyPlant) -> Study:
         with under("spec"):
-            spec = PoleSpec(**settings.spec.given(*Poles.model_fields))
+            spec = PoleSpec(**settings.spec.given(*PolesSection.model_fields))
             pole_bounds(spec, plant.dt)
             bounds = [section.bound() for section in settings.spec.sensitivity]
             if settings.spec.delay_margin is not None:
@@ -232,8 +232,8 @@ def _as_table(entry: Any, plants: PlantFamily | PolytopicSystem) -> Any:
     law = table.pop("controller")
     if isinstance(law, PID):
         law = law.sample(plants.dt)
-    elif not isinstance(law, ControlLaw):
-        law = as_controller(law) if isinstance(plants, PlantFamily) else law_for(plants, law)
+    elif not isinstance(law, BaseController):
+        law = as_controller(law) if isinstance(plants, PlantFamily) else controller_for(plants, law)
     checks.common_period([plants.dt, law.dt], "the plants and a controller")
     return table | {k: v for k, v in controller_record(law).items() if k != "dt" and v is not None}
 

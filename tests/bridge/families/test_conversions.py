@@ -9,7 +9,7 @@ import pytest
 
 import polyrobust as pr
 import statespace_bridge as ssb
-from polyrobust.enclosures.taylor import Taylor
+from polyrobust.enclosures.taylor import TaylorModel
 
 s = control.tf("s")
 
@@ -114,7 +114,7 @@ def test_a_singular_centre_has_no_inverse():
 @pytest.mark.parametrize("size", [1e-120, 1e60, 1e120])
 @pytest.mark.parametrize("exponent", [-1, -2.5, 0.5])
 def test_a_power_is_enclosed_at_any_size(size, exponent):
-    (x,) = Taylor.variables(np.array([[size]]), np.array([[2 * size]]))
+    (x,) = TaylorModel.variables(np.array([[size]]), np.array([[2 * size]]))
     model = x**exponent
     at_lower_end = model.coefficients[:, 0] @ (-1.0) ** model.monomials.orders
     assert abs(at_lower_end - mpmath.mpf(size) ** exponent) <= model.remainder[0]

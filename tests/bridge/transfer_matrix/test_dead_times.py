@@ -11,9 +11,9 @@ from scipy.signal import residue
 import polyrobust as pr
 import statespace_bridge as ssb
 from polyrobust.analysis.loop import Loop
-from polyrobust.enclosures.singular_values import GainQuestion
-from polyrobust.enclosures.taylor import Monomials, Taylor
-from polyrobust.enclosures.value_sets import Patches
+from polyrobust.enclosures.singular_values import GainCondition
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
+from polyrobust.enclosures.value_sets import Nodes
 from polyrobust.polynomials.root_bounds import UNIT_CIRCLE
 from statespace_bridge.verification.enclosed_plants import EnclosedPlants
 
@@ -128,7 +128,7 @@ def test_no_patch_is_cleared_under_the_gain_of_one_of_its_members(seed):
     case, kind, random = Column(seed), KINDS[seed % 4], np.random.default_rng(seed)
     loop, (low, high) = Loop.of(case.system, case.law), random_cells(case, random, 3)
     channel = partial(loop.enclosed_sensitivity, pr.SensitivityBound(kind, 1))
-    equations = EnclosedPlants.of(loop.plants).equations(channel, Taylor.variables(low, high))
+    equations = EnclosedPlants.of(loop.plants).equations(channel, TaylorModel.variables(low, high))
     equations = equations.extended(Monomials.for_box(len(case.ranges)))
     t = np.geomspace(1e-3, 0.97, 60)
     half = t * 0.02 * random.uniform(0, 1, len(t))
@@ -137,9 +137,9 @@ def test_no_patch_is_cleared_under_the_gain_of_one_of_its_members(seed):
         members = members_of(low[cell], high[cell], random, 12)
         gains = np.array([case.gain(at, kind, omega.ravel()) for at in members])
         worst = gains.reshape(len(members), *omega.shape).max(axis=(0, 2))
-        patches = Patches(0 * t, np.full(len(t), cell), t, half, 0 * t, 0 * t)
+        patches = Nodes(0 * t, np.full(len(t), cell), t, half, 0 * t, 0 * t)
         with np.errstate(all="ignore"):
-            tests = GainQuestion(UNIT_CIRCLE, lambda *_, at=worst: at).test(equations, patches)
+            tests = GainCondition(UNIT_CIRCLE, lambda *_, at=worst: at).test(equations, patches)
         assert tests.margin.max() < 1e-9
         assert np.median(tests.margin) > -0.2
 
@@ -148,7 +148,7 @@ def test_no_patch_is_cleared_under_the_gain_of_one_of_its_members(seed):
 def test_every_step_lies_in_its_cell_s_enclosure(seed):
     case, random = Column(seed), np.random.default_rng(seed)
     loop, (low, high) = Loop.of(case.system, case.law), random_cells(case, random, 2)
-    (piece,) = loop.step_pieces("reference")
+    (piece,) = loop.step_subdomains("reference")
     for ends, y in zip(zip(low, high), piece.enclose(low, high, case.n * np.arange(case.n))):
         centre, half = (ends[1] + ends[0])[:-1] / 2, (ends[1] - ends[0])[:-1] / 2
         for at in members_of(*ends, random, 4):
@@ -159,7 +159,7 @@ def test_every_step_lies_in_its_cell_s_enclosure(seed):
                 >= np.abs(np.tensordot(weights, y.coefficients, 1)[:, :150] - real)
             )
         assert np.median(y.radius) < 0.1
-    simulated = loop.on_member(loop.plants.member(at)).steps("reference", 150).y[0, :, 0]
+    simulated = loop.on_plant(loop.plants.member(at)).steps("reference", 150).y[0, :, 0]
     assert simulated == pytest.approx(real, abs=1e-7)
 
 

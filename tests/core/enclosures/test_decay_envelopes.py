@@ -46,7 +46,7 @@ def used_share(seed):
     count, shares = y.coefficients.shape[-1], []
     later = np.minimum(np.arange(2 * count), count - 1)
     for point in np.clip(random.uniform(-2, 2, (12, 3)), -1, 1):
-        G = plants.box.member(centre + half * point)
+        G = plants.box.plant_at(centre + half * point)
         c = np.polynomial.polynomial.polyadd(np.convolve(G.a, law.p), np.convolve(G.b, law.q))
         tops = [(G.b, law.p), (-G.b, law.q)] if source == "load" else [(G.b, law.t), (G.a, law.t)]
         true = [lfilter(np.convolve(*top), c, np.ones(2 * count)) for top in tops]

@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import expm
 
 from polyrobust.enclosures import matrix_functions
-from polyrobust.enclosures.taylor import Monomials, Taylor
+from polyrobust.enclosures.taylor import Monomials, TaylorModel
 
 
 def cell(random, sides, width):
@@ -34,13 +34,13 @@ def elementary(x, y, z, lib):
 def test_elementary_functions_are_enclosed_and_tightly(seed, width):
     random = np.random.default_rng(seed)
     low, high = cell(random, 3, width)
-    model = elementary(*Taylor.variables(low[None], high[None]), Taylor)
+    model = elementary(*TaylorModel.variables(low[None], high[None]), TaylorModel)
     assert_encloses(model, lambda *x: elementary(*x, np), low, high, random)
     assert width > 0.1 or model.remainder < 1e-4
 
 
 def test_an_undefined_function_has_no_finite_remainder():
-    (x,) = Taylor.variables(np.array([[-1.0]]), np.array([[2.0]]))
+    (x,) = TaylorModel.variables(np.array([[-1.0]]), np.array([[2.0]]))
     with np.errstate(all="ignore"):
         for model in (x**-1, x.log(), x**0.5, x.reciprocal_variable()):
             assert not np.isfinite(model.remainder).any()
@@ -59,7 +59,7 @@ def test_matrix_functions_are_enclosed(n):
     def matrix(x, y):
         return parts[0] + x * parts[1] + x * y * parts[2]
 
-    x, y = (v[None, None] for v in Taylor.variables(low[None], high[None]))
+    x, y = (v[None, None] for v in TaylorModel.variables(low[None], high[None]))
     A = x * x.constant(parts[1]) + x * y * x.constant(parts[2]) + parts[0]
     closed = matrix_functions.closed_loop_determinant(A, A.constant(B), A.constant(K))[0, :]
     for model, function in [

@@ -31,10 +31,10 @@ def family(model, box=BOX, **options):
 def test_one_plant_written_in_many_ways(model):
     box = family(model).box
     points = box.drawn(np.random.default_rng(0), 5)
-    together = pr.PlantFamily(box.members_at(points))
+    together = pr.PlantFamily(box.plants_at(points))
     for (gain, lag, delay), b_row, a_row in zip(points, together.b, together.a):
         b, a = held([gain], [lag, 1, 0], 0.05, delay)
-        plant = box.member(np.array([gain, lag, delay]))
+        plant = box.plant_at(np.array([gain, lag, delay]))
         assert [*plant.b, *plant.a] == pytest.approx([*b, *a], abs=1e-12)
         assert [*b_row[: len(b)], *a_row] == pytest.approx([*b, *a], abs=1e-12)
 

@@ -38,7 +38,9 @@ def test_verdicts_agree_with_brute_force(seed):
     plants = pr.PlantFamily.from_parameters(MODELS[seed % 4], box, dt=dt)
     law = pr.PID(0.15 * T / k / L, 0.004 / k, 0.05).sample(dt)
     members = [
-        plants.box.member(np.array([x, T, y])) for x in box["k"] for y in np.linspace(*box["L"], 9)
+        plants.box.plant_at(np.array([x, T, y]))
+        for x in box["k"]
+        for y in np.linspace(*box["L"], 9)
     ]
     radius, peak = np.max([radius_and_peak(plant, law) for plant in members], axis=0)
     assert pr.verify(plants, law).proved == (radius < 1)
@@ -63,7 +65,7 @@ def test_a_delay_that_fails_only_in_the_middle_of_its_range():
 def test_a_pi_for_a_heater_with_over_200_samples_of_delay(tmp_path):
     plants = pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=0.1)
     design = pr.robust_design(plants, structure="PI", max_sensitivity=1.4, objective="iae")
-    law, worst = design.controller, plants.box.member(np.array([0.82, 117, 23]))
+    law, worst = design.controller, plants.box.plant_at(np.array([0.82, 117, 23]))
     assert design.verdict.proved and law.to_pid().ki == pytest.approx(0.0255, rel=0.03)
     assert 1 / pr.margins(plants, law).modulus == pytest.approx(
         radius_and_peak(worst, law)[1], rel=1e-3
@@ -123,12 +125,12 @@ def test_a_step_lies_in_the_enclosure_of_a_cell_that_spans_samples(dynamics):
     box, random = {"k": (0.8, 1.2), "L": (1, 5)}, np.random.default_rng(0)
     plants = pr.PlantFamily.from_parameters(f"k * exp(-L*s) * {dynamics}", box, dt=0.06)
     law = pr.PID(0.3, 0.08).sample(0.06)
-    (piece,) = Loop.of(plants, law).step_pieces("reference")
+    (piece,) = Loop.of(plants, law).step_subdomains("reference")
     for half in np.array([[0.02, 0.02], [0.001, 0.1]]):
         centre = np.array([1, 2.995])
         (y,) = piece.enclose((centre - half)[None], (centre + half)[None], np.arange(1))
         for x in random.uniform(-1.5, 1.5, (10, 2)).clip(-1, 1):
-            G = plants.box.member(centre + half * x)
+            G = plants.box.plant_at(centre + half * x)
             real = lfilter(np.convolve(G.b, law.t), plain(G, law), np.ones(400))
             guess = (x**y.monomials.exponents).prod(axis=1) @ y.coefficients[:, 0, :400]
             assert np.all(np.abs(guess - real) <= y.radius[0, :400])
@@ -138,7 +140,7 @@ def test_a_step_lies_in_the_enclosure_of_a_cell_that_spans_samples(dynamics):
 def settling_on_a_grid(plants, law):
     responses = (
         lfilter(np.convolve(G.b, law.t), plain(G, law), np.ones(round(1500 / law.dt)))
-        for G in map(plants.box.member, plants.box.seeds(30))
+        for G in map(plants.box.plant_at, plants.box.seeds(30))
     )
     return law.dt * max(np.flatnonzero(np.abs(y - 1) > 0.02)[-1] + 1 for y in responses)
 
