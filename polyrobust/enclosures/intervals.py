@@ -1,8 +1,9 @@
 """Taylor models intersected with plain intervals.
 
-On a wide cell a Taylor model's remainder can be far larger than the function's whole range, as for
-``exp(-x^2)`` away from its bump. A plain interval is then the better enclosure. So a formula is
-evaluated in both, and at each step either one narrows the other.
+On a wide sub-box a Taylor model's remainder can be far larger than the function's whole range, as
+for ``exp(-x^2)`` away from its bump. A plain interval is then the better enclosure. So a formula is
+evaluated in both arithmetics, and after each operation either one narrows the other. Both hold the
+true value, and so does their intersection.
 """
 
 from __future__ import annotations
@@ -17,12 +18,21 @@ from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import EPS
 
 _OUTWARD = 16 * EPS  # covers one operation, or one call of NumPy's elementary functions
-_UNDERFLOW = 1e-290  # under this, rounding is no longer relative
+_UNDERFLOW = 1e-290  # under this size, a rounding error is no longer relative
 
 
 @dataclass(frozen=True, eq=False)
 class Clipped:
-    """A Taylor model of one number on each cell, and an interval that holds that number too."""
+    """A Taylor model of one number on each sub-box, and an interval that holds that number too.
+
+    Each operation lists candidates for the extremes of its result: the ends of the operands'
+    intervals, and any turning point between them.
+
+    Attributes
+    ----------
+    model : TaylorModel, shape (sub-boxes,)
+    low, high : ndarray, shape (sub-boxes,)
+    """
 
     model: TaylorModel
     low: Array
@@ -30,63 +40,83 @@ class Clipped:
 
     @classmethod
     def of(cls, model: TaylorModel) -> Clipped:
-        return cls(model, *_outward(model.centre - model.radius, model.centre + model.radius))
+        """Pair a model with the interval that it spans."""
+        low, high = _rounded_outward(model.centre - model.radius, model.centre + model.radius)
+        return cls(model, low, high)
 
     def __add__(self, other: Clipped) -> Clipped:
-        return _met(self.model + other.model, [self.low + other.low, self.high + other.high])
+        extremes = [self.low + other.low, self.high + other.high]
+        return _intersected(self.model + other.model, extremes)
 
     def __sub__(self, other: Clipped) -> Clipped:
-        return _met(self.model - other.model, [self.low - other.high, self.high - other.low])
+        extremes = [self.low - other.high, self.high - other.low]
+        return _intersected(self.model - other.model, extremes)
 
     def __mul__(self, other: Clipped) -> Clipped:
-        if other is self:
+        if other is self:  # a square is never negative
             return self**2
-        ends = [x * y for x in (self.low, self.high) for y in (other.low, other.high)]
-        return _met(self.model * other.model, ends, may_underflow=True)
+        extremes = [x * y for x in (self.low, self.high) for y in (other.low, other.high)]
+        return _intersected(self.model * other.model, extremes, may_underflow=True)
 
     def __truediv__(self, other: Clipped) -> Clipped:
         return self * other**-1
 
     def __pow__(self, exponent: float) -> Clipped:
-        """A power is monotonic on either side of zero."""
+        """Raise to a power, which is monotonic on either side of zero."""
         nearest_zero = np.clip(0, self.low, self.high)
-        ends = [x**exponent for x in (self.low, self.high, nearest_zero)]
-        return _met(self.model**exponent, ends, may_underflow=True)
+        extremes = [x**exponent for x in (self.low, self.high, nearest_zero)]
+        return _intersected(self.model**exponent, extremes, may_underflow=True)
 
     def exp(self) -> Clipped:
-        return _met(self.model.exp(), np.exp([self.low, self.high]), may_underflow=True)
+        """Enclose the exponential, which rises."""
+        return _intersected(self.model.exp(), np.exp([self.low, self.high]), may_underflow=True)
 
     def log(self) -> Clipped:
-        return _met(self.model.log(), np.log([self.low, self.high]))
+        """Enclose the logarithm, which rises."""
+        return _intersected(self.model.log(), np.log([self.low, self.high]))
 
     def arctan(self) -> Clipped:
-        return _met(self.model.arctan(), np.arctan([self.low, self.high]))
+        """Enclose the arc tangent, which rises."""
+        return _intersected(self.model.arctan(), np.arctan([self.low, self.high]))
 
     def sin(self) -> Clipped:
-        return _met(self.model.sin(), self._unit_range)
+        """Enclose the sine, which lies in [-1, 1]."""
+        return _intersected(self.model.sin(), self._unit_range)
 
     def cos(self) -> Clipped:
-        return _met(self.model.cos(), self._unit_range)
+        """Enclose the cosine, which lies in [-1, 1]."""
+        return _intersected(self.model.cos(), self._unit_range)
 
     @property
     def _unit_range(self) -> Array:
+        """The ends -1 and 1, or NaN where the argument may be undefined."""
         return np.where(np.isfinite(self.high - self.low), [[-1], [1]], np.nan)
 
 
-def _outward(low: Array, high: Array) -> tuple[Array, Array]:
+def _rounded_outward(low: Array, high: Array) -> tuple[Array, Array]:
+    """Widen an interval by more than the rounding of the operation that gave its ends."""
     return low - _OUTWARD * np.abs(low), high + _OUTWARD * np.abs(high)
 
 
-def _met(model: TaylorModel, ends: ArrayLike, may_underflow: bool = False) -> Clipped:
-    """The function lies between the least and the most of `ends`, unless one is not finite."""
-    values = np.where(np.isfinite(ends), ends, np.nan)
-    low, high = _outward(values.min(axis=0), values.max(axis=0))
+def _intersected(model: TaylorModel, extremes: ArrayLike, may_underflow: bool = False) -> Clipped:
+    """Intersect a model with the interval from the least to the greatest of `extremes`.
+
+    An extreme that is not finite means that the function may be undefined, and voids the interval.
+    """
+    values = np.where(np.isfinite(extremes), extremes, np.nan)
+    low, high = _rounded_outward(values.min(axis=0), values.max(axis=0))
+    underflow = _UNDERFLOW if may_underflow else 0.0
+
+    # |f - (low + high) / 2| <= radius, with the rounding of that midpoint.
     size = np.maximum(-low, high)
-    radius = (high - low) / 2 + EPS * size + _UNDERFLOW * may_underflow
-    narrower = np.isfinite(radius) & ~(model.remainder <= radius)
-    narrower |= may_underflow & (size < _UNDERFLOW)
-    if narrower.any():
-        model = model.replaced(narrower, (low + high) / 2, radius)
+    radius = (high - low) / 2 + EPS * size + underflow
+    interval_is_better = np.isfinite(radius) & ~(model.remainder <= radius)
+    if may_underflow:  # the model's own bounds on rounding are relative, and fail there
+        interval_is_better |= size < _UNDERFLOW
+    if interval_is_better.any():
+        model = model.replaced(interval_is_better, (low + high) / 2, radius)
+
     spanned = Clipped.of(model)
-    lost = _UNDERFLOW * may_underflow
-    return Clipped(model, np.fmax(low - lost, spanned.low), np.fmin(high + lost, spanned.high))
+    low = np.fmax(low - underflow, spanned.low)
+    high = np.fmin(high + underflow, spanned.high)
+    return Clipped(model, low, high)

@@ -1,298 +1,336 @@
-"""Are a loop's equations solvable all over a patch, and is their gain under a limit there?
+"""The test that a loop has no pole on a node, and that its largest singular value is under a limit.
 
-On a patch, M is a polynomial of degree 2 in the parameters and in the place along the arc, plus a
-remainder in each entry. Times the inverse at the centre, the equations read ``X = N [X; w]`` with a
-small N. If the sizes of its entries contract, no member has a pole on the arc. X is then a known
-polynomial too, plus an error that the same contraction bounds. The largest singular value is
-convex, so the linear terms peak at a corner. A norm bounds the rest.
+The loop is ``M [X; w] = [0; outputs]``, and `matrix_value_sets` encloses M on the node. Multiply
+the rows of the unknowns by minus the inverse of their square block at the node's centre, and add X
+to both sides. The equations then read
+
+    [X; outputs] = N [X; w],
+
+where the block N_XX that maps X to X is small, because it vanishes at the centre.
+
+No pole. Let E bound the entries of N_XX over the node. If the spectral radius of E is under 1, then
+``I - N_XX`` is invertible, and so is the square block of M. This is the small-gain theorem.
+
+The gain. For w = I, the solution is expanded to degree 2 in the node's variables, and the same
+contraction bounds the error of that series. The frequency response is then
+
+    G = G_0 + sum_i G_i x_i + (quadratic terms) + (an error, bounded entry by entry).
+
+The largest singular value is convex, so the linear part peaks at a corner of the cube. It also
+grows with the magnitudes of the entries, which bounds the rest.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby, product
-from typing import NamedTuple, cast
+from itertools import product
 
 import numpy as np
 
 from polyrobust.checks import Array
+from polyrobust.enclosures.matrix_value_sets import MatrixValueSet, matrix_value_set
+from polyrobust.enclosures.nodes import LINEAR_WEIGHT, Contour, Nodes, NodeTests
 from polyrobust.enclosures.system_matrix import (
     DEGREE,
-    DeadTime,
-    PolynomialTerm,
     SystemMatrix,
     capped,
-    fixed_point,
-    influences,
+    contraction_bound,
+    contracts,
+    spectral_sensitivities,
 )
-from polyrobust.enclosures.taylor import Monomials, TaylorModel
-from polyrobust.enclosures.value_sets import (
-    Contour,
-    Nodes,
-    ValueSet,
-    delayed_values,
-    largest_power,
-    or_disk,
-    values_on,
-)
-from polyrobust.enclosures.zero_exclusion import LINEAR_DOUBT, NodeTests
 from polyrobust.polynomials.exact import EPS
-from polyrobust.polynomials.expansions import Polynomials, delta_polynomials
-from polyrobust.polynomials.root_bounds import logarithm
 
-_MAX_BY_CORNERS = 6  # variables; of more, norms bound the linear terms too
-_QUARTER_TURN = 0.21  # over exp(-pi / 2)
+_MAX_BY_CORNERS = 6  # variables whose corners are all tried; norms bound the other linear terms
+_RIGHT_ANGLE = 0.21  # just over exp(-pi / 2)
+_UPWARD = 1 + 1e-12  # covers the rounding of a singular value
 
 
 @dataclass(frozen=True)
 class GainCondition:
-    """Is the gain under a limit, on a band of a contour? With no limit: is it finite?
+    """The condition that a loop's gain is under a limit on a contour or, with no limit, is finite.
 
-    `limit` gives its least on each arc ``t +- half``.
+    It is a `Condition` and a `CountableFunction` of `branch_and_bound`. The enclosed loop is a
+    `SystemMatrix`.
+
+    Attributes
+    ----------
+    contour : Contour
+    limit : callable or None
+        It gives a lower bound on the limit over each arc ``t +- half``.
+    band : (float, float)
+        The range of t on which the condition must hold.
     """
 
     contour: Contour
     limit: Callable[[Array, Array], Array] | None = None
     band: tuple[float, float] = (0.0, 1.0)
+
     has_sectors = False
 
-    def numbers(self, equations: SystemMatrix) -> int:
-        return equations.matrix.coefficients[:, 0].size // 2
+    def numbers_per_node(self, system: SystemMatrix) -> int:
+        return system.matrix.coefficients[:, 0].size // 2
 
-    def test(self, equations: SystemMatrix, patches: Nodes) -> NodeTests:
-        solved = _Solved(_Pencil.on(equations, self.contour, patches), equations.unknowns)
+    def degree(self, system: SystemMatrix) -> int:
+        return system.degree
+
+    def test(self, system: SystemMatrix, nodes: Nodes) -> NodeTests:
+        form = _FixedPointForm(matrix_value_set(system, self.contour, nodes), system.unknowns)
         if self.limit is None:
-            return solved.contraction()
-        limit = self.limit(patches.t, patches.half)
-        return solved.under(limit, self.limit(patches.t, 0 * patches.half) - limit)
+            return form.test_solvable()
+        limit = self.limit(nodes.t, nodes.half)
+        limit_at_middle = self.limit(nodes.t, np.zeros_like(nodes.half))
+        return form.test_gain(limit, limit_score=limit_at_middle - limit)
 
-    def degree(self, member: SystemMatrix) -> int:
-        return member.degree
+    def phases(self, system: SystemMatrix, nodes: Nodes) -> tuple[Array, Array]:
+        """Test how far the phase of one plant's determinant turns on each arc.
 
-    def phases(self, member: SystemMatrix, patches: Nodes) -> tuple[Array, Array]:
-        """``|ln det(I - N)|`` is under ``-ln det(I - |N|)``, term by term of its series."""
-        pencil, n = _Pencil.on(member, self.contour, patches), member.unknowns
-        solved = _Solved(pencil, n)
-        turning = np.linalg.det(np.eye(n) - capped(solved.gain))
-        clear = solved.contracts & (turning > _QUARTER_TURN)
-        return np.linalg.slogdet(pencil.terms[:, 0, :n, :n])[0], clear
+        The determinant is its value at the middle times ``det(I - N_XX)``. By the series
+        ``ln det(I - N) = -sum(trace(N^k) / k)``, term by term,
+
+            |ln det(I - N_XX)| <= -ln det(I - E).
+
+        So the phase turns by less than a right angle if ``det(I - E) > exp(-pi / 2)``.
+        """
+        values = matrix_value_set(system, self.contour, nodes)
+        n = system.unknowns
+        form = _FixedPointForm(values, n)
+        turns_little = np.linalg.det(np.eye(n) - capped(form.E)) > _RIGHT_ANGLE
+        phase_at_middle, _ = np.linalg.slogdet(values.coefficients[:, 0, :n, :n])
+        return phase_at_middle, form.is_solvable & turns_little
 
 
-class _Pencil(NamedTuple):
-    """M on each patch. The place along the arc is the last variable.
+class _FixedPointForm:
+    """The equations ``[X; outputs] = N [X; w]`` on each node. X has n entries.
 
     Attributes
     ----------
-    terms : ndarray, shape (patches, monomials, rows, columns)
-    rests : ndarray, shape (patches, variables, rows, columns)
-        The parts of the remainder.
+    N : ndarray of complex, shape (nodes, monomials, rows, columns)
+        The polynomial part of N.
+    remainder : ndarray, shape (nodes, rows, columns)
+        A bound on the rest of each entry.
+    magnitude : ndarray, shape (nodes, rows, columns)
+        A bound on each whole entry.
+    E : ndarray, shape (nodes, n, n)
+        The block of `magnitude` that maps X to X.
     """
 
-    terms: Array
-    rests: Array
-    monomials: Monomials
-
-    @classmethod
-    def on(cls, equations: SystemMatrix, contour: Contour, patches: Nodes) -> _Pencil:
-        matrix, own, states = equations.matrix, equations.matrix.monomials, equations.state_rows
-        v, count, shape = own.variables, len(patches), matrix.shape[1:]
-        monomials = Monomials.of(tuple(range(v + 1)), DEGREE)
-        places = [monomials.factors[factors] for factors in own.factors]
-        on_arc = [monomials.factors[(*factors, v)] for factors in list(own.factors)[: 1 + v]]
-        terms = np.zeros((count, len(monomials.orders), *shape), dtype=complex)
-        rests = np.zeros((count, v + 1, *shape))
-        terms[:, places] = matrix.coefficients.swapaxes(0, 1)[patches.cell]
-        rests[:, : max(v, 1)] = matrix.errors.swapaxes(0, 1)[patches.cell]
-        z, step, sag = contour.arcs(patches.t, patches.half)
-        terms[:, 0, states, states] -= z[:, None]
-        terms[:, on_arc[0], states, states] = -step[:, None]
-        rests[:, v, states, states] += sag[:, None] + 4 * EPS * np.abs(z[:, None])
-        for term, values in _values(equations.terms, contour, patches):
-            entry, rest = terms[..., term.row, term.column], rests[..., term.row, term.column]
-            entry[:, places] += values.polynomial
-            entry[:, on_arc] += values.along[:, : 1 + v]
-            rest[:, : max(v, 1)] += values.cell_radius
-            rest[:, v] += values.arc_radius + np.abs(values.along[:, 1 + v :]).sum(axis=1)
-        overflowed = ~np.isfinite(terms).all(axis=(1, 2, 3))
-        terms[overflowed], rests[overflowed] = np.eye(shape[0], shape[1]), np.inf
-        return cls(terms, rests, monomials)
-
-
-def _values(
-    terms: Sequence[PolynomialTerm], contour: Contour, patches: Nodes
-) -> Iterator[tuple[PolynomialTerm, ValueSet]]:
-    """Terms of one form are evaluated at once, as if each had cells of its own."""
-
-    def form(term: PolynomialTerm) -> tuple[int, bool]:
-        return term.degree, term.delay is not None
-
-    def joined(models: Iterable[TaylorModel]) -> TaylorModel:
-        return TaylorModel.concatenate(list(models), 1)
-
-    for (degree, is_delayed), group in groupby(sorted(terms, key=form), form):
-        alike = list(group)
-        basis, cells = delta_polynomials(degree), alike[0].polynomial.shape[0]
-        each = Nodes.joined(
-            [replace(patches, cell=patches.cell + k * cells) for k in range(len(alike))]
-        )
-        c = joined(term.polynomial for term in alike)
-        if is_delayed:
-            samples, offsets, *sizes = zip(*(cast(DeadTime, term.delay) for term in alike))
-            delay = DeadTime(np.concatenate(samples), joined(offsets), *map(np.vstack, sizes))
-            values = _delayed(basis, contour, c, delay, each)
-        else:
-            values = values_on(basis, contour, c, each)
-        yield from zip(alike, map(ValueSet, *(np.split(x, len(alike)) for x in values)))
-
-
-def _delayed(
-    basis: Polynomials, contour: Contour, c: TaylorModel, delay: DeadTime, patches: Nodes
-) -> ValueSet:
-    samples = delay.offset.shifted(delay.samples)
-    values = delayed_values(basis, contour, c, samples[None], patches)
-    if not delay.b.any():
-        return values
-    (z, step, sag), cell = contour.arcs(patches.t, patches.half), patches.cell
-    reach = np.abs(step) + sag
-    gap = np.abs(z - 1) + reach
-    bend = np.abs(z - 1 - logarithm(z)) + reach * gap / np.maximum(np.abs(z) - reach, 0)
-    around = np.minimum(delay.offset.radius, 0.5)[cell, None]  # aliasing repeats with each sample
-    sizes = gap[:, None] * (around * delay.w[cell] + delay.jump[cell])
-    sizes += bend[:, None] * around * delay.b[cell]
-    longest = (delay.samples + delay.offset.radius + 1)[cell]
-    missed = (np.vander(gap, c.shape[-1]) * sizes).sum(axis=1) + 8 * EPS * sizes.sum(axis=1)
-    power, lasting = largest_power(contour, patches, longest)
-    missed, by_arc = missed * power, 1 - lasting * (1 - reach / gap)
-    causes = samples.attribution[:, cell].T
-    values = values._replace(
-        arc_radius=values.arc_radius + missed * by_arc,
-        cell_radius=values.cell_radius + (missed * (1 - by_arc))[:, None] * causes,
-    )
-    disk = delay.size[cell, 0] * power * np.maximum(np.abs(z) + reach, 1) ** basis.degree
-    is_better = (disk > 0) & ~(values.arc_radius + values.cell_radius.sum(axis=1) < disk)
-    turning = delay.offset.radius[cell] * np.abs(logarithm(z))
-    by_delay = lasting * turning / (turning + longest * reach)
-    return or_disk(values, is_better, disk, by_delay, causes)
-
-
-class _Solved:
-    """``[X; outputs] = N [X; w]``, where N is `terms`, to within `loose`."""
-
-    def __init__(self, pencil: _Pencil, unknowns: int) -> None:
-        terms, self.rests, self.monomials = pencil
+    def __init__(self, values: MatrixValueSet, unknowns: int) -> None:
+        M = values.coefficients
         n = self.n = unknowns
-        inverse = -np.linalg.inv(terms[:, 0, :n, :n])
-        self.inverse = np.abs(inverse)
-        self.loose = self.rests.sum(axis=1)
-        self.loose += 16 * (n + terms.shape[1]) * EPS * np.abs(terms).sum(axis=1)
-        self.loose[:, :n] = self.inverse @ self.loose[:, :n]
-        self.terms = terms.copy()
-        self.terms[:, :, :n] = inverse[:, None] @ terms[:, :, :n]
-        self.loose[:, :n, :n] += np.abs(self.terms[:, 0, :n, :n] + np.eye(n))
-        self.terms[:, 0, :n, :n] = 0
-        self.sizes = np.abs(self.terms)
-        self.whole = self.sizes.sum(axis=1) + self.loose
-        self.gain = self.whole[:, :n, :n]
+        self.monomials = values.monomials
+        self.radii = values.radii
+
+        # Any preconditioner Y will do. N_XX is I + Y M_XX, and N_Xw is Y M_Xw.
+        Y = -np.linalg.inv(M[:, 0, :n, :n])
+        self.abs_Y = np.abs(Y)
+        self.N = M.copy()
+        self.N[:, :, :n] = Y[:, None] @ M[:, :, :n]
+
+        # The disks of M, and the rounding of the products with it, pass through Y as |Y| radius.
+        self.remainder = self.radii.sum(axis=1)
+        self.remainder += 16 * (n + M.shape[1]) * EPS * np.abs(M).sum(axis=1)
+        self.remainder[:, :n] = self.abs_Y @ self.remainder[:, :n]
+        # At the centre, I + Y M_XX is zero but for the error of the inverse, which goes there too.
+        self.remainder[:, :n, :n] += np.abs(self.N[:, 0, :n, :n] + np.eye(n))
+        self.N[:, 0, :n, :n] = 0
+
+        self.abs_N = np.abs(self.N)
+        self.magnitude = self.abs_N.sum(axis=1) + self.remainder
+        self.E = self.magnitude[:, :n, :n]
 
     @cached_property
-    def contracts(self) -> Array:
-        return np.isfinite(fixed_point(self.gain, np.ones((*self.gain.shape[:2], 1)))[:, 0, 0])
+    def is_solvable(self) -> Array:
+        """Whether it is proved that no plant has a pole on the node's arc."""
+        return contracts(self.E)
 
-    @cached_property
-    def causes(self) -> Array:
-        """Each variable's part in the spectral radius of `gain`."""
-        n, weights = self.n, influences(self.gain)
-        by_term = np.einsum("pmij,pij->pm", self.sizes[:, :, :n, :n], weights)
-        on_rests = self.inverse.swapaxes(1, 2) @ weights
-        by_rest = np.einsum("pvij,pij->pv", capped(self.rests[:, :, :n, :n]), on_rests)
-        return np.nan_to_num(by_term @ self.monomials.shares + by_rest) + 1e-300
-
-    def contraction(self) -> NodeTests:
-        causes = self.causes
-        margin = np.where(self.contracts, 1, np.minimum(1 - causes.sum(axis=1), 0))
-        return NodeTests(margin, causes[:, -1], 0 * margin, causes[:, :-1], 0 * causes[:, :-1])
-
-    def _series(self) -> tuple[Array, Array]:
-        """``[X; outputs]`` by monomial, and the size of ``[X; w]`` by order."""
-        n, v, N = self.n, self.monomials.variables, self.terms
-        count, _, rows, columns = N.shape
-        centre = np.concatenate([N[:, 0, :n, n:], np.tile(np.eye(columns - n), (count, 1, 1))], 1)
-        Z = (N.reshape(count, -1, columns) @ centre).reshape(count, -1, rows, columns - n)
-        linear = Z[:, 1 : 1 + v, :n].swapaxes(1, 2).reshape(count, n, -1)
-        pairs = (N[:, 1 : 1 + v, :, :n].reshape(count, -1, n) @ linear).reshape(
-            count, v, rows, v, -1
+    def test_solvable(self) -> NodeTests:
+        """Test that no plant has a pole on each node."""
+        scores = self._contraction_scores
+        margin = np.where(self.is_solvable, 1, np.minimum(1 - scores.sum(axis=1), 0))
+        return NodeTests(
+            margin,
+            arc_score=scores[:, -1],
+            sector_score=0 * margin,
+            parameter_scores=scores[:, :-1],
+            corner=0 * scores[:, :-1],
         )
-        pairs, (i, j) = pairs.swapaxes(2, 3), np.triu_indices(v)
-        Z[:, 1 + v :] += pairs[:, i, j] + pairs[:, j, i] * (i != j)[:, None, None]
-        Z[:, 1:, n:] += N[:, :1, n:, :n] @ Z[:, 1:, :n]
-        sizes = np.zeros((DEGREE + 1, count, columns, columns - n))
-        sizes[:, :, :n] = np.tensordot(self.monomials.by_order, np.abs(Z[:, :, :n]), (1, 1))
-        sizes[0] = np.abs(centre)
-        return Z, sizes
 
-    def under(self, limit: Array, lost_to_arc: Array) -> NodeTests:
-        """`lost_to_arc` is what a shorter arc would add to the limit."""
-        n, v, (Z, X) = self.n, self.monomials.variables, self._series()
-        N = np.tensordot(self.monomials.by_order, self.sizes, (1, 1))
-        lost = N[1] @ X[2] + N[2] @ (X[1] + X[2]) + self.loose @ X.sum(axis=0)
-        radius = self.whole[:, n:, :n] @ fixed_point(self.gain, lost[:, :n]) + lost[:, n:]
-        G, sizes = Z[:, :, n:], np.linalg.norm(Z[:, :, n:], axis=(2, 3))
-        rest = _largest_gain(np.abs(G[:, 1 + v :]).sum(axis=1) + radius)
-        bound = _largest_gain(np.abs(G).sum(axis=1) + radius)  # as if every phase were free
-        bound = np.minimum(bound, _largest_gain(G[:, 0]) + sizes[:, 1 : 1 + v].sum(axis=1) + rest)
-        corner, near = np.zeros((len(G), v)), (bound * (1 + 1e-12) >= limit) & np.isfinite(bound)
-        peak, corner[near] = _linear_peak(G[near, : 1 + v])
-        bound[near] = np.minimum(bound[near], peak + rest[near])
-        margin = 1 - bound * (1 + 1e-12) / limit
+    def test_gain(self, limit: Array, limit_score: Array) -> NodeTests:
+        """Test that the largest singular value is under a limit on each node.
 
-        # A remainder acts on the outputs through its row, and is driven by its column.
-        seen = (self.sizes[:, 0, n:, :n] @ self.inverse).sum(axis=1)
-        seen = np.pad(seen, ((0, 0), (0, G.shape[2])), constant_values=1)
-        direct = np.einsum("pvij,pi,pj->pv", capped(self.rests), seen, X[0].sum(axis=2))
-        direct /= math.sqrt(G[0, 0].size)
-        indirect = np.maximum(np.linalg.norm(radius, axis=(1, 2)) - direct.sum(axis=1), 0)
-        weights = np.where(self.monomials.orders > 1, 1, LINEAR_DOUBT)
-        causes = self.causes / self.causes.sum(axis=1, keepdims=True)
-        doubts = (sizes * weights) @ self.monomials.shares + direct + indirect[:, None] * causes
-        doubts[:, -1] += lost_to_arc
+        `limit_score` is what a shorter arc would add to the limit.
+        """
+        series, order_bounds = self._series_solution()
+        G = series[:, :, self.n :]
+        error = self._series_error(order_bounds)
+        term_norms = np.linalg.norm(G, axis=(2, 3))
+        bound, corner = _gain_bound(G, term_norms, error, self.monomials.variables, limit)
+        margin = 1 - bound * _UPWARD / limit
+
+        scores = self._gain_scores(term_norms, error, order_bounds[0])
+        scores[:, -1] += limit_score
         tests = NodeTests(
             margin,
-            doubts[:, -1] / limit,
-            0 * margin,
-            doubts[:, :-1] / limit[:, None],
-            corner[:, :-1],
+            arc_score=scores[:, -1] / limit,
+            sector_score=0 * margin,
+            parameter_scores=scores[:, :-1] / limit[:, None],
+            corner=corner[:, :-1],
         )
-        failed = ~np.isfinite(margin)
-        unsolved = self.contraction()._replace(margin=-1 - self.causes.sum(axis=1))
-        return NodeTests(*(np.where(failed, x.T, y.T).T for x, y in zip(unsolved, tests)))
+        # Where E does not contract, there is no bound, and the branching must first mend that.
+        has_no_bound = ~np.isfinite(margin)
+        unsolved = self.test_solvable()._replace(margin=-1 - self._contraction_scores.sum(axis=1))
+        return NodeTests(*(np.where(has_no_bound, a.T, b.T).T for a, b in zip(unsolved, tests)))
+
+    def _series_solution(self) -> tuple[Array, Array]:
+        """Solve the equations for w = I, order by order up to degree 2.
+
+        Write V for ``[X; w]``, Z for ``[X; outputs]``, and a subscript for the terms of one order.
+        The block of N_0 that maps X to X is zero, so X_k follows from the lower orders in
+
+            Z_0 = N_0 V_0,    Z_1 = N_1 V_0 + N_0 V_1,    Z_2 = N_2 V_0 + N_1 V_1 + N_0 V_2.
+
+        Returns
+        -------
+        Z : ndarray of complex, shape (nodes, monomials, rows, inputs)
+        order_bounds : ndarray, shape (3, nodes, columns, inputs)
+            Bounds on the entries of V_0, V_1 and V_2.
+        """
+        n, N = self.n, self.N
+        v = self.monomials.variables
+        nodes, _, rows, columns = N.shape
+        inputs = columns - n
+        linear = slice(1, 1 + v)
+
+        V0 = np.concatenate([N[:, 0, :n, n:], np.tile(np.eye(inputs), (nodes, 1, 1))], axis=1)
+        Z = (N.reshape(nodes, -1, columns) @ V0).reshape(nodes, -1, rows, inputs)
+
+        # N_1 V_1: the product for the variables i and j adds to the monomial x_i x_j.
+        X1 = Z[:, linear, :n].swapaxes(1, 2).reshape(nodes, n, -1)
+        products = N[:, linear, :, :n].reshape(nodes, -1, n) @ X1
+        products = products.reshape(nodes, v, rows, v, inputs).swapaxes(2, 3)
+        i, j = np.triu_indices(v)
+        mirrored = np.where((i != j)[:, None, None], products[:, j, i], 0)
+        Z[:, 1 + v :] += products[:, i, j] + mirrored
+
+        # N_0 V_1 and N_0 V_2 reach the outputs only.
+        Z[:, 1:, n:] += N[:, :1, n:, :n] @ Z[:, 1:, :n]
+
+        order_bounds = np.zeros((DEGREE + 1, nodes, columns, inputs))
+        sum_by_order = self.monomials.sum_by_order
+        order_bounds[:, :, :n] = np.tensordot(sum_by_order, np.abs(Z[:, :, :n]), (1, 1))
+        order_bounds[0] = np.abs(V0)
+        return Z, order_bounds
+
+    def _series_error(self, V: Array) -> Array:
+        """Bound the error of the series in the outputs, of shape (nodes, outputs, inputs).
+
+        `V` holds the bounds on the solution's terms, by order. The result is NaN where E does not
+        contract.
+        """
+        n = self.n
+        N = np.tensordot(self.monomials.sum_by_order, self.abs_N, (1, 1))
+        # The series leaves a residual: the products of order 3 and 4, and the remainder of N.
+        residual = N[1] @ V[2] + N[2] @ (V[1] + V[2]) + self.remainder @ V.sum(axis=0)
+        # So its error in X obeys |e| <= E |e| + residual, and reaches the outputs through N.
+        error_in_X = contraction_bound(self.E, residual[:, :n])
+        return self.magnitude[:, n:, :n] @ error_in_X + residual[:, n:]
+
+    # The rest only steers the branching. Scores have the shape (nodes, variables), with tau last.
+
+    @cached_property
+    def _contraction_scores(self) -> Array:
+        """An estimate of each variable's part in the spectral radius of E."""
+        n = self.n
+        weights = spectral_sensitivities(self.E)
+        by_monomial = np.einsum("pmij,pij->pm", self.abs_N[:, :, :n, :n], weights)
+        weights_on_M = self.abs_Y.swapaxes(1, 2) @ weights
+        by_disks = np.einsum("pvij,pij->pv", capped(self.radii[:, :, :n, :n]), weights_on_M)
+        return np.nan_to_num(by_monomial @ self.monomials.variable_fractions + by_disks) + 1e-300
+
+    def _gain_scores(self, term_norms: Array, error: Array, abs_V0: Array) -> Array:
+        """Estimate how much each variable adds to the bound on the gain."""
+        n = self.n
+        _, outputs, inputs = error.shape
+        # A disk of M acts on the outputs through its row, and is driven by its column.
+        row_weights = (self.abs_N[:, 0, n:, :n] @ self.abs_Y).sum(axis=1)
+        row_weights = np.pad(row_weights, ((0, 0), (0, outputs)), constant_values=1)
+        by_disks = np.einsum("pvij,pi,pj->pv", capped(self.radii), row_weights, abs_V0.sum(axis=2))
+        by_disks /= math.sqrt(outputs * inputs)
+
+        # What the disks do not explain of the error is charged as the contraction is.
+        unexplained = np.maximum(np.linalg.norm(error, axis=(1, 2)) - by_disks.sum(axis=1), 0)
+        fractions = self._contraction_scores / self._contraction_scores.sum(axis=1, keepdims=True)
+        weights = np.where(self.monomials.orders > 1, 1, LINEAR_WEIGHT)
+        by_terms = (term_norms * weights) @ self.monomials.variable_fractions
+        return by_terms + by_disks + unexplained[:, None] * fractions
 
 
-def _largest_gain(M: Array) -> Array:
-    """Infinite where an entry is not finite."""
+def _gain_bound(
+    G: Array, term_norms: Array, error: Array, variables: int, limit: Array
+) -> tuple[Array, Array]:
+    """Bound the largest singular value sigma of a polynomial matrix plus an error, on the cube.
+
+    G has the shape (nodes, monomials, outputs, inputs), and `term_norms` holds its Frobenius norms.
+    The bound is the least of three, of which the costly last is computed only where the others are
+    not under the limit. With it comes the corner where the linear part peaks, where that is known.
+    """
+    linear = slice(1, 1 + variables)
+    # sigma(G) <= sigma(|G|), as if every entry had the worst phase.
+    by_magnitudes = _largest_singular_value(np.abs(G).sum(axis=1) + error)
+    # sigma(G) <= sigma(G_0) + sum |G_i|_F + sigma(|quadratic terms| + error).
+    nonlinear = _largest_singular_value(np.abs(G[:, 1 + variables :]).sum(axis=1) + error)
+    by_norms = _largest_singular_value(G[:, 0]) + term_norms[:, linear].sum(axis=1) + nonlinear
+    bound = np.minimum(by_magnitudes, by_norms)
+
+    # sigma(G) <= (the largest sigma of the linear part at a corner) + the same last term.
+    is_near = (bound * _UPWARD >= limit) & np.isfinite(bound)
+    corner = np.zeros((len(G), variables))
+    linear_peak, corner[is_near] = _linear_peak(G[is_near, : 1 + variables])
+    bound[is_near] = np.minimum(bound[is_near], linear_peak + nonlinear[is_near])
+    return bound, corner
+
+
+def _linear_peak(G: Array) -> tuple[Array, Array]:
+    """Bound the largest singular value of ``G_0 + sum_i G_i x_i`` on the cube, and find its corner.
+
+    G has the shape (nodes, 1 + variables, outputs, inputs). Of many variables, the first are bounded
+    by the norms of their terms, and their signs in the corner are zero.
+    """
+    variables = G.shape[1] - 1
+    by_norm = max(variables - _MAX_BY_CORNERS, 0)
+    corners = np.array(list(product((-1.0, 1.0), repeat=variables - by_norm)))
+    at_corners = G[:, 0] + np.tensordot(corners, G[:, 1 + by_norm :], (1, 1))
+    gains = _largest_singular_value(at_corners)
+    norms = np.linalg.norm(G[:, 1 : 1 + by_norm], axis=(2, 3)).sum(axis=1)
+    worst_corner = np.pad(corners[gains.argmax(axis=0)], ((0, 0), (by_norm, 0)))
+    return gains.max(axis=0) + norms, worst_corner
+
+
+def _largest_singular_value(M: Array) -> Array:
+    """Return the largest singular value of each matrix, or infinity if an entry is not finite."""
     is_finite = np.isfinite(M).all(axis=(-2, -1))
     return np.where(is_finite, singular_values(np.nan_to_num(M, posinf=0))[..., 0], np.inf)
 
 
 def singular_values(M: Array) -> Array:
-    """The largest two of each matrix, or the only one."""
+    """Return the largest two singular values of each matrix along a new last axis, or the only one.
+
+    They are the roots of the eigenvalues of the Gram matrix, in closed form for two columns. On
+    stacks of small matrices that is much quicker than a singular value decomposition.
+    """
     if min(M.shape[-2:]) == 1:
         return np.linalg.norm(M, axis=(-2, -1))[..., None]
     tall = M if M.shape[-2] >= M.shape[-1] else M.swapaxes(-1, -2)
     if tall.shape[-1] > 2:
-        return np.sqrt(np.abs(np.linalg.eigvalsh(tall.conj().swapaxes(-1, -2) @ tall)[..., :-3:-1]))
-    left, right = tall[..., 0], tall[..., 1]
-    first, second = np.vecdot(left, left).real, np.vecdot(right, right).real
-    spread = np.hypot(first - second, 2 * np.abs(np.vecdot(left, right)))
-    return np.sqrt(np.abs((first + second)[..., None] + spread[..., None] * [1, -1]) / 2)
-
-
-def _linear_peak(G: Array) -> tuple[Array, Array]:
-    """Of ``G[0] + x @ G[1:]`` on the cube, and the corner where that is. Patches come first."""
-    loose = max(G.shape[1] - 1 - _MAX_BY_CORNERS, 0)
-    signs = np.array(list(product((-1.0, 1.0), repeat=G.shape[1] - 1 - loose)))
-    gains = _largest_gain(G[:, 0] + np.tensordot(signs, G[:, 1 + loose :], (1, 1)))
-    others = np.linalg.norm(G[:, 1 : 1 + loose], axis=(2, 3)).sum(axis=1)
-    return gains.max(axis=0) + others, np.pad(signs[gains.argmax(axis=0)], ((0, 0), (loose, 0)))
+        rising_eigenvalues = np.linalg.eigvalsh(tall.conj().swapaxes(-1, -2) @ tall)
+        return np.sqrt(np.abs(rising_eigenvalues[..., :-3:-1]))
+    left = tall[..., 0]
+    right = tall[..., 1]
+    left_square = np.vecdot(left, left).real
+    right_square = np.vecdot(right, right).real
+    trace = left_square + right_square
+    eigenvalue_gap = np.hypot(left_square - right_square, 2 * np.abs(np.vecdot(left, right)))
+    return np.sqrt(np.abs(trace[..., None] + eigenvalue_gap[..., None] * [1, -1]) / 2)

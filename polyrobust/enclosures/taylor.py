@@ -1,13 +1,19 @@
-"""Taylor models: a function of parameters, enclosed over a cell of their box.
+"""Taylor models: a function of the parameters, enclosed over a sub-box (Makino and Berz).
 
-On a cell, each parameter is ``centre + half_width x`` with x in [-1, 1]. A Taylor model is a
-polynomial of low degree in those x, and a remainder that bounds how far the true function can be
-from it anywhere in the cell (Makino and Berz). Arithmetic keeps the terms up to that degree, and
-adds the rest to the remainder, together with its own rounding. Unlike plain intervals, this keeps
-track of which quantities move together, so the remainder shrinks with a power of the cell's size.
+On a sub-box, each parameter is ``centre + half_width x_i`` with x_i in [-1, 1]. A Taylor model of
+a function f is a polynomial P of low degree d in those variables, and a remainder r, such that
 
-The remainder is kept as a sum of parts, one charged to each parameter. Only the sum matters to a
-proof. The parts tell which side of a cell is worth halving.
+    |f(x) - P(x)| <= r    for every x in the cube [-1, 1]^v.
+
+Every operation here preserves that inequality. It keeps the terms of the result up to degree d,
+and adds to r a bound on the other terms and on its own rounding. All those bounds use one fact: no
+monomial exceeds 1 on the cube, so ``|P(x)| <= |P|_1``, the sum of the coefficients' magnitudes.
+
+Unlike plain intervals, Taylor models keep track of which quantities move together. So r shrinks
+with the power d + 1 of the sub-box's width.
+
+The remainder is stored as a sum of parts, one charged to each variable. Only the sum matters to a
+proof. The parts tell the branch and bound which parameter is worth halving.
 """
 
 from __future__ import annotations
@@ -15,225 +21,109 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from itertools import chain, combinations_with_replacement
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust.checks import Array
+from polyrobust.enclosures.monomials import Monomials, embedding, product_table
 from polyrobust.polynomials.exact import EPS
 
-_DEGREES = ((0, 0), (2, 5), (4, 4), (14, 3), (math.inf, 2))  # for up to so many variables
-_LIBRARY_ERROR = 8 * EPS  # allowed to NumPy's exp, log, sin and so on
-_UPWARD = 1 + 1e-13  # covers the rounding in computing a remainder
-
-
-@dataclass(frozen=True, eq=False)
-class Monomials:
-    """The monomials of some variables up to a degree: 1, then the variables, and so on.
-
-    A model holds only those of the variables that it depends on, which `sides` lists.
-    """
-
-    sides: tuple[int, ...]
-    degree: int
-
-    @staticmethod
-    @lru_cache(maxsize=4096)
-    def of(sides: tuple[int, ...], degree: int) -> Monomials:
-        return Monomials(sides, degree)
-
-    @staticmethod
-    def for_box(variables: int) -> Monomials:
-        """Those of all the variables, up to the highest degree that is affordable."""
-        degree = next(degree for most, degree in _DEGREES if variables <= most)
-        return Monomials.of(tuple(range(variables)), degree)
-
-    @property
-    def variables(self) -> int:
-        return len(self.sides)
-
-    @cached_property
-    def factors(self) -> dict[tuple[int, ...], int]:
-        """Each monomial's place, by the sides that it is the product of."""
-        orders = (combinations_with_replacement(self.sides, k) for k in range(self.degree + 1))
-        return {factors: place for place, factors in enumerate(chain(*orders))}
-
-    @cached_property
-    def exponents(self) -> Array:
-        return np.array([[f.count(side) for side in self.sides] for f in self.factors], dtype=int)
-
-    @cached_property
-    def orders(self) -> Array:
-        return self.exponents.sum(axis=1)
-
-    @cached_property
-    def shares(self) -> Array:
-        """Each variable's part in each monomial."""
-        return self.exponents / np.maximum(self.orders, 1)[:, None]
-
-    @cached_property
-    def by_order(self) -> Array:
-        """Sums the monomials of each order."""
-        return (np.arange(self.degree + 1)[:, None] == self.orders) * 1.0
-
-    @cached_property
-    def divisions(self) -> list[tuple[Array, Array]]:
-        """For each monomial, the pairs whose product it is. The first pair is 1 and itself."""
-        i, j, summed = _product_table(self, self, self)
-        pairs = map(np.sort, np.split(summed.indices, summed.indptr[1:-1]))
-        return [(i[own], j[own]) for own in pairs]
-
-    @cached_property
-    def by_variable(self) -> Array:
-        """Charges each monomial to its variables. Linear ones, which are exact, count little."""
-        return (self.exponents * np.where(self.orders > 1, 1.0, 1e-3)[:, None]).T
-
-
-@lru_cache(maxsize=4096)
-def _places(own: Monomials, more: Monomials) -> tuple[list[int], list[int]]:
-    """Where some monomials, and the parts of their remainder, go among more of them."""
-    parts = [more.sides.index(side) for side in own.sides] or [0]
-    return [more.factors[factors] for factors in own.factors], parts
-
-
-def _union(models: Sequence[TaylorModel]) -> Monomials:
-    if all(model.monomials is models[0].monomials for model in models):
-        return models[0].monomials
-    sides = sorted({side for model in models for side in model.monomials.sides})
-    return Monomials.of(tuple(sides), models[0].monomials.degree)
-
-
-@lru_cache(maxsize=4096)
-def _product_table(left: Monomials, right: Monomials, both: Monomials) -> tuple[Array, Array, Any]:
-    """The pairs of monomials whose product is kept, and the sparse matrix that adds them up."""
-    from scipy.sparse import csr_array
-
-    i, j = np.nonzero(left.orders[:, None] + right.orders <= both.degree)
-    first, second = list(left.factors), list(right.factors)
-    k = [both.factors[tuple(sorted(first[a] + second[b]))] for a, b in zip(i, j)]
-    return i, j, csr_array((np.ones(len(k)), (k, np.arange(len(k)))), (len(both.factors), len(k)))
-
-
-def _combine(weights: Array, stack: Array) -> Array:
-    """Linear combinations along the first axis."""
-    flat = stack.reshape(len(stack), math.prod(stack.shape[1:]))
-    return (weights @ flat).reshape(weights.shape[0], *stack.shape[1:])
+_LIBRARY_ERROR = 8 * EPS  # the relative error that is allowed to NumPy's exp, log, sin and so on
+_UPWARD = 1 + 1e-13  # a factor on each remainder, which covers the rounding in computing it
+_DOWN_AND_UP = [[-1], [1]]  # ``centre + _DOWN_AND_UP * radius`` gives both ends of an interval
 
 
 @dataclass(frozen=True, eq=False)
 class TaylorModel:
-    """An array of Taylor models. Its first axis runs over the cells; indexing is on the others.
+    """An array of Taylor models, on several sub-boxes at once.
+
+    The first axis of its `shape` runs over the sub-boxes. Indexing acts on the last axes, so
+    ``A[i]`` is a column of a matrix, and ``A[i, :]`` a row. An array or a number that meets a model
+    in arithmetic is taken as exact.
 
     Attributes
     ----------
-    coefficients : ndarray, shape (monomials, cells, ...)
-    errors : ndarray, shape (variables, cells, ...)
-        The parts of the remainder. They are not finite where the function may be undefined.
+    monomials : Monomials
+    coefficients : ndarray, shape (monomials, sub-boxes, ...)
+        The polynomial P.
+    errors : ndarray, shape (max(variables, 1), sub-boxes, ...)
+        The parts of the remainder r. They are not finite where the function may be undefined.
     """
 
     monomials: Monomials
     coefficients: Array
     errors: Array
 
-    __array_ufunc__ = None  # so that ``array * model`` comes here
+    __array_ufunc__ = None  # so that NumPy leaves ``array * model`` to this class
+
+    # Making and rearranging models.
 
     @classmethod
     def variables(cls, low: Array, high: Array) -> list[TaylorModel]:
-        """One model for each column of the cells' corners."""
-        varying = np.flatnonzero((low < high).any(axis=0)).tolist()
-        degree, centre = Monomials.for_box(len(varying)).degree, (low + high) / 2
-        half = np.maximum(high - centre, centre - low) * (1 + 2 * EPS)
+        """Return each parameter as the model ``centre + half_width x_i``.
+
+        `low` and `high` are the corners of the sub-boxes, of shape (sub-boxes, parameters). A
+        parameter that has no width in any of them becomes a constant.
+        """
+        uncertain = np.flatnonzero((low < high).any(axis=0)).tolist()
+        degree = Monomials.for_box(len(uncertain)).degree
+        centre = (low + high) / 2
+        # Rounded up, so that centre - half_width <= low and centre + half_width >= high.
+        half_width = np.maximum(high - centre, centre - low) * (1 + 2 * EPS)
         models = []
         for column in range(low.shape[1]):
-            sides = (varying.index(column),) if column in varying else ()
-            coefficients = np.zeros((1 + degree * len(sides), len(low)))
-            coefficients[:1], coefficients[1:2] = centre[:, column], half[:, column]
-            models.append(cls(Monomials.of(sides, degree), coefficients, np.zeros((1, len(low)))))
+            indices = (uncertain.index(column),) if column in uncertain else ()
+            coefficients = np.zeros((1 + degree * len(indices), len(low)))
+            coefficients[0] = centre[:, column]
+            if indices:
+                coefficients[1] = half_width[:, column]
+            models.append(cls(Monomials.of(indices, degree), coefficients, np.zeros((1, len(low)))))
         return models
 
     @classmethod
     def concatenate(cls, parts: Sequence[TaylorModel], axis: int = -1) -> TaylorModel:
-        """Join along one of the last axes."""
-        monomials = _union(parts)
+        """Join models along one of their last axes. An `axis` of 1 joins their sub-boxes."""
+        monomials = _common_monomials(parts)
         parts = [part.extended(monomials) for part in parts]
         coefficients = np.concatenate([part.coefficients for part in parts], axis)
-        return cls(monomials, coefficients, np.concatenate([part.errors for part in parts], axis))
+        errors = np.concatenate([part.errors for part in parts], axis)
+        return cls(monomials, coefficients, errors)
+
+    def constant(self, value: ArrayLike) -> TaylorModel:
+        """Return an exact array as a model, the same on each of this model's sub-boxes."""
+        coefficients = np.zeros((1, self.shape[0], *np.shape(value)))
+        coefficients[0] = value
+        no_variables = Monomials.of((), self.monomials.degree)
+        return TaylorModel(no_variables, coefficients, np.zeros_like(coefficients))
 
     def extended(self, monomials: Monomials) -> TaylorModel:
-        """The same models, written in more variables."""
+        """Rewrite the model in more variables, whose coefficients are zero."""
         if monomials is self.monomials:
             return self
-        coefficients = np.zeros((len(monomials.factors), *self.shape))
+        positions = embedding(self.monomials, monomials)
+        coefficients = np.zeros((len(monomials), *self.shape))
+        coefficients[positions.coefficients] = self.coefficients
         errors = np.zeros((max(monomials.variables, 1), *self.shape))
-        places, parts = _places(self.monomials, monomials)
-        coefficients[places], errors[parts] = self.coefficients, self.errors
+        errors[positions.errors] = self.errors
         return TaylorModel(monomials, coefficients, errors)
 
     def truncated(self, degree: int) -> TaylorModel:
-        """With the terms beyond a degree moved into the remainder."""
+        """Move the terms above a degree into the remainder: ``r + |dropped terms|_1``."""
         if self.monomials.degree <= degree:
             return self
-        kept, own = Monomials.of(self.monomials.sides, degree), self.monomials
-        count = len(kept.orders)
-        beyond = _combine(own.shares[count:].T, np.abs(self.coefficients[count:]))
-        errors = self.errors + beyond if own.variables else self.errors
+        kept = Monomials.of(self.monomials.indices, degree)
+        count = len(kept)
+        errors = self.errors
+        if self.monomials.variables:
+            fractions = self.monomials.variable_fractions[count:]
+            errors = errors + _combine(fractions.T, np.abs(self.coefficients[count:]))
         return TaylorModel(kept, self.coefficients[:count], errors * _UPWARD)
 
-    def constant(self, value: ArrayLike) -> TaylorModel:
-        """An exact array, the same on each of these cells."""
-        coefficients = np.zeros((1, self.shape[0], *np.shape(value)))
-        coefficients[0] = value
-        return TaylorModel(
-            Monomials.of((), self.monomials.degree), coefficients, np.zeros_like(coefficients)
-        )
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.coefficients.shape[1:]
-
-    @property
-    def centre(self) -> Array:
-        """The polynomial's value at the middle of each cell."""
-        return self.coefficients[0]
-
-    @cached_property
-    def remainder(self) -> Array:
-        return self.errors.sum(axis=0)
-
-    @cached_property
-    def terms(self) -> Array:
-        """Entry k bounds the terms of order k."""
-        return _combine(self.monomials.by_order, np.abs(self.coefficients))
-
-    @cached_property
-    def sizes(self) -> Array:
-        """Entry k bounds the terms of order k and above."""
-        return np.cumsum(self.terms[::-1], axis=0)[::-1]
-
-    @property
-    def radius(self) -> Array:
-        """How far the function can be from `centre`."""
-        variation = self.sizes[1] if self.monomials.degree else 0
-        return (variation + self.remainder) * _UPWARD
-
-    @property
-    def attribution(self) -> Array:
-        """Each variable's share in `radius`, along the first axis."""
-        parts = self.errors + 1e-300
-        if self.monomials.variables:
-            parts = parts + _combine(self.monomials.shares.T, np.abs(self.coefficients))
-        return parts / parts.sum(axis=0)
-
-    @property
-    def magnitude(self) -> Array:
-        """A bound on the function's absolute value."""
-        return (self.sizes[0] + self.remainder) * _UPWARD
-
     def mapped(self, rearrange: Callable[[Array], Array]) -> TaylorModel:
-        """The same models, moved about by a function that leaves the first two axes alone."""
+        """Move the entries about, by a function that leaves an array's first two axes alone."""
         return TaylorModel(self.monomials, rearrange(self.coefficients), rearrange(self.errors))
 
     def __getitem__(self, index: Any) -> TaylorModel:
@@ -241,149 +131,272 @@ class TaylorModel:
         return self.mapped(lambda array: array[(..., *last_axes)])
 
     def widened(self, amount: Array | float) -> TaylorModel:
-        """With more remainder, charged to the variables that the polynomial depends on most."""
+        """Add to the remainder. The variables that the polynomial depends on most are charged."""
         if not self.monomials.variables:
             return TaylorModel(self.monomials, self.coefficients, self.errors + amount * _UPWARD)
-        shares = _combine(self.monomials.by_variable, np.abs(self.coefficients)) + 1e-200
-        added = shares / shares.sum(axis=0) * (amount * _UPWARD)
+        weights = _combine(self.monomials.remainder_weights, np.abs(self.coefficients)) + 1e-200
+        added = weights / weights.sum(axis=0) * (amount * _UPWARD)
         return TaylorModel(self.monomials, self.coefficients, self.errors + added)
 
     def replaced(self, where: Array, centre: Array, radius: Array) -> TaylorModel:
-        """With ``centre +- radius`` in place of the model on some cells."""
+        """Put the interval ``centre +- radius`` in place of the model on some sub-boxes."""
         coefficients = np.where(where, 0, self.coefficients)
         coefficients[0] += np.where(where, centre, 0)
         # The interval's width is charged to the variables that made the model itself vary.
-        causes = np.where(
-            np.isfinite(self.attribution).all(axis=0), self.attribution, 1 / len(self.errors)
-        )
-        errors = np.where(where, radius * _UPWARD * causes, self.errors)
+        is_known = np.isfinite(self.attribution).all(axis=0)
+        attribution = np.where(is_known, self.attribution, 1 / len(self.errors))
+        errors = np.where(where, radius * _UPWARD * attribution, self.errors)
         return TaylorModel(self.monomials, coefficients, errors)
+
+    def shifted(self, value: Array) -> TaylorModel:
+        """Add one number for each sub-box, with no allowance for rounding.
+
+        The caller sees to it that the sum is exact, as when the constant term is zero before or
+        after, or else accounts for the rounding.
+        """
+        coefficients = self.coefficients.copy()
+        coefficients[0] += value
+        return TaylorModel(self.monomials, coefficients, self.errors)
+
+    # Bounds on the function.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of sub-boxes, and then the shape of the array on each."""
+        return self.coefficients.shape[1:]
+
+    @property
+    def centre(self) -> Array:
+        """P(0), the polynomial's value at the middle of each sub-box."""
+        return self.coefficients[0]
+
+    @cached_property
+    def remainder(self) -> Array:
+        """The remainder r, which is the sum of its parts."""
+        return self.errors.sum(axis=0)
+
+    @cached_property
+    def order_norms(self) -> Array:
+        """Entry k is ``|P_k|_1``, which bounds the terms of order k."""
+        return _combine(self.monomials.sum_by_order, np.abs(self.coefficients))
+
+    @cached_property
+    def tail_norms(self) -> Array:
+        """Entry k bounds the terms of order k and above, so entry 0 is ``|P|_1``."""
+        return np.cumsum(self.order_norms[::-1], axis=0)[::-1]
+
+    @property
+    def radius(self) -> Array:
+        """The bound ``|f(x) - P(0)| <= |P - P(0)|_1 + r``."""
+        variation = self.tail_norms[1] if self.monomials.degree else 0
+        return (variation + self.remainder) * _UPWARD
+
+    @property
+    def magnitude(self) -> Array:
+        """The bound ``|f(x)| <= |P|_1 + r``."""
+        return (self.tail_norms[0] + self.remainder) * _UPWARD
+
+    @property
+    def attribution(self) -> Array:
+        """The fraction of `radius` that is due to each variable, along the first axis."""
+        parts = self.errors + 1e-300
+        if self.monomials.variables:
+            fractions = self.monomials.variable_fractions
+            parts = parts + _combine(fractions.T, np.abs(self.coefficients))
+        return parts / parts.sum(axis=0)
+
+    # Arithmetic.
 
     def __neg__(self) -> TaylorModel:
         return TaylorModel(self.monomials, -self.coefficients, self.errors)
 
     def __add__(self, other: TaylorModel | ArrayLike) -> TaylorModel:
+        """Add, with ``r = r_f + r_g + eps |P_f + P_g|_1``. The last term is the rounding."""
         if not isinstance(other, TaylorModel):
             total = self.coefficients.copy()
             total[0] += other
             rounding = EPS * np.abs(total[0]) / len(self.errors)
             return TaylorModel(self.monomials, total, (self.errors + rounding) * _UPWARD)
-        monomials = _union([self, other])
-        x, y = self.extended(monomials), other.extended(monomials)
-        total = x.coefficients + y.coefficients
-        rounding = EPS * np.abs(total).sum(axis=0) / len(x.errors)
-        return TaylorModel(monomials, total, (x.errors + y.errors + rounding) * _UPWARD)
+        monomials = _common_monomials([self, other])
+        f = self.extended(monomials)
+        g = other.extended(monomials)
+        total = f.coefficients + g.coefficients
+        rounding = EPS * np.abs(total).sum(axis=0) / len(f.errors)
+        return TaylorModel(monomials, total, (f.errors + g.errors + rounding) * _UPWARD)
 
     def __sub__(self, other: TaylorModel | Array | float) -> TaylorModel:
         return self + -other
 
     def __mul__(self, other: TaylorModel | Array | float) -> TaylorModel:
+        """Multiply entry by entry. By an exact number a, ``r = |a| (r_f + eps |P_f|_1)``."""
         if isinstance(other, TaylorModel):
-            return _product(self, other, np.multiply, 1)
-        errors = (self.errors + EPS * self.sizes[0] / len(self.errors)) * np.abs(other)
+            return _product(self, other, np.multiply, summands=1)
+        errors = (self.errors + EPS * self.tail_norms[0] / len(self.errors)) * np.abs(other)
         return TaylorModel(self.monomials, self.coefficients * other, errors * _UPWARD)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __matmul__(self, other: TaylorModel) -> TaylorModel:
-        return _product(self, other, np.matmul, self.shape[-1])
+        return _product(self, other, np.matmul, summands=self.shape[-1])
 
     def __truediv__(self, other: TaylorModel) -> TaylorModel:
         return self * other**-1
 
     def __pow__(self, exponent: float) -> TaylorModel:
+        """Raise to a power e, as ``c^e (f / c)^e`` with c the centre, by the binomial series."""
         if exponent >= 1 and exponent == int(exponent):
             return self._whole_power(int(exponent))
-        d, (ratio, ends) = self.monomials.degree, self._over_centre()
+        d = self.monomials.degree
+        ratio, ends = self._ratio_to_centre()
         binomials = np.cumprod([1, *((exponent - np.arange(d + 1)) / np.arange(1, d + 2))])
-        terms = [binomials[k] * ratio.centre ** (exponent - k) for k in range(d + 1)]
-        next_term = abs(binomials[-1]) * (ends ** (exponent - d - 1)).max(axis=0)
-        power = _composed(ratio, terms, next_term) * self.centre**exponent
+        series = [binomials[k] * ratio.centre ** (exponent - k) for k in range(d + 1)]
+        # The next coefficient is binomial(e, d + 1) u^(e - d - 1), which is monotonic in u > 0.
+        next_coefficient = abs(binomials[-1]) * (ends ** (exponent - d - 1)).max(axis=0)
+        power = _composed(ratio, series, next_coefficient) * self.centre**exponent
         return power.widened(_LIBRARY_ERROR * power.magnitude)
 
-    def _over_centre(self) -> tuple[TaylorModel, Array]:
-        """The ratio to the centre, whose powers cannot underflow, and its least and most."""
+    def _whole_power(self, exponent: int) -> TaylorModel:
+        """Raise to a positive whole power, by repeated squaring."""
+        power = self
+        for bit in f"{exponent:b}"[1:]:
+            power = power * power
+            if bit == "1":
+                power = power * self
+        return power
+
+    def _ratio_to_centre(self) -> tuple[TaylorModel, Array]:
+        """Return ``f / P(0)``, whose powers cannot underflow, and the ends of its range.
+
+        The ends are NaN where the ratio may be zero or negative.
+        """
         ratio = self * (1 / self.centre)
-        ratio = ratio.widened(EPS * ratio.magnitude)
-        ends = ratio.centre + [[-1], [1]] * ratio.radius
+        ratio = ratio.widened(EPS * ratio.magnitude)  # the rounding of 1 / P(0)
+        ends = ratio.centre + _DOWN_AND_UP * ratio.radius
         return ratio, np.where(ends[0] > 0, ends, np.nan)
 
     def reciprocal_variable(self) -> TaylorModel:
-        """For a plain variable: one that runs over the reciprocals of its values."""
-        ends = 1 / (self.centre + [[-1], [1]] * self.radius)
+        """Turn a plain parameter into a model that runs linearly over the values of its reciprocal.
+
+        This changes which plant a point x of the cube stands for, but not the set of plants.
+        """
+        ends = 1 / (self.centre + _DOWN_AND_UP * self.radius)
         coefficients = np.zeros_like(self.coefficients)
-        coefficients[0], coefficients[1:2] = ends.mean(axis=0), (ends[1] - ends[0]) / 2
-        rounding = np.where(
-            np.abs(self.centre) > self.radius, 4 * EPS * np.abs(ends).sum(0), np.inf
-        )
+        coefficients[0] = ends.mean(axis=0)
+        coefficients[1:2] = (ends[1] - ends[0]) / 2
+        excludes_zero = np.abs(self.centre) > self.radius
+        rounding = np.where(excludes_zero, 4 * EPS * np.abs(ends).sum(axis=0), np.inf)
         return TaylorModel(self.monomials, coefficients, rounding[None])
 
-    def _whole_power(self, exponent: int) -> TaylorModel:
-        power = self
-        for bit in f"{exponent:b}"[1:]:
-            power = power * power * self if bit == "1" else power * power
-        return power
+    # Elementary functions. Each gives `_composed` its series, and a bound on the next coefficient.
 
     def exp(self) -> TaylorModel:
+        """Enclose exp f. Every derivative is largest at the upper end of the range of f."""
         d = self.monomials.degree
-        terms = [np.exp(self.centre) / math.factorial(k) for k in range(d + 1)]
-        return _composed(self, terms, np.exp(self.centre + self.radius) / math.factorial(d + 1))
+        series = [np.exp(self.centre) / math.factorial(k) for k in range(d + 1)]
+        return _composed(self, series, np.exp(self.centre + self.radius) / math.factorial(d + 1))
 
     def log(self) -> TaylorModel:
-        d, (ratio, (least, _)) = self.monomials.degree, self._over_centre()
-        terms = [np.log(self.centre), *(-((-ratio.centre) ** -k) / k for k in range(1, d + 1))]
-        return _composed(ratio, terms, least ** -(d + 1) / (d + 1)).widened(2 * EPS)
+        """Enclose ln f as ``ln c + ln u``, with u = f / c. Coefficient k is ``-(-u)^-k / k``."""
+        d = self.monomials.degree
+        ratio, (least, _) = self._ratio_to_centre()
+        series = [np.log(self.centre), *(-((-ratio.centre) ** -k) / k for k in range(1, d + 1))]
+        # The centre of u is within 2 eps of 1, and the series leaves out its logarithm.
+        return _composed(ratio, series, least ** -(d + 1) / (d + 1)).widened(2 * EPS)
 
     def sin(self) -> TaylorModel:
+        """Enclose sin f."""
         return self._sinusoid(np.sin(self.centre), np.cos(self.centre))
 
     def cos(self) -> TaylorModel:
+        """Enclose cos f."""
         return self._sinusoid(np.cos(self.centre), -np.sin(self.centre))
 
+    def _sinusoid(self, value: Array, derivative: Array) -> TaylorModel:
+        """Enclose a sine or a cosine of f. None of its derivatives exceeds 1."""
+        d = self.monomials.degree
+        derivatives = (value, derivative, -value, -derivative)
+        series = [derivatives[k % 4] / math.factorial(k) for k in range(d + 1)]
+        return _composed(self, series, 1 / math.factorial(d + 1))
+
     def arctan(self) -> TaylorModel:
-        d, pole = self.monomials.degree, 1j - self.centre
-        terms = [np.arctan(self.centre), *(-(pole**-k).imag / k for k in range(1, d + 1))]
-        return _composed(self, terms, 1 / (d + 1)).widened(_LIBRARY_ERROR * self.radius)
-
-    def _sinusoid(self, value: Array, slope: Array) -> TaylorModel:
-        d, derivatives = self.monomials.degree, (value, slope, -value, -slope)
-        terms = [derivatives[k % 4] / math.factorial(k) for k in range(d + 1)]
-        return _composed(self, terms, 1 / math.factorial(d + 1))
-
-    def shifted(self, value: Array) -> TaylorModel:
-        """Plus a number per cell. The constant term is zero before or after, so this is exact."""
-        coefficients = self.coefficients.copy()
-        coefficients[0] += value
-        return TaylorModel(self.monomials, coefficients, self.errors)
+        """Enclose arctan f. Coefficient k at u is ``-Im((j - u)^-k) / k``, so at most 1 / k."""
+        d = self.monomials.degree
+        to_pole = 1j - self.centre
+        series = [np.arctan(self.centre), *(-(to_pole**-k).imag / k for k in range(1, d + 1))]
+        return _composed(self, series, 1 / (d + 1)).widened(_LIBRARY_ERROR * self.radius)
 
 
-def _composed(x: TaylorModel, terms: list[Array], next_term: Array | float) -> TaylorModel:
-    """A function's series about `centre`, with Lagrange's bound on the next coefficient."""
-    offset, radius = x.shifted(-x.centre), x.radius
-    series = (offset * 0.0).shifted(terms[-1])
-    for term in terms[-2::-1]:
-        series = (series * offset).shifted(term)
-    size = sum(np.abs(term) * radius**k for k, term in enumerate(terms))
-    rounding = _LIBRARY_ERROR * (len(terms) + 1) * size
-    return series.widened(next_term * radius ** len(terms) + rounding)
+def _common_monomials(models: Sequence[TaylorModel]) -> Monomials:
+    """Return the monomials of all the variables that any of the models depends on."""
+    if all(model.monomials is models[0].monomials for model in models):
+        return models[0].monomials
+    indices = sorted({index for model in models for index in model.monomials.indices})
+    return Monomials.of(tuple(indices), models[0].monomials.degree)
 
 
-def _product(x: TaylorModel, y: TaylorModel, times: np.ufunc, inner: int) -> TaylorModel:
-    """Entry by entry, or as matrices whose products are sums of `inner` terms."""
-    monomials, d = _union([x, y]), x.monomials.degree
-    if not monomials.variables:  # plain intervals, as at single points
-        size_x, size_y = np.abs(x.coefficients), np.abs(y.coefficients)
-        errors = times(x.errors, size_y + y.errors) + times(
-            size_x, y.errors + (inner + 3) * EPS * size_y
-        )
-        return TaylorModel(monomials, times(x.coefficients, y.coefficients), errors * _UPWARD)
-    i, j, summed = _product_table(x.monomials, y.monomials, monomials)
-    coefficients = _combine(summed, times(x.coefficients[i], y.coefficients[j]))
-    # The terms of x of order k meet those of y of order d + 1 - k and above.
-    of_order = x.terms[1:]
-    dropped = times(of_order, y.sizes[:0:-1]).sum(axis=0)
-    rounding = (inner + 2**d + 2) * EPS * times(x.sizes[0], y.sizes[0])
-    carried = np.zeros((max(monomials.variables, 1), *coefficients.shape[1:]))
-    carried[_places(x.monomials, monomials)[1]] += times(x.errors, y.magnitude)
-    carried[_places(y.monomials, monomials)[1]] += times(x.sizes[0], y.errors)
-    return TaylorModel(monomials, coefficients, carried * _UPWARD).widened(dropped + rounding)
+def _combine(weights: Array, stack: Array) -> Array:
+    """Multiply a stack of arrays by a matrix, which may be sparse, along the stack's first axis."""
+    flat = stack.reshape(len(stack), math.prod(stack.shape[1:]))
+    return (weights @ flat).reshape(weights.shape[0], *stack.shape[1:])
+
+
+def _composed(f: TaylorModel, series: list[Array], next_coefficient: Array | float) -> TaylorModel:
+    """Enclose g(f), from the Taylor series of g about the centre c of f.
+
+    With ``h = f - c`` and ``|h| <= radius``, Lagrange's remainder gives
+
+        |g(f) - sum(series[k] h^k, k <= d)| <= next_coefficient radius^(d + 1),
+
+    where `next_coefficient` bounds ``|g^(d + 1)| / (d + 1)!`` over the range of f.
+    """
+    offset = f.shifted(-f.centre)
+    radius = f.radius
+    horner = (offset * 0.0).shifted(series[-1])
+    for coefficient in series[-2::-1]:
+        horner = (horner * offset).shifted(coefficient)
+    # Each coefficient of the series has a relative error of a few library calls.
+    size = sum(np.abs(coefficient) * radius**k for k, coefficient in enumerate(series))
+    rounding = _LIBRARY_ERROR * (len(series) + 1) * size
+    return horner.widened(next_coefficient * radius ** len(series) + rounding)
+
+
+def _product(f: TaylorModel, g: TaylorModel, times: np.ufunc, summands: int) -> TaylorModel:
+    """Multiply two models, entry by entry or as matrices.
+
+    With ``f = P + e`` and ``g = Q + e'``, the product is ``P Q + e g + P e'``. So its remainder is
+
+        r_f |g| + |P|_1 r_g + (the terms of P Q above the degree) + (the rounding of P Q).
+
+    `summands` is the number of products that `times` adds up for one entry of the result.
+    """
+    monomials = _common_monomials([f, g])
+    if not monomials.variables:
+        return _interval_product(f, g, times, summands, monomials)
+    table = product_table(f.monomials, g.monomials, monomials)
+    products = times(f.coefficients[table.left], g.coefficients[table.right])
+    coefficients = _combine(table.summation, products)
+
+    # The terms of P of order k pass the degree d with those of Q of order d + 1 - k and above.
+    above_degree = times(f.order_norms[1:], g.tail_norms[:0:-1]).sum(axis=0)
+    # A coefficient of P Q is a sum over at most 2^d pairs of monomials.
+    operations = summands + 2**f.monomials.degree + 2
+    rounding = operations * EPS * times(f.tail_norms[0], g.tail_norms[0])
+
+    inherited = np.zeros((max(monomials.variables, 1), *coefficients.shape[1:]))
+    inherited[embedding(f.monomials, monomials).errors] += times(f.errors, g.magnitude)
+    inherited[embedding(g.monomials, monomials).errors] += times(f.tail_norms[0], g.errors)
+    product = TaylorModel(monomials, coefficients, inherited * _UPWARD)
+    return product.widened(above_degree + rounding)
+
+
+def _interval_product(
+    f: TaylorModel, g: TaylorModel, times: np.ufunc, summands: int, monomials: Monomials
+) -> TaylorModel:
+    """Multiply models without variables, which are plain intervals. The bound is `_product`'s."""
+    f_size = np.abs(f.coefficients)
+    g_size = np.abs(g.coefficients)
+    from_f = times(f.errors, g_size + g.errors)
+    from_g_and_rounding = times(f_size, g.errors + (summands + 3) * EPS * g_size)
+    errors = from_f + from_g_and_rounding
+    return TaylorModel(monomials, times(f.coefficients, g.coefficients), errors * _UPWARD)

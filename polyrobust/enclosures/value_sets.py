@@ -1,186 +1,214 @@
-"""Patches, each a cell of a box times an arc of a contour, and a polynomial's values on them."""
+"""Enclosures of the values that a family of polynomials takes on a node.
+
+The family is ``c(z, x) = sum_k c_k(x) basis_k(z)``. The basis polynomials are known, and the
+coefficients c_k are Taylor models in the parameters x. On a node, x runs over a sub-box, and z over
+an arc, which is ``z0 + tau step + e`` with tau in [-1, 1] and ``|e| <= sag``. The set of all values
+there is the *value set*. It is enclosed as
+
+    polynomial(x) + along(x) tau + disk.
+
+A long dead time stays a factor z^-d of a part of the basis. Its number of samples d can be
+uncertain, and is then one more Taylor model.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from polyrobust.checks import Array
+from polyrobust.enclosures.nodes import Contour, Nodes
 from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.quasi_polynomials import QuasiPolynomials
 
-_FIRST_ARCS, _FIRST_SECTORS = 16, 4
-
-
-class Contour(Protocol):
-    """The upper half of a closed curve, from real axis to real axis as t goes from 0 to 1."""
-
-    @property
-    def encloses(self) -> bool:
-        """Whether the roots belong inside it, and not outside."""
-
-    @property
-    def least_radius(self) -> float:
-        """It comes no nearer than this to z = 0."""
-
-    def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
-        """``(z, step, sag)``: the arc ``t +- half`` is within sag of the segment ``z +- step``."""
-
-
-@dataclass(frozen=True)
-class Nodes:
-    """For each patch: its question and cell, its arc ``t +- half``, and its sector of w."""
-
-    question: Array
-    cell: Array
-    t: Array
-    half: Array
-    phase: Array
-    phase_half: Array
-
-    def __len__(self) -> int:
-        return len(self.cell)
-
-    def __getitem__(self, index: Array) -> Nodes:
-        return Nodes(*(getattr(self, f.name)[index] for f in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: list[Nodes]) -> Nodes:
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
-
-    @classmethod
-    def covering(cls, band: tuple[float, float], with_sectors: bool, index: int = 0) -> Nodes:
-        """The first patches of a single cell."""
-        low, high = band
-        sectors = _FIRST_SECTORS if with_sectors else 1
-        arc, sector = np.divmod(np.arange(_FIRST_ARCS * sectors), sectors)
-        half = np.full(len(arc), (high - low) / (2 * _FIRST_ARCS))
-        phase_half = np.full(len(arc), np.pi / sectors)
-        t, phase = low + (2 * arc + 1) * half, 2 * sector * phase_half
-        return cls(np.full(len(t), index), 0 * arc, t, half, phase, phase_half)
-
-    def halved(self, by_sector: Array) -> Nodes:
-        """Each patch in two: its sector where `by_sector`, and elsewhere its arc."""
-        along, around = self.half / 2 * ~by_sector, self.phase_half / 2 * by_sector
-        halves = [
-            Nodes(
-                self.question,
-                self.cell,
-                self.t + side * along,
-                self.half - along,
-                self.phase + side * around,
-                self.phase_half - around,
-            )
-            for side in (-1, 1)
-        ]
-        return Nodes.joined(halves)
+_TERMS_IN_Z = 3  # of each basis polynomial's Taylor series about the middle of an arc
 
 
 class ValueSet(NamedTuple):
-    """On each patch: ``polynomial(x) + along(x) tau + disk``, for x and tau in [-1, 1]."""
+    """The set ``polynomial(x) + along(x) tau + disk`` on each node, for x and tau in [-1, 1].
 
-    polynomial: Array  # by monomial
+    The disk is centred at zero. Its radius is the sum of `arc_radius` and all `parameter_radii`.
+    How the radius is split among those only steers the branching.
+
+    Attributes
+    ----------
+    polynomial, along : ndarray of complex, shape (nodes, monomials)
+    arc_radius : ndarray, shape (nodes,)
+    parameter_radii : ndarray, shape (nodes, max(variables, 1))
+    """
+
+    polynomial: Array
     along: Array
     arc_radius: Array
-    cell_radius: Array  # by parameter
+    parameter_radii: Array
+
+    @property
+    def radius(self) -> Array:
+        """The radius of the disk."""
+        return self.arc_radius + self.parameter_radii.sum(axis=1)
+
+    @property
+    def magnitude(self) -> Array:
+        """A bound on the magnitude of every value in the set."""
+        terms = np.abs(self.polynomial).sum(axis=1) + np.abs(self.along).sum(axis=1)
+        return terms + self.arc_radius + self.parameter_radii.sum(axis=1)
+
+    def plus(self, other: ValueSet) -> ValueSet:
+        """Enclose the sum of two functions on the same nodes."""
+        return ValueSet(*map(np.add, self, other))
+
+    def times(self, factor: Array) -> ValueSet:
+        """Multiply by one complex number on each node."""
+        size = np.abs(factor)
+        return ValueSet(
+            self.polynomial * factor[:, None],
+            self.along * factor[:, None],
+            self.arc_radius * size,
+            self.parameter_radii * size[:, None],
+        )
+
+    def replaced_by_disk(
+        self, where: Array, radius: Array, parameter_fraction: Array, attribution: Array
+    ) -> ValueSet:
+        """Put a plain disk about zero in place of the set on some nodes.
+
+        `parameter_fraction` of its radius is charged to the parameters, in the proportions of
+        `attribution`, of shape (nodes, variables). The rest is charged to the arc.
+        """
+        parameter_fraction = np.nan_to_num(parameter_fraction)
+        zeros = np.zeros_like(self.polynomial)
+        parameter_radii = np.nan_to_num(radius * parameter_fraction)[:, None] * attribution
+        disk = ValueSet(zeros, zeros, radius * (1 - parameter_fraction), parameter_radii)
+        return ValueSet(*(np.where(where, new.T, old.T).T for new, old in zip(disk, self)))
 
 
-def values_on(basis: Polynomials, contour: Contour, c: TaylorModel, patches: Nodes) -> ValueSet:
-    if isinstance(basis, QuasiPolynomials):
-        head = values_on(basis.head, contour, c[:-1], patches)
-        if not basis.tail.about_zero.any():
-            return head
-        tail = delayed_values(basis.tail, contour, c[:-1], c[-1:], patches)
-        return ValueSet(*map(np.add, head, tail))
+def value_set(basis: Polynomials, contour: Contour, c: TaylorModel, nodes: Nodes) -> ValueSet:
+    """Enclose the values of ``sum_k c_k basis_k(z)`` on each node.
 
-    arcs, own = np.unique(patches.t + 1j * patches.half, return_inverse=True)
-    z, step, sag = contour.arcs(arcs.real, arcs.imag)
-    terms, rest, reach = basis.expanded(z, np.abs(step) + sag, terms=3)
-    largest = np.einsum("atk,at->ak", np.abs(terms), np.vander(reach, 3, increasing=True)) + rest
-    rows = np.concatenate([terms.real, terms.imag], axis=1)[own]
-    mixed = rows @ c.coefficients.transpose(1, 2, 0)[patches.cell]
-    value, slope, curvature = (mixed[:, :3] + 1j * mixed[:, 3:]).swapaxes(0, 1)
-    rounding = (len(basis) + len(c.coefficients) + 8) * EPS * largest
-    arc_radius = (
-        np.abs(slope).sum(axis=1) * (reach - np.abs(step))[own]
-        + np.abs(curvature).sum(axis=1) * reach[own] ** 2
-        + ((rest + rounding)[own] * c.sizes[0][patches.cell]).sum(axis=1)
-    )
-    cell_radius = np.einsum("ipk,pk->pi", c.errors[:, patches.cell], largest[own])
-    return ValueSet(value, slope * step[own, None], arc_radius, cell_radius)
+    `c` has the shape (sub-boxes, len(basis)). For `QuasiPolynomials`, which are
+    ``head + z^-d tail``, it has one more entry at the end: the number of samples d.
+    """
+    if not isinstance(basis, QuasiPolynomials):
+        return _polynomial_value_set(basis, contour, c, nodes)
+    head = _polynomial_value_set(basis.head, contour, c[:-1], nodes)
+    if not basis.tail.about_zero.any():
+        return head
+    return head.plus(delayed_value_set(basis.tail, contour, c[:-1], c[-1:], nodes))
 
 
-def delayed_values(
-    basis: Polynomials, contour: Contour, c: TaylorModel, delay: TaylorModel, patches: Nodes
+def _polynomial_value_set(
+    basis: Polynomials, contour: Contour, c: TaylorModel, nodes: Nodes
 ) -> ValueSet:
-    """Times ``z^-delay``. Where that turns far, a disk holds them."""
-    z, step, sag = contour.arcs(patches.t, patches.half)
-    middle, spread = delay.centre[patches.cell, 0], delay.radius[patches.cell, 0]
-    log, longest = np.log(np.abs(z)) + 1j * np.abs(np.angle(z)), middle + spread
-    tail = values_on(basis, contour, c, patches)
-    size = _largest(tail)
-    on_delay = delay.attribution[:, patches.cell, 0].T
+    """Enclose the values by the second-order Taylor series in z about the middle z0 of each arc.
 
-    # Across the cell: the series of exp(-offset log), and Lagrange's bound on its rest.
-    offset, across = delay.shifted(-delay.centre), spread * np.abs(log)
-    for k, factor in enumerate((-log, log**2 / 2) if spread.any() else (), start=1):
-        term = _scaled(values_on(basis, contour, c * offset**k, patches), factor)
-        tail = ValueSet(*map(np.add, tail, term))
-    rest = across**3 / 6 * np.exp(spread * np.abs(log.real)) * size
-    tail = tail._replace(cell_radius=tail.cell_radius + rest[:, None] * on_delay)
+    With ``h = z - z0 = tau step + e``, and ``|h| <= reach``, each basis polynomial is
 
-    # Along the arc: (z' / z)^-delay is 1 - tau turn, to within `bend`.
-    share = np.abs(step / z)
-    reach = -np.log1p(-np.minimum(share + sag / np.abs(z) + 4 * EPS, 1))
-    turn, along = middle * step / z, longest * reach
-    bend = (
-        np.expm1(along) - longest * share + spread * share + 32 * EPS * (1 + longest * np.abs(log))
+        basis_k(z) = T0_k + T1_k h + T2_k h^2 + rest_k.
+
+    Let P_k be the polynomial part of c_k, and ``Vi = sum_k P_k Ti_k``. Then the value is
+    ``V0 + V1 step tau``, plus the five terms that the comments below bound.
+    """
+    # Many nodes share an arc, so the series are computed once for each distinct one.
+    arcs, arc_of_node = np.unique(nodes.t + 1j * nodes.half, return_inverse=True)
+    z, step, sag = contour.arcs(arcs.real, arcs.imag)
+    series, rest, reach = basis.expanded(z, np.abs(step) + sag, terms=_TERMS_IN_Z)
+    # |basis_k(z)| <= sum_i |Ti_k| reach^i + |rest_k|, of shape (arcs, len(basis)).
+    powers_of_reach = np.vander(reach, _TERMS_IN_Z, increasing=True)
+    basis_bound = np.einsum("atk,at->ak", np.abs(series), powers_of_reach) + rest
+
+    # The real and imaginary parts are stacked, because a real product is quicker.
+    stacked_series = np.concatenate([series.real, series.imag], axis=1)[arc_of_node]
+    mixed = stacked_series @ c.coefficients.transpose(1, 2, 0)[nodes.sub_box]
+    V0, V1, V2 = (mixed[:, :_TERMS_IN_Z] + 1j * mixed[:, _TERMS_IN_Z:]).swapaxes(0, 1)
+
+    # |V1 e| <= |V1|_1 (reach - |step|).
+    off_the_segment = np.abs(V1).sum(axis=1) * (reach - np.abs(step))[arc_of_node]
+    # |V2 h^2| <= |V2|_1 reach^2.
+    second_order = np.abs(V2).sum(axis=1) * reach[arc_of_node] ** 2
+    # |sum_k P_k rest_k| <= sum_k |P_k|_1 |rest_k|. The sums over k, and later ones over the
+    # monomials, are rounded by at most their length times eps times their terms' magnitudes.
+    rounding = (len(basis) + len(c.coefficients) + 8) * EPS * basis_bound
+    higher_order = ((rest + rounding)[arc_of_node] * c.tail_norms[0][nodes.sub_box]).sum(axis=1)
+    # |sum_k (c_k - P_k) basis_k| <= sum_k r_k |basis_k|, where r_k is the remainder of c_k.
+    remainders = np.einsum("ipk,pk->pi", c.errors[:, nodes.sub_box], basis_bound[arc_of_node])
+
+    arc_radius = off_the_segment + second_order + higher_order
+    return ValueSet(V0, V1 * step[arc_of_node, None], arc_radius, remainders)
+
+
+def delayed_value_set(
+    basis: Polynomials, contour: Contour, c: TaylorModel, delay: TaylorModel, nodes: Nodes
+) -> ValueSet:
+    """Enclose the values of ``z^-d v(z, x)``, where ``v = sum_k c_k basis_k``.
+
+    `delay` is the number of samples d, of shape (sub-boxes, 1). With ``d = d0 + offset``, and z0 the
+    middle of the arc, the factor is split into three:
+
+        z^-d = z0^-d0  *  exp(-offset ln z0)  *  (z / z0)^-d.
+
+    The first is a number. The second is expanded in the offset, and the third along the arc. Where
+    the phase turns so far that those series are useless, the disk ``|z^-d| |v|`` is taken instead.
+    """
+    z, step, sag = contour.arcs(nodes.t, nodes.half)
+    log_z = np.log(np.abs(z)) + 1j * np.abs(np.angle(z))
+    d0 = delay.centre[nodes.sub_box, 0]
+    spread = delay.radius[nodes.sub_box, 0]  # |offset| <= spread
+    longest = d0 + spread
+    attribution = delay.attribution[:, nodes.sub_box, 0].T
+    values = value_set(basis, contour, c, nodes)
+    undelayed_bound = values.magnitude
+
+    # exp(-u) = 1 - u + u^2 / 2 + rest for u = offset ln z0, with |rest| <= |u|^3 exp(|Re u|) / 6.
+    if spread.any():
+        offset = delay.shifted(-delay.centre)
+        for power, factor in ((1, -log_z), (2, log_z**2 / 2)):
+            values = values.plus(value_set(basis, contour, c * offset**power, nodes).times(factor))
+    turn_by_delay = spread * np.abs(log_z)
+    rest = turn_by_delay**3 / 6 * np.exp(spread * np.abs(log_z.real)) * undelayed_bound
+    values = values._replace(parameter_radii=values.parameter_radii + rest[:, None] * attribution)
+
+    # With z / z0 = 1 + w, where w = (tau step + e) / z0, the series of (1 + w)^-d is majorised by
+    # that of (1 - |w|)^-longest, which is at most exp(turn_by_arc).
+    relative_step = np.abs(step / z)
+    largest_w = np.minimum(relative_step + sag / np.abs(z) + 4 * EPS, 1)
+    turn_by_arc = longest * -np.log1p(-largest_w)
+    # So (z / z0)^-d = 1 - tau d0 step / z0 + error. The error is at most the majorant less the terms
+    # that are kept, plus the offset's part of the linear term, plus the rounding of z0^-d0.
+    rounding = 32 * EPS * (1 + longest * np.abs(log_z))
+    error = np.expm1(turn_by_arc) - longest * relative_step + spread * relative_step + rounding
+    series = _times_linear_factor(values, d0 * step / z, error).times(np.exp(-d0 * log_z))
+
+    power_bound, at_middle = delay_factor_bound(contour, nodes, longest)
+    disk_radius = undelayed_bound * power_bound
+    disk_is_better = ~(series.radius < disk_radius)
+    parameter_fraction = at_middle * turn_by_delay / (turn_by_delay + turn_by_arc)
+    return series.replaced_by_disk(disk_is_better, disk_radius, parameter_fraction, attribution)
+
+
+def _times_linear_factor(values: ValueSet, slope: Array, error: Array) -> ValueSet:
+    """Multiply a value set by a factor that is within `error` of ``1 - tau slope``."""
+    magnitude = values.magnitude
+    # tau slope times the polynomial is kept. Times the rest of the set, it goes into the disk.
+    beyond_polynomial = magnitude - np.abs(values.polynomial).sum(axis=1)
+    arc_radius = values.arc_radius + np.abs(slope) * beyond_polynomial
+    return values._replace(
+        along=values.along - slope[:, None] * values.polynomial,
+        arc_radius=arc_radius + error * magnitude,
     )
-    arc_radius = tail.arc_radius + np.abs(turn) * (
-        _largest(tail) - np.abs(tail.polynomial).sum(axis=1)
-    )
-    turned = tail._replace(
-        along=tail.along - turn[:, None] * tail.polynomial,
-        arc_radius=arc_radius + bend * _largest(tail),
-    )
-    series = _scaled(turned, np.exp(-middle * log))
-
-    power, lasting = largest_power(contour, patches, longest)
-    disk = size * power
-    is_better = ~(series.arc_radius + series.cell_radius.sum(axis=1) < disk)
-    return or_disk(series, is_better, disk, lasting * across / (across + along), on_delay)
 
 
-def or_disk(values: ValueSet, where: Array, radius: Array, share: Array, causes: Array) -> ValueSet:
-    """With a disk about zero on some patches. The cell has a share in it, for these causes."""
-    share, nothing = np.nan_to_num(share), np.zeros_like(values.polynomial)
-    by_cell = np.nan_to_num(radius * share)[:, None] * causes
-    disk = ValueSet(nothing, nothing, radius * (1 - share), by_cell)
-    return ValueSet(*(np.where(where, x.T, y.T).T for x, y in zip(disk, values)))
+def delay_factor_bound(contour: Contour, nodes: Nodes, delay: Array) -> tuple[Array, Array]:
+    """Bound ``|z^-d|`` on each node's arc, for every d from 0 to `delay`.
 
-
-def largest_power(contour: Contour, patches: Nodes, delay: Array) -> tuple[Array, Array]:
-    """A bound on ``|z^-d|`` for d from 0 to `delay`, and the share that short arcs would leave."""
-    z, step, sag = contour.arcs(patches.t, patches.half)
-    least = np.abs(z) - np.abs((step * z.conj()).real / z) - sag
-    least = np.clip(least, contour.least_radius, 1) * (1 - 8 * EPS)
-    return least**-delay * (1 + 1e-9), (least / np.minimum(np.abs(z), 1)) ** delay
-
-
-def _scaled(values: ValueSet, factor: Array) -> ValueSet:
-    size = np.abs(factor)
-    return ValueSet(
-        values.polynomial * factor[:, None],
-        values.along * factor[:, None],
-        values.arc_radius * size,
-        values.cell_radius * size[:, None],
-    )
-
-
-def _largest(values: ValueSet) -> Array:
-    terms = np.abs(values.polynomial).sum(axis=1) + np.abs(values.along).sum(axis=1)
-    return terms + values.arc_radius + values.cell_radius.sum(axis=1)
+    It is at most ``min(|z|, 1)^-delay``. The second result steers the branching: it is the fraction
+    of the bound that would be left on an arc of no length.
+    """
+    z, step, sag = contour.arcs(nodes.t, nodes.half)
+    # |z| is at least its component in the direction of z0.
+    least_radius = np.abs(z) - np.abs((step * z.conj()).real / z) - sag
+    least_radius = np.clip(least_radius, contour.least_radius, 1) * (1 - 8 * EPS)
+    bound = least_radius**-delay * (1 + 1e-9)
+    return bound, (least_radius / np.minimum(np.abs(z), 1)) ** delay
