@@ -1,4 +1,9 @@
-"""Filtering where the plain recurrence would be inaccurate, or slow."""
+"""Step responses of a polynomial loop, where its plain difference equation would be wrong or slow.
+
+Fast sampling crowds the poles around z = 1. The coefficients of ``c = a p + b q`` then nearly cancel
+there, and rounding them moves those poles far. The remedy throughout is to give each slow pole a
+first-order filter of its own.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,8 @@ from polyrobust.polynomials.recurrence import filtered, recurrence, solved
 # A step in the reference w, in a load that is added to u, or in the d of ``a y = b u + d``.
 Excitation = Literal["reference", "load", "disturbance"]
 
-_SLOW, _CROWDED = 0.05, 1e-5  # a distance from z = 1, and the product of those under it
+_SLOW = 0.05  # the distance from z = 1 within which a pole counts as slow
+_CROWDED = 1e-5  # slow poles are crowded if the product of those distances is under this
 _WELL_CONDITIONED = 1e-7  # the least |c(1)| / |c|_1, at which floats are right to about 1e-9
 
 
@@ -26,7 +32,8 @@ def through_poles(c: Array, poles: Array, signal: Array) -> Array:
     """
     for pole in crowded_poles(poles):
         factor = np.array([1, -pole])
-        signal, c = solved(factor, signal), solved(factor, c)[:-1]
+        signal = solved(factor, signal)
+        c = solved(factor, c)[:-1]
     return solved(c, signal).real
 
 
@@ -48,13 +55,16 @@ def ratio_step(numerator: Exact, c: Array, poles: Array, count: int) -> Array:
         partial_sums = Exact(np.cumsum(numerator.numerators), numerator.denominator).rounded()
         return solved(c, np.pad(partial_sums, (0, count), "edge")[:count])
     numerator = numerator.padded(len(c))
-    quotient, in_delta = numerator.rounded(), numerator.about_one().rounded()
-    step, slow_part = np.ones(count), np.zeros(count)
+    quotient = numerator.rounded()
+    in_delta = numerator.about_one().rounded()
+    step = np.ones(count)
+    slow_part = np.zeros(count)
     for pole in slow:
         # Synthetic division by z - pole. Only in powers of z - 1 is the remainder accurate.
         factor = np.array([1, -pole])
         divided = solved(np.array([1, 1 - pole]), in_delta)
-        in_delta, remainder = divided[:-1], divided[-1]
+        in_delta = divided[:-1]
+        remainder = divided[-1]
         quotient = solved(factor, quotient)[:-1]
         c = solved(factor, c)[:-1]
         slow_part = np.append(0, solved(factor, slow_part + remainder * step)[:-1])
@@ -79,16 +89,16 @@ def denominator_factors(c: Exact) -> list[Array]:
 
 
 def closed_form_step(
-    b: Array, a: Array, law: Sequence[Array], source: Excitation, count: int
+    b: Array, a: Array, qpt: Sequence[Array], source: Excitation, count: int
 ) -> tuple[Array, Array] | None:
-    """Return y and u after a step, as filters by ``c = a p + b q``. `law` is ``(q, p, t)``.
+    """Return y and u after a step, as filters by ``c = a p + b q``.
 
     Rounding moves c(z) by about ``eps |c|_1``, and under fast sampling c is smallest next to
     z = 1. The result is None if that error is not negligible beside c(1).
     """
     from numpy.polynomial.polynomial import polyadd
 
-    q, p, t = law
+    q, p, t = qpt
     c = polyadd(np.convolve(a, p), np.convolve(b, q))
     if not abs(c.sum()) > _WELL_CONDITIONED * np.abs(c).sum():
         return None
@@ -113,6 +123,7 @@ class _BlockFilter:
         self._buffers = [np.zeros(len(factor) - 1 + block, factor.dtype) for factor in factors]
 
     def __call__(self, signal: Array) -> Array:
+        """Filter the next block."""
         signal = signal / self._leading
         for advance, buffer in zip(self._stages, self._buffers):
             lags = len(buffer) - len(signal)
@@ -124,19 +135,22 @@ class _BlockFilter:
 
 
 def blockwise_step(
-    b: Array, a: Exact, delay: int, law: Sequence[Exact], source: Excitation, count: int
+    b: Array, a: Exact, delay: int, qpt: Sequence[Exact], source: Excitation, count: int
 ) -> tuple[Array, Array]:
-    """Return y and u after a step, for the plant ``z^-delay b / a``. `law` is ``(q, p, t)``.
+    """Return y and u after a step, for the plant ``z^-delay b / a``.
 
     The loop is open for one dead time, so the controller and the plant take turns on blocks of
     that length. No closed-loop polynomial is formed.
     """
-    q, t = law[0].rounded(), law[2].rounded()
-    controller, plant = _BlockFilter(law[1], delay), _BlockFilter(a, delay)
+    exact_q, exact_p, exact_t = qpt
+    q = exact_q.rounded()
+    t = exact_t.rounded()
+    controller = _BlockFilter(exact_p, delay)
+    plant = _BlockFilter(a, delay)
     past = max(len(b), len(q))  # zeros that stand for the time before the step
     length = math.ceil(count / delay) * delay
     y, u, load, reference_term = np.zeros((4, past + length + delay))
-    disturbance = np.full(delay, float(source == "disturbance"))
+    disturbance = np.ones(delay) if source == "disturbance" else np.zeros(delay)
     y[past : past + delay] = plant(disturbance)
     if source == "load":
         load[past:] = 1

@@ -33,7 +33,7 @@ def with_goal_bound(
             loop, design.spec, (*limits, *design.step_bounds), clock.proof_budget()
         )
         if verdict.witness:  # a plant or a frequency between those that were tried is worse
-            member = loop.on_plant(loop.plant_of(verdict.witness))
+            member = loop.on_plant(loop.from_given(verdict.witness.plant))
             worst = max(bound, *map(member.peak_ratio, goals))
             continue
         basis = "proved" if verdict.proved else "sampled"

@@ -13,6 +13,7 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.analysis.loop import Loop
+from polyrobust.analysis.polynomial_closing import for_search
 from polyrobust.analysis.responses import load_iae, step_metrics
 from polyrobust.analysis.worst_case import worst_of
 from polyrobust.checks import Array
@@ -61,7 +62,7 @@ def tuned_design(
         some = type(plants)(Stacked(hull.stacks, hull.example))
 
         def close(law: ControllerT) -> Loop:
-            return Loop.of(some, law).for_search
+            return for_search(Loop.of(some, law))
 
         for knobs in best[-1:] or starts:
             clock.report("tuning the responses")
@@ -178,7 +179,9 @@ def describe_violations(design: Design[Any]) -> str:
     if design.verdict.witness is None or design.verdict.radius >= 1 or not design.step_bounds:
         return ""
     loop = Loop.of(design.plants, design.controller)
-    loop = loop.on(Hull([*loop.plants.first_plants(), loop.plant_of(design.verdict.witness)]))
+    loop = loop.on(
+        Hull([*loop.plants.first_plants(), loop.from_given(design.verdict.witness.plant)])
+    )
     broken = [
         f"the {bound.kind} step's {name} would have to give from {asked:g} to {values.max():.4g}"
         for bound in design.step_bounds

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from polyrobust import checks, formatting
-from polyrobust.analysis.polynomial_loop import PolynomialLoop
+from polyrobust.analysis.polynomial_closing import close_polynomials
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
 from polyrobust.controllers.runner import Chain, input_limits
@@ -69,7 +69,7 @@ def export_c(
     held: Any = {part: rounded(getattr(chain, part), ctype) for part in "pqtg"}
     chain = replace(chain, **held)
     q, p = chain.polynomial(chain.q), chain.polynomial(chain.p)
-    loop = PolynomialLoop.around(design.plants, q, p, chain.polynomial(chain.t), law.dt)
+    loop = close_polynomials(design.plants, q, p, chain.polynomial(chain.t), law.dt)
     verdict = verify_loop(loop, design.spec, bounds_of(design))
     (low,), (high,) = input_limits(limits)
     if verdict and anti_windup and limits is not None:

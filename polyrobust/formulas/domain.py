@@ -15,8 +15,8 @@ import numpy as np
 
 from polyrobust import formatting
 from polyrobust.checks import Array
+from polyrobust.enclosures.branch_and_bound import halves
 from polyrobust.enclosures.taylor import TaylorModel
-from polyrobust.enclosures.zero_exclusion import halves
 from polyrobust.formulas.formula import Formulas, inputs_of
 from polyrobust.formulas.parameters import Ranges
 

@@ -19,8 +19,9 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.enclosures import matrix_functions
+from polyrobust.enclosures.monomials import Monomials
 from polyrobust.enclosures.system_matrix import DeadTime
-from polyrobust.enclosures.taylor import Monomials, TaylorModel
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.plants.discretisation import WHOLE
 from polyrobust.plants.parametric_models import (
     SubBoxes,

@@ -50,7 +50,7 @@ def margins(plants: Plants, controller: AnyController) -> Margins:
 
 def _unstable_member(loop: Loop) -> Any:
     witness = verify_loop(loop).witness
-    return witness and loop.plant_of(witness)
+    return witness and loop.from_given(witness.plant)
 
 
 def _of_unstable(loop: Loop, member: Any) -> Margins:

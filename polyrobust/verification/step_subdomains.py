@@ -1,4 +1,8 @@
-"""A part of a box on which a loop's steps can be enclosed, in either of the two ways."""
+"""A part of a box on which a loop's step responses can be enclosed, in either of two ways.
+
+A loop of low degree is a ratio of polynomials, whose enclosure is quick and stays tight under fast
+sampling. Any other loop is enclosed as a system matrix.
+"""
 
 from __future__ import annotations
 
@@ -8,82 +12,106 @@ from typing import NamedTuple
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.enclosures.matrix_steps import enclose_signals
-from polyrobust.enclosures.ratio_steps import StepEnclosure, enclose_steps
+from polyrobust.enclosures.branch_and_bound import Enclose
+from polyrobust.enclosures.monomials import Monomials
+from polyrobust.enclosures.steps.matrix_steps import enclose_matrix_steps
+from polyrobust.enclosures.steps.ratio_steps import enclose_ratio_steps
+from polyrobust.enclosures.steps.step_enclosure import StepEnclosure
 from polyrobust.enclosures.system_matrix import SystemMatrix
-from polyrobust.enclosures.taylor import Monomials, TaylorModel
-from polyrobust.enclosures.zero_exclusion import Enclose
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import Exact
 
-NEVER = np.iinfo(int).max  # the sample at which a signal that stays at zero first moves
-_TIME_CONSTANTS = 12  # of the slowest pole, for which the equations are followed
-_EQUATIONS_COST = 2  # times that of a ratio, for an enclosure of the same size
+NEVER = np.iinfo(int).max  # the first sample of a signal that stays at zero
+_TIME_CONSTANTS = 12  # of the slowest pole, for which a system matrix's responses are followed
+_MATRIX_COST = 2  # the cost of enclosing a system matrix, in units of a ratio of the same size
 
 
 class StepSubdomain(NamedTuple):
-    """Signals are numbered as in `Signals.rows`.
+    """A part of a box, with the means to enclose its steps. Signals are rows of `Signals.rows`.
 
     Attributes
     ----------
-    limits : ndarray
-        The box's sides, and after them any that the proof adds.
+    limits : ndarray, shape (parameters, 2)
+        The box's parameters, and after them any variables that the proof adds.
     enclose : callable
-        Takes the corners of some cells, and some signals. Gives each cell's enclosure, or None if
-        it has no member.
-    at_rest : callable
-        For some signals, the sample up to which each is exactly zero.
-    whole : callable, optional
-        Gives one looser piece for the whole box, in case its pieces are too many for the budget.
+        It takes the corners (low, high) of some sub-boxes, and some signals. It yields each
+        sub-box's enclosure, or None for one that holds no plant.
+    first_nonzero : callable
+        It takes some signals, and gives for each a sample before which it is exactly zero.
+    cost : float
+        The relative cost of an enclosure.
+    whole_box : callable or None
+        It gives one looser subdomain for the whole box, in case there are too many for the budget.
     """
 
     limits: Array
     enclose: Callable[[Array, Array, Array], Iterator[StepEnclosure | None]]
-    at_rest: Callable[[Array], Array] = np.zeros_like
+    first_nonzero: Callable[[Array], Array] = np.zeros_like
     cost: float = 1
-    whole: Callable[[], StepSubdomain] | None = None
+    whole_box: Callable[[], StepSubdomain] | None = None
 
     @classmethod
     def of_ratios(
-        cls, limits: Array, enclose: Enclose, bottoms: Exact, tops: Exact
+        cls, limits: Array, enclose_mixing: Enclose, denominator: Exact, numerators: Exact
     ) -> StepSubdomain:
-        """Each signal is ``(x @ tops[signal]) / (x @ bottoms)``, where `enclose` gives x."""
+        """Make a subdomain whose signal i is ``(m @ numerators[i]) / (m @ denominator)``.
 
-        def steps(low: Array, high: Array, signals: Array) -> Iterator[StepEnclosure | None]:
-            (x, has_plants), monomials = enclose(low, high), _monomials(limits)
-            x = x.extended(monomials)
-            for cell, has_any in enumerate(has_plants):
-                own = x.coefficients[:, cell], x.errors[:, cell], monomials, bottoms, tops[signals]
-                yield enclose_steps(*own) if has_any else None
+        `enclose_mixing` encloses the vector m on sub-boxes.
+        """
 
-        def at_rest(signals: Array) -> Array:
-            moving = np.asarray((tops[signals].numerators != 0).any(axis=1))
-            return np.where(moving.any(axis=1), moving.argmax(axis=1), NEVER)
+        def enclose(low: Array, high: Array, signals: Array) -> Iterator[StepEnclosure | None]:
+            monomials = _monomials_of(limits)
+            m, has_plants = enclose_mixing(low, high)
+            m = m.extended(monomials)
+            for k, has_any in enumerate(has_plants):
+                if not has_any:
+                    yield None
+                    continue
+                yield enclose_ratio_steps(
+                    m.coefficients[:, k],
+                    m.errors[:, k],
+                    monomials,
+                    denominator,
+                    numerators[signals],
+                )
 
-        return cls(limits, steps, at_rest)
+        def first_nonzero(signals: Array) -> Array:
+            is_nonzero = np.asarray((numerators[signals].numerators != 0).any(axis=1))
+            return np.where(is_nonzero.any(axis=1), is_nonzero.argmax(axis=1), NEVER)
+
+        return cls(limits, enclose, first_nonzero)
 
     @classmethod
-    def of_equations(
+    def of_system_matrix(
         cls,
         limits: Array,
-        enclose: Callable[[list[TaylorModel]], SystemMatrix],
+        enclose_system: Callable[[list[TaylorModel]], SystemMatrix],
         poles: Array,
         memory: int,
     ) -> StepSubdomain:
-        """`enclose` takes the sides as variables. `poles` show how long the steps last."""
+        """Make a subdomain whose signals are the outputs of a system matrix.
+
+        `enclose_system` takes the parameters as Taylor models. The `poles` of a few plants, and the
+        loop's `memory`, show how long the responses last.
+        """
         slowest = np.clip(np.abs(poles).max(), 0.5, 1 - 1e-12)
-        count = int(_TIME_CONSTANTS / -np.log(slowest)) + 2 * memory + 16
+        samples = int(_TIME_CONSTANTS / -np.log(slowest)) + 2 * memory + 16
 
-        def steps(low: Array, high: Array, signals: Array) -> Iterator[StepEnclosure]:
-            equations = enclose(TaylorModel.variables(low, high)).extended(_monomials(limits))
-            sources = equations.matrix.shape[-1] - equations.unknowns
-            outputs, places = np.unique(signals // sources, return_inverse=True)
-            equations, kept = equations.with_outputs(outputs), places * sources + signals % sources
-            for cell in range(len(low)):
-                y = enclose_signals(equations, cell, count)
-                yield y._replace(coefficients=y.coefficients[:, kept], radius=y.radius[kept])
+        def enclose(low: Array, high: Array, signals: Array) -> Iterator[StepEnclosure]:
+            system = enclose_system(TaylorModel.variables(low, high)).extended(
+                _monomials_of(limits)
+            )
+            output_of_signal, input_of_signal = np.divmod(signals, system.inputs)
+            outputs, position = np.unique(output_of_signal, return_inverse=True)
+            system = system.with_outputs(outputs)
+            wanted = position * system.inputs + input_of_signal
+            for sub_box in range(len(low)):
+                y = enclose_matrix_steps(system, sub_box, samples)
+                yield y._replace(coefficients=y.coefficients[:, wanted], radius=y.radius[wanted])
 
-        return cls(limits, steps, cost=_EQUATIONS_COST)
+        return cls(limits, enclose, cost=_MATRIX_COST)
 
 
-def _monomials(limits: Array) -> Monomials:
+def _monomials_of(limits: Array) -> Monomials:
+    """Return the monomials of a box's uncertain parameters."""
     return Monomials.for_box(int(np.sum(limits[:, 0] < limits[:, 1])))

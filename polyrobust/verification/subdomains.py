@@ -1,4 +1,9 @@
-"""A proof over a box, piece by piece, and its budget."""
+"""Zero exclusion over a box, one subdomain after another, and the budget of that proof.
+
+A discretised plant is smooth in its dead time only between whole numbers of samples. So a box is
+cut into subdomains on which it is smooth, and `branch_and_bound` runs on each. A box without an
+uncertain dead time is a single subdomain.
+"""
 
 from __future__ import annotations
 
@@ -8,29 +13,29 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust.analysis.loop import AnyFails
 from polyrobust.checks import Array
 from polyrobust.clock import ProofBudget
-from polyrobust.enclosures.taylor import Monomials
-from polyrobust.enclosures.zero_exclusion import (
+from polyrobust.enclosures.branch_and_bound import (
+    AnyFails,
     Enclose,
-    PolynomialCondition,
     RemainingWork,
-    excludes_zero,
     has_roots_inside,
+    prove_conditions,
 )
+from polyrobust.enclosures.monomials import Monomials
+from polyrobust.enclosures.zero_exclusion import PolynomialCondition
 from polyrobust.plants.box import Box, Mixtures
 from polyrobust.verification.verdict import Outcome
 
 # The budget of one proof, which is spent in some twenty seconds.
-_CELL_WORK = 3e8  # cells x monomials x (states + 3)^3
-_PATCH_WORK = 1.5e9  # patches x (monomials + 20) x (coefficients + 10)
-_MAX_CELLS = 40_000
-_MAX_SIDES = 20  # of a box that is worth trying to prove
-MAX_MIXED = 15  # vertices; the shares of more are too tightly coupled
+_SUB_BOX_WORK = 3e8  # sub-boxes x monomials x (states + 3)^3
+_NODE_WORK = 1.5e9  # nodes x (monomials + 20) x (coefficients + 10)
+_MAX_SUB_BOXES = 40_000
+_MAX_PARAMETERS = 20  # uncertain ones, of a box that is worth trying to prove
+MAX_MIXED = 15  # vertices of a hull that is proved as a box; more weights are too tightly coupled
 
 TOO_LARGE = "The model is too large for a proof: give fewer vertices or uncertain parameters"
-OUT_OF_CELLS = (
+OUT_OF_SUB_BOXES = (
     "The proof ran out of cells. Leave more room between the poles and the spec, or fix the "
     "parameters that matter least"
 )
@@ -42,50 +47,68 @@ class Subdomain:
 
     Attributes
     ----------
-    counted, others : sequence of Question
-        The first are about the contours inside which the roots are counted.
+    limits : ndarray, shape (parameters, 2)
+    enclose : callable
+        It encloses the coefficients that the conditions' bases are mixed by.
+    pole_conditions : sequence of PolynomialCondition
+        One for each contour inside which the roots must lie.
+    other_conditions : sequence of PolynomialCondition
     anchor : ndarray or None
-        The point whose roots are counted. None if the count carries over from another piece.
+        The point whose roots are counted. It is None if the loop is continuous across to a
+        subdomain that has one, so that the count carries over.
     """
 
     limits: Array
     enclose: Enclose
-    counted: Sequence[PolynomialCondition]
-    others: Sequence[PolynomialCondition]
+    pole_conditions: Sequence[PolynomialCondition]
+    other_conditions: Sequence[PolynomialCondition]
     anchor: Array | None
 
 
 def sub_box_budget(box: Box[Any], states: int) -> float:
-    """How many cells a proof on matrices of this size may take. It is under 1 if none is tried."""
-    sides = len(box.uncertain_indices)
-    if sides > _MAX_SIDES or (isinstance(box, Mixtures) and len(box.shares) > MAX_MIXED):
+    """Return how many sub-boxes a proof on matrices of this size may take, or 0 if none is tried."""
+    parameters = len(box.uncertain_indices)
+    has_too_many_vertices = isinstance(box, Mixtures) and len(box.shares) > MAX_MIXED
+    if parameters > _MAX_PARAMETERS or has_too_many_vertices:
         return 0
-    return min(_CELL_WORK / len(Monomials.for_box(sides).orders) / (states + 3) ** 3, _MAX_CELLS)
+    monomials = len(Monomials.for_box(parameters))
+    return min(_SUB_BOX_WORK / monomials / (states + 3) ** 3, _MAX_SUB_BOXES)
 
 
 def extent(box: Box[Any]) -> str:
-    whole = "every mixture of the vertices" if isinstance(box, Mixtures) else "the whole box"
-    return whole + f", which was {box.origin}" * bool(box.origin)
+    """Say which plants a proof on this box covers."""
+    plants = "every mixture of the vertices" if isinstance(box, Mixtures) else "the whole box"
+    return f"{plants}, which was {box.origin}" if box.origin else plants
 
 
 @np.errstate(all="ignore")
 def prove_subdomains(
-    box: Box[Any], pieces: list[Subdomain], states: int, any_fails: AnyFails, budget: ProofBudget
+    box: Box[Any],
+    subdomains: list[Subdomain],
+    states: int,
+    any_fails: AnyFails,
+    budget: ProofBudget,
 ) -> Outcome:
-    """By zero exclusion on each piece. They are enclosed on matrices of so many `states`."""
-    cells = sub_box_budget(box, states)
-    if not pieces or cells * budget.share < 1:
+    """Prove the conditions on every subdomain, and count the roots at each anchor.
+
+    `states` is the size of the matrices that an enclosure works on, which sets the budget.
+    """
+    sub_boxes = sub_box_budget(box, states)
+    if not subdomains or sub_boxes * budget.share < 1:
         return Outcome(undecided=TOO_LARGE)
-    monomials = len(Monomials.for_box(len(box.uncertain_indices)).orders)
-    coefficients = len(pieces[0].counted[0].basis)
-    work = RemainingWork(cells, _PATCH_WORK / (monomials + 20) / (coefficients + 10), budget)
-    for piece in pieces:
-        questions = [*piece.counted, *piece.others]
-        if not excludes_zero(questions, piece.enclose, piece.limits, work, any_fails):
-            return Outcome(undecided=OUT_OF_CELLS)
-        if piece.anchor is not None:
-            member, _ = piece.enclose(piece.anchor[None], piece.anchor[None])
-            if not all(has_roots_inside(question, member, work) for question in piece.counted):
-                any_fails(piece.anchor[None])
-                return Outcome(undecided=OUT_OF_CELLS)
+    monomials = len(Monomials.for_box(len(box.uncertain_indices)))
+    coefficients = len(subdomains[0].pole_conditions[0].basis)
+    work = RemainingWork(sub_boxes, _NODE_WORK / (monomials + 20) / (coefficients + 10), budget)
+
+    for part in subdomains:
+        conditions = [*part.pole_conditions, *part.other_conditions]
+        if not prove_conditions(conditions, part.enclose, part.limits, work, any_fails):
+            return Outcome(undecided=OUT_OF_SUB_BOXES)
+        if part.anchor is None:
+            continue
+        point = part.anchor[None]
+        loop, _ = part.enclose(point, point)
+        if not all(has_roots_inside(condition, loop, work) for condition in part.pole_conditions):
+            any_fails(point)  # records the anchor if it is a counterexample
+            return Outcome(undecided=OUT_OF_SUB_BOXES)
     return Outcome(f"zero exclusion over {extent(box)}")

@@ -9,36 +9,27 @@ from typing import Any
 
 from polyrobust import formatting
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.margins import stable_margins
+from polyrobust.analysis.margins import Margins, stable_margins
 from polyrobust.analysis.responses import step_metrics
 from polyrobust.specs.spec import PoleSpec, SensitivityBound, scales_of
 from polyrobust.specs.step_bounds import ANY_STEP, StepBound
 from polyrobust.verification.verdict import Verdict
 
 ONLY_THE_POLES = "the spec bounds the poles"
+_SIMULATED_PLANTS = 40  # of a box, beside its corners
+# The usual advice is a peak sensitivity under 2, and a phase margin over 45 degrees.
+_FRAGILE_PEAK = 2.5
+_FRAGILE_PHASE = 35
 
-_MEMBERS = 40  # of a box, beside its corners
-_FRAGILE_PEAK, _FRAGILE_PHASE = 2.5, 35  # the usual advice is under 2, and over 45 degrees
 
-
-def some_plants(loop: Loop, most: int = _MEMBERS) -> Loop:
+def some_plants(loop: Loop, most: int = _SIMULATED_PLANTS) -> Loop:
+    """Return the loop on the vertices and, for a box, on up to so many more of its plants."""
     box = loop.plants.box
     return loop.on(box.plants_at(box.seeds(most))) if box else loop.listed
 
 
-def _worst_step(loop: Loop, bound: StepBound) -> dict[str, float]:
-    """Empty if the loop has no outputs, or no reference."""
-    with suppress(ValueError):
-        judged, _ = loop.for_spec(None)  # a step bound is about the outputs that a verdict sees
-        members = some_plants(judged)
-        if members.stable.all():
-            worst = {name: float(x.max()) for name, x in step_metrics(members, bound).items()}
-            return worst if worst["max_input"] else {}
-    return {}
-
-
 def summary(plants: Any, controller: Any, verdict: Verdict, bounds: Sequence[Any]) -> list[str]:
-    """The worst figures that a search finds, each with any bound on it that is proved."""
+    """Word the worst metrics that a search finds, each with any bound on it that is proved."""
     if not verdict.holds:
         return []
     try:
@@ -46,53 +37,97 @@ def summary(plants: Any, controller: Any, verdict: Verdict, bounds: Sequence[Any
         margins = stable_margins(loop.in_units(scales_of(bounds)))
     except (ValueError, TypeError):  # a design that a user has put together may be no loop
         return []
-    proved = list(bounds) if verdict.proved else []
-    references = [b for b in bounds if isinstance(b, StepBound) and b.kind == "reference"]
-    step = references[0] if references else ANY_STEP
-    unit = " samples" if loop.dt is True else " s"
-
-    def with_proof(found: str, limit: float | None, show: Callable[[float], str]) -> str:
-        return found if limit is None else f"{found} (proved {show(limit)})"
-
-    def three_digits(limit: float) -> str:
-        return f"{formatting.rounded_up(limit, 3):.3g}"
-
-    def as_time(limit: float) -> str:
-        return f"{formatting.rounded_up(limit, 4):.4g}{unit}"
-
-    lines = []
-    if worst := _worst_step(loop, step):
-        limits = step if step in proved else ANY_STEP
-        settling_time = worst["settling_time"]
-        settling = "never" if math.isinf(settling_time) else f"{settling_time:.4g}{unit}"
-        overshoot = f"overshoot {worst['overshoot']:.1%}"
-        figures = [
-            with_proof(overshoot, limits.overshoot, formatting.percent_rounded_up),
-            with_proof(f"settling {settling}", limits.settling_time, as_time),
-            with_proof(f"input {worst['max_input']:.3g}", limits.max_input, three_digits),
-        ]
-        lines.append(f"worst found: {', '.join(figures)}")
-    peaks = [b for b in proved if isinstance(b, SensitivityBound) and b.band is None]
-    limit = min((b.limit[0] for b in peaks if b.kind == "output"), default=None)
-    peak = with_proof(f"peak sensitivity {1 / margins.modulus:.3g}", limit, three_digits)
-    phase = f", phase margin {margins.phase:.0f} degrees" if math.isfinite(margins.phase) else ""
-    lines.append(f"worst found: {peak}{phase}")
-    if loop.is_single and 1 / margins.modulus > _FRAGILE_PEAK:
-        lines.append("the loop is fragile: ask for max_sensitivity=2")
-    elif loop.is_single and margins.phase < _FRAGILE_PHASE:
-        lines.append("the loop is fragile: ask for SensitivityBound.margins(phase=45)")
-    return lines
+    proved_bounds = bounds if verdict.proved else ()
+    lines = [
+        _step_line(loop, bounds, verdict.proved),
+        _robustness_line(margins, proved_bounds),
+        _fragility_warning(margins) if loop.is_single else "",
+    ]
+    return [line for line in lines if line]
 
 
 def missed_by_the_step(plants: Any, controller: Any, spec: Any) -> list[str]:
-    """A `PoleSpec` names an overshoot and a settling time, but it bounds only the poles."""
+    """Warn if a step exceeds a `PoleSpec`'s overshoot or settling time, which bound only poles."""
     if not isinstance(spec, PoleSpec) or not (spec.overshoot or spec.settling_time):
         return []
-    loop = Loop.of(plants, controller)
-    worst, missed = _worst_step(loop, ANY_STEP), []
-    if worst.get("overshoot", 0) > (spec.overshoot or math.inf):
+    worst = _worst_step_metrics(Loop.of(plants, controller), ANY_STEP)
+    if not worst:
+        return []
+    missed = []
+    if spec.overshoot and worst["overshoot"] > spec.overshoot:
         missed.append(f"overshoots by {worst['overshoot']:.1%}")
-    if (time := worst.get("settling_time", 0)) > (spec.settling_time or math.inf) * (1 + 1e-9):
-        missed.append(f"settles in {time:.3g} s" if time < math.inf else "keeps a steady error")
-    note = f"{ONLY_THE_POLES}: a step {' and '.join(missed)}. To bound that, use StepBound"
-    return [note] if missed else []
+    time = worst["settling_time"]
+    if spec.settling_time and time > spec.settling_time * (1 + 1e-9):
+        missed.append("keeps a steady error" if math.isinf(time) else f"settles in {time:.3g} s")
+    if not missed:
+        return []
+    return [f"{ONLY_THE_POLES}: a step {' and '.join(missed)}. To bound that, use StepBound"]
+
+
+def _worst_step_metrics(loop: Loop, bound: StepBound) -> dict[str, float]:
+    """Simulate some plants. The result is empty if the loop has no outputs, or no reference."""
+    with suppress(ValueError):
+        verified_loop, _ = loop.for_spec(None)  # a step bound is about this loop's outputs
+        simulated = some_plants(verified_loop)
+        if simulated.stable.all():
+            metrics = step_metrics(simulated, bound)
+            worst = {name: float(values.max()) for name, values in metrics.items()}
+            return worst if worst["max_input"] else {}
+    return {}
+
+
+def _step_line(loop: Loop, bounds: Sequence[Any], is_proved: bool) -> str:
+    """Word the response to the first reference step among the bounds, or else to a unit step."""
+    references = [b for b in bounds if isinstance(b, StepBound) and b.kind == "reference"]
+    step = references[0] if references else ANY_STEP
+    worst = _worst_step_metrics(loop, step)
+    if not worst:
+        return ""
+    proved = step if is_proved else ANY_STEP  # which has no limits
+    unit = " samples" if loop.dt is True else " s"
+
+    def time_rounded_up(limit: float) -> str:
+        return f"{formatting.rounded_up(limit, 4):.4g}{unit}"
+
+    time = worst["settling_time"]
+    settling = "settling never" if math.isinf(time) else f"settling {time:.4g}{unit}"
+    overshoot = f"overshoot {worst['overshoot']:.1%}"
+    metrics = [
+        _with_proved_limit(overshoot, proved.overshoot, formatting.percent_rounded_up),
+        _with_proved_limit(settling, proved.settling_time, time_rounded_up),
+        _with_proved_limit(f"input {worst['max_input']:.3g}", proved.max_input, _three_digits_up),
+    ]
+    return f"worst found: {', '.join(metrics)}"
+
+
+def _robustness_line(margins: Margins, proved_bounds: Sequence[Any]) -> str:
+    """Word the peak sensitivity and the phase margin."""
+    limits = [
+        bound.limit[0]
+        for bound in proved_bounds
+        if isinstance(bound, SensitivityBound) and bound.kind == "output" and bound.band is None
+    ]
+    peak = f"peak sensitivity {1 / margins.modulus:.3g}"
+    line = f"worst found: {_with_proved_limit(peak, min(limits, default=None), _three_digits_up)}"
+    if math.isfinite(margins.phase):
+        line += f", phase margin {margins.phase:.0f} degrees"
+    return line
+
+
+def _fragility_warning(margins: Margins) -> str:
+    """Say what to ask for if a single loop's margins are poor."""
+    if 1 / margins.modulus > _FRAGILE_PEAK:
+        return "the loop is fragile: ask for max_sensitivity=2"
+    if margins.phase < _FRAGILE_PHASE:
+        return "the loop is fragile: ask for SensitivityBound.margins(phase=45)"
+    return ""
+
+
+def _with_proved_limit(metric: str, limit: float | None, show: Callable[[float], str]) -> str:
+    """Append a proved limit to a metric, if there is one."""
+    return metric if limit is None else f"{metric} (proved {show(limit)})"
+
+
+def _three_digits_up(limit: float) -> str:
+    """Show an upper bound, rounded up to three digits."""
+    return f"{formatting.rounded_up(limit, 3):.3g}"

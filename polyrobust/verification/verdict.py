@@ -1,4 +1,4 @@
-"""The result of verification, shared by both paradigms."""
+"""The result of verification, which both paradigms share."""
 
 from __future__ import annotations
 
@@ -11,34 +11,50 @@ from polyrobust.checks import Array
 from polyrobust.clock import ProofBudget
 from polyrobust.plants.plant import Plant
 
+# Reasons why a requirement is neither proved nor refuted.
 SEARCHED = "the singular values were searched, and are not proved"
 TOO_NEAR = "no member found outside, but some are too near a bound for a proof"
-
 OUT_OF_TIME = "the time limit ran out before the proof was done: allow more time, or call verify"
 
 Basis = Literal["proved", "sampled"]
 Value = TypeVar("Value")
-FromBridge: TypeAlias = Any  # its state-space counterpart, which the core cannot import
+FromBridge: TypeAlias = Any  # stands for a state-space type, which the core cannot import
 
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """A member of the family that breaks the spec.
+    """A counterexample: one plant of the family whose loop breaks a requirement.
 
-    Attributes
+    It is the ``witness`` of a `Verdict` that fails. Its plant can be passed to any other function,
+    to see the failure for yourself.
+
+    Parameters
     ----------
-    plant : Plant, or a PolytopicSystem of one vertex
+    plant : Plant or PolytopicSystem
+        The plant. A system has this one vertex.
     pole : complex
-        Its offending closed-loop pole. Where a sensitivity bound is broken, the point
-        ``exp(j w dt)`` at which that happens. Where a step bound is, its slowest pole.
+        The offending closed-loop pole. If a sensitivity bound is broken, it is the point
+        ``exp(j w dt)`` at which that happens. If a step bound is, it is the slowest pole.
     reason : str
+        What is wrong, in words.
     weights : ndarray or None
-        How the member mixes the vertices that the user gave.
+        How the plant mixes the vertices that the user gave.
     parameters : mapping or None
-        Its physical parameters, if it comes from the box.
-    time, value : float or None
-        Where a step bound is broken: when, and the signal then. A steady state's time is inf.
+        Its physical parameters, if it comes from a box.
+    time : float or None
+        When a step bound is broken. It is infinite for the steady state.
+    value : float or None
+        The value of the offending signal at that time.
 
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> plants = pr.PlantFamily.from_parameters("k / (z - 1)", {"k": (1, 3)})
+    >>> witness = pr.verify(plants, pr.Controller([1], [1])).witness
+    >>> print(witness)
+    the plant with k = 3 has a pole at -2, of radius 2.0000, not under 1
+    >>> witness.parameters
+    {'k': 3.0}
     """
 
     plant: Plant | FromBridge
@@ -52,15 +68,15 @@ class Witness:
     def __str__(self) -> str:
         name = "the plant"
         if self.weights is not None:
-            name = formatting.signed_sum(
-                [(w, f"vertex {j}") for j, w in enumerate(self.weights)], 4
-            )
-        values = formatting.assignments(self.parameters or {})
-        return f"{name} with {values} has {self.reason}" if values else f"{name} has {self.reason}"
+            terms = [(weight, f"vertex {j}") for j, weight in enumerate(self.weights)]
+            name = formatting.signed_sum(terms, 4)
+        if self.parameters:
+            name += f" with {formatting.assignments(self.parameters)}"
+        return f"{name} has {self.reason}"
 
 
-class _OnDemand(Generic[Value]):
-    """A field that may be given as a function, which is called when the field is first read."""
+class _LazyField(Generic[Value]):
+    """A dataclass field that may be given as a function, which is called when it is first read."""
 
     def __init__(self, *default: Value) -> None:
         self._default = default
@@ -73,9 +89,10 @@ class _OnDemand(Generic[Value]):
             if not self._default:
                 raise AttributeError(self._name)
             return self._default[0]
-        if callable(value := vars(instance)[self._name]):
-            value = vars(instance)[self._name] = value()
-        return value
+        stored = vars(instance)
+        if callable(stored[self._name]):
+            stored[self._name] = stored[self._name]()
+        return stored[self._name]
 
     def __set__(self, instance: object, value: Value | Callable[[], Value]) -> None:
         vars(instance)[self._name] = value
@@ -83,95 +100,148 @@ class _OnDemand(Generic[Value]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Verdict:
-    """Whether a controller meets a spec on a whole family, and what that rests on.
+    """Whether a controller meets its requirements on a whole family, and what that rests on.
 
-    A verdict is true in an ``if`` exactly when it holds.
+    There are three outcomes. It *holds and is proved*, for every plant of the family. It *fails*,
+    and then has a counterexample. Or it *holds but is only sampled*: a search found no
+    counterexample, and no proof succeeded.
 
-    Attributes
+    A verdict is true in an ``if`` whenever it holds. To insist on a proof, test `proved`.
+
+    Parameters
     ----------
     holds : bool
+        False if a counterexample was found.
     basis : {"proved", "sampled"}
-        ``"proved"`` is a witness, or a proof for the box or for the hull of the vertices. To ask
-        whether every plant is covered, use `proved`.
-    radius, damping : float
-        The largest pole radius and the least damping found in the family.
+        It is ``"proved"`` for a counterexample, and for a proof of the box or of the hull of its
+        corners. Real plants can lie outside that hull, so test `proved` and not this.
+    radius : float
+        The largest pole radius that was found in the family.
+    damping : float
+        The least damping that was found in the family.
     witness : Witness or None
+        The counterexample.
     evidence : str
-        The test that was passed.
-    hull, box : Verdict or None
-        For a family that has a box. `box` is about its real plants, and decides. `hull` is about
-        the hull of its corners, which is another family, and is computed when it is asked for.
+        The test that was passed, or the reason why there is no proof.
+    hull : Verdict or None
+        For a box, the verdict on the convex hull of its corners, which is another family. It is
+        computed when it is first read.
+    box : Verdict or None
+        For a box, the verdict on its real plants. This is the one that decides.
     abscissa : float or None
         In continuous time, the largest real part of a pole.
+
+    See Also
+    --------
+    verify : Compute a verdict.
+
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> plants = pr.PlantFamily.from_parameters("k / (z - 1)", {"k": (1, 1.5)})
+    >>> verdict = pr.verify(plants, pr.Controller([0.5], [1]), pr.PoleSpec(radius=0.6))
+    >>> verdict.proved
+    True
+    >>> verdict
+    holds (proved): worst radius 0.5000, damping 1.000
+      zero exclusion over the whole box
     """
 
     holds: bool
-    basis: _OnDemand[Basis] = _OnDemand()
+    basis: _LazyField[Basis] = _LazyField()
     radius: float  # type: ignore[misc]
     damping: float  # type: ignore[misc]
     witness: Witness | None  # type: ignore[misc]
     evidence: str  # type: ignore[misc]
-    hull: _OnDemand[Verdict | None] = _OnDemand(None)
+    hull: _LazyField[Verdict | None] = _LazyField(None)
     box: Verdict | None = None
     abscissa: float | None = None
 
     @property
     def proved(self) -> bool:
         """Whether it holds, by a proof that covers every plant that the user described."""
-        return self.holds and (self if self.box is None else self.box).basis == "proved"
+        deciding = self if self.box is None else self.box
+        return self.holds and deciding.basis == "proved"
 
     def __bool__(self) -> bool:
         return self.holds
 
+    def _headline(self) -> tuple[str, str]:
+        """Word the outcome, and the worst poles."""
+        if not self.holds:
+            outcome = "fails (proved)"
+        else:
+            outcome = "holds (proved)" if self.proved else "holds (sampled)"
+        if self.abscissa is None:
+            slowest = f"radius {formatting.radius(self.radius)}"
+        else:
+            slowest = f"real part {self.abscissa:.4g}"
+        return outcome, f"worst {slowest}, damping {self.damping:.3f}"
+
     def __repr__(self) -> str:
-        worst = f"radius {formatting.radius(self.radius)}"
-        if self.abscissa is not None:
-            worst = f"real part {self.abscissa:.4g}"
-        outcome = "holds" if self.holds else "fails"
-        basis = "sampled" if self.holds and not self.proved else "proved"
-        lines = [f"{outcome} ({basis}): worst {worst}, damping {self.damping:.3f}"]
-        return "\n  ".join([*lines, *grounds(self)])
+        outcome, poles = self._headline()
+        return "\n  ".join([f"{outcome}: {poles}", *grounds(self)])
 
     def _repr_html_(self) -> str:
-        outcome, _, worst = repr(self).split("\n")[0].partition(": ")
-        return formatting.html_table(
-            outcome, [("poles", worst), ("grounds", "\n".join(grounds(self)))]
-        )
+        outcome, poles = self._headline()
+        rows = [("poles", poles), ("grounds", "\n".join(grounds(self)))]
+        return formatting.html_table(outcome, rows)
 
 
 class Outcome(NamedTuple):
-    """Of one requirement: its proof, or a witness against it, or else why there is neither."""
+    """The result for one requirement: a proof, or a counterexample, or neither.
+
+    Attributes
+    ----------
+    proof : str or None
+        The name of the method that proved it.
+    undecided : str
+        Why there is no proof.
+    counterexample : Witness or None
+    """
 
     proof: str | None = None
     undecided: str = ""
-    witness: Witness | None = None
+    counterexample: Witness | None = None
 
 
-def blaming_the_deadline(outcome: Outcome, budget: ProofBudget | None) -> Outcome:
-    """Name the time limit as the reason, if a proof was undecided when that ran out."""
-    if outcome.undecided and budget is not None and budget.expired:
-        return outcome._replace(undecided=OUT_OF_TIME)
-    return outcome
+def failing_verdict(radius: float, damping: float, counterexample: Witness) -> Verdict:
+    """Make the verdict that a counterexample decides."""
+    return Verdict(False, "proved", radius, damping, counterexample, "a witness")
+
+
+def holding_verdict(radius: float, damping: float, outcome: Outcome) -> Verdict:
+    """Make the verdict on poles for which no counterexample was found."""
+    if outcome.proof:
+        return Verdict(True, "proved", radius, damping, None, outcome.proof)
+    return Verdict(True, "sampled", radius, damping, None, outcome.undecided)
 
 
 def amended(verdict: Verdict, outcome: Outcome) -> Verdict:
-    """A verdict that holds so far, with the outcome of one more requirement."""
-    if outcome.witness:
-        failure = outcome.witness
-        return replace(verdict, holds=False, basis="proved", witness=failure, evidence="a witness")
+    """Add the outcome of one more requirement to a verdict that holds so far."""
+    if outcome.counterexample:
+        witness = outcome.counterexample
+        return replace(verdict, holds=False, basis="proved", witness=witness, evidence="a witness")
     if outcome.proof or not verdict.proved:
         return verdict
     evidence = f"the poles are proved by {verdict.evidence}; {outcome.undecided}"
     return replace(verdict, basis="sampled", evidence=evidence)
 
 
-def pole_reason(pole: complex, complaint: str) -> str:
-    return f"a pole at {formatting.pole(pole)}, {complaint}"
+def noting_the_deadline(outcome: Outcome, budget: ProofBudget | None) -> Outcome:
+    """Name the time limit as the reason, if a proof was undecided when that ran out."""
+    if outcome.undecided and budget is not None and budget.expired:
+        return outcome._replace(undecided=OUT_OF_TIME)
+    return outcome
 
 
 def peak_reason(kind: str, value: float, limit: float, omega: float, dt: float) -> str:
-    """`omega` is in radians per sample, or per second in continuous time."""
-    where = f"{omega / (dt or 1):.4g} {'rad/sample' if dt is True else 'rad/s'}"
+    """Word the reason of a counterexample whose sensitivity is over its limit.
+
+    `omega` is in radians per sample, or per second in continuous time.
+    """
+    unit = "rad/sample" if dt is True else "rad/s"
+    where = f"{omega / (dt or 1):.4g} {unit}"
     if kind == "crossover":
         return f"a loop gain of {1 / value:.4g} at {where}, not over {1 / limit:.4g}"
     if kind == "balanced":
@@ -180,7 +250,7 @@ def peak_reason(kind: str, value: float, limit: float, omega: float, dt: float) 
 
 
 def grounds(verdict: Verdict) -> list[str]:
-    """What a verdict rests on, in a line or two."""
+    """Say what a verdict rests on, in a line or two."""
     lines = [str(verdict.witness or verdict.evidence)]
     if verdict.holds and not verdict.proved and verdict.basis == "proved":
         lines.append("only the hull of the vertices is proved, and real plants can lie outside it")

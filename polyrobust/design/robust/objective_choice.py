@@ -11,7 +11,7 @@ import numpy as np
 
 from polyrobust import checks, formatting
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.polynomial_loop import polynomial_loop
+from polyrobust.analysis.polynomial_closing import polynomial_loop
 from polyrobust.analysis.responses import horizon, load_iae, noise_gain
 from polyrobust.analysis.worst_case import (
     WorstCase,
