@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
+from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion, pole_reason
 from polyrobust.checks import Array
-from polyrobust.enclosures.value_sets import Contour
+from polyrobust.enclosures.nodes import Contour
 from polyrobust.polynomials.root_bounds import Polygon
 from polyrobust.specs.spec import PoleSpec, exempt_rate, least_decay_rate, stated_bounds
-from polyrobust.verification.verdict import pole_reason
 from statespace_bridge.regions.from_spec import checked_spec, continuous_region, with_stability
 from statespace_bridge.regions.region import Region, farthest_end, inscribed_polygon, region_excess
 from statespace_bridge.regions.shapes import disk

@@ -26,7 +26,7 @@ from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.specs.spec import as_spec, pole_bounds
 from polyrobust.verification.box_verdict import plants_outside
 from polyrobust.verification.requirements import PoleRequirement
-from statespace_bridge.analysis.feedback_loops import StateFeedbackLoop
+from statespace_bridge.analysis.state_feedback_loop import StateFeedbackLoop
 from statespace_bridge.controllers.state_feedback import StateFeedback
 from statespace_bridge.design.state_feedback_result import require_reachable, verified_gain
 from statespace_bridge.design.system_rates import slowest_rate

@@ -11,7 +11,7 @@ from polyrobust import Design, DesignError, PoleSpec, checks, formatting
 from polyrobust.checks import Array
 from polyrobust.design.result import verified
 from statespace_bridge.analysis.convex_pole_region import pole_region_of
-from statespace_bridge.analysis.feedback_loops import StateFeedbackLoop
+from statespace_bridge.analysis.state_feedback_loop import StateFeedbackLoop
 from statespace_bridge.controllers.state_feedback import StateFeedback, feedback_for
 from statespace_bridge.families.polytopic_system import PolytopicSystem, hull_of
 from statespace_bridge.lmi.scaling import Coordinates

@@ -15,7 +15,7 @@ from polyrobust.checks import Array
 from polyrobust.controllers.controller import BaseController, ControllerLike, as_controller
 from polyrobust.controllers.runner import Limits, Runner, input_limits
 from polyrobust.plants.interop import require_siso
-from statespace_bridge.analysis.feedback_loops import ILL_POSED
+from statespace_bridge.analysis.output_feedback_loop import ILL_POSED
 from statespace_bridge.controllers.output_feedback import OutputFeedback, OutputRunner
 from statespace_bridge.controllers.state_feedback import StateFeedback, split_gains
 from statespace_bridge.controllers.state_feedback import StateFeedbackRunner as StateRunner

@@ -19,7 +19,7 @@ from polyrobust.controllers.runner import instability_note
 from polyrobust.design.result import with_note
 from polyrobust.specs.spec import scales_of, without_units
 from polyrobust.verification.verdict import grounds
-from statespace_bridge.analysis.feedback_loops import UNIT_SHARES
+from statespace_bridge.analysis.state_space_loop import IDENTITY_WEIGHTS
 from statespace_bridge.controllers.output_feedback import OutputFeedback
 from statespace_bridge.controllers.state_feedback import StateFeedback, loop_for
 from statespace_bridge.families.polytopic_system import PolytopicSystem, has_outputs
@@ -122,7 +122,7 @@ def judged_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
     law, plant, notes = proposal.controller, study.plant, proposal.notes
     by_state, bounds = isinstance(law, StateFeedback), study.sensitivity_bounds
     if by_state and bounds:
-        bounds = tuple(without_units(b) for b in bounds if b.kind in UNIT_SHARES)
+        bounds = tuple(without_units(b) for b in bounds if b.kind in IDENTITY_WEIGHTS)
         notes += ("its sensitivities are those at the plant's input",) * bool(bounds)
         if len(bounds) < len(study.sensitivity_bounds):
             notes += (

@@ -1,4 +1,4 @@
-"""A family's plants on cells, and the equations of the loop around them."""
+"""A family's matrices as Taylor models on sub-boxes, and the system matrix of a loop around them."""
 
 from __future__ import annotations
 
@@ -14,57 +14,71 @@ from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.plants.box import Box, hull_as_box
 from polyrobust.plants.uncertainty import Uncertainty
 from polyrobust.polynomials.exact import EPS
+from statespace_bridge.analysis.state_space_loop import Channel, EnclosedMatrices
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.systems.system_models import SystemModel
 from statespace_bridge.transfer_matrix.entrywise import PlantMatrix, cells_of
 
-Channel = Callable[
-    [tuple[TaylorModel, ...]], tuple[TaylorModel, ...]
-]  # a plant's matrices, to the loop's
-_ROUNDING = 8 * EPS  # of matrices that were computed
+# A plant's matrices. For a transfer matrix they are only its wiring, and the terms hold its entries.
+EnclosedPlant = tuple[EnclosedMatrices, Sequence[PolynomialTerm]]
+
+_ROUNDING = 8 * EPS  # the relative error that is allowed to matrices which were computed
 
 
 class EnclosedPlants(NamedTuple):
-    """The limits of a box that holds them. `on` takes its sides as variables on some cells.
+    """Any family as a box: a box itself, a hull as a box of weights, or one plant as a point.
 
-    It gives the matrices and, for a transfer matrix, the terms of which those are the skeleton.
+    Attributes
+    ----------
+    limits : ndarray, shape (parameters, 2)
+    enclose : callable
+        It takes the parameters as Taylor models on some sub-boxes, and encloses the plant there.
     """
 
     limits: Array
-    on: Callable[[list[TaylorModel]], tuple[tuple[TaylorModel, ...], Sequence[PolynomialTerm]]]
+    enclose: Callable[[list[TaylorModel]], EnclosedPlant]
 
     @classmethod
     def of(cls, plants: Uncertainty[Any]) -> EnclosedPlants:
+        """Write a family as a box. A fixed parameter is added where it might otherwise have none."""
         example = plants.example
         if isinstance(example, PlantMatrix):
             point = np.array([[x, x] for x in example.parameters.values()]).reshape(-1, 2)
             limits = plants.limits if isinstance(plants, Box) else point
-            return cls(np.vstack([limits, [0, 0]]), partial(_entrywise, example))
+            return cls(np.vstack([limits, [0, 0]]), partial(_enclose_transfer_matrix, example))
         if plants.count == 1:
-            return cls(np.zeros((1, 2)), partial(_constant, example))
+            return cls(np.zeros((1, 2)), partial(_enclose_one_system, example))
         box = plants if isinstance(plants, Box) else hull_as_box(example, plants.stacks)
-        model = cast(SystemModel, box.model)
-        return cls(box.limits, lambda sides: (model.enclose(dict(zip(box.ranges, sides))), ()))
+        return cls(box.limits, partial(_enclose_box, box))
 
     @property
-    def sides(self) -> int:
+    def uncertain_count(self) -> int:
+        """The number of parameters that vary."""
         return int(np.sum(self.limits[:, 0] < self.limits[:, 1]))
 
-    def equations(self, channel: Channel, sides: list[TaylorModel]) -> SystemMatrix:
-        plant, terms = self.on(sides)
+    def system_matrix(self, channel: Channel, parameters: list[TaylorModel]) -> SystemMatrix:
+        """Enclose one channel of the loop around the plants, as a system matrix."""
+        plant, terms = self.enclose(parameters)
         loop = channel(plant)
-        return SystemMatrix.of(loop, loop[0].shape[-1] - plant[0].shape[-1] * bool(terms), terms)
+        states = loop[0].shape[-1]
+        if terms:  # a transfer matrix's unknowns come first, and are signals instead of states
+            states -= plant[0].shape[-1]
+        return SystemMatrix.of(loop, states, terms)
 
 
-def _constant(
-    member: System, sides: list[TaylorModel]
-) -> tuple[tuple[TaylorModel, ...], Sequence[PolynomialTerm]]:
-    matrices = map(sides[0].constant, member.matrices)
-    return tuple(M.widened(member.rounded * _ROUNDING * M.magnitude) for M in matrices), ()
+def _enclose_box(box: Box[System], parameters: list[TaylorModel]) -> EnclosedPlant:
+    """Enclose a box's matrices by its model."""
+    return cast(SystemModel, box.model).enclose(dict(zip(box.ranges, parameters))), ()
 
 
-def _entrywise(
-    member: PlantMatrix, sides: list[TaylorModel]
-) -> tuple[tuple[TaylorModel, ...], Sequence[PolynomialTerm]]:
-    skeleton = tuple(map(sides[0].constant, member.model.wiring.skeleton()))
-    return skeleton, member.model.enclose(cells_of(member, sides))
+def _enclose_one_system(system: System, parameters: list[TaylorModel]) -> EnclosedPlant:
+    """Enclose fixed matrices, with their rounding if they were computed."""
+    rounding = _ROUNDING if system.rounded else 0.0
+    matrices = map(parameters[0].constant, system.matrices)
+    return tuple(M.widened(rounding * M.magnitude) for M in matrices), ()
+
+
+def _enclose_transfer_matrix(plant: PlantMatrix, parameters: list[TaylorModel]) -> EnclosedPlant:
+    """Enclose a transfer matrix, entry by entry."""
+    wiring = tuple(map(parameters[0].constant, plant.model.wiring.skeleton()))
+    return wiring, plant.model.enclose(cells_of(plant, parameters))

@@ -1,9 +1,14 @@
-"""Prove a box of large matrices without their characteristic polynomial, by Gershgorin's theorem.
+"""The poles of a box of large matrices, proved without their characteristic polynomial.
 
-In the eigenvectors of a cell's centre, every matrix of the cell is a diagonal L plus something that
-is entrywise under a known E. Let d hold each eigenvalue's distance from the region's boundary. If
-the spectral radius of ``E / d`` is under 1, then ``zI - A`` is singular nowhere on that boundary,
-so all eigenvalues stay on the side where they are. A cell that fails this test is halved.
+The method is a form of Gershgorin's theorem, with branch and bound. In the eigenvectors of a
+sub-box's centre, every matrix of the sub-box is ``L + F``, where L is the diagonal of the centre's
+eigenvalues, and ``|F| <= E`` entry by entry. Let d_i be the distance of eigenvalue i from the
+region's boundary. For z on that boundary,
+
+    z I - L - F = (z I - L) (I - (z I - L)^-1 F),    and    |(z I - L)^-1 F| <= diag(1 / d) E.
+
+So if the spectral radius of ``diag(1 / d) E`` is under 1, then no eigenvalue meets the boundary as F
+grows from zero, and all stay on the side where those of L are. A sub-box that fails is halved.
 
 The test is cheap at any size. It fails where eigenvalues cluster, which zero exclusion does not.
 """
@@ -15,102 +20,116 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polyrobust.analysis.loop import AnyFails
 from polyrobust.checks import Array
 from polyrobust.clock import ProofBudget
-from polyrobust.enclosures.taylor import Monomials, TaylorModel
-from polyrobust.enclosures.value_sets import Contour
-from polyrobust.enclosures.zero_exclusion import halves
+from polyrobust.enclosures.branch_and_bound import AnyFails, halves
+from polyrobust.enclosures.monomials import Monomials
+from polyrobust.enclosures.nodes import Contour
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.exact import EPS
 
-_ARCS = 2048  # of each contour, for the distances; they crowd toward its right end
-_CELLS_AT_ONCE = 16
-_SUSPECTS = 8
+_ARCS = (
+    2048  # of each contour, for the distances; they crowd toward its start, where slow poles lie
+)
+_SUB_BOXES_AT_ONCE = 16
+_SUSPECTS = 8  # points in each round that are tried as counterexamples
 
 
 @np.errstate(all="ignore")
-def stays_inside(
-    closed_loop: Callable[[Array, Array], TaylorModel],
+def prove_by_gershgorin(
+    enclose: Callable[[Array, Array], TaylorModel],
     limits: Array,
     contours: Sequence[Contour],
-    cells: float,
+    max_sub_boxes: float,
     any_fails: AnyFails,
     budget: ProofBudget,
 ) -> bool:
-    """Whether that is proved within so many cells. `closed_loop` takes the corners of some."""
-    outlines = list(map(_outline, contours))
+    """Prove that all eigenvalues lie on the right side of every contour. False means undecided.
+
+    `enclose` takes the corners (low, high) of some sub-boxes, and encloses the matrix on them.
+    """
+    covers = [_DiskCover.of(contour) for contour in contours]
     low, high = limits.T[:, None]
-    varying = np.flatnonzero(low < high)
-    while (cells := cells - len(low)) >= 0 and not budget.expired:
-        batches = np.array_split(np.arange(len(low)), len(low) // _CELLS_AT_ONCE + 1)
-        models = (
-            closed_loop(low[i], high[i]).extended(Monomials.for_box(len(varying))) for i in batches
-        )
-        results = [_test(A, outlines) for A in models]
-        clear, blame = map(np.concatenate, zip(*results))
-        if clear.all():
+    uncertain = np.flatnonzero(low < high)
+    monomials = Monomials.for_box(len(uncertain))
+    used = len(low)
+    while used <= max_sub_boxes and not budget.expired:
+        batches = np.array_split(np.arange(len(low)), len(low) // _SUB_BOXES_AT_ONCE + 1)
+        results = [_test(enclose(low[i], high[i]).extended(monomials), covers) for i in batches]
+        is_clear, scores = map(np.concatenate, zip(*results))
+        if is_clear.all():
             return True
-        low, high, middle = low[~clear], high[~clear], (low + high)[~clear] / 2
-        if not len(varying) or any_fails(middle[:: len(middle) // _SUSPECTS + 1]):
+
+        low = low[~is_clear]
+        high = high[~is_clear]
+        centres = (low + high) / 2
+        if not len(uncertain) or any_fails(centres[:: len(centres) // _SUSPECTS + 1]):
             return False
-        cut = (
-            np.arange(len(limits)) == varying[np.nan_to_num(blame[~clear]).argmax(axis=1)][:, None]
-        )
-        low, high = halves(low, high, cut)
+        chosen = uncertain[np.nan_to_num(scores[~is_clear]).argmax(axis=1)]
+        low, high = halves(low, high, np.arange(len(limits)) == chosen[:, None])
+        used += len(low)
     return False
 
 
-class _Outline(NamedTuple):
-    """Disks that cover a whole contour, in order."""
+class _DiskCover(NamedTuple):
+    """Disks that cover a whole contour, both its halves, in order along it."""
 
     centres: Array
     radii: Array
     encloses: bool
 
-    def depth(self, poles: Array) -> Array:
-        """How far each pole is from the contour at least; not positive on its wrong side."""
+    @classmethod
+    def of(cls, contour: Contour) -> _DiskCover:
+        """Cover each arc by a disk, and mirror those in the real axis."""
+        ends = np.linspace(0, 1, _ARCS + 1) ** 2
+        z, step, sag = contour.arcs((ends[1:] + ends[:-1]) / 2, np.diff(ends) / 2 + EPS)
+        radii = np.abs(step) + sag
+        return cls(np.r_[z, z[::-1].conj()], np.r_[radii, radii[::-1]], contour.encloses)
+
+    def distance(self, poles: Array) -> Array:
+        """Bound each pole's distance from the contour from below. It is 0 on the wrong side.
+
+        For a pole outside all the disks, the polygon of their centres winds as the contour does.
+        """
         offsets = self.centres - poles[..., None]
-        turns = np.angle(offsets * np.roll(offsets, 1, axis=-1).conj()).sum(axis=-1) / (2 * np.pi)
-        right_side = np.abs(turns).round() == self.encloses
-        return np.where(right_side, (np.abs(offsets) - self.radii).min(axis=-1), 0)
+        angle_steps = np.angle(offsets * np.roll(offsets, 1, axis=-1).conj())
+        windings = np.abs(angle_steps.sum(axis=-1) / (2 * np.pi)).round()
+        is_on_right_side = windings == (1 if self.encloses else 0)
+        return np.where(is_on_right_side, (np.abs(offsets) - self.radii).min(axis=-1), 0)
 
 
-def _outline(contour: Contour) -> _Outline:
-    edges = np.linspace(0, 1, _ARCS + 1) ** 2
-    z, step, sag = contour.arcs((edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2 + EPS)
-    radii = np.abs(step) + sag
-    return _Outline(np.r_[z, z[::-1].conj()], np.r_[radii, radii[::-1]], contour.encloses)
-
-
-def _test(A: TaylorModel, outlines: list[_Outline]) -> tuple[Array, Array]:
-    """Which cells are clear, and for each, how much each side of it adds to ``E / d``."""
+def _test(A: TaylorModel, covers: list[_DiskCover]) -> tuple[Array, Array]:
+    """Test some sub-boxes. Return which are cleared, and branching scores (sub-boxes, variables)."""
     n = A.shape[-1]
-    poles, right = np.linalg.eig(np.nan_to_num(A.centre))
-    left = np.linalg.pinv(right, rcond=0)
-    terms = np.abs(left @ A.coefficients @ right - _on_diagonal(poles, len(A.coefficients)))
-    errors = np.abs(left) @ A.errors @ np.abs(right)
-    E = terms.sum(axis=0) + errors.sum(axis=0)
-    E += 8 * n * EPS * np.abs(left) @ A.magnitude @ np.abs(right)
-    # `left` is not quite the inverse of `right`. What that leaves out is under this.
-    residual = np.abs(left @ right - np.eye(n)) + 4 * n * EPS * np.abs(left) @ np.abs(right)
-    slip = residual.sum(axis=2).max(axis=1)
-    E += (2 * slip * (E.max(axis=(1, 2)) + np.abs(poles).max(axis=1)))[:, None, None]
-    distance = np.min([outline.depth(poles) for outline in outlines], axis=0)
-    valid = (slip < 0.5) & (distance > 0).all(axis=1)
-    valid &= np.isfinite(E).all(axis=(1, 2))
-    ratio = np.where(valid[:, None, None], E / distance[..., None], 0)
+    poles, V = np.linalg.eig(np.nan_to_num(A.centre))
+    U = np.linalg.pinv(V, rcond=0)
+
+    # |U A V - L| <= (its Taylor coefficients) + |U| (the remainder of A) |V| + (rounding).
+    L = np.zeros((len(A.coefficients), *A.shape), dtype=poles.dtype)
+    L[0] = poles[..., None] * np.eye(n)
+    terms = np.abs(U @ A.coefficients @ V - L)
+    remainders = np.abs(U) @ A.errors @ np.abs(V)
+    E = terms.sum(axis=0) + remainders.sum(axis=0)
+    E += 8 * n * EPS * np.abs(U) @ A.magnitude @ np.abs(V)
+
+    # U is not quite the inverse of V. With U V = I + R, the true matrix is (I + R)^-1 U A V. If
+    # |R|_inf < 1/2, that moves no entry by more than 2 |R|_inf times the largest one of U A V.
+    R = np.abs(U @ V - np.eye(n)) + 4 * n * EPS * np.abs(U) @ np.abs(V)
+    R_norm = R.sum(axis=2).max(axis=1)
+    largest_entry = E.max(axis=(1, 2)) + np.abs(poles).max(axis=1)
+    E += (2 * R_norm * largest_entry)[:, None, None]
+
+    d = np.min([cover.distance(poles) for cover in covers], axis=0)
+    is_valid = (R_norm < 0.5) & (d > 0).all(axis=1) & np.isfinite(E).all(axis=(1, 2))
+    gain = np.where(is_valid[:, None, None], E / d[..., None], 0)
     # A positive vector that the matrix shrinks shows that its spectral radius is under 1.
-    weights = np.linalg.pinv(np.eye(n) - ratio).sum(axis=2, keepdims=True)
-    shrinks = ((weights > 0) & (ratio @ weights < (1 - 1e-9) * weights)).all(axis=(1, 2))
+    w = np.linalg.pinv(np.eye(n) - gain).sum(axis=2, keepdims=True)
+    contracts = ((w > 0) & (gain @ w < (1 - 1e-9) * w)).all(axis=(1, 2))
+
+    # The scores estimate each variable's part in that spectral radius.
     exponents = A.monomials.exponents
-    by_side = np.tensordot(exponents.T, terms, 1) + np.nan_to_num(
-        errors[: exponents.shape[1]], posinf=0
-    )
-    relative = by_side / np.maximum(np.abs(distance), 1e-300)[..., None]
-    return valid & shrinks, np.sqrt(relative * relative.swapaxes(2, 3)).sum(axis=(2, 3)).T
-
-
-def _on_diagonal(poles: Array, monomials: int) -> Array:
-    """The poles as the constant term of a Taylor model's coefficients."""
-    diagonal = poles[..., None] * np.eye(poles.shape[1])
-    return np.pad(diagonal[None], ((0, monomials - 1), (0, 0), (0, 0), (0, 0)))
+    by_variable = np.tensordot(exponents.T, terms, 1)
+    by_variable = by_variable + np.nan_to_num(remainders[: A.monomials.variables], posinf=0)
+    relative = by_variable / np.maximum(np.abs(d), 1e-300)[..., None]
+    scores = np.sqrt(relative * relative.swapaxes(2, 3)).sum(axis=(2, 3)).T
+    return is_valid & contracts, scores

@@ -33,8 +33,8 @@ from polyrobust.design.tuned import describe_violations, steps_for
 from polyrobust.design.tuning import TuningProblem
 from polyrobust.specs.spec import as_sensitivity_bounds, in_units
 from statespace_bridge.analysis.convex_pole_region import pole_region_of
-from statespace_bridge.analysis.feedback_loops import single_loop, without_copies
 from statespace_bridge.analysis.interconnection import require_scales
+from statespace_bridge.analysis.output_feedback_loop import single_loop, without_non_minimal_modes
 from statespace_bridge.controllers.output_feedback import OutputFeedback
 from statespace_bridge.design.output.family_search import is_allowed, meeting
 from statespace_bridge.design.output.gain_structure import GainShape
@@ -167,7 +167,7 @@ def output_design(
         searched = None if len(orders) > 1 or structure else orders[0] + integrator
         return by_polynomials(plant, family, searched, structure, integrator, demands)
 
-    plant = PolytopicSystem(without_copies(plant.described, judged_by))
+    plant = PolytopicSystem(without_non_minimal_modes(plant.described, judged_by))
     own, members = without_dead_times(plant.described.nominal), outline(plant)
     states = own.states + orders[0] + allowed.shape[1] * (integrator + derivative)
     checks.within_limit(

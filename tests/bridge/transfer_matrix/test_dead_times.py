@@ -11,9 +11,10 @@ from scipy.signal import residue
 import polyrobust as pr
 import statespace_bridge as ssb
 from polyrobust.analysis.loop import Loop
+from polyrobust.enclosures.monomials import Monomials
+from polyrobust.enclosures.nodes import Nodes
 from polyrobust.enclosures.singular_values import GainCondition
-from polyrobust.enclosures.taylor import Monomials, TaylorModel
-from polyrobust.enclosures.value_sets import Nodes
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.root_bounds import UNIT_CIRCLE
 from statespace_bridge.verification.enclosed_plants import EnclosedPlants
 

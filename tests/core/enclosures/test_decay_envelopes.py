@@ -4,7 +4,7 @@ from scipy.signal import lfilter
 
 import polyrobust as pr
 from polyrobust.analysis.loop import Loop
-from polyrobust.enclosures.decay_envelopes import Blocks
+from polyrobust.enclosures.steps.decay_envelopes import Blocks
 from polyrobust.verification.polynomial import polynomial_steps
 
 

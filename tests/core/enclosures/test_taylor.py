@@ -3,7 +3,8 @@ import pytest
 from scipy.linalg import expm
 
 from polyrobust.enclosures import matrix_functions
-from polyrobust.enclosures.taylor import Monomials, TaylorModel
+from polyrobust.enclosures.monomials import Monomials
+from polyrobust.enclosures.taylor import TaylorModel
 
 
 def cell(random, sides, width):
