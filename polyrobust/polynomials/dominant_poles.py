@@ -1,8 +1,14 @@
-"""A bound on the dominant poles only: those inside a small circle are exempt from it.
+"""Bounds that apply to the dominant poles only, and exempt the poles that decay quickly.
 
-The region is the union of the plain bound's and that circle's. Its boundary follows the plain one
-to the corner where they meet, and then the circle to the negative real axis. Where they do not
-meet, a slit along the real axis joins them. It lies outside the region, so it changes no count.
+A pole is exempt if ``|z| < exp(-rate)``, which is ``Re s < -rate`` for ``s = ln z``. The region is
+the union of that small disk and the region of a plain `RootBound`. The upper half of its boundary
+has three parts, which are traced in this order, at unit speed in s:
+
+1. The plain boundary, as far as the corner where it meets ``Re s = -rate``.
+2. A slit along the real axis from ``s = -level`` to ``s = -rate``. It exists only for a frequency
+   with ``level < rate``, where the two regions do not meet. The whole boundary runs along it once
+   in each direction, so it changes no root count.
+3. The circle ``|z| = exp(-rate)``, as far as the negative real axis, where ``Im s = pi``.
 """
 
 from __future__ import annotations
@@ -10,94 +16,158 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.polynomials.exact import EPS
-from polyrobust.polynomials.root_bounds import RootBound, logarithm
+from polyrobust.polynomials.root_bounds import RootBound, finite_logarithm, logarithm
 
 
 def on_dominant_poles(bound: RootBound, rate: float) -> RootBound | None:
-    """The bound for poles that decay more slowly than `rate` per sample. None if all meet it."""
+    """Restrict a bound to the poles that decay more slowly than `rate` per sample.
+
+    Return None if every stable pole then meets it.
+    """
     if bound.kind == "radius":
         return bound.at(max(bound.level, math.exp(-rate)))
+    # A stable pole with Re s >= -rate has |s| <= hypot(rate, pi).
     if bound.kind == "frequency" and math.hypot(rate, math.pi) <= bound.level:
         return None
+    # The ray reaches Im s = pi before Re s = -rate, so the plain region holds the whole disk.
     if bound.kind == "angle" and rate * math.tan(bound.level) >= math.pi:
         return bound
     return DominantBound(bound.kind, bound.level, rate)
 
 
+class _BoundaryLengths(NamedTuple):
+    """The lengths of the three parts of the boundary, measured in the s-plane."""
+
+    plain: float
+    slit: float
+    circle: float
+
+
 @dataclass(frozen=True)
 class DominantBound(RootBound):
-    """The points within an angle or a frequency, or that decay faster than `rate`."""
+    """The points that lie within an angle or a frequency, or that decay faster than `rate`."""
 
     rate: float
 
     def measure(self, z: Array) -> Array:
-        """Continuous, so that a search can follow it, and under `level` just in the region."""
+        """Return a quantity that is under `level` exactly inside the region.
+
+        It is continuous across the exempt circle, so that a search can follow it.
+        """
         s = logarithm(z)
         if self.kind == "angle":
-            capped = np.minimum(s.imag, self.rate * math.tan(self.level))
-            return np.where(s == 0, np.pi / 2, np.arctan2(capped, -s.real))
-        return np.minimum(np.abs(s), self.level * self.rate / np.maximum(-s.real, 1e-300))
+            # This is under the level if Im s < -Re s tan(level), or if rate < -Re s.
+            capped_height = np.minimum(s.imag, self.rate * math.tan(self.level))
+            return np.where(s == 0, np.pi / 2, np.arctan2(capped_height, -s.real))
+        # This is under the level if |s| < level, or if rate < -Re s.
+        decay = np.maximum(-s.real, 1e-300)
+        return np.minimum(np.abs(s), self.level * self.rate / decay)
 
     def at(self, level: float) -> RootBound:
-        ratio = self.level / level
+        """Return the bound on the same measure at another level.
+
+        The measure depends on ``rate * level``, or on ``rate * tan(level)`` for an angle, so the
+        rate is scaled to keep that product.
+        """
         if self.kind == "angle":
             level = min(level, math.pi / 2)
             ratio = math.tan(self.level) / math.tan(level)
+        else:
+            ratio = self.level / level
         return DominantBound(self.kind, level, self.rate * ratio)
 
     @cached_property
-    def _corners(self) -> tuple[float, float, float]:
-        """The lengths in s of the plain part, of the slit, and of the circle."""
+    def _lengths(self) -> _BoundaryLengths:
+        """Return the lengths of the plain part, the slit and the circle."""
         if self.kind == "angle":
-            return self.rate / math.cos(self.level), 0, math.pi - self.rate * math.tan(self.level)
-        turn = min(math.acos(min(self.rate / self.level, 1)) * self.level, self._plain.length)
-        height = self.level * math.sin(turn / self.level)
-        return self._plain.length - turn, max(self.rate - self.level, 0), math.pi - height
+            corner_height = self.rate * math.tan(self.level)
+            return _BoundaryLengths(self.rate / math.cos(self.level), 0, math.pi - corner_height)
+        # The arc |s| = level is hidden in the exempt disk from s = -level up to the corner.
+        corner_angle = math.acos(min(self.rate / self.level, 1))
+        hidden_length = min(corner_angle * self.level, self._plain.length)
+        corner_height = self.level * math.sin(hidden_length / self.level)
+        return _BoundaryLengths(
+            plain=self._plain.length - hidden_length,
+            slit=max(self.rate - self.level, 0),
+            circle=math.pi - corner_height,
+        )
 
     @property
     def _plain(self) -> RootBound:
+        """Return the same bound without the exemption."""
         return RootBound(self.kind, self.level)
 
     @property
     def least_radius(self) -> float:
+        """Return the radius of the exempt disk, rounded down. No boundary point lies inside it."""
         return math.exp(-self.rate) * (1 - 1e-12)
 
     @property
     def length(self) -> float:
-        return sum(self._corners)
+        """Return the length of the upper half of the boundary, measured in the s-plane."""
+        return sum(self._lengths)
 
-    def _on_plain(self, t: Array) -> Array:
-        """The plain boundary's own t. A frequency's is followed backward, to its fast end."""
-        share = t * self.length / self._plain.length
-        return share if self.kind == "angle" else 1 - share
+    def _plain_t(self, t: Array) -> Array:
+        """Convert t to the parameter of the plain boundary.
+
+        The boundary of a frequency is followed backward, so that it ends where poles decay fastest.
+        """
+        fraction = t * self.length / self._plain.length
+        return fraction if self.kind == "angle" else 1 - fraction
 
     def boundary(self, t: Array) -> Array:
-        (plain, slit, _), along = self._corners, t * self.length
-        on_circle = np.exp(-self.rate + 1j * (math.pi - self.length + along))
-        beyond = np.where(along < plain + slit, np.exp(plain - along - self.level), on_circle)
-        return np.where(along < plain, self._plain.boundary(self._on_plain(t)), beyond)
+        """Return the points z of the upper half of the boundary, for t from 0 to 1."""
+        lengths = self._lengths
+        arc_length = t * self.length
+        on_plain = self._plain.boundary(self._plain_t(t))
+        on_slit = np.exp(lengths.plain - arc_length - self.level)
+        on_circle = np.exp(-self.rate + 1j * (math.pi - self.length + arc_length))
+        past_plain = np.where(arc_length < lengths.plain + lengths.slit, on_slit, on_circle)
+        return np.where(arc_length < lengths.plain, on_plain, past_plain)
 
-    def arcs(self, t: Array, half: Array) -> tuple[Array, Array, Array]:
-        """An arc that holds a corner is enclosed in a disk."""
-        (plain, slit, _), z = self._corners, self.boundary(t)
-        along, reach = t * self.length, self.length * (half + 16 * EPS)
-        own = self._plain.arcs(self._on_plain(t), reach / self._plain.length)
+    def arcs(self, t: Array, half_width: Array) -> tuple[Array, Array, Array]:
+        """Enclose each arc in a thickened segment, as ``(z, step, sag)``: see `RootBound.arcs`.
+
+        An arc that holds a corner, or any of the slit, is enclosed in a disk: its step is zero.
+        """
+        lengths = self._lengths
+        z = self.boundary(t)
+        arc_length = t * self.length
+        # In s, the arc stays within h of its middle. The term 16 EPS is for the rounding of t and
+        # of the lengths of the parts.
+        h = self.length * (half_width + 16 * EPS)
+        all_on_plain = arc_length + h < lengths.plain
+        all_on_circle = arc_length - h > lengths.plain + lengths.slit
+
+        _, plain_step, plain_sag = self._plain.arcs(self._plain_t(t), h / self._plain.length)
+        direction = 1 if self.kind == "angle" else -1
+        step = np.select([all_on_plain, all_on_circle], [plain_step * direction, 1j * z * h])
+
+        # On the circle, for real |u| <= h:  |z exp(j u) - (z + j z u)| <= |z| (exp(h) - 1 - h).
+        # Anywhere, for complex |d| <= h:    |z exp(d) - z| <= |z| (exp(h) - 1).
+        linear_term = np.where(all_on_circle, h, 0.0)
+        sag = np.where(all_on_plain, plain_sag, np.abs(z) * (np.expm1(h) - linear_term))
+
+        # The relative error of z is the absolute error of s, plus the rounding of the exponential.
         rounding = 16 * EPS * (1 + self.length + self.level + self.rate) * np.abs(z)
-        first, last = along + reach < plain, along - reach > plain + slit
-        step = np.select([first, last], [own[1] * (-1) ** (self.kind != "angle"), 1j * z * reach])
-        sag = np.where(first, own[2], np.abs(z) * (np.expm1(reach) - last * reach))
         return z, step, sag + rounding
 
     def locate(self, z: Array) -> tuple[Array, Array]:
-        s = logarithm(np.where(z == 0, 1e-300, z))
-        own = self._plain.locate(z)[0]
-        along = (own if self.kind == "angle" else 1 - own) * self._plain.length
-        around = self.length - np.minimum(math.pi - s.imag, self._corners[2])
-        options = np.array([np.minimum(along, self._corners[0]), around]) / self.length
-        distances = np.abs(logarithm(self.boundary(options)) - s) / self.length
-        return np.choose(distances.argmin(axis=0), options), distances.min(axis=0)
+        """Return the t nearest to each point, and the distance from there in units of t.
+
+        Each point is projected on the plain part and on the circle, and the nearer one is taken.
+        """
+        s = finite_logarithm(z)
+        plain_t, _ = self._plain.locate(z)
+        fraction = plain_t if self.kind == "angle" else 1 - plain_t
+        on_plain = np.minimum(fraction * self._plain.length, self._lengths.plain)
+        on_circle = self.length - np.minimum(math.pi - s.imag, self._lengths.circle)
+        projections = np.array([on_plain, on_circle]) / self.length
+        distances = np.abs(logarithm(self.boundary(projections)) - s) / self.length
+        return np.choose(distances.argmin(axis=0), projections), distances.min(axis=0)
