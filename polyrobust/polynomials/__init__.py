@@ -1,1 +1,1 @@
-"""Polynomials: exact arithmetic, roots, stability tests and reflection coefficients."""
+"""This package holds exact arithmetic, roots and stability tests for polynomials."""

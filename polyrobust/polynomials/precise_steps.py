@@ -14,7 +14,7 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.polynomials.exact import Exact
 
-_BITS = 256
+_BITS = 256  # binary places of every fixed-point number
 _STEADY_STATE = 2**80  # samples, by which any mode that floats can tell from z = 1 has died away
 
 
@@ -24,15 +24,15 @@ def ratio_step_value(numerator: Exact, denominator: Exact, sample: int | None) -
     It runs the difference equation ``c[0] y[k] = sum(n[:k + 1]) - sum(c[i] y[k - i], i >= 1)``.
     A `sample` of None gives the steady state ``n(1) / c(1)``.
     """
-    top, bottom = Exact.stack([numerator, denominator]).numerators
+    n, c = Exact.stack([numerator, denominator]).numerators
     if sample is None:
-        return top.sum() / bottom.sum()
-    drive = [total << _BITS for total in np.cumsum(top)]
-    taps = [(lag, value) for lag, value in enumerate(bottom) if lag and value]
-    y = [0] * len(bottom)
+        return n.sum() / c.sum()
+    drive = [total << _BITS for total in np.cumsum(n)]
+    taps = [(lag, value) for lag, value in enumerate(c) if lag and value]
+    y = [0] * len(c)
     for k in range(sample + 1):
         fed_back = sum(value * y[-lag] for lag, value in taps)
-        y.append((drive[min(k, len(drive) - 1)] - fed_back) // bottom[0])
+        y.append((drive[min(k, len(drive) - 1)] - fed_back) // c[0])
     return y[-1] / (1 << _BITS)
 
 
@@ -44,18 +44,18 @@ def matrix_step_values(system: Sequence[Array | Exact], sample: int | None) -> A
     """
     A, B, C, D = (_fixed_point(matrix) for matrix in system)
     remaining = _STEADY_STATE if sample is None else sample
-    state = 0 * B
+    state = np.zeros_like(B)
     while remaining:
         if not A.any():  # every mode has died away
             state = B
             break
         if remaining % 2:
-            state = (A @ state >> _BITS) + B
+            state = ((A @ state) >> _BITS) + B
         remaining //= 2
         # A and B now advance the state by twice as many samples as before.
-        B = (A @ B >> _BITS) + B
-        A = A @ A >> _BITS
-    return Exact((C @ state >> _BITS) + D, 1 << _BITS).rounded()
+        B = ((A @ B) >> _BITS) + B
+        A = (A @ A) >> _BITS
+    return Exact(((C @ state) >> _BITS) + D, 1 << _BITS).rounded()
 
 
 def _fixed_point(matrix: Array | Exact) -> Array:

@@ -1,7 +1,11 @@
-"""Polynomials with a long dead time, which stays a factor: ``head(z) + z^-delay tail(z)``.
+"""Polynomials with a long dead time, which stays a factor: ``head(z) + z^-d tail(z)``.
 
-The head and the tail are of one low degree. So a value costs the same at any delay, and the roots
-cost in proportion to it, and not to its cube.
+The head and the tail have one low degree. So a value costs the same at any delay d, and the roots
+cost in proportion to d, and not to its cube.
+
+The roots come from Newton's method in ``s = ln z``, on ``head(exp(s)) + exp(-d s) tail(exp(s))``.
+It starts from three sets of points: the roots of a Pade approximation, which are good near z = 1;
+the roots of the head; and one point on each branch of the chain of roots that the delay creates.
 """
 
 from __future__ import annotations
@@ -14,66 +18,112 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.polynomials.expansions import Polynomials, eigenvalues
 
-_PADE = 6  # the order of the approximation whose roots start the search for the slowest
-_BRANCH_STEPS, _NEWTON_STEPS = 2, 24
-# The last step, as a share of the distance to z = 1 or to the next root. A double root is slow.
-_CONVERGED, _NEARLY = 1e-6, 1e-4
+_PADE_ORDER = 6  # of the approximation whose roots start the search for the slowest roots
+_CHAIN_STEPS = 2  # fixed-point iterations that place the starts on the chain of roots
+_NEWTON_STEPS = 24  # the most iterations of Newton's method
+
+# These two limit Newton's last step, as a fraction of the distance to z = 1 or to the next root.
+_CONVERGED = 1e-6  # below this, the iteration stops
+_ACCEPTED = 1e-4  # below this, the point still counts as a root, since a double root is slow
 
 
 @dataclass(frozen=True)
 class QuasiPolynomials(Polynomials):
-    """The inherited fields are the head's. `delays` has the samples of each row."""
+    """Rows ``head(z) + z^-d tail(z)``. The inherited fields hold the head.
+
+    Attributes
+    ----------
+    tail : Polynomials
+        The delayed part, with the same shape as the head.
+    delays : ndarray, shape (rows,)
+        The delay d of each row, in samples.
+    """
 
     tail: Polynomials
     delays: Array
 
     @property
     def head(self) -> Polynomials:
+        """Return the part that is not delayed."""
         return Polynomials(self.about_zero, self.about_one)
 
     def __call__(self, z: Array) -> Array:
+        """Evaluate every row at every point, giving the shape (points, rows)."""
         if not self.tail.about_zero.any():
             return self.head(z)
-        delays, own = np.unique(self.delays, return_inverse=True)
-        return self.head(z) + np.exp(-np.log(z)[:, None] * delays)[:, own] * self.tail(z)
+        distinct_delays, index_of_row = np.unique(self.delays, return_inverse=True)
+        delay_factors = np.exp(-np.log(z)[:, None] * distinct_delays)
+        return self.head(z) + delay_factors[:, index_of_row] * self.tail(z)
 
     def each(self, z: Array) -> Array:
+        """Evaluate each row at its own points. `z` and the result have the shape (rows, points)."""
         return self.head.each(z) + z ** -self.delays[:, None] * self.tail.each(z)
 
     @np.errstate(all="ignore")
     def roots(self, near: Array | None = None) -> Array:
-        """Those in the upper half-plane, by Newton's method in ``s = ln z``. Some come twice.
+        """Return the roots of each row in the upper half-plane, of shape (rows, starts).
 
-        Roots that die away within a fraction of the dead time may be missing.
+        Some roots come twice, and a start that does not converge gives 0. Roots that die away
+        within a fraction of the dead time may be missing. The estimates `near` are not used.
         """
         d = np.maximum(self.delays, 1)[:, None]
-        turns = 2j * np.pi * np.minimum(np.arange(d.max() // 2 + 2), d // 2 + 1)
-        chain = (turns + 1j * np.pi / 2) / d
-        for _ in range(_BRANCH_STEPS):
-            z = np.exp(chain)
-            chain = (np.log(-self.tail.sloped(z)[0] / self.head.sloped(z)[0]) + turns) / d
-        own = np.log(self.head.roots())
-        s = np.nan_to_num(
-            np.hstack([self._near_one(d) * (1 + 1e-3j), own, chain]), posinf=-1, neginf=-1
-        )
-        step, moving = np.full(s.shape, np.inf + 0j), np.arange(s.shape[1])
+        starts = [
+            self._pade_roots(d) * (1 + 1e-3j),  # rotated, so that a real start can turn complex
+            np.log(self.head.roots()),
+            self._chain_starts(d),
+        ]
+        s = np.nan_to_num(np.hstack(starts), posinf=-1, neginf=-1)
+        step = np.full(s.shape, np.inf + 0j)
+        moving = np.arange(s.shape[1])  # the columns in which some row has not converged
         for _ in range(_NEWTON_STEPS):
-            z, lag = np.exp(s[:, moving]), np.exp(-self.delays[:, None] * s[:, moving])
-            (a, da), (b, db) = self.head.sloped(z), self.tail.sloped(z)
-            step[:, moving] = (a + lag * b) / (z * da + lag * (z * db - self.delays[:, None] * b))
+            step[:, moving] = self._newton_step(s[:, moving])
             s[:, moving] -= step[:, moving]
-            doubt = np.abs(step) / (np.minimum(np.abs(s), 1 / d) + 1e-300)
-            if not len(moving := np.flatnonzero((doubt > _CONVERGED).any(axis=0))):
+            relative_step = np.abs(step) / (np.minimum(np.abs(s), 1 / d) + 1e-300)
+            moving = np.flatnonzero((relative_step > _CONVERGED).any(axis=0))
+            if not len(moving):
                 break
-        z = np.where(doubt < _NEARLY, np.exp(s), 0)
-        return z.real + 1j * np.where(np.abs(z.imag) < 1e-7 * np.abs(z - 1), 0, np.abs(z.imag))
+        z = np.where(relative_step < _ACCEPTED, np.exp(s), 0)
+        is_real = np.abs(z.imag) < 1e-7 * np.abs(z - 1)
+        return z.real + 1j * np.where(is_real, 0, np.abs(z.imag))
 
-    def _near_one(self, d: Array) -> Array:
-        """From a Pade approximation in ``x = d (z - 1)``, as values of s."""
-        k, n = np.arange(_PADE, -1, -1), self.degree
-        pade = np.array([math.comb(_PADE, i) / math.perm(2 * _PADE, i) for i in k])
-        scales = (1.0 * d) ** np.arange(n + 1)
-        c = np.zeros((len(d), n + _PADE + 1))
-        for i, (even, signed) in enumerate(zip(pade, pade * (-1.0) ** k)):
-            c[:, i : i + n + 1] += (even * self.about_one + signed * self.tail.about_one) * scales
+    def _newton_step(self, s: Array) -> Array:
+        """Return ``f(s) / f'(s)`` for ``f = head + exp(-d s) tail``, of shape (rows, points)."""
+        d = self.delays[:, None]
+        z = np.exp(s)
+        delay_factor = np.exp(-d * s)
+        head, dhead = self.head.evaluate_about_one(z)
+        tail, dtail = self.tail.evaluate_about_one(z)
+        return (head + delay_factor * tail) / (z * dhead + delay_factor * (z * dtail - d * tail))
+
+    def _chain_starts(self, d: Array) -> Array:
+        """Estimate one root s on each branch k of ``d s = ln(-tail / head) + 2 pi j k``.
+
+        The delays `d` have the shape (rows, 1). A row with a shorter one repeats its last branch.
+        """
+        branches = np.minimum(np.arange(d.max() // 2 + 2), d // 2 + 1)
+        turns = 2j * np.pi * branches
+        s = (turns + 1j * np.pi / 2) / d
+        for _ in range(_CHAIN_STEPS):
+            z = np.exp(s)
+            tail, _ = self.tail.evaluate_about_one(z)
+            head, _ = self.head.evaluate_about_one(z)
+            s = (np.log(-tail / head) + turns) / d
+        return s
+
+    def _pade_roots(self, d: Array) -> Array:
+        """Estimate the roots near z = 1, as values of s, for delays `d` of shape (rows, 1).
+
+        With ``x = d (z - 1)``, the delay is about ``exp(-x)``, and its Pade approximant is
+        ``P(-x) / P(x)``. The estimates are the roots of ``P(x) head + P(-x) tail``.
+        """
+        n = self.degree
+        powers = np.arange(_PADE_ORDER, -1, -1)
+        pade = np.array([math.comb(_PADE_ORDER, k) / math.perm(2 * _PADE_ORDER, k) for k in powers])
+        mirrored_pade = pade * (-1.0) ** powers
+        scales = d.astype(float) ** np.arange(n + 1)  # from powers of z - 1 to powers of x
+        c = np.zeros((len(d), n + _PADE_ORDER + 1))
+        for i, (of_head, of_tail) in enumerate(zip(pade, mirrored_pade)):
+            c[:, i : i + n + 1] += (
+                of_head * self.about_one + of_tail * self.tail.about_one
+            ) * scales
         return np.log1p(eigenvalues(np.nan_to_num(c)) / d)

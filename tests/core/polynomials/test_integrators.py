@@ -1,3 +1,5 @@
+"""Test that roots at z = 1 stay exact through discretisation, design and analysis."""
+
 from fractions import Fraction
 
 import control
@@ -8,15 +10,18 @@ import polyrobust as pr
 
 
 def roots_at_one(c):
-    c, count = [Fraction(x) for x in c], 0
+    """Count the roots at z = 1 by synthetic division in fractions."""
+    c = [Fraction(x) for x in c]
+    count = 0
     while len(c) > 1 and sum(c) == 0:
-        c, count = list(np.cumsum(c))[:-1], count + 1
+        c = list(np.cumsum(c))[:-1]
+        count += 1
     return count
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
 @pytest.mark.parametrize("dt", [0.003, 0.1, 0.7])
-def test_sampling_keeps_integrators_exact(count, dt):
+def test_discretisation_keeps_integrators_exact(count, dt):
     G = control.tf([2, 1], np.polymul([0.7, 1.3, 1], [1] + [0] * count))
     for system in (G, control.ss(G)):
         assert roots_at_one(pr.Plant.from_control(system, dt=dt, delay=dt / 3).a) == count

@@ -1,3 +1,5 @@
+"""Test the polynomial algebra against exact fractions, brute force and SciPy."""
+
 import faulthandler
 import sys
 
@@ -45,7 +47,8 @@ def test_is_schur_is_exact_next_to_the_boundary_at_any_scale():
 
 def test_reflection_vectors_lie_on_the_boundary_and_make_the_simplex():
     c = pr.from_reflection([0.3, -0.2, 0.4])
-    vectors, simplex = pr.reflection_vectors(c), np.asarray(pr.target_simplex(c))
+    vectors = pr.reflection_vectors(c)
+    simplex = np.asarray(pr.target_simplex(c))
     assert [np.abs(np.roots(v)).max() for v in vectors] == pytest.approx(np.ones(6))
     assert simplex == pytest.approx(np.vstack([vectors[[0, 3, 4]], vectors[[1, 2, 5]].mean(0)]))
 
@@ -78,7 +81,9 @@ def test_the_warp_moves_roots_as_stated():
 @pytest.mark.parametrize("order", [(0, 0), (3, 1), (1, 4)])
 def test_sylvester_multiplies_polynomials(order):
     random = np.random.default_rng(3)
-    b, a, p, q = [0, 0, 1, 2.0], [1, -0.5], *(random.normal(size=n + 1) for n in order)
+    b = [0, 0, 1, 2.0]
+    a = [1, -0.5]
+    p, q = (random.normal(size=degree + 1) for degree in order)
     expected = np.polynomial.polynomial.polyadd(np.convolve(a, p), np.convolve(b, q))
     assert pr.sylvester(b, a, order) @ np.r_[p, q] == pytest.approx(expected)
 
@@ -90,12 +95,12 @@ def test_diophantine_refuses_what_has_no_solution():
 
 def test_roots_next_to_one_are_recovered_from_exact_coefficients():
     true = 1 - np.array([1, 2, 3, 5, 8]) * 2.0**-10  # their product is exact in floats
-    found = np.sort(roots(np.poly(true)))
-    assert found == pytest.approx(np.sort(true), abs=1e-12)
+    computed = np.sort(roots(np.poly(true)))
+    assert computed == pytest.approx(np.sort(true), abs=1e-12)
     assert np.abs(np.sort(np.roots(np.poly(true))) - np.sort(true)).max() > 1e-6
 
 
-def test_bernstein_coefficients_give_every_members_polynomial():
+def test_bernstein_coefficients_give_the_polynomial_of_a_convex_combination():
     A = np.random.default_rng(4).normal(size=(2, 3, 3))
     rows = characteristic(Exact.of(A)).rounded()
     w = 0.3
@@ -106,15 +111,18 @@ def test_bernstein_coefficients_give_every_members_polynomial():
 def test_peak_ratio_is_the_peak_along_the_edge():
     random = np.random.default_rng(5)
     top, bottom = random.normal(size=(2, 200, 2)) + 1j * random.normal(size=(2, 200, 2))
-    shares = np.linspace(0, 1, 2001)
-    brute = np.abs((top @ [shares, 1 - shares]) / (bottom @ [shares, 1 - shares])).max(axis=1)
-    found = np.abs(peak_ratio(top, bottom)[0])
-    assert np.all(found >= brute * (1 - 1e-9))
-    assert np.median(found / brute) == pytest.approx(1, abs=1e-5)
+    fractions = np.linspace(0, 1, 2001)
+    brute = np.abs((top @ [fractions, 1 - fractions]) / (bottom @ [fractions, 1 - fractions])).max(
+        axis=1
+    )
+    computed = np.abs(peak_ratio(top, bottom)[0])
+    assert np.all(computed >= brute * (1 - 1e-9))
+    assert np.median(computed / brute) == pytest.approx(1, abs=1e-5)
 
 
 def test_kharitonov_against_brute_force():
-    random, outcomes = np.random.default_rng(6), set()
+    random = np.random.default_rng(6)
+    outcomes = set()
     for width in np.linspace(0.02, 0.5, 25):
         centre = np.poly(-random.uniform(0.5, 2, 5))
         ends = np.column_stack([centre * (1 - width), centre * (1 + width)])
@@ -133,7 +141,8 @@ def test_least_squares_is_optimal_on_tied_constraints_and_a_singular_hessian(row
         twin = np.eye(6)[:, [0, 1, 2, 3, 4, 5, 5]]
         A = random.normal(size=(30, 6)) @ twin
         G = np.tile(random.normal(size=(rows, 6)), (3, 1)) @ twin
-        b, h = random.normal(size=30), G @ random.normal(size=7) - 0.1
+        b = random.normal(size=30)
+        h = G @ random.normal(size=7) - 0.1
         x = qp.least_squares(A, b, G, h)
         slack = G @ x - h
         assert slack.min() > -1e-7
@@ -143,15 +152,18 @@ def test_least_squares_is_optimal_on_tied_constraints_and_a_singular_hessian(row
 
 def test_least_squares_does_not_cycle_in_a_thin_wedge_of_doubled_constraints():
     """On some of these, quadprog by itself never returns, and Ctrl-C does not stop it."""
-    random, solved = np.random.default_rng(0), 0
+    random = np.random.default_rng(0)
+    solved = 0
     faulthandler.dump_traceback_later(300, exit=True, file=sys.__stderr__)
     try:
         for _ in range(3000):
             size = random.integers(2, 8)
             G = random.normal(size=(size, size))
             G[-1] = G[-1] * 10 ** random.uniform(-7, 0) - G[:-1].sum(axis=0)
-            G, h = np.tile(G, (2, 1)), np.tile(random.random(size), 2)
-            if (x := qp.least_squares(np.eye(size), np.zeros(size), G, h)) is not None:
+            G = np.tile(G, (2, 1))
+            h = np.tile(random.random(size), 2)
+            x = qp.least_squares(np.eye(size), np.zeros(size), G, h)
+            if x is not None:
                 assert (G @ x - h).min() > -1e-7
                 solved += 1
     finally:
@@ -159,10 +171,11 @@ def test_least_squares_does_not_cycle_in_a_thin_wedge_of_doubled_constraints():
     assert solved > 1500
 
 
-def test_roots_that_are_followed_at_a_high_degree_are_numpys():
+def test_roots_that_are_continued_at_a_high_degree_are_numpys():
     random = np.random.default_rng(0)
     rows = np.zeros((6, 125))
-    rows[:, :3], rows[:, -4:-1] = [1, -1.9, 0.9], random.normal(0, 0.01, (6, 3))
-    for found, row in zip(Polynomials.of(rows).roots(), rows):
-        gaps = np.abs(found[:, None] - np.roots(row))
+    rows[:, :3] = [1, -1.9, 0.9]
+    rows[:, -4:-1] = random.normal(0, 0.01, (6, 3))
+    for computed, row in zip(Polynomials.of(rows).roots(), rows):
+        gaps = np.abs(computed[:, None] - np.roots(row))
         assert max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) < 1e-10
