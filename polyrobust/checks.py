@@ -1,4 +1,8 @@
-"""Checks on arguments, and the limits on their size."""
+"""Checks on arguments, and the limits on their size.
+
+Most checks take a value and the `name` by which the user knows it. They return the value in its
+usual type, or raise a TypeError or a ValueError whose message names the argument.
+"""
 
 import math
 from collections.abc import Collection, Sequence
@@ -15,16 +19,20 @@ Intervals = float | Sequence[Interval] | Array  # coefficients that may each be 
 Name = TypeVar("Name", bound=str)
 
 MAX_DEGREE = 200  # of a polynomial, or of a loop whose poles are all placed
-MAX_DELAY = 2000  # samples
+MAX_DELAY = 2000  # samples of dead time
 MAX_ORDER = 50  # of a designed controller
 MAX_STATES = 60  # of a plant or a loop, apart from the dead times of transfer functions
 MAX_REALISED = 1000  # states of matrices that hold those dead times too
-MAX_VERTICES = 4096
-MAX_PARAMETERS = 32  # uncertain ones, in a box
+MAX_VERTICES = 4096  # of a family of plants
+MAX_PARAMETERS = 32  # uncertain parameters in a box
 MAX_SAMPLES = 20_000_000  # time steps times runs in one simulation
-MAX_FILE_BYTES = 64 * 2**20
+MAX_FILE_BYTES = 64 * 2**20  # of a file that is read
+
+# Advice for the messages that refuse a size.
 FEWER_STATES = "Reduce the model first, as control.balred does"
 FEWER_VERTICES = "Keep the extreme plants, or give a formula with the ranges of its parameters"
+
+_PERIOD_TOLERANCE = 1e-9  # the relative difference up to which two sampling periods are the same
 
 
 def within_limit(count: float, limit: int, what: str, advice: str) -> None:
@@ -36,13 +44,20 @@ def within_limit(count: float, limit: int, what: str, advice: str) -> None:
 
 def within_samples(samples: float, limit: int, what: str, dt: float) -> None:
     """Refuse a time that has too many samples, and name the shortest period that fits."""
-    shortest = f"It fits with dt={1.001 * samples * dt / limit:.4g} or more"
-    advice = "It fits if the plant is sampled less often" if dt is True else shortest
+    if dt is True:
+        advice = "It fits if the plant is sampled less often"
+    else:
+        shortest_period = 1.001 * samples * dt / limit  # still fits when rounded to four digits
+        advice = f"It fits with dt={shortest_period:.4g} or more"
     within_limit(samples, limit, f"{what}, in samples,", advice)
 
 
 def finite_array(value: Any, name: str, *, kinds: str = "biuf") -> Array:
-    """Return a read-only, non-empty, finite copy; real unless `kinds` includes ``"c"``."""
+    """Return a read-only copy of an array, which must be finite and not empty.
+
+    `kinds` lists the NumPy dtype kinds that are accepted. The copy is complex if they include
+    ``"c"``, and otherwise holds floats.
+    """
     try:
         array = np.asarray(value)
     except ValueError:
@@ -65,19 +80,28 @@ def finite_array(value: Any, name: str, *, kinds: str = "biuf") -> Array:
 
 
 def coefficients(value: Any, name: str) -> Array:
-    """One polynomial."""
+    """Return the coefficients of one polynomial as a one-dimensional array.
+
+    In a plant's numerator, whose `name` starts with the word "b", zeros stand for dead time and
+    do not count toward the limit on the degree.
+    """
     array = np.atleast_1d(finite_array(value, name))
     if array.ndim != 1:
         raise ValueError(f"{name} must be one list of coefficients, but has shape {array.shape}")
-    delay = min(int(np.sum(array == 0)), MAX_DELAY + 1) if name.split()[0] == "b" else 0
-    within_limit(len(array) - 1 - delay, MAX_DEGREE, f"the degree of {name}", FEWER_STATES)
+    degree = len(array) - 1
+    if name.split()[0] == "b":
+        degree -= min(int(np.sum(array == 0)), MAX_DELAY + 1)
+    within_limit(degree, MAX_DEGREE, f"the degree of {name}", FEWER_STATES)
     return array
 
 
 def number(
     value: Any, name: str, low: float = -math.inf, high: float = math.inf, ends: str = "()"
 ) -> float:
-    """A finite number in the interval from `low` to `high`, whose brackets are `ends`."""
+    """Return a finite float, which must lie in the interval from `low` to `high`.
+
+    `ends` holds the interval's two brackets: ``"[)"``, for example, includes `low` but not `high`.
+    """
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -85,14 +109,15 @@ def number(
     x = float(value)
     if not math.isfinite(x):
         raise ValueError(f"{name} must be finite, not {x}")
-    if not (low < x < high or (x == low and ends[0] == "[") or (x == high and ends[1] == "]")):
+    at_closed_end = (x == low and ends[0] == "[") or (x == high and ends[1] == "]")
+    if not (low < x < high or at_closed_end):
         raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {x:g}")
     return x
 
 
 @dataclass(frozen=True)
 class ArgumentRange:
-    """An argument's name and range. Called on a value, it checks it as `number` does."""
+    """The name and the range of a numeric argument, for functions that share its check."""
 
     name: str
     low: float = -math.inf
@@ -100,11 +125,12 @@ class ArgumentRange:
     ends: str = "()"
 
     def __call__(self, value: object) -> float:
+        """Check a value as `number` does, and return it as a float."""
         return number(value, self.name, self.low, self.high, self.ends)
 
 
 def whole(value: Any, name: str, low: int, limit: int) -> int:
-    """An integer from `low` to `limit`."""
+    """Return an int, which must lie from `low` to `limit`, both included."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r:.60}")
     if int(value) < low:
@@ -114,7 +140,7 @@ def whole(value: Any, name: str, low: int, limit: int) -> int:
 
 
 def interval(value: Any, name: str) -> tuple[float, float]:
-    """A pair ``(low, high)``. A single number is an interval of no width."""
+    """Return a pair ``(low, high)`` in that order. A single number is an interval of no width."""
     ends = finite_array(value, name)
     if ends.shape not in ((), (2,)):
         raise ValueError(f"{name} must be a number or an interval (low, high), not {value!r:.60}")
@@ -125,23 +151,27 @@ def interval(value: Any, name: str) -> tuple[float, float]:
 
 
 def intervals(values: Any, name: str) -> Array:
-    """Coefficients that may each be an interval, as an array of shape (n, 2)."""
+    """Return n coefficients, each a number or an interval, as rows ``(low, high)``."""
     entries = [values] if isinstance(values, Real) else values
     if not hasattr(entries, "__len__"):
         raise TypeError(f"{name} must be a list of numbers and intervals, not {values!r:.60}")
     within_limit(len(entries) - 1, MAX_DEGREE, f"the degree of {name}", FEWER_STATES)
-    return finite_array([interval(v, f"{name}[{i}]") for i, v in enumerate(entries)], name)
+    rows = [interval(entry, f"{name}[{index}]") for index, entry in enumerate(entries)]
+    return finite_array(rows, name)
 
 
 def choice(value: Any, name: str, options: Collection[Name]) -> Name:
-    """One of a few names."""
+    """Return a string, which must be one of the `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return cast(Name, value)
 
 
 def period(dt: Any, *, continuous: bool = False) -> float:
-    """A sampling period in seconds, ``True`` for none, or 0 where `continuous` allows it."""
+    """Return a sampling period in seconds, or True for an unspecified one.
+
+    The value 0 means continuous time, and is accepted only if `continuous` is set.
+    """
     if dt is True or dt is np.True_:
         return True
     if dt is None:
@@ -152,12 +182,13 @@ def period(dt: Any, *, continuous: bool = False) -> float:
 
 
 def common_period(periods: Collection[float], what: str) -> float:
-    """The period that all share. ``True`` goes with any discrete period."""
+    """Return the sampling period that all share. True goes with any period but continuous time."""
     stated = [dt for dt in periods if dt is not True]
     if not stated:
         return True
-    mixed = stated[0] == 0 and len(stated) < len(periods)
-    if mixed or not all(math.isclose(dt, stated[0], rel_tol=1e-9) for dt in stated):
-        found = ", ".join(dict.fromkeys(map(repr, periods)))
-        raise ValueError(f"{what} have different sampling periods: dt = {found}")
+    continuous_and_discrete = stated[0] == 0 and len(stated) < len(periods)
+    all_close = all(math.isclose(dt, stated[0], rel_tol=_PERIOD_TOLERANCE) for dt in stated)
+    if continuous_and_discrete or not all_close:
+        listed = ", ".join(dict.fromkeys(map(repr, periods)))
+        raise ValueError(f"{what} have different sampling periods: dt = {listed}")
     return stated[0]

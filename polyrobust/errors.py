@@ -1,4 +1,4 @@
-"""The one exception of our own. Bad input raises ``ValueError`` or ``TypeError``."""
+"""A failed design raises `DesignError`. Bad input raises ``ValueError`` or ``TypeError``."""
 
 import threading
 import warnings
@@ -8,6 +8,7 @@ from typing import Any, Literal, Protocol
 
 Failure = Literal["impossible", "not-found", "solver"]
 
+# How the message of each kind of failure begins.
 _HEADLINES = {
     "impossible": "No controller can do this",
     "not-found": "This method found no controller",
@@ -16,17 +17,30 @@ _HEADLINES = {
 
 
 class Attempt(Protocol):
-    """A `Design`, as far as an error needs to know it."""
+    """The part of a `Design` that an error knows, since it cannot import that class."""
 
     @property
-    def controller(self) -> Any: ...
+    def controller(self) -> Any:
+        """Return the controller that was tried."""
 
     @property
-    def verdict(self) -> Any: ...
+    def verdict(self) -> Any:
+        """Return the result of verifying that controller."""
 
 
 class DesignError(RuntimeError):
-    """A design that did not pass verification.
+    """The error that a design function raises when it has no verified controller to return.
+
+    Parameters
+    ----------
+    kind : {"impossible", "not-found", "solver"}
+        The kind of failure.
+    reason : str
+        What went wrong, as a clause without a full stop.
+    advice : str
+        What to try, in whole sentences.
+    closest : Design, optional
+        The best attempt.
 
     Attributes
     ----------
@@ -37,6 +51,18 @@ class DesignError(RuntimeError):
         What went wrong, and what to try.
     closest : Design or None
         The best attempt, with its verdict, if the method got that far.
+
+    Examples
+    --------
+    A zero cancels this plant's unstable pole at z = 2, so no controller can move it.
+
+    >>> import polyrobust as pr
+    >>> plant = pr.Plant([0, 1, -2], [1, -2.5, 1], dt=0.1)
+    >>> try:
+    ...     pr.deadbeat(plant)
+    ... except pr.DesignError as error:
+    ...     print(error.kind)
+    impossible
     """
 
     def __init__(
@@ -54,7 +80,10 @@ class DesignError(RuntimeError):
 
 @contextmanager
 def muted(message: str = "") -> Iterator[None]:
-    """Hide the warnings that start so. Filters belong to the process, so a thread hides none."""
+    """Hide the warnings whose text starts with the pattern `message`, or by default all of them.
+
+    Warning filters belong to the whole process, so nothing is hidden outside the main thread.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -1,4 +1,9 @@
-"""A box in a saved design. Its formulas are text, or lists of arithmetic steps, and never code."""
+"""The JSON record of a box of uncertain parameters, as part of a saved design.
+
+A record holds the parameters' ``ranges`` and either a ``model`` or ``samples``. A model's formulas
+are text, or lists of arithmetic steps, and are never code. A model that exists only as Python code
+cannot be saved, so some of its plants are saved as samples instead.
+"""
 
 from __future__ import annotations
 
@@ -21,58 +26,80 @@ from polyrobust.plants.uncertainty import Hull, ParameterSet, PlantModel, PlantT
 Record = dict[str, Any]
 
 
-def encode_box(box: ParameterSet[PlantT], member: Callable[[PlantT], Record]) -> Record:
-    """With its model if that can be encoded, and otherwise with its samples."""
-    if model := isinstance(box, Box) and encode_model(box.model):
-        origin = {"origin": box.origin} if isinstance(box, Box) and box.origin else {}
-        return {"ranges": dict(box.ranges), "model": model} | origin
-    samples = [{"parameters": at, **member(plant)} for at, plant in box.samples]
-    record = {"ranges": dict(box.ranges), "samples": samples}
-    return record if isinstance(box, Samples) and box.hull_decides else record | {"model": None}
+def encode_box(box: ParameterSet[PlantT], encode_plant: Callable[[PlantT], Record]) -> Record:
+    """Return the record of a box, with its model if that is data, and otherwise with samples."""
+    record: Record = {"ranges": dict(box.ranges)}
+    if isinstance(box, Box):
+        model = encode_model(box.model)
+        if model:
+            record["model"] = model
+            if box.origin:
+                record["origin"] = box.origin
+            return record
+
+    record["samples"] = [
+        {"parameters": parameters, **encode_plant(plant)} for parameters, plant in box.samples
+    ]
+    # A null model marks samples whose model was lost. Without the key, their hull is the family.
+    if not (isinstance(box, Samples) and box.hull_decides):
+        record["model"] = None
+    return record
 
 
 def decode_box(
     record: Record,
-    model: Callable[[Record, Ranges], PlantModel[PlantT]],
-    member: Callable[[Record], PlantT],
+    model_decoder: Callable[[Record, Ranges], PlantModel[PlantT]],
+    plant_decoder: Callable[[Record], PlantT],
     vertices: Iterable[PlantT],
 ) -> ParameterSet[PlantT]:
-    """The `vertices` are read only if the box has no model."""
+    """Rebuild the box that `encode_box` wrote. The `vertices` are read only if it has no model."""
     ranges = {str(name): checks.interval(ends, name) for name, ends in record["ranges"].items()}
     if record.get("model"):
-        decoded, entries = model(record["model"], ranges), _innermost(record["model"])
+        model = model_decoder(record["model"], ranges)
+        entries = _innermost_entries(record["model"])
         if "vertices" in entries:
-            return Mixtures(ranges, decoded, _decode_mixture(entries, ranges))
-        return Box(checked_ranges(ranges), decoded, origin=str(record.get("origin", "")))
-    stored = tuple((sample["parameters"], member(sample)) for sample in record["samples"])
-    if not stored or not (hull := Hull(vertices)).count:
+            return Mixtures(ranges, model, _decode_mixture(entries, ranges))
+        return Box(checked_ranges(ranges), model, origin=str(record.get("origin", "")))
+
+    stored = tuple((sample["parameters"], plant_decoder(sample)) for sample in record["samples"])
+    hull = Hull(vertices) if stored else None
+    if hull is None or not hull.count:
         raise ValueError("the box has neither a model nor samples")
     samples = Samples(ranges, stored, hull, hull_decides="model" not in record)
     checks.finite_array(samples.points, "the parameters of the samples")
     return samples
 
 
-def _innermost(model: Record) -> Record:
-    """The entries of the model that a record holds, or wraps."""
-    return _innermost(model["plant"]) if "plant" in model else model.get("entries", {})
+def _innermost_entries(model: Record) -> Record:
+    """Return the ``entries`` of a model's record, looking inside any models that wrap a plant."""
+    if "plant" in model:
+        return _innermost_entries(model["plant"])
+    return model.get("entries", {})
 
 
 @singledispatch
 def encode_model(model: object) -> Record | None:
-    """None for a model that is code. Each kind that is data registers here."""
+    """Return the record of a model, or None if it is code. Each kind of model registers here."""
     return None
 
 
 @encode_model.register
-def _(model: StateModel) -> Record | None:
+def _encode_state_model(model: StateModel) -> Record | None:
+    """Return the record of state-space matrices, or None if a Python function computes them."""
     if not isinstance(model.entries, Formulas | Mixture):
         return None
-    sampling = {"dt": model.dt, "method": model.method, "output": model.output}
-    return {"form": "matrices", **sampling, "entries": _encode_entries(model.entries)}
+    return {
+        "form": "matrices",
+        "dt": model.dt,
+        "method": model.method,
+        "output": model.output,
+        "entries": _encode_entries(model.entries),
+    }
 
 
 @encode_model.register
-def _(model: TransferModel) -> Record:
+def _encode_transfer_model(model: TransferModel) -> Record:
+    """Return the record of a transfer function: the user's text if any, or its coefficients."""
     if model.source:
         formula, delay = model.source
         return {"form": "formula", "formula": formula, "delay": delay, "dt": model.dt}
@@ -86,34 +113,39 @@ def _(model: TransferModel) -> Record:
 
 
 def decode_model(record: Record, ranges: Ranges) -> Any:
+    """Rebuild the transfer function or state-space model that `encode_model` wrote."""
     form = checks.choice(record["form"], "form", ("formula", "transfer", "matrices"))
     dt = checks.period(record["dt"], continuous=form == "matrices")
     if form == "formula":
         return transfer_model(str(record["formula"]), ranges, dt, record["delay"])
+
     entries = _decode_entries(record["entries"], ranges)
-    shapes = [np.shape(x) for x in entries({name: low for name, (low, _) in ranges.items()})]
+    lowest_corner = {name: low for name, (low, _) in ranges.items()}
+    shapes = [np.shape(array) for array in entries(lowest_corner)]
     if form == "transfer":
         delay = _decode_entries(record["delay"], ranges)
         if len(shapes) != 2 or shapes[0] != shapes[1] or not isinstance(delay, Formulas):
             raise ValueError("the model must have a numerator and a denominator of one length")
         return TransferModel(entries, delay, dt, bool(record["continuous"])).over(ranges)
-    checks.within_limit(
-        max(map(max, shapes)), checks.MAX_STATES, "the size of the model", checks.FEWER_STATES
-    )
-    method = record["method"] and checks.choice(
-        record["method"], "method", get_args(SamplingMethod)
-    )
+
+    size = max(map(max, shapes))
+    checks.within_limit(size, checks.MAX_STATES, "the size of the model", checks.FEWER_STATES)
+    method = record["method"]
+    if method:
+        method = checks.choice(method, "method", get_args(SamplingMethod))
     output = None if record["output"] is None else checks.finite_array(record["output"], "output")
     return StateModel(entries, dt, method, output).over(ranges)
 
 
 def _encode_entries(entries: Formulas | Mixture) -> Record:
+    """Return the record of a model's arrays: the vertices of a mixture, or arithmetic steps."""
     if isinstance(entries, Mixture):
         return {"vertices": entries.stacks}
     return {"steps": entries.steps, "outputs": entries.outputs}
 
 
 def _decode_mixture(record: Record, ranges: Ranges) -> Mixture:
+    """Rebuild a mixture of vertices, and check that its weights are the box's first parameters."""
     mixture = Mixture(tuple(checks.finite_array(stack, "vertices") for stack in record["vertices"]))
     checks.whole(len(mixture), "the number of vertices", 2, checks.MAX_VERTICES)
     if list(ranges.items())[: len(mixture)] != list(mixture.ranges.items()):
@@ -122,9 +154,11 @@ def _decode_mixture(record: Record, ranges: Ranges) -> Mixture:
 
 
 def _decode_entries(record: Record, ranges: Ranges) -> Formulas | Mixture:
+    """Rebuild what `_encode_entries` wrote, and check that it uses only the box's parameters."""
     if "vertices" in record:
         return _decode_mixture(record, ranges)
     formulas = Formulas.from_record(record["steps"], record["outputs"])
-    for name in formulas.parameters - set(ranges):
-        raise ValueError(f"the model has an unknown name {name!r:.60}")
+    unknown_names = formulas.parameters - set(ranges)
+    if unknown_names:
+        raise ValueError(f"the model has an unknown name {next(iter(unknown_names))!r:.60}")
     return formulas

@@ -1,4 +1,9 @@
-"""A design as versioned JSON. Floats are written in full, so no bit is lost."""
+"""Save a design as versioned JSON, and load it again.
+
+Floats are written in full, so no bit is lost. The verdict is not stored: a design is verified
+afresh when it is loaded. Each ``encode`` function here returns part of the file's record, and the
+matching ``decode`` function reads it. The state-space package shares most of them.
+"""
 
 from __future__ import annotations
 
@@ -31,14 +36,52 @@ from polyrobust.specs.spec import (
 from polyrobust.specs.step_bounds import StepBound, StepBounds, stated
 from polyrobust.specs.weights import Weight
 
-FORMAT, VERSIONS = "polyrobust-design", (1, 2, 3, 4)
-_ROUNDING = 1e-10  # the most by which a plant's floats may differ from its real coefficients
+FORMAT = "polyrobust-design"  # the value of every file's key "format"
+VERSIONS = (1, 2, 3, 4)  # the versions of that format which this release reads
+_MAX_ROUNDING = 1e-10  # the largest relative gap between a plant's floats and its exact values
 
 
 def save(design: Design[Controller], path: PathLike) -> None:
-    """Write a polynomial design, with its plants and spec, atomically.
+    """Write a polynomial design, with its plants and requirements, to a JSON file.
 
-    A file holds no code. A box keeps its formula, or if its model is opaque, its samples.
+    The file is replaced atomically, so a failure leaves any earlier file as it was.
+
+    Parameters
+    ----------
+    design : Design
+        A design whose controller is a `Controller`.
+    path : str or path-like
+        The file to write. Its folder must exist.
+
+    Raises
+    ------
+    TypeError
+        If `design` is not a `Design`, or is in state space. Use `statespace_bridge.save` for that.
+    ValueError
+        If the file would be too large to load again, or if `path` is not an ordinary file.
+    FileNotFoundError
+        If the folder does not exist.
+
+    See Also
+    --------
+    load : Read the design again.
+    export_c : Write the controller as C code.
+
+    Notes
+    -----
+    Floats are written in full, so no bit is lost. A file holds no code: a box of parameters keeps
+    its formula, or only its samples if its model is an opaque Python function.
+
+    Examples
+    --------
+    >>> import json, pathlib, tempfile
+    >>> import polyrobust as pr
+    >>> design = pr.place(pr.Plant([0, 1], [1, -0.9], dt=0.1), [0.5])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "design.json")
+    ...     pr.save(design, path)
+    ...     json.loads(path.read_text())["format"]
+    'polyrobust-design'
     """
     files.write(path, design_text(design))
 
@@ -50,37 +93,85 @@ def design_text(design: Design[Controller]) -> str:
 
 
 def load(path: PathLike) -> Design[Controller]:
-    """Read a polynomial design and verify it afresh: check ``design.verdict``."""
+    """Read a polynomial design from a JSON file, and verify it afresh.
+
+    A design that fails the verification is still returned, so check ``design.verdict``.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file that `save` wrote, in this release or an earlier one.
+
+    Returns
+    -------
+    Design
+        The controller, its plants and requirements, and a new verdict.
+
+    Raises
+    ------
+    ValueError
+        If the file is missing, is damaged, or has a later format. Also if it holds a design in
+        state space, which `statespace_bridge.load` reads.
+
+    See Also
+    --------
+    save : Write a design.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import polyrobust as pr
+    >>> design = pr.place(pr.Plant([0, 1], [1, -0.9], dt=0.1), [0.5])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "design.json")
+    ...     pr.save(design, path)
+    ...     loaded = pr.load(path)
+    >>> loaded.controller.q.round(3), loaded.verdict.proved
+    (array([0.4]), True)
+    """
     return read(path, {"polynomial": decode})
 
 
 def polynomial_design(design: Any, function: str) -> Design[Controller]:
-    """The design, with its plants and spec in their usual types, since a user may have built it."""
+    """Check the argument `design` of the public `function`, and convert its parts.
+
+    A user may have built the design, so its controller, plants and spec may be in any form that
+    `verify` takes.
+    """
     if not isinstance(design, Design):
         raise TypeError(
             f"design must be a Design, not {type(design).__name__}. To make one of your own "
             'controller: Design(controller, verify(plants, controller, spec), plants, spec, "mine")'
         )
-    if isinstance(design.controller, BaseController) and not isinstance(
-        design.controller, Controller
-    ):
+    controller = design.controller
+    if isinstance(controller, BaseController) and not isinstance(controller, Controller):
         raise TypeError(f"design is in state space: use statespace_bridge.{function}")
-    law, plants, spec = (
-        as_controller(design.controller),
-        as_family(design.plants),
-        as_spec(design.spec),
+    return replace(
+        design,
+        controller=as_controller(controller),
+        plants=as_family(design.plants),
+        spec=as_spec(design.spec),
     )
-    return replace(design, controller=law, plants=plants, spec=spec)
+
+
+# The file
 
 
 def as_json(design: Design[Any], body: Record) -> str:
-    """Under the lowest version that can hold the design, for the sake of older releases."""
-    version = _lowest_version(body)
-    record = {"format": FORMAT, "version": version, "method": design.method, "notes": design.notes}
-    lines = (
-        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda v: v.tolist())}"
-        for key, value in (record | body).items()
-    )
+    """Return the text of a file, with a header before `body` and one key on each line.
+
+    The header states the lowest version that can hold the design, so older releases can read it.
+    """
+    header = {
+        "format": FORMAT,
+        "version": _lowest_version(body),
+        "method": design.method,
+        "notes": design.notes,
+    }
+    lines = []
+    for key, value in (header | body).items():
+        value_text = json.dumps(value, allow_nan=False, default=lambda array: array.tolist())
+        lines.append(f" {json.dumps(key)}: {value_text}")
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     advice = "It could not be loaded again. Give the plants as a formula, or keep fewer vertices"
     checks.within_limit(len(text), checks.MAX_FILE_BYTES, "the file's size, in bytes,", advice)
@@ -88,26 +179,38 @@ def as_json(design: Design[Any], body: Record) -> str:
 
 
 def _lowest_version(body: Record) -> int:
-    bounds, by_state = body.get("sensitivity_bounds", ()), body["kind"] == "state-feedback"
-    third = (
+    """Return the earliest version of the format that has every feature which `body` uses."""
+    bounds = body.get("sensitivity_bounds", ())
+    is_state_feedback = body["kind"] == "state-feedback"
+    if "outputs" in body or ("plants" in body and body["kind"] != "polynomial"):
+        return 4
+
+    features_of_version_3 = (
         any("weight" in bound or "scales" in bound for bound in bounds),
-        by_state and bounds,
-        {"Bw", "Dw"} & set(body["controller"]),
-        body.get("step_bounds"),
+        is_state_feedback and bool(bounds),
+        "Bw" in body["controller"] or "Dw" in body["controller"],
+        bool(body.get("step_bounds")),
         any(bound["kind"] in ("balanced", "crossover") for bound in bounds),
     )
-    second = (
+    if any(features_of_version_3):
+        return 3
+
+    features_of_version_2 = (
         "model" in (body.get("box") or ()),
         "ignore_faster_than" in (body.get("spec") or ()),
         any(bound["kind"] == "disturbance" or "per_sample" in bound for bound in bounds),
-        "bound" in body and not by_state,
+        "bound" in body and not is_state_feedback,
     )
-    if "outputs" in body or ("plants" in body and body["kind"] != "polynomial"):
-        return 4
-    return 3 if any(third) else 2 if any(second) else 1
+    if any(features_of_version_2):
+        return 2
+    return 1
 
 
 def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]) -> Design[Any]:
+    """Read a file, check its header, and pass its record to the decoder for its ``kind``.
+
+    Whatever is wrong with the content is reported as a ValueError that names the file.
+    """
     text = files.read_text(path)
     try:
         record = json.loads(text)
@@ -115,108 +218,46 @@ def read(path: PathLike, decoders: Mapping[str, Callable[[Record], Design[Any]]]
         raise ValueError(f"{path} is not valid JSON: {error}") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise ValueError(f"{path} is not a saved design: its format is not {FORMAT!r}")
-    if record.get("version") not in VERSIONS:
-        found = record.get("version")
-        raise ValueError(f"{path} has format version {found!r}, but this release reads 1 to 4")
-    if record.get("kind") in ("state-feedback", "output-feedback") and len(decoders) == 1:
-        kind = {"state-feedback": "a state", "output-feedback": "an output"}[record["kind"]]
+    version = record.get("version")
+    if version not in VERSIONS:
+        raise ValueError(f"{path} has format version {version!r}, but this release reads 1 to 4")
+    reads_only_polynomial = len(decoders) == 1
+    if reads_only_polynomial and record.get("kind") in ("state-feedback", "output-feedback"):
+        kind = "a state" if record["kind"] == "state-feedback" else "an output"
         raise ValueError(f"{path} holds {kind} feedback: use statespace_bridge.load")
     try:
-        return decoders[checks.choice(record["kind"], "kind", decoders)](record)
+        decoder = decoders[checks.choice(record["kind"], "kind", decoders)]
+        return decoder(record)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: the key {error} is missing") from None
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
 
 
+# The design
+
+
 def encode(design: Design[Controller]) -> Record:
-    law = design.controller
-    extras = {"bound": design.bound, "step_bounds": encode_steps(design)}
-    return {
+    """Return the record of a polynomial design, without the file's header."""
+    controller = design.controller
+    record = {
         "kind": "polynomial",
-        "controller": {"q": law.q, "p": law.p, "t": law.t, "dt": law.dt},
+        "controller": {
+            "q": controller.q,
+            "p": controller.p,
+            "t": controller.t,
+            "dt": controller.dt,
+        },
         "spec": stated_bounds(design.spec),
         "sensitivity_bounds": encode_bounds(design.sensitivity_bounds),
         **encode_family(design.plants),
-    } | {key: value for key, value in extras.items() if value is not None}
-
-
-def encode_family(family: PlantFamily) -> Record:
-    """Return the keys ``plants``, ``box`` and perhaps ``unrounded``, which describe a family."""
-    box = family.box and encode_box(family.box, lambda plant: {"b": plant.b, "a": plant.a})
-    vertices = () if box and box.get("model") else family.uncertainty.listed.vertices
-    record: Record = {
-        "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in vertices],
-        "box": box,
     }
-    unrounded = None if box else _encode_unrounded(vertices)
-    return record if unrounded is None else record | {"unrounded": unrounded}
-
-
-def _encode_unrounded(vertices: Sequence[Plant]) -> list[Any] | None:
-    """Each vertex's real b and a, as whole numbers over a denominator. Older releases skip them."""
-    if not any(plant.unrounded for plant in vertices):
-        return None
-    return [[[c.numerators, c.denominator] for c in real_polynomials(G)] for G in vertices]
-
-
-def _decode_vertex(record: Record, unrounded: Any) -> Plant:
-    plant = Plant(**record)
-    if unrounded is None:
-        return plant
-    real = [
-        Exact(np.array(list(map(int, top)), dtype=object), int(below)) for top, below in unrounded
-    ]
-    for exact, floats in zip(real, (plant.b, plant.a), strict=True):
-        gap = (exact - Exact.of(floats)).rounded() if exact.denominator > 0 else np.inf
-        if np.abs(gap).max() > _ROUNDING * np.abs(floats).max():
-            return plant  # the file has been edited, and its floats are what the user meant
-    return rounded_from(plant, partial(tuple, real))
-
-
-def encode_bounds(bounds: SensitivityBounds) -> list[Record]:
-    def encoded(bound: SensitivityBound) -> Record:
-        if isinstance(bound, WeightedBound):
-            record = {"kind": bound.kind, "weight": asdict(bound.weight), "level": bound.level}
-        else:
-            record = {k: v for k, v in asdict(bound).items() if v is not False and k != "scales"}
-        return record | ({"scales": bound.scales} if bound.scales else {})
-
-    return list(map(encoded, bounds))
-
-
-def encode_steps(design: Design[Any]) -> list[Record] | None:
-    return list(map(stated, design.step_bounds)) or None
-
-
-def decode_steps(record: Record) -> StepBounds:
-    return tuple(StepBound(**bound) for bound in record.get("step_bounds") or ())
-
-
-def decode_bounds(records: Iterable[Record]) -> SensitivityBounds:
-    def decoded(record: Record) -> SensitivityBound:
-        if "scales" in record:
-            plain = {key: value for key, value in record.items() if key != "scales"}
-            return in_units(decoded(plain), record["scales"])
-        if "weight" not in record:
-            return SensitivityBound(**record)
-        level = checks.number(record["level"], "level", 0)
-        return WeightedBound(record["kind"], Weight.checked(**record["weight"]), level)
-
-    return tuple(map(decoded, records))
-
-
-def decode_family(record: Record) -> PlantFamily:
-    """Read the family that `encode_family` wrote."""
-    plants, dt = record["plants"], record["controller"]["dt"]
-    vertices = list(map(_decode_vertex, plants, record.get("unrounded") or [None] * len(plants)))
-    box = record["box"] and decode_box(
-        record["box"], decode_model, lambda s: Plant(s["b"], s["a"], dt), vertices
-    )
-    return PlantFamily(box or vertices)
+    optional = {"bound": design.bound, "step_bounds": encode_steps(design)}
+    return record | {key: value for key, value in optional.items() if value is not None}
 
 
 def decode(record: Record) -> Design[Controller]:
+    """Rebuild a polynomial design from a file's record, and verify it."""
     design = verified(
         decode_family(record),
         Controller(**record["controller"]),
@@ -230,4 +271,114 @@ def decode(record: Record) -> Design[Controller]:
 
 
 def decode_bound(record: Record) -> float | None:
-    return None if record.get("bound") is None else checks.number(record["bound"], "bound")
+    """Return the number `Design.bound` from a file's record, or None if it has none."""
+    if record.get("bound") is None:
+        return None
+    return checks.number(record["bound"], "bound")
+
+
+# The plants
+
+
+def encode_family(family: PlantFamily) -> Record:
+    """Return the keys ``plants``, ``box`` and perhaps ``unrounded``, which describe a family."""
+    box = None
+    if family.box:
+        box = encode_box(family.box, lambda plant: {"b": plant.b, "a": plant.a})
+    vertices = () if box and box.get("model") else family.uncertainty.listed.vertices
+    record: Record = {
+        "plants": [{"b": plant.b, "a": plant.a, "dt": plant.dt} for plant in vertices],
+        "box": box,
+    }
+    if not box and any(plant.unrounded for plant in vertices):
+        record["unrounded"] = _encode_unrounded(vertices)
+    return record
+
+
+def decode_family(record: Record) -> PlantFamily:
+    """Rebuild the family that `encode_family` wrote."""
+    plants = record["plants"]
+    dt = record["controller"]["dt"]
+    unrounded = record.get("unrounded") or [None] * len(plants)
+    vertices = list(map(_decode_vertex, plants, unrounded))
+    if not record["box"]:
+        return PlantFamily(vertices)
+
+    def decode_sample(sample: Record) -> Plant:
+        return Plant(sample["b"], sample["a"], dt)
+
+    return PlantFamily(decode_box(record["box"], decode_model, decode_sample, vertices))
+
+
+def _encode_unrounded(vertices: Sequence[Plant]) -> list[Any]:
+    """Return each vertex's exact b and a, as integers over a denominator.
+
+    Older releases skip these, and read the floats alone.
+    """
+    return [[[c.numerators, c.denominator] for c in real_polynomials(plant)] for plant in vertices]
+
+
+def _decode_vertex(record: Record, unrounded: Any) -> Plant:
+    """Rebuild one plant, with its exact coefficients if there are any and its floats match them."""
+    plant = Plant(**record)
+    if unrounded is None:
+        return plant
+    polynomials = [
+        Exact(np.array(list(map(int, numerators)), dtype=object), int(denominator))
+        for numerators, denominator in unrounded
+    ]
+    for exact, floats in zip(polynomials, (plant.b, plant.a), strict=True):
+        gap = (exact - Exact.of(floats)).rounded() if exact.denominator > 0 else np.inf
+        if np.abs(gap).max() > _MAX_ROUNDING * np.abs(floats).max():
+            return plant  # the file has been edited, and its floats are what the user meant
+    return rounded_from(plant, partial(tuple, polynomials))
+
+
+# The requirements
+
+
+def encode_bounds(bounds: SensitivityBounds) -> list[Record]:
+    """Return one record for each sensitivity bound."""
+    return [_encode_sensitivity_bound(bound) for bound in bounds]
+
+
+def decode_bounds(records: Iterable[Record]) -> SensitivityBounds:
+    """Rebuild the sensitivity bounds that `encode_bounds` wrote."""
+    return tuple(_decode_sensitivity_bound(record) for record in records)
+
+
+def _encode_sensitivity_bound(bound: SensitivityBound) -> Record:
+    """Return a bound's record. Options that are off are left out, for older releases' sake."""
+    record: Record
+    if isinstance(bound, WeightedBound):
+        record = {"kind": bound.kind, "weight": asdict(bound.weight), "level": bound.level}
+    else:
+        record = {
+            key: value
+            for key, value in asdict(bound).items()
+            if value is not False and key != "scales"
+        }
+    if bound.scales:
+        record["scales"] = bound.scales
+    return record
+
+
+def _decode_sensitivity_bound(record: Record) -> SensitivityBound:
+    """Rebuild one bound, which may have a frequency weight and scales for its signals."""
+    if "scales" in record:
+        unscaled = {key: value for key, value in record.items() if key != "scales"}
+        return in_units(_decode_sensitivity_bound(unscaled), record["scales"])
+    if "weight" not in record:
+        return SensitivityBound(**record)
+    level = checks.number(record["level"], "level", 0)
+    return WeightedBound(record["kind"], Weight.checked(**record["weight"]), level)
+
+
+def encode_steps(design: Design[Any]) -> list[Record] | None:
+    """Return one record for each of a design's step bounds, or None if it has none."""
+    return [stated(bound) for bound in design.step_bounds] or None
+
+
+def decode_steps(record: Record) -> StepBounds:
+    """Rebuild the step bounds from a file's record."""
+    return tuple(StepBound(**bound) for bound in record.get("step_bounds") or ())

@@ -1,1 +1,1 @@
-"""Reading and writing files safely."""
+"""This package reads files of bounded size, and writes files whole or not at all."""

@@ -1,4 +1,4 @@
-"""The variables of a MATLAB .mat file, with every size checked before it is read."""
+"""Read the variables of a MATLAB .mat file, checking every size before the data are loaded."""
 
 from __future__ import annotations
 
@@ -16,86 +16,114 @@ from polyrobust.checks import Array
 from polyrobust.file_io import files
 
 _MAX_ENTRIES = 20_000_000  # of one variable
-_MAX_BYTES = 400 * 2**20  # of all that are read, unpacked
-_LESS = "Save only the variables and the rows that are needed"
-_HEADER, _COMPRESSED = 128, 15
+_MAX_BYTES = 400 * 2**20  # of all the variables that are read, once they are unpacked
+_SIZE_ADVICE = "Save only the variables and the rows that are needed"
 _UNREAD = np.zeros((0, 0, 0))  # stands for a variable that is not wanted
+
+# SciPy's major version numbers for the file formats.
+_FORMAT_4 = 0  # never compressed
+_FORMAT_5_TO_7 = 1  # a header, and then one tagged data element for each variable
+_FORMAT_7_3 = 2  # HDF5, which SciPy does not read
+
+_HEADER_BYTES = 128  # of a file in the formats 5 to 7
+_TAG_BYTES = 8  # of a data element's tag: four for its type, and four for its size
+_COMPRESSED_TYPE = 15  # the type of a data element that holds a zlib stream
+_UNPACKING_CHUNK = 2**24  # bytes that are unpacked at a time while they are counted
 
 
 def variables(path: files.PathLike, wanted: Collection[str] | None = None) -> dict[str, Array]:
-    """By name, with a struct's fields as ``name.field``. Those that are not `wanted` are empty."""
+    """Return the file's variables by name, with the fields of a struct as ``name.field``.
+
+    If `wanted` is given, the other variables are listed with empty arrays. Structs are always read.
+    """
     from scipy.io.matlab import matfile_version, varmats_from_mat
 
     data = io.BytesIO(files.read_bytes(path))
-    with _reading(path):
+    with _reporting_damage(path):
         version = matfile_version(data)[0]
-        # One variable at a time, because SciPy cannot even list a file that holds an object.
-        parts = [part for _, part in varmats_from_mat(data)] if version == 1 else [data]
-    if version == 2:
+        # Each variable becomes a file of its own, since SciPy cannot list one that holds an object.
+        if version == _FORMAT_5_TO_7:
+            parts = [part for _, part in varmats_from_mat(data)]
+        else:
+            parts = [data]
+    if version == _FORMAT_7_3:
         raise ValueError(
             f"{path} is in MATLAB's 7.3 format. In MATLAB: x = load('in.mat'); "
             "save('out.mat', '-struct', 'x', '-v7')"
         )
-    found, room = dict[str, Array](), _MAX_BYTES
+
+    arrays: dict[str, Array] = {}
+    total_bytes = 0
     for part in parts:
-        for name, shape, kind in _listed(part, path):
-            found[name] = _UNREAD
-            if kind == "struct" or wanted is None or name in wanted:
-                checks.within_limit(
-                    math.prod(shape), _MAX_ENTRIES, f"the size of {name} in {path}", _LESS
-                )
-                room -= _unpacked(part.getvalue(), room) if version else 0
-                checks.within_limit(
-                    _MAX_BYTES - room, _MAX_BYTES, f"the unpacked size of {path}", _LESS
-                )
-                found |= _flattened(name, _loaded(part, name, path))
-    return found
+        for name, shape, kind in _list_variables(part, path):
+            arrays[name] = _UNREAD
+            if kind != "struct" and wanted is not None and name not in wanted:
+                continue
+            entries = math.prod(shape)
+            checks.within_limit(
+                entries, _MAX_ENTRIES, f"the size of {name} in {path}", _SIZE_ADVICE
+            )
+            if version != _FORMAT_4:
+                total_bytes += _unpacked_size(part.getvalue(), _MAX_BYTES - total_bytes)
+            checks.within_limit(
+                total_bytes, _MAX_BYTES, f"the unpacked size of {path}", _SIZE_ADVICE
+            )
+            arrays |= _flatten(name, _load_variable(part, name, path))
+    return arrays
 
 
 @contextmanager
-def _reading(path: files.PathLike) -> Iterator[None]:
+def _reporting_damage(path: files.PathLike) -> Iterator[None]:
+    """Turn any error from SciPy's reader into a ValueError that names the file."""
     try:
         yield
-    except Exception as error:  # SciPy's reader raises many kinds on a damaged file
+    except Exception as error:  # the reader raises many kinds on a damaged file
         raise ValueError(f"{path} is not a .mat file ({error}): save it with -v7") from None
 
 
-def _listed(part: io.BytesIO, path: files.PathLike) -> list[tuple[str, tuple[int, ...], str]]:
+def _list_variables(
+    part: io.BytesIO, path: files.PathLike
+) -> list[tuple[str, tuple[int, ...], str]]:
+    """Return the name, shape and MATLAB class of each variable, without loading its data."""
     from scipy.io.matlab import whosmat
 
-    with _reading(path), suppress(TypeError):
+    with _reporting_damage(path), suppress(TypeError):  # an object raises a TypeError
         return whosmat(part)
     return [("an object", (0,), "object")]
 
 
-def _loaded(part: io.BytesIO, name: str, path: files.PathLike) -> Any:
+def _load_variable(part: io.BytesIO, name: str, path: files.PathLike) -> Any:
+    """Return one variable as SciPy reads it."""
     from scipy.io.matlab import loadmat
 
-    with _reading(path):
+    with _reporting_damage(path):
         return loadmat(part, variable_names=[name])[name]
 
 
-def _unpacked(part: bytes, most: int) -> int:
-    """The size of a file's one variable, counted no further than `most`."""
-    if _COMPRESSED not in (part[_HEADER], part[_HEADER + 3]):
+def _unpacked_size(part: bytes, limit: int) -> int:
+    """Count the bytes of a file's one variable once unpacked, stopping soon after `limit`."""
+    # The type is in the first or the last of its four bytes, depending on the byte order.
+    if _COMPRESSED_TYPE not in (part[_HEADER_BYTES], part[_HEADER_BYTES + 3]):
         return len(part)
-    stream, size, rest = zlib.decompressobj(), 0, part[_HEADER + 8 :]
-    with suppress(zlib.error):
-        while rest and size <= most and not stream.eof:
-            size += len(stream.decompress(rest, 2**24))
-            rest = stream.unconsumed_tail
+    stream = zlib.decompressobj()
+    packed = part[_HEADER_BYTES + _TAG_BYTES :]
+    size = 0
+    with suppress(zlib.error):  # damage is reported when the variable is loaded
+        while packed and size <= limit and not stream.eof:
+            size += len(stream.decompress(packed, _UNPACKING_CHUNK))
+            packed = stream.unconsumed_tail
     return size
 
 
-def _flattened(name: str, value: Any) -> dict[str, Array]:
-    if hasattr(value, "toarray"):
+def _flatten(name: str, value: Any) -> dict[str, Array]:
+    """Return the dense arrays in a variable by their dotted names. Struct arrays give none."""
+    if hasattr(value, "toarray"):  # a sparse matrix
         return {name: value.toarray()}
     array = np.asarray(value)
     if not array.dtype.names:
         return {name: array}
-    fields = array.dtype.names if array.size == 1 else ()
-    return {
-        k: v
-        for field in fields
-        for k, v in _flattened(f"{name}.{field}", array[field].item()).items()
-    }
+    arrays: dict[str, Array] = {}
+    if array.size == 1:
+        for field in array.dtype.names:
+            arrays |= _flatten(f"{name}.{field}", array[field].item())
+    return arrays
