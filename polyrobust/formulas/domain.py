@@ -17,8 +17,10 @@ from polyrobust import formatting
 from polyrobust.checks import Array
 from polyrobust.enclosures.branch_and_bound import halves
 from polyrobust.enclosures.taylor import TaylorModel
-from polyrobust.formulas.formula import Formulas, inputs_of
+from polyrobust.enclosures.zero_exclusion import halves
+from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parameters import Ranges
+from polyrobust.formulas.tape import inputs_of
 
 Need = Literal["non-zero", "positive", "non-negative"]
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.formulas.formula import ARITHMETIC, Formula, Formulas, Tape, replayed
+from polyrobust.formulas.formula import Formulas
+from polyrobust.formulas.tape import ARITHMETIC, Formula, Tape, replayed
 
 _NEAR = 1e-4  # roots that are further apart than this share are not common, and SymPy is spared
 

@@ -23,7 +23,8 @@ from functools import reduce
 from typing import Any, NoReturn, Protocol
 
 from polyrobust import checks
-from polyrobust.formulas.formula import Formula, Formulas, Tape
+from polyrobust.formulas.formula import Formulas
+from polyrobust.formulas.tape import Formula, Tape
 
 MAX_LENGTH = 10_000  # characters
 MAX_NESTING = 40

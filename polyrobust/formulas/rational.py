@@ -14,7 +14,7 @@ from itertools import zip_longest
 
 from polyrobust import checks
 from polyrobust.formulas.expressions import common_factor
-from polyrobust.formulas.formula import Formula, Step, inputs_of
+from polyrobust.formulas.tape import Formula, Step, inputs_of
 
 Polynomial = list[Formula]  # ascending
 Factors = Counter[tuple[int, ...]]  # polynomials, by the steps of their coefficients

@@ -15,8 +15,9 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.errors import muted
 from polyrobust.formulas import domain
-from polyrobust.formulas.formula import Formula, Formulas, Tape, replayed
+from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parameters import Ranges, spread_over, thinned
+from polyrobust.formulas.tape import Formula, Tape, replayed
 
 _CHECKED_POINTS = 40
 _AGREEMENT = 1e-9  # relative, between a function and its trace

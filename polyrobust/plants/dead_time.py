@@ -23,11 +23,10 @@ from polyrobust.enclosures.monomials import Monomials
 from polyrobust.enclosures.system_matrix import DeadTime
 from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.plants.discretisation import WHOLE
+from polyrobust.plants.enclosed_discretisation import delta_coefficients, held_coefficients
 from polyrobust.plants.parametric_models import (
     SubBoxes,
     TransferModel,
-    delta_coefficients,
-    held_coefficients,
 )
 from polyrobust.polynomials.exact import Exact
 from polyrobust.polynomials.expansions import delta_powers

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks, formatting
 from polyrobust.checks import MAX_VERTICES, Array, Interval, Intervals
-from polyrobust.formulas.formula import Tape
 from polyrobust.formulas.parameters import checked_ranges, corners
 from polyrobust.formulas.parser import Expression, is_expression
+from polyrobust.formulas.tape import Tape
 from polyrobust.plants import discretisation, interop
 from polyrobust.plants.box import Box, Mixtures, hull_as_box
 from polyrobust.plants.interop import LinearSystem, SystemLike

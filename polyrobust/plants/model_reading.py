@@ -10,9 +10,10 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.formulas import domain, parser
-from polyrobust.formulas.formula import Formulas, Tape
+from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parameters import Ranges
 from polyrobust.formulas.rational import as_fraction
+from polyrobust.formulas.tape import Tape
 from polyrobust.formulas.tracing import traced
 from polyrobust.plants.discretisation import require_short
 from polyrobust.plants.parametric_models import DEAD_TIME, OpaqueModel, TransferModel

@@ -9,7 +9,7 @@ the advance in [0, 1), so each whole number of samples is a smooth model of its 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -27,11 +27,15 @@ from polyrobust.formulas.parameters import Parameters, Ranges
 from polyrobust.plants import discretisation
 from polyrobust.plants.box import Box
 from polyrobust.plants.discretisation import WHOLE, SamplingMethod
+from polyrobust.plants.enclosed_discretisation import (
+    delta_basis,
+    delta_coefficients,
+    held_coefficients,
+)
 from polyrobust.plants.mixture import Mixture
 from polyrobust.plants.plant import Plant, from_matrices, rounded_from, stack
 from polyrobust.plants.uncertainty import NO_FORMULA, ParameterSet, PlantModel, Stacks
 from polyrobust.polynomials.exact import EPS
-from polyrobust.polynomials.expansions import delta_powers
 
 DEAD_TIME = "dead time"  # not an identifier, so no parameter of a model has this name
 
@@ -333,26 +337,3 @@ class OpaqueModel(PlantModel[Plant]):
     def __call__(self, parameters: Parameters) -> Plant:
         system = self.function(**{k: x for k, x in parameters.items() if k != DEAD_TIME})
         return Plant.from_control(system, dt=self.dt, delay=parameters.get(DEAD_TIME, self.delay))
-
-
-def held_coefficients(system: Sequence[TaylorModel], advance: TaylorModel | None) -> TaylorModel:
-    """`delta_coefficients` behind a hold, with the output read so much of a period later."""
-    A, B, _, D = system
-    if not A.shape[-1]:
-        return TaylorModel.concatenate([D, D.constant([[1.0]])])[0, :]
-    outputs = system[2:] if advance is None else matrix_functions.later_outputs(system, advance)
-    return delta_coefficients(*matrix_functions.hold(A, B), *outputs)
-
-
-def delta_coefficients(
-    A: TaylorModel, B: TaylorModel, C: TaylorModel, D: TaylorModel
-) -> TaylorModel:
-    """The numerator and then the denominator of a discrete system, descending in z - 1."""
-    a, adjugate = matrix_functions.resolvent(A - np.eye(A.shape[-1]), B)
-    return TaylorModel.concatenate([C @ adjugate + a * D, a])[0, :]
-
-
-def delta_basis(order: int, samples: int) -> Stacks:
-    powers = delta_powers(order)
-    delayed = np.pad(powers, ((0, order + 1), (samples, 0)))
-    return delayed, np.pad(powers, ((order + 1, 0), (0, 0)))
