@@ -1,1 +1,1 @@
-"""Formulas of a plant's parameters, kept as data."""
+"""This package reads, traces and evaluates formulas of a plant's parameters, kept as data."""

@@ -26,167 +26,232 @@ from polyrobust import checks
 from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.tape import Formula, Tape
 
-MAX_LENGTH = 10_000  # characters
-MAX_NESTING = 40
-_FLATTER = "Multiply out the innermost brackets, or give the model as a function"
-_ALIKE = 0.7  # a name this like a parameter's may be a slip of the pen
+MAX_LENGTH = 10_000  # characters of a formula
+MAX_NESTING = 40  # levels of brackets, signs and exponents
+_NESTING_ADVICE = "Multiply out the innermost brackets, or give the model as a function"
+_TYPO_SIMILARITY = 0.7  # a name this like a parameter's, by difflib's ratio, may be a typing error
 
-
+_VARIABLES = ("s", "z")
+_PI_NAMES = ("pi", "\u03c0")
 _FUNCTIONS = ("exp", "log", "sqrt", "sin", "cos", "tan")
-RESERVED = (*_FUNCTIONS, "pi", "\u03c0", "e")
+RESERVED = (*_FUNCTIONS, *_PI_NAMES, "e")  # names with a meaning of their own
 
-_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
-# Minus signs and dashes, times and dots, division, and pi, as pasted from a paper.
-_TYPESET = str.maketrans(
-    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
-    | dict.fromkeys("\u00d7\u00b7\u22c5\u2217\u2219", "*")
-    | dict.fromkeys("\u00f7\u2215\u2044", "/")
-    | {"\u03c0": " \u03c0 ", "[": "(", "]": ")"}
+_TOKEN = re.compile(
+    r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"  # a number
+    r"|[^\W\d]\w*"  # a name
+    r"|\*\*"  # the only operator of two characters
+    r"|\S"  # any other character
 )
-_RAISED = re.compile("[\u00b2\u00b3\u00b9\u2070\u2074-\u207b\u02e2]+")
-_LEFT_SIDE = re.compile(r"^\s*\w+\s*(\(\s*[sz]\s*\))?\s*=")
+_NAME_START = re.compile(r"[^\W\d]")  # a letter or an underscore
+_NUMBER_START = re.compile(r"\.?[0-9]")
+
+# These undo the typesetting of a formula that was pasted from a paper, or from MATLAB.
+_TYPESET_SIGNS = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")  # minus signs and dashes
+    | dict.fromkeys("\u00d7\u00b7\u22c5\u2217\u2219", "*")  # crosses, dots and asterisks
+    | dict.fromkeys("\u00f7\u2215\u2044", "/")  # division signs and slashes
+    | {"\u03c0": " \u03c0 "}  # pi is a name of its own, even next to letters
+    | {"[": "(", "]": ")"}
+)
+_SUPERSCRIPTS = re.compile("[\u00b2\u00b3\u00b9\u2070\u2074-\u207b\u02e2]+")
+_LEFT_HAND_SIDE = re.compile(r"^\s*\w+\s*(\(\s*[sz]\s*\))?\s*=")  # such as "G(s) ="
+_ELEMENTWISE_DOT = re.compile(r"\.(?=[*/^])")  # as in ".*"
 
 
 class SymPyExpression(Protocol):
-    """An expression of SymPy's."""
+    """This describes a SymPy expression to the type checker, without importing SymPy."""
 
     @property
-    def free_symbols(self) -> Any: ...
+    def free_symbols(self) -> Any:
+        """Return the symbols in the expression."""
 
 
 Expression = str | SymPyExpression
 
 
 def is_expression(value: Any) -> bool:
+    """Return whether a value is text or a SymPy expression, without importing SymPy."""
+    if isinstance(value, str):
+        return True
     sympy = sys.modules.get("sympy")
-    return isinstance(value, str) or bool(sympy and isinstance(value, sympy.Expr))
+    return sympy is not None and isinstance(value, sympy.Expr)
 
 
 def read(expression: Any, tape: Tape, names: Collection[str]) -> Formula:
-    """Text, a SymPy expression or a number as a formula in `names`."""
+    """Record text, a SymPy expression or a number on a tape, as a formula in `names`."""
     if isinstance(expression, str):
-        return _Parser(expression, tape, names).whole()
+        return _Parser(expression, tape, names).parse()
     if is_expression(expression):
-        return _from_sympy(expression, tape, names, 0)
+        return _from_sympy(expression, tape, names, depth=0)
     return tape.formula(expression)
 
 
-def _named(name: str, tape: Tape, names: Collection[str]) -> Formula:
+def words(text: str) -> list[str]:
+    """Return the names in a formula's text, functions included, in order and with repeats."""
+    return [token for token in _TOKEN.findall(_plain_text(text)) if _NAME_START.match(token)]
+
+
+def _resolve_name(name: str, tape: Tape, names: Collection[str]) -> Formula:
+    """Return the parameter or the constant that a name stands for."""
     if name in names:
         return tape.parameter(name)
-    if name in ("pi", "\u03c0"):
+    if name in _PI_NAMES:
         return tape.formula(math.pi)
-    hint = "give it a value or a range in parameters"
-    parameters = [known for known in names if known not in ("s", "z")]
-    halves = ((name[:i], name[i:]) for i in range(1, len(name)))
-    factors = next(
-        (pair for pair in halves if pair[1] in ("s", "z") or set(pair) <= set(names)), None
-    )
-    near = [known for known in names if known.lower() == name.lower()]
-    if factors and not near:
-        hint = f"write {'*'.join(factors):.60} for a product, or {hint}"
-    elif near := near or difflib.get_close_matches(name, parameters, 1, _ALIKE):
-        hint = f"did you mean {near[0]!r}? If not, {hint}"
+    hint = _unknown_name_hint(name, names)
     raise ValueError(f"the model has an unknown name {name!r:.60}: {hint}")
 
 
-def _plain(text: str) -> str:
-    """Without a left side, typeset signs, superscripts, or the dots of MATLAB's operators."""
+def _unknown_name_hint(name: str, names: Collection[str]) -> str:
+    """Suggest what an unknown name may be: in the wrong case, a product, or mistyped."""
+    advice = "give it a value or a range in parameters"
+    similar = [known for known in names if known.lower() == name.lower()]
+    if not similar:
+        for split in range(1, len(name)):
+            left, right = name[:split], name[split:]
+            if right in _VARIABLES or (left in names and right in names):
+                product = f"{left}*{right}"
+                return f"write {product:.60} for a product, or {advice}"
+        parameters = [known for known in names if known not in _VARIABLES]
+        similar = difflib.get_close_matches(name, parameters, n=1, cutoff=_TYPO_SIMILARITY)
+    if similar:
+        return f"did you mean {similar[0]!r}? If not, {advice}"
+    return advice
+
+
+def _plain_text(text: str) -> str:
+    """Rewrite a formula without a left-hand side, superscripts, typeset signs or MATLAB's dots."""
     if "\\" in text:
         raise ValueError("the formula is in LaTeX: write it as plain text, such as k/(T*s + 1)")
-    text = _RAISED.sub(
-        lambda m: f"^({unicodedata.normalize('NFKC', m[0])})", _LEFT_SIDE.sub("", text)
-    )
-    return re.sub(r"\.(?=[*/^])", "", text.translate(_TYPESET))
+    text = _LEFT_HAND_SIDE.sub("", text)
+    text = _SUPERSCRIPTS.sub(lambda match: f"^({unicodedata.normalize('NFKC', match[0])})", text)
+    text = text.translate(_TYPESET_SIGNS)
+    return _ELEMENTWISE_DOT.sub("", text)
 
 
 def _power(base: Formula, exponent: Formula) -> Formula:
-    """An exponent without parameters, such as 1/3, is taken as the nearest float."""
-    alone = Formulas.of(base.tape, [exponent])
-    return base ** (exponent if alone.parameters else checks.number(alone({})[0], "an exponent"))
+    """Record a power. An exponent without parameters, such as 1/3, is evaluated to a float."""
+    exponent_alone = Formulas.of(base.tape, [exponent])
+    if exponent_alone.parameters:
+        return base**exponent
+    return base ** checks.number(exponent_alone({})[0], "an exponent")
+
+
+def _check_nesting(depth: int) -> None:
+    """Raise a `ValueError` if a formula is nested too deeply."""
+    checks.within_limit(depth, MAX_NESTING, "the nesting of the formula", _NESTING_ADVICE)
 
 
 class _Parser:
+    """This recursive-descent parser has one method for each rule of the module's grammar."""
+
     def __init__(self, text: str, tape: Tape, names: Collection[str]) -> None:
         checks.within_limit(
             len(text), MAX_LENGTH, "the length of the formula", "Give the model as a function"
         )
-        self._text, self._tape, self._names = _plain(text), tape, names
-        self._tokens = [(m[0], m.start()) for m in _TOKEN.finditer(self._text)]
-        self._tokens.append(("", len(self._text)))
-        self._next = self._depth = 0
+        self._text = _plain_text(text)
+        self._tape = tape
+        self._names = names
+        self._tokens = [(match[0], match.start()) for match in _TOKEN.finditer(self._text)]
+        self._tokens.append(("", len(self._text)))  # an empty token marks the end
+        self._next = 0  # the index of the next token
+        self._depth = 0
 
-    def whole(self) -> Formula:
+    def parse(self) -> Formula:
+        """Read the whole text as one formula."""
         formula = self._sum()
         self._expect("", "an operator")
         return formula
 
+    @property
+    def _token(self) -> str:
+        """Return the next token, without consuming it."""
+        return self._tokens[self._next][0]
+
+    @property
+    def _position(self) -> int:
+        """Return the index in the text at which the next token starts."""
+        return self._tokens[self._next][1]
+
+    @property
+    def _factor_follows(self) -> bool:
+        """Return whether a name or a bracket comes next, which multiplies without a sign."""
+        return self._token == "(" or bool(_NAME_START.match(self._token))
+
     def _take(self, *options: str) -> str | None:
-        token = self._tokens[self._next][0]
+        """Consume and return the next token if it is among the options, or else return None."""
+        token = self._token
         if token not in options:
             return None
         self._next += 1
         return token
 
     def _expect(self, token: str, description: str) -> None:
+        """Consume a token that must come next."""
         if self._take(token) is None:
             self._fail(description)
 
     def _fail(self, expected: str) -> NoReturn:
-        token, place = self._tokens[self._next]
-        found = f"{token!r:.30} at character {place + 1}" if token else "its end"
+        """Raise a `ValueError` that says what was expected in place of the next token."""
+        token = self._token
+        actual = f"{token!r:.30} at character {self._position + 1}" if token else "its end"
         hint = ""
         if token == ",":
             hint = ": write a decimal point, not a decimal comma"
         elif token[:1].isalnum() or token == "(":
             hint = ": write * for a product"
         raise ValueError(
-            f"in the formula {self._text!r:.80}, expected {expected}, not {found}{hint}"
+            f"in the formula {self._text!r:.80}, expected {expected}, not {actual}{hint}"
         )
 
+    def _fail_as_ambiguous(self, start: int) -> NoReturn:
+        """Raise a `ValueError` with both readings of a text such as ``1/2 s`` or ``e^-L s``.
+
+        A divisor or an exponent begins at `start`, and a factor with no sign comes next.
+        """
+        middle = self._position
+        self._signed()
+        end = self._position
+        before = self._text[:start]
+        first = self._text[start:middle].strip()
+        second = self._text[middle:end].strip()
+        after = self._text[end:]
+        grouped = f"{before}({first}*{second}){after}"
+        ungrouped = f"{before}{first}*{second}{after}"
+        raise ValueError(f"the formula has two readings: write {grouped:.200} or {ungrouped:.200}")
+
     def _sum(self) -> Formula:
+        """Read products that are added or subtracted."""
         total = self._product()
         while sign := self._take("+", "-"):
-            total = total + self._product() if sign == "+" else total - self._product()
+            term = self._product()
+            total = total + term if sign == "+" else total - term
         return total
 
     def _product(self) -> Formula:
-        total, divisor = self._signed(), None
-        while (symbol := self._take("*", "/")) or self._factor_follows:
-            if not symbol and divisor is not None:
-                self._two_readings(divisor)
-            divisor = self._place if symbol == "/" else None
-            total = total / self._signed() if symbol == "/" else total * self._signed()
-        return total
-
-    @property
-    def _place(self) -> int:
-        return self._tokens[self._next][1]
-
-    @property
-    def _factor_follows(self) -> bool:
-        return bool(re.match(r"[^\W\d]|\(", self._tokens[self._next][0]))
-
-    def _two_readings(self, start: int) -> NoReturn:
-        """A factor with no sign follows a divisor or an exponent, which begins at `start`."""
-        text, middle = self._text, self._place
-        self._signed()
-        before, first, second = (
-            text[:start],
-            text[start:middle].strip(),
-            text[middle : self._place].strip(),
-        )
-        after = text[self._place :]
-        readings = f"{before}({first}*{second}){after}", f"{before}{first}*{second}{after}"
-        raise ValueError(
-            f"the formula has two readings: write {readings[0]:.200} or {readings[1]:.200}"
-        )
+        """Read factors that are multiplied or divided."""
+        product = self._signed()
+        divisor_start = None  # where the last factor began, if it was a divisor
+        while True:
+            symbol = self._take("*", "/")
+            if symbol is None and not self._factor_follows:
+                return product
+            if symbol is None and divisor_start is not None:
+                self._fail_as_ambiguous(divisor_start)
+            if symbol == "/":
+                divisor_start = self._position
+                product = product / self._signed()
+            else:
+                divisor_start = None
+                product = product * self._signed()
 
     def _signed(self) -> Formula:
+        """Read an atom with any signs before it, and any exponent after it."""
         self._depth += 1
-        checks.within_limit(self._depth, MAX_NESTING, "the nesting of the formula", _FLATTER)
-        if sign := self._take("+", "-"):
-            value = self._signed() if sign == "+" else -self._signed()
+        _check_nesting(self._depth)
+        if self._take("+"):
+            value = self._signed()
+        elif self._take("-"):
+            value = -self._signed()
         else:
             value = self._atom()
             if self._take("^", "**"):
@@ -195,35 +260,42 @@ class _Parser:
         return value
 
     def _atom(self) -> Formula:
-        token = self._tokens[self._next][0]
+        """Read a sum in brackets, a number, a power of e, a function's call or a name."""
+        token = self._token
         if self._take("("):
             inner = self._sum()
             self._expect(")", "an operator or ')'")
             return inner
-        if re.match(r"\.?[0-9]", token):
+        if _NUMBER_START.match(token):
             self._next += 1
             return self._tape.formula(float(token))
-        if not re.match(r"[^\W\d]", token):
+        if not _NAME_START.match(token):
             self._fail("a number, a name or '('")
         self._next += 1
+
         if token == "e" and token not in self._names and self._take("^", "**"):
-            start, exponent = self._place, self._signed()
-            if self._factor_follows and self._text[start] != "(":
-                self._two_readings(start)
+            exponent_start = self._position
+            exponent = self._signed()
+            if self._factor_follows and self._text[exponent_start] != "(":
+                self._fail_as_ambiguous(exponent_start)
             return exponent.exp()
-        called = self._tokens[self._next][0] == "("
-        if called and token in _FUNCTIONS:
-            return getattr(self._atom(), token)()
-        if called and token not in (*self._names, *RESERVED) and not token.endswith(("s", "z")):
-            known = ", ".join(_FUNCTIONS)
-            raise ValueError(f"the model has an unknown function {token!r:.60}: there are {known}")
-        return _named(token, self._tape, self._names)
+        if self._token == "(":
+            if token in _FUNCTIONS:
+                return getattr(self._atom(), token)()
+            # A name such as Ts is more likely a product, which `_resolve_name` suggests.
+            if token not in (*self._names, *RESERVED) and not token.endswith(_VARIABLES):
+                known = ", ".join(_FUNCTIONS)
+                raise ValueError(
+                    f"the model has an unknown function {token!r:.60}: there are {known}"
+                )
+        return _resolve_name(token, self._tape, self._names)
 
 
 def _from_sympy(expression: Any, tape: Tape, names: Collection[str], depth: int) -> Formula:
-    checks.within_limit(depth, MAX_NESTING, "the nesting of the formula", _FLATTER)
+    """Record a SymPy expression on a tape, by walking its tree from the level `depth`."""
+    _check_nesting(depth)
     if expression.is_Symbol:
-        return _named(expression.name, tape, names)
+        return _resolve_name(expression.name, tape, names)
     if expression.is_Rational:
         return tape.formula(float(expression.p)) / float(expression.q)
     if expression.is_Atom:
@@ -234,12 +306,8 @@ def _from_sympy(expression: Any, tape: Tape, names: Collection[str], depth: int)
     if kind not in ("Add", "Mul", "Pow", *_FUNCTIONS):
         known = ", ".join(_FUNCTIONS)
         raise ValueError(f"the model has an unknown function {kind!r}: there are {known}")
-    parts = [_from_sympy(part, tape, names, depth + 1) for part in expression.args]
+    operands = [_from_sympy(operand, tape, names, depth + 1) for operand in expression.args]
     if kind in _FUNCTIONS:
-        return getattr(parts[0], kind)()
-    return reduce({"Add": operator.add, "Mul": operator.mul, "Pow": _power}[kind], parts)
-
-
-def words(text: str) -> list[str]:
-    """The names in a formula."""
-    return [token for token in _TOKEN.findall(_plain(text)) if re.match(r"[^\W\d]", token)]
+        return getattr(operands[0], kind)()
+    operations = {"Add": operator.add, "Mul": operator.mul, "Pow": _power}
+    return reduce(operations[kind], operands)

@@ -1,7 +1,11 @@
 """Trace a function, by calling it with formulas in place of numbers.
 
 That works if it only does arithmetic on them. If it compares them, or hands them to code that needs
-floats, it stays opaque. A trace is believed only if it agrees with the function all over the box.
+floats, it stays opaque. A trace is accepted only if all of these hold:
+
+1. The function never asked for a formula's value.
+2. Where it tested a formula for zero, as ``np.polymul`` does, the answer makes no difference.
+3. The trace agrees with the function at points all over the box.
 """
 
 from __future__ import annotations
@@ -17,65 +21,89 @@ from polyrobust.errors import muted
 from polyrobust.formulas import domain
 from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parameters import Ranges, spread_over, thinned
-from polyrobust.formulas.tape import Formula, Tape, replayed
+from polyrobust.formulas.tape import Formula, Tape, replay
 
-_CHECKED_POINTS = 40
-_AGREEMENT = 1e-9  # relative, between a function and its trace
+_CHECKED_POINTS = 40  # taken from the box's spread of points, and as many again at random
+_RELATIVE_TOLERANCE = 1e-9  # between a function and its trace
 _MAX_ZEROS = 6  # tested formulas that can be zero; every combination of them is traced
 
 
 def traced(
-    function: Callable[..., Any], ranges: Ranges, arrays: Callable[[Any], list[Array]]
+    function: Callable[..., Any], ranges: Ranges, to_arrays: Callable[[Any], list[Array]]
 ) -> Formulas | None:
-    """The formulas of the `arrays` in a function's result, or None if it is opaque."""
+    """Return the formulas of a function's result, or None if the function is opaque.
+
+    The function takes the parameters as keywords. `to_arrays` converts its result to a list of
+    arrays, both when that holds formulas and when it holds floats.
+    """
     if not ranges:
         return None
     tape = Tape()
 
     def trace() -> list[Array]:
-        return arrays(function(**{name: tape.parameter(name) for name in ranges}))
+        """Call the function on formulas."""
+        return to_arrays(function(**{name: tape.parameter(name) for name in ranges}))
 
-    def agrees(formulas: Formulas, point: Array) -> bool:
+    def agrees_at(formulas: Formulas, point: Array) -> bool:
+        """Return whether the formulas give the function's result at a point."""
         parameters = dict(zip(ranges, point.tolist()))
-        pairs = zip(formulas(parameters), arrays(function(**parameters)), strict=True)
+        pairs = zip(formulas(parameters), to_arrays(function(**parameters)), strict=True)
         return all(
-            ours.shape == theirs.shape and np.allclose(ours, theirs.astype(float), _AGREEMENT, 0)
-            for ours, theirs in pairs
+            actual.shape == expected.shape
+            and np.allclose(actual, expected.astype(float), rtol=_RELATIVE_TOLERANCE, atol=0)
+            for actual, expected in pairs
         )
 
-    limits = np.array(list(ranges.values()))
-    inside = np.random.default_rng(0).uniform(
-        limits[:, 0], limits[:, 1], (_CHECKED_POINTS, len(limits))
-    )
-    points = np.vstack([limits.T, thinned(spread_over(limits), _CHECKED_POINTS), inside])
+    points = _points_to_check(ranges)
     try:
         with muted():
             formulas = Formulas.of(tape, trace())
-            if not _zeros_change_nothing(tape, trace, ranges) or tape.branched:
+            if not _zero_tests_are_harmless(tape, trace, ranges) or tape.branched:
                 return None
-            return formulas if all(agrees(formulas, p) for p in points) else None
+            if not all(agrees_at(formulas, point) for point in points):
+                return None
+            return formulas
     except Exception:  # code that was written for floats can fail on a formula in any way
         return None
 
 
-def _zeros_change_nothing(tape: Tape, trace: Callable[[], list[Array]], ranges: Ranges) -> bool:
-    """Whether the trace holds also where a formula that was tested for zero is zero."""
+def _points_to_check(ranges: Ranges) -> Array:
+    """Return the lowest and the highest corner, and points spread over the box, one per row."""
+    limits = np.array(list(ranges.values()))
+    random = np.random.default_rng(0)
+    inside = random.uniform(limits[:, 0], limits[:, 1], (_CHECKED_POINTS, len(limits)))
+    return np.vstack([limits.T, thinned(spread_over(limits), _CHECKED_POINTS), inside])
+
+
+def _zero_tests_are_harmless(tape: Tape, trace: Callable[[], list[Array]], ranges: Ranges) -> bool:
+    """Return whether the trace also holds where a formula that was tested for zero is zero.
+
+    The usual trace answers "not zero" to every test. For each set of tested formulas that can
+    vanish in the box, the function is traced again with the answer "zero". With 0 substituted for
+    those formulas, both traces must simplify to the same steps.
+    """
 
     def can_be_zero(step: int) -> bool:
-        alone = Formulas.of(tape, [Formula(tape, step)])
-        return domain.offence(alone, ranges, "non-zero") is not None
+        """Return whether a step's formula vanishes somewhere in the box."""
+        formula = Formulas.of(tape, [Formula(tape, step)])
+        return domain.find_violation(formula, ranges, "non-zero") is not None
 
-    def with_zeros(arrays: list[Array]) -> list[Any]:
-        again = replayed(tape, tuple(tape.steps), tape.places(arrays), tape.zeros)
-        return [places.tolist() for places in tape.places(again)]
+    def steps_after_substitution(arrays: list[Array]) -> list[Any]:
+        """Return each entry's step, with 0 in place of the formulas that are assumed zero."""
+        substituted = replay(tape, tuple(tape.steps), tape.step_indices(arrays), tape.assumed_zero)
+        return [indices.tolist() for indices in tape.step_indices(substituted)]
 
-    tested = set(tape.tested)
+    tested = set(tape.tested_for_zero)
     vanishing = [step for step in tested if can_be_zero(step)]
-    if not vanishing or len(vanishing) > _MAX_ZEROS:
-        return not vanishing
-    usual = trace()
+    if not vanishing:
+        return True
+    if len(vanishing) > _MAX_ZEROS:
+        return False
+    usual_trace = trace()
     for count in range(1, len(vanishing) + 1):
-        for tape.zeros in combinations(vanishing, count):
-            if with_zeros(trace()) != with_zeros(usual):
+        for subset in combinations(vanishing, count):
+            tape.assumed_zero = subset
+            if steps_after_substitution(trace()) != steps_after_substitution(usual_trace):
                 return False
-    return not any(map(can_be_zero, tape.tested - tested))
+    # The other branches may have made tests of their own, whose outcomes were not explored.
+    return not any(map(can_be_zero, tape.tested_for_zero - tested))

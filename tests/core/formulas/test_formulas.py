@@ -1,3 +1,5 @@
+"""Test models that are given as text, as SymPy expressions, or as functions to trace."""
+
 import math
 import random
 
@@ -89,13 +91,15 @@ def test_a_faulty_formula_is_named(model, message):
 
 
 def test_fuzzed_text_gives_a_plant_or_a_clear_error():
-    seeded, built = random.Random(0), 0
+    seeded = random.Random(0)
+    built = 0
     junk = [*"+-*/^()., ;'[]_@=\n\0", "**", "1e400", "0", "exp", "lambda", "z", "\u00b2", "\u0663"]
 
     def formula(depth):
         if depth == 0 or seeded.random() < 0.2:
             return seeded.choice(["k", "k", "s", "2", "0.5"])
-        left, right = formula(depth - 1), formula(depth - 1)
+        left = formula(depth - 1)
+        right = formula(depth - 1)
         function = seeded.choice(["exp", "log", "sqrt", "cos", "-"])
         return seeded.choice([f"({left} {op} {right})" for op in "+-*/"] + [f"{function}({left})"])
 
