@@ -1,1 +1,1 @@
-"""Plants, families of plants, and their discretisation."""
+"""This package holds plants, families of plants, and their discretisation."""

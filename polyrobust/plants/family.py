@@ -1,4 +1,4 @@
-"""A family of plants: a box of physical parameters, or the convex hull of some vertices."""
+"""Define a family of plants: a box of physical parameters, or the convex hull of some vertices."""
 
 from __future__ import annotations
 
@@ -22,32 +22,65 @@ from polyrobust.plants.mixture import Mixture
 from polyrobust.plants.model_reading import delay_formula, transfer_model
 from polyrobust.plants.parametric_models import DEAD_TIME, TransferModel
 from polyrobust.plants.plant import Plant
-from polyrobust.plants.uncertainty import (
-    Family,
-    Hull,
-    Stacks,
-    Uncertainty,
-    convex_weights,
-)
+from polyrobust.plants.uncertainty import Family, Hull, Stacks, Uncertainty, convex_weights
 from polyrobust.polynomials.hurwitz import kharitonov_plants
 
 
 class PlantFamily(Family[Plant]):
-    """All convex combinations of the coefficients of some plants, or a box of parameters.
+    r"""A set of plants: the convex hull of some vertices, or a box of parameters.
+
+    The constructor takes vertices. For a box, use `PlantFamily.from_parameters` or
+    `PlantFamily.from_intervals`. The length of a family is its number of vertices, and indexing or
+    iterating gives them.
 
     Parameters
     ----------
     plants : iterable of Plant, or of python-control or SciPy systems
-        The vertices. Their orders and delays may differ. Continuous ones of one order are mixed
-        first and sampled afterwards, as the real plants between them are.
-    dt, delay : float, optional
-        As in `Plant.from_control`.
+        The vertices, or a single plant. Their orders and delays may differ. Continuous ones of one
+        order are mixed first and discretised afterwards, as the real plants between them are.
+    dt : float, optional
+        The sampling period in seconds. Continuous plants need it, and discrete ones must agree
+        with it.
+    delay : float, optional
+        A dead time that is added to every plant, as in `Plant.from_control`.
 
     Attributes
     ----------
+    dt : float or True
+        The sampling period of all the plants, or True if it is unspecified.
     box : Box or None
-        The real plants, where they are not the hull of the discrete vertices. Sampling does not
-        map a box or a hull to a hull, so a verdict is then about the box.
+        The real plants, where they are not the hull of the discrete vertices. Discretisation does
+        not map a box or a hull to a hull, so a verdict is then about the box.
+
+    Raises
+    ------
+    TypeError
+        If `plants` is neither a plant nor a list of plants.
+    ValueError
+        If there are no plants or too many, or if their sampling periods differ.
+
+    See Also
+    --------
+    Plant : One discrete plant.
+    verify : Verify a controller on every plant of a family.
+    robust_design : Design one controller for a family.
+
+    Notes
+    -----
+    The hull of the vertices :math:`b_j / a_j`, with each :math:`a_j` monic, holds every plant
+
+    .. math:: G = \frac{\sum_j w_j b_j}{\sum_j w_j a_j}, \qquad w_j \ge 0, \quad \sum_j w_j = 1.
+
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> slow = pr.Plant([0, 1], [1, -0.9], dt=0.1)
+    >>> fast = pr.Plant([0, 2], [1, -0.7], dt=0.1)
+    >>> plants = pr.PlantFamily([slow, fast])
+    >>> plants
+    PlantFamily of 2 vertices, degree 1, dt = 0.1 s
+    >>> print(plants.center)
+    (1.5 z^-1) / (1 - 0.8 z^-1), dt = 0.1 s
     """
 
     def __init__(
@@ -60,13 +93,14 @@ class PlantFamily(Family[Plant]):
         if isinstance(plants, Family):
             plants = as_family(plants).uncertainty
         if not isinstance(plants, Uncertainty):
-            self.uncertainty = _read(listed(plants, "plants"), dt, delay)
-        elif delay or (dt is not None and (plants.example.dt is True or dt != plants.example.dt)):
+            self.uncertainty = _from_vertices(listed(plants, "plants"), dt, delay)
+        elif delay or _is_new_period(dt, plants):
             self.uncertainty = plants.converted(partial(Plant.from_control, dt=dt, delay=delay))
         else:
             self.uncertainty = plants
-        some = self.uncertainty.first_plants()  # they show the period, and any fault of a model
-        self.dt = checks.common_period([plant.dt for plant in some], "the plants")
+        # Making a few plants shows the period, and brings out any fault of a model early.
+        periods = [plant.dt for plant in self.uncertainty.first_plants()]
+        self.dt = checks.common_period(periods, "the plants")
 
     @classmethod
     def from_parameters(
@@ -77,7 +111,7 @@ class PlantFamily(Family[Plant]):
         dt: float | None = None,
         delay: float | tuple[float, float] = 0.0,
     ) -> PlantFamily:
-        """Every plant of a box of physical parameters.
+        """Build the family of every plant in a box of physical parameters.
 
         Parameters
         ----------
@@ -87,14 +121,36 @@ class PlantFamily(Family[Plant]):
             and returns whatever `Plant.from_control` takes. If it builds ``(num, den)`` by
             arithmetic, ``np.polymul`` and NumPy's elementary functions, it is traced to its
             formula. Any other function is opaque: its box is searched, but cannot be proved.
-        parameters : mapping of name to (low, high), or to a number
+        parameters : mapping of str to (low, high) or float
+            The range of each parameter, or its value if it is known.
         dt : float, optional
-        delay : float or (low, high)
-            An uncertain dead time is one more side of the box.
+            The sampling period in seconds. A continuous model needs it, and is discretised with a
+            zero-order hold.
+        delay : float or (low, high), optional
+            A dead time in seconds, in addition to the model's. A range is one more parameter of
+            the box, named "dead time".
+
+        Returns
+        -------
+        PlantFamily
+            The family, whose vertices are the plants at the box's corners.
+
+        Raises
+        ------
+        TypeError
+            If `model` is neither a formula nor a function.
+        ValueError
+            If the formula cannot be read, leaves a parameter unused, is improper, or is undefined
+            somewhere in the box.
+
+        See Also
+        --------
+        PlantFamily.from_intervals : A box whose parameters are the coefficients themselves.
 
         Examples
         --------
-        >>> PlantFamily.from_parameters("k / (s + 1)", {"k": (0.5, 2)}, dt=0.1)
+        >>> import polyrobust as pr
+        >>> pr.PlantFamily.from_parameters("k / (s + 1)", {"k": (0.5, 2)}, dt=0.1)
         PlantFamily of 2 vertices, degree 1, dt = 0.1 s, from the box k in [0.5, 2]
         """
         is_numeric = isinstance(parameters, Mapping) and not parameters and is_expression(model)
@@ -102,8 +158,10 @@ class PlantFamily(Family[Plant]):
         shortest, longest = checks.interval(delay, "delay")
         if shortest < longest:
             ranges[DEAD_TIME] = shortest, longest
-        read = transfer_model(model, ranges, dt, shortest)
-        return cls(Box(ranges, read) if ranges else read({}))
+        plant_model = transfer_model(model, ranges, dt, shortest)
+        if not ranges:
+            return cls(plant_model({}))
+        return cls(Box(ranges, plant_model))
 
     @classmethod
     def from_intervals(
@@ -116,63 +174,147 @@ class PlantFamily(Family[Plant]):
         dt: float | None = None,
         delay: float | tuple[float, float] = 0.0,
     ) -> PlantFamily:
-        """A plant whose coefficients may each be an interval ``(low, high)``.
+        """Build the family of a plant whose coefficients lie in intervals.
 
-        Give `num` and `den`, descending in s, for a continuous plant to be sampled at `dt`.
-        Give `b` and `a`, ascending in z^-1, for a discrete one.
+        Give `num` and `den` for a continuous plant, or `b` and `a` for a discrete one. The
+        coefficients vary independently.
+
+        Parameters
+        ----------
+        num, den : sequence of float or (low, high), optional
+            The coefficients of a continuous plant, descending in s.
+        b, a : sequence of float or (low, high), optional
+            The coefficients of a discrete plant, ascending in :math:`z^{-1}`.
+        dt : float, optional
+            The sampling period in seconds. A continuous plant needs it, and is discretised with a
+            zero-order hold.
+        delay : float or (low, high), optional
+            A dead time in seconds. For a discrete plant, it must be one whole number of samples.
+
+        Returns
+        -------
+        PlantFamily
+            A box for a continuous plant, and the hull of the corners for a discrete one.
+
+        Raises
+        ------
+        ValueError
+            If not exactly one of the two pairs is given, or if the denominator's first coefficient
+            can be zero.
+
+        See Also
+        --------
+        PlantFamily.from_parameters : A box in which one parameter can move several coefficients.
 
         Examples
         --------
-        >>> PlantFamily.from_intervals(b=[0, (1, 2)], a=[1, (-0.9, -0.7)], dt=0.1)
+        >>> import polyrobust as pr
+        >>> pr.PlantFamily.from_intervals(b=[0, (1, 2)], a=[1, (-0.9, -0.7)], dt=0.1)
         PlantFamily of 4 vertices, degree 1, dt = 0.1 s
         """
-        given = {k: v for k, v in dict(num=num, den=den, b=b, a=a).items() if v is not None}
-        if list(given) not in (["num", "den"], ["b", "a"]):
+        arguments = {"num": num, "den": den, "b": b, "a": a}
+        polynomials = {name: value for name, value in arguments.items() if value is not None}
+        names = list(polynomials)
+        if names not in (["num", "den"], ["b", "a"]):
             raise ValueError("give either num and den (continuous) or b and a (discrete)")
-        boxes = {name: checks.intervals(value, name) for name, value in given.items()}
-        top, bottom = boxes.values()
-        if bottom[0, 0] <= 0 <= bottom[0, 1]:
-            raise ValueError(f"{list(given)[1]}[0] must not be zero, nor an interval holding zero")
-        if "b" in given:
-            points = corners(np.vstack([top, bottom]))
-            plants = [Plant(c[: len(top)], c[len(top) :]) for c in points]
+        limits = {name: checks.intervals(value, name) for name, value in polynomials.items()}
+        numerator, denominator = limits.values()  # each with a row (low, high) per coefficient
+        if denominator[0, 0] <= 0 <= denominator[0, 1]:
+            raise ValueError(f"{names[1]}[0] must not be zero, nor an interval holding zero")
+
+        split = len(numerator)
+        if names == ["b", "a"]:
+            points = corners(np.vstack([numerator, denominator]))
+            plants = [Plant(point[:split], point[split:]) for point in points]
             return cls(plants, dt=dt, delay=checks.number(delay, "delay", 0, ends="[)"))
-        ranges = {f"{k}[{i}]": ends for k, box in boxes.items() for i, ends in enumerate(box)}
-        return cls.from_parameters(partial(_fraction, len(top)), ranges, dt=dt, delay=delay)
+        ranges = {
+            f"{name}[{i}]": ends for name, rows in limits.items() for i, ends in enumerate(rows)
+        }
+        return cls.from_parameters(partial(_split_coefficients, split), ranges, dt=dt, delay=delay)
 
     @classmethod
     def from_kharitonov(
         cls, num: Intervals, den: Intervals, *, dt: float, delay: float = 0.0
     ) -> PlantFamily:
-        """The sampled Kharitonov plants of a continuous interval plant.
+        """Build the hull of the discretised Kharitonov plants of a continuous interval plant.
 
-        There are four, or sixteen if `num` is uncertain too. They do not stand for the box once
-        sampled, so a verdict covers their hull alone: prefer `from_intervals`.
+        Kharitonov's theorem does not hold in discrete time, so these plants do not stand for the
+        box, and a verdict covers their hull alone. Prefer `PlantFamily.from_intervals`.
+
+        Parameters
+        ----------
+        num, den : sequence of float or (low, high)
+            The coefficients, descending in s.
+        dt : float
+            The sampling period of the zero-order hold, in seconds.
+        delay : float, optional
+            A dead time in seconds.
+
+        Returns
+        -------
+        PlantFamily
+            The hull of four plants, or of sixteen if `num` is uncertain too.
+
+        See Also
+        --------
+        kharitonov : The four Kharitonov polynomials of an interval polynomial.
+
+        Examples
+        --------
+        >>> import polyrobust as pr
+        >>> pr.PlantFamily.from_kharitonov([1], [(1, 2), (3, 4), (1, 2)], dt=0.1)
+        PlantFamily of 4 vertices, degree 2, dt = 0.1 s
         """
         return cls(Plant.from_control(G, dt=dt, delay=delay) for G in kharitonov_plants(num, den))
 
     @property
     def vertices(self) -> tuple[Plant, ...]:
-        """Of a box, the plants at its corners. They are computed when they are asked for."""
+        """The plants that span the hull, or those at a box's corners, computed on first use."""
         return tuple(self.uncertainty.vertices)
 
     @property
     def b(self) -> Array:
-        """The vertices' numerators, one per row."""
+        """The vertices' numerators, one per row, ascending in :math:`z^{-1}`."""
         return self.uncertainty.stacks[0]
 
     @property
     def a(self) -> Array:
-        """The vertices' denominators, one per row."""
+        """The vertices' denominators, one per row, ascending in :math:`z^{-1}`."""
         return self.uncertainty.stacks[1]
 
     @property
     def center(self) -> Plant:
-        """The mean of the vertices."""
+        """The plant whose coefficients are the mean of the vertices' coefficients."""
         return self.member(np.ones(len(self)))
 
     def member(self, weights: ArrayLike) -> Plant:
-        """The plant that mixes the vertices in proportion to `weights`."""
+        """Return a convex combination of the vertices.
+
+        The discrete coefficients are mixed. So if the family is a box, the result need not be one
+        of the box's plants.
+
+        Parameters
+        ----------
+        weights : array_like
+            A non-negative number for each vertex. They are scaled to sum to 1.
+
+        Returns
+        -------
+        Plant
+            The plant whose `b` and `a` are the weighted means of those of the vertices.
+
+        Raises
+        ------
+        ValueError
+            If the number of weights is wrong, one is negative, or all are zero.
+
+        Examples
+        --------
+        >>> import polyrobust as pr
+        >>> plants = pr.PlantFamily.from_intervals(b=[0, (1, 2)], a=[1, -0.5], dt=0.1)
+        >>> print(plants.member([3, 1]))
+        (1.25 z^-1) / (1 - 0.5 z^-1), dt = 0.1 s
+        """
         return self.uncertainty.mixed(convex_weights(weights, len(self))[None]).vertices[0]
 
     def __iter__(self) -> Iterator[Plant]:
@@ -182,32 +324,43 @@ class PlantFamily(Family[Plant]):
         return self.vertices[index]
 
     def __repr__(self) -> str:
-        shown = Hull(member for _, member in self.uncertainty.outline)
-        degree = max(c.shape[1] for c in shown.stacks) - 1
+        outline = Hull(plant for _, plant in self.uncertainty.outline)
+        degree = max(stack.shape[1] for stack in outline.stacks) - 1
         count = formatting.vertices(len(self))
-        head = f"PlantFamily of {count}, degree {degree}, {formatting.period(self.dt)}"
-        return f"{head}, from the box {self.box}" if self.box and self.box.uncertain else head
+        summary = f"PlantFamily of {count}, degree {degree}, {formatting.period(self.dt)}"
+        if self.box and self.box.uncertain:
+            return f"{summary}, from the box {self.box}"
+        return summary
 
 
-def _fraction(split: int, **coefficients: float) -> tuple[list[float], list[float]]:
+def _is_new_period(dt: float | None, plants: Uncertainty[Plant]) -> bool:
+    """Return whether `dt` is given, and is not the plants' sampling period already."""
+    if dt is None:
+        return False
+    # An unspecified period is True, which would compare equal to 1 second.
+    return plants.example.dt is True or dt != plants.example.dt
+
+
+def _split_coefficients(split: int, **coefficients: float) -> tuple[list[float], list[float]]:
+    """Return the first `split` keyword values as a numerator, and the rest as a denominator."""
     values = list(coefficients.values())
     return values[:split], values[split:]
 
 
 def listed(plants: Any, name: str) -> list[Any]:
-    """One plant or many as a list, of no more than the limit."""
+    """Return one plant or many as a list, of no more than the limit. Messages call it `name`."""
     if isinstance(plants, Plant) or interop.is_system(plants):
         return [plants]
     if isinstance(plants, str) or not isinstance(plants, Iterable):
         raise TypeError(f"{name} must be a plant or a list of plants, not {plants!r:.60}")
-    given = list(islice(plants, MAX_VERTICES + 1))
-    if not given:
+    vertices = list(islice(plants, MAX_VERTICES + 1))  # the iterable may be endless
+    if not vertices:
         raise ValueError(f"{name} is empty")
-    if len(given) > MAX_VERTICES:
+    if len(vertices) > MAX_VERTICES:
         raise ValueError(
             f"{name} has more vertices than the limit of {MAX_VERTICES:,}. {checks.FEWER_VERTICES}"
         )
-    return given
+    return vertices
 
 
 Plants = Family[Any] | Plant | LinearSystem | Iterable[Plant | LinearSystem]
@@ -215,34 +368,43 @@ Plants = Family[Any] | Plant | LinearSystem | Iterable[Plant | LinearSystem]
 
 @singledispatch
 def as_family(plants: Plants) -> PlantFamily:
-    """A single plant, or a list, serves wherever a family does. The bridge adds its systems."""
+    """Return a family as it is, and a plant or a list as a family. The bridge adds its systems."""
     return plants if isinstance(plants, PlantFamily) else PlantFamily(cast(Any, plants))
 
 
-def _read(given: list[Any], dt: float | None, delay: float) -> Uncertainty[Plant]:
-    vertices = [Plant.from_control(plant, dt=dt, delay=delay) for plant in given]
-    shared = checks.common_period([plant.dt for plant in vertices], "the plants")
-    return continuous_hull(given, shared, delay) or Hull(
-        G if G.dt is shared else Plant.from_control(G, dt=shared) for G in vertices
+def _from_vertices(systems: list[Any], dt: float | None, delay: float) -> Uncertainty[Plant]:
+    """Return the continuous mixtures of some systems if possible, or else their discrete hull."""
+    vertices = [Plant.from_control(system, dt=dt, delay=delay) for system in systems]
+    period = checks.common_period([plant.dt for plant in vertices], "the plants")
+    mixtures = continuous_hull(systems, period, delay)
+    if mixtures is not None:
+        return mixtures
+    return Hull(
+        plant if plant.dt is period else Plant.from_control(plant, dt=period) for plant in vertices
     )
 
 
 def continuous_hull(
-    systems_given: list[Any], dt: float, delay: float | tuple[float, float]
+    systems: list[Any], dt: float, delay: float | tuple[float, float]
 ) -> Box[Plant] | None:
-    """The real plants between some continuous ones. None unless there are several, of one order."""
-    if len(systems_given) < 2 or any(isinstance(plant, Plant) for plant in systems_given):
+    """Return the box of the real plants between some continuous ones, each discretised at `dt`.
+
+    The result is None unless there are several systems, all continuous and of one order.
+    """
+    if len(systems) < 2 or any(isinstance(system, Plant) for system in systems):
         return None
-    read = [interop.read_siso(plant) for plant in systems_given]
-    fractions = [discretisation.to_polynomials(data) for data, _ in read]
-    if (
-        any(own != 0 for _, own in read)
-        or len({len(den) for _, den in fractions}) > 1
-        or dt is True
-    ):
+    data_and_periods = [interop.read_siso(system) for system in systems]
+    fractions = [discretisation.to_polynomials(data) for data, _ in data_and_periods]
+    all_continuous = all(period == 0 for _, period in data_and_periods)
+    of_one_order = len({len(den) for _, den in fractions}) == 1
+    if not all_continuous or not of_one_order or dt is True:
         return None
-    mixture = Mixture(tuple(np.array([c[i] / c[1][0] for c in fractions]) for i in (0, 1)))
-    ranges, (shortest, longest) = mixture.ranges, checks.interval(delay, "delay")
+
+    numerators = np.array([num / den[0] for num, den in fractions])
+    denominators = np.array([den / den[0] for _, den in fractions])
+    mixture = Mixture((numerators, denominators))
+    ranges = mixture.ranges
+    shortest, longest = checks.interval(delay, "delay")
     if shortest < longest:
         ranges[DEAD_TIME] = shortest, longest
     model = TransferModel(mixture, delay_formula(Tape(), ranges, shortest), dt, continuous=True)
@@ -250,11 +412,13 @@ def continuous_hull(
 
 
 @hull_as_box.register
-def _(example: Plant, stacks: Stacks) -> Mixtures[Plant]:
-    """The dead time that all have stays a factor."""
-    delay = int(stacks[0].any(axis=0).argmax())
-    parts = stacks[0][:, delay:], stacks[1]
-    length = max(c.shape[1] for c in parts)
-    shares = Mixture(tuple(np.pad(c, ((0, 0), (0, length - c.shape[1]))) for c in parts))
-    dead_time = delay_formula(Tape(), {}, delay * float(example.dt))
-    return Mixtures(shares.ranges, TransferModel(shares, dead_time, example.dt, False), shares)
+def _plant_hull_as_box(example: Plant, stacks: Stacks) -> Mixtures[Plant]:
+    """Return a hull of discrete plants as a box. Their common delay stays a separate factor."""
+    b, a = stacks
+    common_delay = int(b.any(axis=0).argmax())
+    polynomials = (b[:, common_delay:], a)
+    length = max(c.shape[1] for c in polynomials)
+    mixture = Mixture(tuple(np.pad(c, ((0, 0), (0, length - c.shape[1]))) for c in polynomials))
+    dead_time = delay_formula(Tape(), {}, common_delay * float(example.dt))
+    model = TransferModel(mixture, dead_time, example.dt, continuous=False)
+    return Mixtures(mixture.ranges, model, mixture)

@@ -18,14 +18,15 @@ from polyrobust.checks import (
 )
 from polyrobust.polynomials.exact import Exact, from_roots
 
-Matrices = tuple[Array, Array, Array, Array]
+Matrices = tuple[Array, Array, Array, Array]  # A, B, C and D
 
 
 class LinearSystem(Protocol):
-    """A python-control ``TransferFunction`` or ``StateSpace``, or a SciPy ``lti`` or ``dlti``."""
+    """This is python-control's ``TransferFunction`` or ``StateSpace``, or an LTI of SciPy."""
 
     @property
-    def dt(self) -> float | None: ...
+    def dt(self) -> float | None:
+        """Return the sampling period, in the convention of the system's library."""
 
 
 SystemLike = LinearSystem | tuple[ArrayLike, ArrayLike]  # a pair is a continuous (num, den)
@@ -33,45 +34,66 @@ SystemLike = LinearSystem | tuple[ArrayLike, ArrayLike]  # a pair is a continuou
 
 @dataclass(frozen=True)
 class Transfer:
-    """A proper transfer function, in descending powers. Both arrays have the same length."""
+    """This is a proper transfer function in s or z.
+
+    Attributes
+    ----------
+    num, den : ndarray, shape (n + 1,)
+        The coefficients in descending powers.
+    unrounded : (Exact, Exact) or None
+        The exact coefficients, where the floats were multiplied out from roots.
+    """
 
     num: Array
     den: Array
-    unrounded: tuple[Exact, Exact] | None = None  # where they were multiplied out from roots
+    unrounded: tuple[Exact, Exact] | None = None
 
     @classmethod
     def of(cls, num: Any, den: Any) -> "Transfer":
-        top = np.trim_zeros(coefficients(num, "num"), "f")
-        bottom = coefficients(den, "den")
-        if bottom[0] == 0:
+        """Check descending coefficients, and pad the numerator to the denominator's length."""
+        numerator = np.trim_zeros(coefficients(num, "num"), "f")
+        denominator = coefficients(den, "den")
+        if denominator[0] == 0:
             raise ValueError("den has a zero leading coefficient den[0]")
-        if len(top) > len(bottom):
+        if len(numerator) > len(denominator):
             raise ValueError("the system is improper: num has a higher degree than den")
-        return cls(np.concatenate([np.zeros(len(bottom) - len(top)), top]), bottom)
+        padding = np.zeros(len(denominator) - len(numerator))
+        return cls(np.concatenate([padding, numerator]), denominator)
 
     def matrices(self, time_unit: float = 1.0) -> Matrices:
-        """The controllable form. Unlike SciPy's ``tf2ss``, it drops no small coefficient."""
+        """Return the controllable canonical form, with time measured in `time_unit`.
+
+        Unlike SciPy's ``tf2ss``, this drops no small coefficient.
+        """
         n = len(self.den) - 1
         scale = time_unit ** np.arange(n + 1) / self.den[0]
-        num, den = self.num * scale, self.den * scale
+        num = self.num * scale
+        den = self.den * scale
         A = np.eye(n, k=-1)
         A[:1] = -den[1:]
-        return A, np.eye(n, 1), (num[1:] - num[0] * den[1:])[None], num[:1, None]
+        B = np.eye(n, 1)
+        C = (num[1:] - num[0] * den[1:])[None]
+        D = num[:1, None]
+        return A, B, C, D
 
 
 def is_system(value: Any) -> bool:
-    """Whether `value` is a linear system of python-control or SciPy."""
-    control, signal = sys.modules.get("control"), sys.modules.get("scipy.signal")
-    return bool(
-        (control and isinstance(value, control.TransferFunction | control.StateSpace))
-        or (signal and isinstance(value, signal.lti | signal.dlti))
-    )
+    """Return whether a value is a linear system of python-control or SciPy.
+
+    A library that has not been imported cannot have made the value, so neither is imported here.
+    """
+    control = sys.modules.get("control")
+    if control and isinstance(value, control.TransferFunction | control.StateSpace):
+        return True
+    signal = sys.modules.get("scipy.signal")
+    return signal is not None and isinstance(value, signal.lti | signal.dlti)
 
 
 def read(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float | None]:
-    """The system's data and its dt, which is None only for a static gain.
+    """Return a system's transfer function or matrices, and its sampling period.
 
-    A pair ``(num, den)`` is a continuous transfer function.
+    The period is 0 in continuous time, True if it is unspecified, and None only for a static gain.
+    A pair ``(num, den)`` is a continuous transfer function. Messages call the system by `name`.
     """
     if isinstance(system, tuple) and len(system) == 2:
         return Transfer.of(*system), 0.0
@@ -80,32 +102,20 @@ def read(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float 
             f"{name} must be a python-control TransferFunction or StateSpace, a SciPy lti or "
             f"dlti, or a pair (num, den), not {type(system).__name__}"
         )
-    from_scipy = not hasattr(system, "ninputs")
+    is_from_scipy = not hasattr(system, "ninputs")
     data: Transfer | Matrices
     if hasattr(system, "A"):
-        within_limit(len(system.A), MAX_STATES, f"the number of states of {name}", FEWER_STATES)
-        given = [np.asarray(getattr(system, letter)) for letter in "ABCD"]
-        finite_array(np.concatenate(given, axis=None), name)
-        A, B, C, D = (np.array(M.real, dtype=float) for M in given)
-        data, static = (A, B, C, D), not len(A)
+        data = _read_matrices(system, name)
+        order = len(data[0])
     else:
-        if from_scipy and hasattr(system, "gain"):
-            num, den = system.gain * np.poly(system.zeros), np.poly(system.poles)
-        elif from_scipy:
-            require_siso(1, len(np.atleast_2d(system.num)), name)
-            num, den = np.ravel(system.num), system.den
-        else:
-            require_siso(system.ninputs, system.noutputs, name)
-            num, den = system.num[0][0], system.den[0][0]
-        data = Transfer.of(num, den)
-        if from_scipy and hasattr(system, "gain"):
-            data = replace(data, unrounded=_multiplied_out(system))
-        static = len(data.den) == 1
+        data = _read_transfer(system, name, is_from_scipy)
+        order = len(data.den) - 1
+
     if system.dt is not None:
         return data, period(system.dt, continuous=True)
-    if from_scipy:
+    if is_from_scipy:  # there, None means continuous
         return data, 0.0
-    if not static:
+    if order > 0:
         raise ValueError(
             f"{name} has dt=None, so it could be continuous or discrete: build it with dt=0 or "
             "with its sampling period"
@@ -113,21 +123,47 @@ def read(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float 
     return data, None
 
 
-def _multiplied_out(system: Any) -> tuple[Exact, Exact]:
-    """Of SciPy's zeros, poles and gain."""
-    top, bottom = (from_roots(np.array(z, dtype=complex)) for z in (system.zeros, system.poles))
-    return (top * Exact.of([system.gain])).padded(0, len(system.poles) - len(system.zeros)), bottom
+def _read_matrices(system: Any, name: str) -> Matrices:
+    """Check and copy the matrices of a state-space system."""
+    within_limit(len(system.A), MAX_STATES, f"the number of states of {name}", FEWER_STATES)
+    matrices = [np.asarray(getattr(system, letter)) for letter in "ABCD"]
+    finite_array(np.concatenate(matrices, axis=None), name)
+    A, B, C, D = (np.array(M.real, dtype=float) for M in matrices)
+    return A, B, C, D
+
+
+def _read_transfer(system: Any, name: str, is_from_scipy: bool) -> Transfer:
+    """Check and copy the coefficients of a SISO transfer function."""
+    if not is_from_scipy:
+        require_siso(system.ninputs, system.noutputs, name)
+        return Transfer.of(system.num[0][0], system.den[0][0])
+    if hasattr(system, "gain"):
+        return _from_zeros_poles_gain(system)
+    require_siso(1, len(np.atleast_2d(system.num)), name)
+    return Transfer.of(np.ravel(system.num), system.den)
+
+
+def _from_zeros_poles_gain(system: Any) -> Transfer:
+    """Multiply out SciPy's ``ZerosPolesGain``, both in floats and exactly."""
+    rounded = Transfer.of(system.gain * np.poly(system.zeros), np.poly(system.poles))
+    monic_num = from_roots(np.array(system.zeros, dtype=complex))
+    den = from_roots(np.array(system.poles, dtype=complex))
+    relative_degree = len(system.poles) - len(system.zeros)
+    num = (monic_num * Exact.of([system.gain])).padded(0, relative_degree)
+    return replace(rounded, unrounded=(num, den))
 
 
 def read_siso(system: Any, name: str = "system") -> tuple[Transfer | Matrices, float | None]:
-    """As `read`, for methods that take one input and one output."""
+    """Return the result of `read`, for a system that must have one input and one output."""
     data, dt = read(system, name)
     if not isinstance(data, Transfer):
-        require_siso(data[3].shape[1], data[3].shape[0], name)
+        outputs, inputs = data[3].shape
+        require_siso(inputs, outputs, name)
     return data, dt
 
 
 def require_siso(inputs: int, outputs: int, name: str) -> None:
+    """Raise a `ValueError` unless there is one input and one output."""
     if (inputs, outputs) != (1, 1):
         raise ValueError(
             f"{name} is MIMO, with {inputs} input(s) and {outputs} output(s), but a transfer "

@@ -1,7 +1,11 @@
-"""Which plants a family holds. A member is one plant, in whatever form the family keeps them.
+"""Describe which plants a family holds, whatever form those plants have.
 
-This is the idea, and its plainest kind: the hull of some vertices. `box` has the kinds that have
-parameters. A form of member joins in by registering with `stacked` and `unstacked`.
+`Uncertainty` is the interface of a set of plants. Its plainest kind, the convex `Hull` of some
+vertices, is here too. The module `box` has the kinds that have parameters.
+
+The coefficients of several plants are kept as *stacks*: a tuple of arrays, such as (b, a) or
+(A, B, C, D), whose first axis runs over the plants. A form of plant joins in by registering its
+conversions with `stacked` and `unstacked`.
 """
 
 from __future__ import annotations
@@ -22,104 +26,122 @@ from polyrobust.formulas.parameters import Parameters, Ranges
 
 PlantT = TypeVar("PlantT")
 OtherPlantT = TypeVar("OtherPlantT")
-Stacks = tuple[Array, ...]  # the coefficients of some members, which run along each first axis
+Stacks = tuple[Array, ...]
 
-FIRST_PLANTS = 16  # a design starts from no more than this many
+FIRST_PLANTS = 16  # a design starts from no more than this many plants
+NO_FORMULA = "For a proof, give the model as a formula"  # the advice for an opaque model
+_TINY = 1e-300  # keeps 0 / 0 at zero
 
 
 @singledispatch
-def stacked(example: Any, members: Sequence[Any]) -> Stacks:
-    """The coefficients of members that have the form of `example`."""
+def stacked(example: Any, plants: Sequence[Any]) -> Stacks:
+    """Return the coefficients of some plants that have the form of `example`."""
     raise NotImplementedError
 
 
 @singledispatch
 def unstacked(example: Any, stacks: Stacks) -> list[Any]:
-    """Members like `example`, with these coefficients."""
+    """Return plants with these coefficients, and the form and sampling period of `example`."""
     raise NotImplementedError
 
 
 class Uncertainty(ABC, Generic[PlantT]):
-    """A set of plants."""
+    """This is a set of plants. The methods that are not abstract treat it as its vertices' hull."""
 
     @property
     @abstractmethod
     def vertices(self) -> Sequence[PlantT]:
-        """Those that the user gave, or the plants at a box's corners."""
+        """Return the plants that the user gave, or those at a box's corners."""
 
     @property
     @abstractmethod
     def covers(self) -> str:
-        """The plants that a verdict is about, in words."""
+        """Describe in words the plants that a verdict is about."""
 
     @abstractmethod
     def converted(
         self, convert: Callable[[PlantT], OtherPlantT], model: PlantModel[OtherPlantT] | None = None
     ) -> Uncertainty[OtherPlantT]:
-        """The same plants in another form. A box keeps its proof if it is given their `model`."""
+        """Return the same plants in another form.
+
+        A box can still be proved if it is given the `model` of the converted plants.
+        """
 
     @property
     def box(self) -> ParameterSet[PlantT] | None:
-        """The real plants, unless they are the hull of the vertices."""
+        """Return the real plants as a box, or None if they are the hull of the vertices."""
         return None
 
     @property
     def count(self) -> int:
-        """Of the vertices."""
+        """Return the number of vertices."""
         return len(self.vertices)
 
     @property
     def example(self) -> PlantT:
-        """Some member, to show their form."""
+        """Return some plant of the set, to show their form."""
         return self.vertices[0]
 
     @cached_property
     def stacks(self) -> Stacks:
-        """Of the vertices."""
+        """Return the coefficients of the vertices."""
         return stacked(self.example, self.vertices)
 
     def mixed(self, weights: Array) -> Hull[PlantT]:
-        """One mixture of the vertices for each row of convex weights."""
-        return Stacked(tuple(np.tensordot(weights, s, 1) for s in self.stacks), self.example)
+        """Return a hull of mixtures, for convex weights of shape (mixtures, vertices)."""
+        stacks = tuple(np.tensordot(weights, stack, 1) for stack in self.stacks)
+        return Stacked(stacks, self.example)
 
     def mixture(self, weights: Array) -> PlantT:
+        """Return the plant for convex weights of shape (vertices,). A vertex is not copied."""
         (used,) = np.nonzero(weights)
-        return self.vertices[used[0]] if len(used) == 1 else self.mixed(weights[None]).vertices[0]
+        if len(used) == 1:
+            return self.vertices[used[0]]
+        return self.mixed(weights[None]).vertices[0]
 
     @property
     def nominal(self) -> PlantT:
+        """Return the plant in the middle of the set, which for a hull is its vertices' mean."""
         return self.mixture(np.full(self.count, 1 / self.count))
 
-    def first_plants(self, most: int = FIRST_PLANTS) -> list[PlantT]:
-        """Where a design starts: at the vertices if they are few, or at some that lie far apart."""
-        if self.count <= most:
+    def first_plants(self, max_count: int = FIRST_PLANTS) -> list[PlantT]:
+        """Return the plants that a design starts from: all vertices, or some that lie far apart."""
+        if self.count <= max_count:
             return list(self.vertices)
-        return [self.vertices[j] for j in far_apart(self.stacks, most // 2)]
+        return [self.vertices[j] for j in far_apart(self.stacks, max_count // 2)]
 
     @property
     def outline(self) -> list[tuple[str, PlantT]]:
-        """The vertices, or a few plants of a box, each with what a message should call it."""
-        names = (f"vertex {j}" if self.count > 1 else "the plant" for j in range(self.count))
-        return list(zip(names, self.vertices))
+        """Return the vertices, or a few plants of a box, each after its name in a message."""
+        if self.count == 1:
+            return [("the plant", self.vertices[0])]
+        return [(f"vertex {j}", plant) for j, plant in enumerate(self.vertices)]
 
     @property
     def listed(self) -> Hull[PlantT]:
-        """The hull of the vertices or, of a box with too many corners, of a few members."""
+        """Return the hull of the vertices or, for a box with too many corners, of a few plants."""
         return Hull(self.vertices if self.count <= MAX_VERTICES else self.first_plants())
 
     def grown(self, factor: float) -> Uncertainty[PlantT]:
-        """Stretched about its middle. A `ValueError` says that the model ends before that."""
-        stretched = (s.mean(axis=0) + factor * (s - s.mean(axis=0)) for s in self.stacks)
-        return Stacked(tuple(stretched), self.example)
+        """Return the set scaled by a factor about its middle.
+
+        A `ValueError` is raised if the model is not defined on all of the larger set.
+        """
+        stacks = []
+        for stack in self.stacks:
+            mean = stack.mean(axis=0)
+            stacks.append(mean + factor * (stack - mean))
+        return Stacked(tuple(stacks), self.example)
 
     def draw(self, random: np.random.Generator, count: int) -> list[tuple[dict[str, Any], PlantT]]:
-        """Members at random, each with what sets it apart."""
+        """Draw plants uniformly, and return each after its weights or parameters."""
         weights = random.dirichlet(np.ones(self.count), count)
-        return list(zip(({"weights": w} for w in weights.tolist()), self.mixed(weights).vertices))
+        settings = [{"weights": row} for row in weights.tolist()]
+        return list(zip(settings, self.mixed(weights).vertices))
 
 
 class Hull(Uncertainty[PlantT]):
-    """Every convex combination of the coefficients of some members."""
+    """This holds every convex combination of the coefficients of some plants."""
 
     def __init__(self, vertices: Iterable[PlantT]) -> None:
         self._vertices = tuple(vertices)
@@ -135,7 +157,7 @@ class Hull(Uncertainty[PlantT]):
     def converted(
         self, convert: Callable[[PlantT], OtherPlantT], model: PlantModel[OtherPlantT] | None = None
     ) -> Hull[OtherPlantT]:
-        """The conversion must be affine in the coefficients."""
+        """Convert each vertex. That keeps the plants only if it is affine in the coefficients."""
         return Hull(map(convert, self.vertices))
 
     @property
@@ -144,10 +166,11 @@ class Hull(Uncertainty[PlantT]):
 
 
 class Stacked(Hull[PlantT]):
-    """A hull that is given by its coefficients. Its vertices are made if they are asked for."""
+    """This hull is given by its coefficients. Its vertices are made only if they are asked for."""
 
     def __init__(self, stacks: Stacks, example: Any = None) -> None:
-        self.stacks, self._example = stacks, example
+        self.stacks = stacks
+        self._example = example
 
     @cached_property
     def vertices(self) -> Sequence[PlantT]:
@@ -162,42 +185,49 @@ class Stacked(Hull[PlantT]):
         return len(self.stacks[0])
 
 
-NO_FORMULA = "For a proof, give the model as a formula"
-
-
 class PlantModel(ABC, Generic[PlantT]):
-    """The plant at each point of a box. Unless a kind says otherwise, it is opaque."""
+    """This gives the plant at each point of a box. Unless a subclass says so, it is opaque."""
 
     @abstractmethod
-    def __call__(self, parameters: Parameters) -> PlantT: ...
+    def __call__(self, parameters: Parameters) -> PlantT:
+        """Return the plant with these values of the parameters."""
 
     @property
     def obstacle(self) -> str:
-        """Why the plants on a cell cannot be enclosed, and what to do. Empty if they can be."""
+        """Say why a sub-box's plants cannot be enclosed, and what to do; or "" if they can be."""
         return NO_FORMULA
 
     def over(self, ranges: Ranges) -> Self:
-        """The model for other ranges. A `ValueError` says that it is not defined all over them."""
+        """Return the model for a box, or raise a `ValueError` if it is not defined all over it."""
         return self
 
     def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
-        """The coefficients at many points at once, or None if each member must be made."""
+        """Return the coefficients at many points at once, or None if each plant must be made."""
         return None
 
 
 @dataclass(frozen=True, eq=False)
 class ParameterSet(Uncertainty[PlantT]):
-    """Plants that are told apart by a point: an array with one value for each of `ranges`."""
+    """This is a set of plants, each of which belongs to a point of a box.
+
+    A point has the shape (parameters,), and several points the shape (points, parameters).
+
+    Attributes
+    ----------
+    ranges : mapping of str to (low, high)
+        The parameters, in the order of a point's coordinates. A fixed one has equal ends.
+    """
 
     ranges: Ranges
 
     @property
     @abstractmethod
     def points(self) -> Array:
-        """Spread over the set, one per row."""
+        """Return points that are spread over the set, one per row."""
 
     @abstractmethod
-    def plant_at(self, point: Array) -> PlantT: ...
+    def plant_at(self, point: Array) -> PlantT:
+        """Return the plant at one point."""
 
     @property
     def box(self) -> ParameterSet[PlantT]:
@@ -205,55 +235,68 @@ class ParameterSet(Uncertainty[PlantT]):
 
     @cached_property
     def limits(self) -> Array:
+        """Return the ranges as rows (low, high), in the shape (parameters, 2)."""
         return np.array(list(self.ranges.values()))
 
     @cached_property
     def varying(self) -> Array:
+        """Return a mask of the parameters that are not fixed."""
         return self.limits[:, 0] < self.limits[:, 1]
 
     @property
     def centre(self) -> Array:
+        """Return the point in the middle of every range."""
         return self.limits.mean(axis=1)
 
     def sub_boxes(self, low: Array, high: Array) -> dict[str, TaylorModel]:
-        """The parameters as Taylor models, on the cells between these rows of points."""
+        """Return each parameter as a Taylor model that runs over each of some sub-boxes.
+
+        `low` and `high` are their corners, in the shape (sub-boxes, parameters).
+        """
         return dict(zip(self.ranges, TaylorModel.variables(low, high)))
 
     def named(self, point: Array) -> Parameters:
+        """Return a point's coordinates by the names of the parameters."""
         return dict(zip(self.ranges, point.tolist()))
 
     def at(self, point: Array) -> tuple[Parameters, PlantT]:
-        """The parameters at `point`, by name, and their plant."""
+        """Return the parameters at a point, by name, and their plant."""
         return self.named(point), self.plant_at(point)
 
     @cached_property
     def samples(self) -> tuple[tuple[Parameters, PlantT], ...]:
-        """The plants at `points`, with their parameters."""
+        """Return the parameters and the plant at each of `points`."""
         return tuple(map(self.at, self.points))
 
     @property
     def uncertain_indices(self) -> Array:
-        """Those along which there are plants between the `points`."""
+        """Return the indices of the parameters along which plants lie between the `points`."""
         return np.zeros(0, dtype=int)
 
-    def seeds(self, most: int) -> Array:
-        """A few points to start a search from."""
+    def seeds(self, max_count: int) -> Array:
+        """Return points to start a search from. A `Box` thins them to about `max_count`."""
         return self.points
 
     def plants_at(self, points: Array) -> Hull[PlantT]:
-        """As the vertices of a hull. For a search: their rounding may differ from `plant_at`'s."""
+        """Return the plants at some points, as the vertices of a hull.
+
+        They are meant for a search: their rounding may differ from that of `plant_at`.
+        """
         return Hull(map(self.plant_at, points))
 
     def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
-        """A member as the user knows it: by its weights on their vertices, and its parameters."""
+        """Return a point as the user knows it: any weights on vertices, and any parameters."""
         return None, self.named(point)
 
     @property
     def uncertain(self) -> Ranges:
-        """The user's parameters that vary."""
-        shown = self.described(self.points[0])[1] or {}
+        """Return the ranges of the user's parameters that vary."""
+        _, parameters = self.described(self.points[0])
+        user_parameters = parameters or {}
         return {
-            k: (low, high) for k, (low, high) in self.ranges.items() if k in shown and low < high
+            name: (low, high)
+            for name, (low, high) in self.ranges.items()
+            if name in user_parameters and low < high
         }
 
     @property
@@ -261,11 +304,19 @@ class ParameterSet(Uncertainty[PlantT]):
         return f"every plant with {self}" if self.uncertain else "one plant"
 
     def __str__(self) -> str:
-        return ", ".join(f"{k} in [{low:g}, {high:g}]" for k, (low, high) in self.uncertain.items())
+        return ", ".join(
+            f"{name} in [{low:g}, {high:g}]" for name, (low, high) in self.uncertain.items()
+        )
 
 
 class Family(Generic[PlantT]):
-    """What `PlantFamily` and the bridge's `PolytopicSystem` share."""
+    """This is the base of `PlantFamily` and of the bridge's `PolytopicSystem`.
+
+    Attributes
+    ----------
+    uncertainty : Uncertainty
+        The set of plants.
+    """
 
     uncertainty: Uncertainty[PlantT]
 
@@ -276,36 +327,45 @@ class Family(Generic[PlantT]):
 
     @cached_property
     def dt(self) -> float:
-        """The sampling period, True if there is none, or 0 in continuous time."""
+        """The sampling period in seconds, True if it is unspecified, or 0 in continuous time."""
         return self.described.example.dt
 
     @property
     def box(self) -> ParameterSet[PlantT] | None:
-        """The real plants, where they are not the hull of the vertices."""
-        return self.described.box and self.uncertainty.box
+        """The box of the real plants, or None if they are the hull of the vertices."""
+        if self.described.box is None:
+            return None
+        return self.uncertainty.box
 
     def __len__(self) -> int:
+        """Return the number of vertices."""
         return self.described.count
 
 
 def sole_plant(plant: Any) -> Any:
-    """The member itself, of a family of one."""
+    """Return the plant in a family of one, and anything that is no family as it is."""
     return plant.described.example if isinstance(plant, Family) else plant
 
 
 def far_apart(stacks: Stacks, count: int) -> list[int]:
-    """Some members that lie far from each other, with each coefficient scaled to its spread."""
+    """Return the indices of at most `count` plants that lie far from each other.
+
+    The method is farthest-point sampling, with each coefficient scaled to its spread. Each plant
+    that is chosen is the furthest from the mean and from those before it.
+    """
     rows = np.hstack([stack.reshape(len(stack), -1) for stack in stacks])
-    points = (rows - rows[0]) / np.maximum(np.ptp(rows, axis=0), 1e-300)
-    chosen, distance = [], np.linalg.norm(points - points.mean(axis=0), axis=1)
+    points = (rows - rows[0]) / np.maximum(np.ptp(rows, axis=0), _TINY)
+    distances = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    chosen = []
     for _ in range(count):
-        chosen.append(int(distance.argmax()))
-        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return list(dict.fromkeys(chosen))
+        furthest = int(distances.argmax())
+        chosen.append(furthest)
+        distances = np.minimum(distances, np.linalg.norm(points - points[furthest], axis=1))
+    return list(dict.fromkeys(chosen))  # without repeats
 
 
 def convex_weights(weights: ArrayLike, count: int) -> Array:
-    """Check one weight per vertex, and make them sum to 1."""
+    """Check that there is a weight for each of `count` vertices, and scale them to sum to 1."""
     w = checks.finite_array(weights, "weights")
     if w.shape != (count,) or w.min() < 0 or not w.any():
         raise ValueError(f"weights must be {count} numbers, none negative and not all zero")

@@ -1,3 +1,5 @@
+"""Test discretisation, families of plants, and the controllers that run on them."""
+
 import control
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from scipy import signal
 import polyrobust as pr
 
 
-def test_sampled_plants_33_and_37(four):
+def test_discretised_plants_33_and_37(four):
     b = [[0.5661, 0.6013], [0.629, 0.7386], [0.8648, 1.073], [0.75, 0.8135]]
     a = [[-2.022, 1.197], [-2.411, 1.616], [-2.25, 1.896], [-1.75, 1.271]]
     assert four.b == pytest.approx(np.pad(b, ((0, 0), (2, 0))), abs=5e-4)
@@ -54,19 +56,19 @@ def test_a_family_of_mixed_delays_pads_its_vertices():
     assert family.center.b.tolist() == [0, 0.5, 0.25]
 
 
-def test_an_uncertain_delay_is_a_side_of_the_box():
+def test_an_uncertain_delay_is_a_parameter_of_the_box():
     family = pr.PlantFamily.from_intervals([(1, 2)], [1, 1], dt=0.1, delay=(0.1, 0.25))
     assert len(family) == 4
     assert family.box.ranges["dead time"] == (0.1, 0.25)
 
 
 def test_spec_conversions():
-    on_edge = np.exp(0.1 * 3 * (-0.5 + 0.75**0.5 * 1j))
-    assert pr.PoleSpec(damping=0.499).contains(on_edge)
-    assert not pr.PoleSpec(overshoot=0.16).contains(on_edge)
-    assert pr.PoleSpec(overshoot=0.164).contains(on_edge)
-    assert pr.PoleSpec(max_frequency=3.01, settling_time=2.7).contains(on_edge, dt=0.1)
-    assert not pr.PoleSpec(settling_time=2.6).contains(on_edge, dt=0.1)
+    on_boundary = np.exp(0.1 * 3 * (-0.5 + 0.75**0.5 * 1j))
+    assert pr.PoleSpec(damping=0.499).contains(on_boundary)
+    assert not pr.PoleSpec(overshoot=0.16).contains(on_boundary)
+    assert pr.PoleSpec(overshoot=0.164).contains(on_boundary)
+    assert pr.PoleSpec(max_frequency=3.01, settling_time=2.7).contains(on_boundary, dt=0.1)
+    assert not pr.PoleSpec(settling_time=2.6).contains(on_boundary, dt=0.1)
     assert pr.PoleSpec(damping=0.99).contains(0)
 
 
@@ -74,8 +76,8 @@ def test_the_runner_is_the_difference_equation():
     random = np.random.default_rng(0)
     for sizes in [(1, 1, 1), (2, 3, 1), (4, 2, 6)]:
         q, p, t = (random.normal(size=n) * 0.3 + np.eye(1, n)[0] for n in sizes)
-        law, (w, y) = pr.Controller(q, p, t=t), random.normal(size=(2, 40))
-        running = law.start()
+        w, y = random.normal(size=(2, 40))
+        running = pr.Controller(q, p, t=t).start()
         expected = signal.lfilter(t, p, w) - signal.lfilter(q, p, y)
         assert [running.step(*pair) for pair in zip(w, y)] == pytest.approx(expected)
 
