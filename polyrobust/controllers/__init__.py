@@ -1,1 +1,1 @@
-"""The RST controller, the PID, and how they run."""
+"""This package holds the RST controller, the PID, and the runtime that steps them."""
