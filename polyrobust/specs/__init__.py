@@ -1,1 +1,1 @@
-"""What a loop must do: bounds on its poles, its sensitivities and its steps."""
+"""This package states what a loop must do, as bounds on its poles, sensitivities and steps."""
