@@ -1,6 +1,11 @@
-"""The margins of some loops, read where their gain crosses 1 and their phase 180 degrees.
+"""This module reads classical stability margins off the frequency responses of single loops.
 
-Each crossing is bracketed on a grid, and then refined.
+With the loop gain L, a gain crossover is a zero of ``log |L|``, and a phase crossover is a zero of
+``sin(arg L)`` at which L is negative. Each zero is bracketed on a grid of frequencies, and refined
+by the Illinois variant of regula falsi.
+
+All loops are treated at once, so arrays have the shape (loops, k). Loops differ in their number of
+crossings, and the shorter rows are padded with NaN.
 """
 
 from __future__ import annotations
@@ -12,83 +17,119 @@ import numpy as np
 
 from polyrobust.checks import Array
 
-Response = Callable[[Array], Array]  # frequencies of shape (loops, k), and the loop gain at each
+Response = Callable[[Array], Array]  # maps frequencies of shape (loops, k) to the loop gain at each
 
-_REFINEMENTS = 8
+_ILLINOIS_STEPS = 8  # each bracket is refined so many times
+_MAX_VALUE = 50  # a function's magnitude is clipped to this, so that secants stay finite
+_REAL_TOLERANCE = 1e-4  # a loop gain counts as real where |Im L / Re L| is under this
+_LEAST_GAIN = 1e-10  # a phase crossover with a smaller gain is a zero of L
+_LARGEST_GAIN = 1e10  # a phase crossover with a larger gain is a pole of L
 
 
 class Crossings(NamedTuple):
-    """For each loop, the least of each margin. The phase is in radians."""
+    """Each field holds one margin of each loop, the least over its crossings, of shape (loops,)."""
 
-    gain_up: Array  # the factor by which the gain may rise
-    gain_down: Array  # and that by which it may be divided
-    phase: Array
-    delay: Array
-
-
-def _least(values: Array) -> Array:
-    return np.fmin.reduce(values, axis=1, initial=np.inf)
+    gain_up: Array  # the factor by which the gain may be multiplied
+    gain_down: Array  # the factor by which it may be divided
+    phase: Array  # in radians
+    delay: Array  # in the unit of 1 / omega
 
 
 @np.errstate(all="ignore")  # an integrator's gain is infinite at zero frequency
 def crossing_margins(response: Response, omega: Array, signed: bool = False) -> Crossings:
-    """`omega` has a row for each loop, which must be fine enough to separate the crossings.
+    """Compute each loop's margins. A margin that has no crossing is infinite.
 
-    The delay is the least that brings a crossing to -1: by adding it, or if `signed`, either way.
+    `omega` has a row for each loop, which must be fine enough to separate the crossings. The delay
+    margin is the least added delay that brings a gain crossover to -1. If `signed`, delay may also
+    be taken away.
     """
-    gain = response(omega)
-    unit, lag = _unit_crossings(response, omega, gain)
-    size = critical_gains(response, omega, gain)
+    loop_gain = response(omega)
+    crossovers, phase_lags = _gain_crossovers(response, omega, loop_gain)
+    magnitudes = critical_gains(response, omega, loop_gain)
+    delay_lags = np.abs(phase_lags) if signed else phase_lags % (2 * np.pi)
     return Crossings(
-        gain_up=_least(np.where(size < 1, 1 / size, np.nan)),
-        gain_down=_least(np.where(size > 1, size, np.nan)),
-        phase=_least(np.abs(lag)),
-        delay=_least((np.abs(lag) if signed else lag % (2 * np.pi)) / unit),
+        gain_up=_row_minima(np.where(magnitudes < 1, 1 / magnitudes, np.nan)),
+        gain_down=_row_minima(np.where(magnitudes > 1, magnitudes, np.nan)),
+        phase=_row_minima(np.abs(phase_lags)),
+        delay=_row_minima(delay_lags / crossovers),
     )
 
 
-def critical_gains(response: Response, omega: Array, gain: Array) -> Array:
-    """The size of the loop gain wherever it is real and negative. Rows are padded with NaN."""
-    return _negative_crossings(response, omega, gain)[1]
-
-
-def _unit_crossings(response: Response, omega: Array, gain: Array) -> tuple[Array, Array]:
-    """Where the loop gain's size is 1, and the lag that would bring it to -1 there."""
-    unit = zero_crossings(lambda w: np.log(np.abs(response(w))), omega, np.log(np.abs(gain)))
-    return unit, np.angle(-response(unit))
-
-
-@np.errstate(all="ignore")
-def _negative_crossings(response: Response, omega: Array, gain: Array) -> tuple[Array, Array]:
-    """Where the loop gain may be real, and its size there if it is negative."""
-    real = zero_crossings(lambda w: np.sin(np.angle(response(w))), omega, np.sin(np.angle(gain)))
-    values = np.hstack([response(real), gain[:, [0, -1]]])
-    size = np.where(np.abs(values.imag) < -1e-4 * values.real, -values.real, np.nan)
-    size = np.where((size > 1e-10) & (size < 1e10), size, np.nan)  # else a pole or a zero is there
-    return np.hstack([real, omega[:, [0, -1]]]), size
+def critical_gains(response: Response, omega: Array, loop_gain: Array) -> Array:
+    """Return ``|L|`` at each phase crossover, where `loop_gain` is ``response(omega)``."""
+    _, magnitudes = _phase_crossovers(response, omega, loop_gain)
+    return magnitudes
 
 
 def weakest_crossings(response: Response, omega: Array) -> tuple[float, float]:
-    """Among all the loops, the frequencies of the least phase margin and gain margin."""
-    gain = response(omega)
-    unit, lag = _unit_crossings(response, omega, gain)
-    real, size = _negative_crossings(response, omega, gain)
-    pairs = (unit, np.abs(lag)), (real, np.abs(np.log(size)))
-    first, second = (np.nan if np.isnan(x).all() else w.flat[np.nanargmin(x)] for w, x in pairs)
-    return float(first), float(second)
+    """Return the frequencies of the least phase margin and the least gain margin of all loops."""
+    loop_gain = response(omega)
+    gain_crossovers, phase_lags = _gain_crossovers(response, omega, loop_gain)
+    phase_crossovers, magnitudes = _phase_crossovers(response, omega, loop_gain)
+    return (
+        _frequency_of_least(np.abs(phase_lags), gain_crossovers),
+        _frequency_of_least(np.abs(np.log(magnitudes)), phase_crossovers),
+    )
+
+
+def _row_minima(values: Array) -> Array:
+    """Return the least number in each row, or infinity for a row that holds only NaN."""
+    return np.fmin.reduce(values, axis=1, initial=np.inf)
+
+
+def _frequency_of_least(margins: Array, frequencies: Array) -> float:
+    """Return the frequency at which the least of all `margins` is read, or NaN if there is none."""
+    if np.isnan(margins).all():
+        return np.nan
+    return float(frequencies.flat[np.nanargmin(margins)])
+
+
+def _gain_crossovers(response: Response, omega: Array, loop_gain: Array) -> tuple[Array, Array]:
+    """Return the frequencies where ``|L| = 1``, and the phase lag that takes L to -1 at each."""
+    crossovers = zero_crossings(
+        lambda w: np.log(np.abs(response(w))), omega, np.log(np.abs(loop_gain))
+    )
+    return crossovers, np.angle(-response(crossovers))
+
+
+@np.errstate(all="ignore")
+def _phase_crossovers(response: Response, omega: Array, loop_gain: Array) -> tuple[Array, Array]:
+    """Return the frequencies where L may be real, and ``|L|`` there, or NaN unless it is negative.
+
+    Both ends of the grid are included, since L can be real there without crossing the axis.
+    """
+    crossings = zero_crossings(
+        lambda w: np.sin(np.angle(response(w))), omega, np.sin(np.angle(loop_gain))
+    )
+    frequencies = np.hstack([crossings, omega[:, [0, -1]]])
+    L = np.hstack([response(crossings), loop_gain[:, [0, -1]]])
+    is_negative_real = np.abs(L.imag) < -_REAL_TOLERANCE * L.real
+    magnitudes = np.where(is_negative_real, -L.real, np.nan)
+    is_regular = (magnitudes > _LEAST_GAIN) & (magnitudes < _LARGEST_GAIN)
+    return frequencies, np.where(is_regular, magnitudes, np.nan)
 
 
 def zero_crossings(function: Callable[[Array], Array], omega: Array, values: Array) -> Array:
-    """Every change of sign in each row, by the Illinois rule. Rows are padded with NaN."""
-    values = np.clip(values, -50, 50)
-    changes = np.sign(values[:, :-1]) * np.sign(values[:, 1:]) <= 0
-    index = np.argsort(~changes, axis=1, kind="stable")[:, : max(changes.sum(axis=1).max(), 1)]
-    tables = omega, omega[:, 1:], values, values[:, 1:], changes
-    old, new, at_old, at_new, real = (np.take_along_axis(table, index, axis=1) for table in tables)
-    for _ in range(_REFINEMENTS):
-        trial = new + np.clip(np.nan_to_num(at_new / (at_new - at_old)), 0, 1) * (old - new)
-        at_trial = np.clip(function(trial), -50, 50)
-        crossed = np.sign(at_trial) != np.sign(at_new)
-        old, at_old = np.where(crossed, new, old), np.where(crossed, at_new, at_old / 2)
-        new, at_new = trial, at_trial
-    return np.where(real, new, np.nan)
+    """Locate every change of sign in each row of `values`, which is ``function(omega)``."""
+    values = np.clip(values, -_MAX_VALUE, _MAX_VALUE)
+    changes_sign = np.sign(values[:, :-1]) * np.sign(values[:, 1:]) <= 0
+
+    # Gather each row's brackets [a, b] in its first columns. Any others there are padding.
+    width = max(changes_sign.sum(axis=1).max(), 1)
+    left = np.argsort(~changes_sign, axis=1, kind="stable")[:, :width]
+    is_bracket = np.take_along_axis(changes_sign, left, axis=1)
+    a = np.take_along_axis(omega, left, axis=1)
+    b = np.take_along_axis(omega[:, 1:], left, axis=1)
+    f_a = np.take_along_axis(values, left, axis=1)
+    f_b = np.take_along_axis(values[:, 1:], left, axis=1)
+
+    for _ in range(_ILLINOIS_STEPS):
+        # c is the secant's zero, and replaces b. If the end a stays, its value is halved.
+        c = b + np.clip(np.nan_to_num(f_b / (f_b - f_a)), 0, 1) * (a - b)
+        f_c = np.clip(function(c), -_MAX_VALUE, _MAX_VALUE)
+        has_crossed = np.sign(f_c) != np.sign(f_b)
+        a = np.where(has_crossed, b, a)
+        f_a = np.where(has_crossed, f_b, f_a / 2)
+        b = c
+        f_b = f_c
+    return np.where(is_bracket, b, np.nan)

@@ -1,4 +1,12 @@
-"""Worst-case stability margins. The worst member is searched for, so they are not proved."""
+"""This module finds the worst stability margins of a stable family, by search and without proof.
+
+A box is searched by the coordinate search of `worst_case`. A hull is searched along its edges, on a
+grid that is then refined about the worst point. The margins of a single loop are read at its
+crossovers, and those of a multivariable loop follow from the small-gain theorem.
+
+A table of margins has five columns: the upward and the downward gain margin, the phase margin in
+radians, the delay margin in samples (in seconds for a continuous loop), and the modulus margin.
+"""
 
 from __future__ import annotations
 
@@ -8,43 +16,65 @@ from itertools import combinations
 
 import numpy as np
 
-from polyrobust.analysis.crossings import (
-    Crossings,
-    crossing_margins,
-    weakest_crossings,
-)
+from polyrobust.analysis.crossings import Crossings, crossing_margins, weakest_crossings
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.worst_case import SearchEffort, worst_of
 from polyrobust.checks import Array
 from polyrobust.plants.uncertainty import Hull
 from polyrobust.specs.spec import SensitivityBound
 
-UNIT_SENSITIVITY = SensitivityBound("output", 1)
-FINE_FREQUENCIES = 1200  # frequencies
-_SEARCH_POINTS = 200  # frequencies, while a family is searched
-_SEARCH = SearchEffort(0, 1, ((1, 9), (1, 9), (1 / 8, 5), (1 / 32, 5)))
-_SHARES = np.linspace(0, 1, 9)  # along an edge of a hull
+UNIT_SENSITIVITY = SensitivityBound("output", 1)  # a ratio to this limit is |S| itself
+FINE_FREQUENCIES = 1200  # the size of the frequency grid for the final margins
+_COARSE_FREQUENCIES = 200  # its size while a family is searched
+_BOX_SEARCH = SearchEffort(
+    extra_points=0, starts=1, scans=((1, 9), (1, 9), (1 / 8, 5), (1 / 32, 5))
+)
+_EDGE_GRID = np.linspace(0, 1, 9)  # positions along an edge of a hull
+_EDGE_REFINEMENTS = (1 / 8, 1 / 32, 1 / 128)  # the half-widths of the finer grids that follow
+_MAX_VERTICES_FOR_ALL_EDGES = 8  # with more, only edges between weak vertices are searched
+_WEAK_VERTICES = 3  # so many vertices with the least of each margin count as weak
 
 
 @dataclass(frozen=True)
 class Margins:
-    """The smallest of each margin in a family. Each may come from a different member.
+    """The smallest of each stability margin in a family of plants.
+
+    `margins` returns it. Each margin may come from a different plant.
+
+    Parameters
+    ----------
+    gain, lower_gain, phase, delay, modulus : float
+        The margins, as described under Attributes.
+    gain_crossover, phase_crossover : float, optional
+        The frequencies, as described under Attributes.
 
     Attributes
     ----------
     gain, lower_gain : float
         The loop stays stable for gain factors between `lower_gain` and `gain`.
     phase : float
-        In degrees, the smaller of the lag and the lead that the loop can take.
+        The smaller of the phase lag and the phase lead that the loop can take, in degrees.
     delay : float
-        In seconds, or in samples where dt is True. It is the sampled loop's, and can be wrong for
-        a fraction of a sample if the plant has a resonance near the Nyquist frequency.
+        The extra dead time that the loop can take, in seconds, or in samples where dt is True. It
+        is the discrete loop's, and can be wrong for a fraction of a sample if the plant has a
+        resonance near the Nyquist frequency.
     modulus : float
-        The distance from the Nyquist curve to -1: one over the peak sensitivity.
+        The distance from the Nyquist curve to -1, which is one over the peak sensitivity.
     gain_crossover, phase_crossover : float
-        In rad/s, where the least phase margin and the least gain margin are read. NaN where there
-        is no crossing, or no one loop gain.
+        The frequencies in rad/s where the least phase margin and the least gain margin are read.
+        They are NaN where there is no crossing, or no single loop gain.
 
+    See Also
+    --------
+    margins : Compute the margins of a family under a controller.
+
+    Examples
+    --------
+    >>> import polyrobust as pr
+    >>> integrator = pr.Plant([0, 1], [1, -1], dt=0.1)
+    >>> result = pr.margins(integrator, pr.Controller([1], [1], dt=0.1))
+    >>> round(result.phase), round(result.gain_crossover, 2)
+    (60, 10.47)
     """
 
     gain: float
@@ -63,83 +93,131 @@ class Margins:
 
 
 def stable_margins(loop: Loop) -> Margins:
-    """Of a family that is known to be stable."""
+    """Search a family that is known to be stable for the least of each margin."""
     if loop.plants.box:
-        weakest = worst_of(loop, lambda some: -_of_vertices(some, _SEARCH_POINTS), _SEARCH)
-        hull = loop.on(Hull(dict.fromkeys(worst.plant for worst in weakest)))
-        peak = max(
-            loop.on_plant(member).peak_ratio(UNIT_SENSITIVITY) for member in hull.plants.vertices
+        candidates = _on_weakest_plants(loop)
+        peak_sensitivity = max(
+            loop.on_plant(plant).peak_ratio(UNIT_SENSITIVITY)
+            for plant in candidates.plants.vertices
         )
-        least = _of_vertices(hull, FINE_FREQUENCIES).min(axis=0)
+        least = _margin_table(candidates, FINE_FREQUENCIES).min(axis=0)
     else:
-        least, peak, hull = _over_edges(loop), loop.peak_ratio(UNIT_SENSITIVITY), loop
-    up, down, phase, delay, modulus = least.tolist()
+        candidates = loop
+        least = _least_over_edges(loop)
+        peak_sensitivity = loop.peak_ratio(UNIT_SENSITIVITY)
+
+    gain_up, gain_down, phase, delay, modulus = least.tolist()
+    gain_crossover, phase_crossover = _crossover_frequencies(candidates)
     return Margins(
-        up,
-        1 / down,
-        math.degrees(phase),
-        delay * (loop.dt or 1),
-        min(modulus, 1 / peak),
-        *_crossovers(hull),
+        gain=gain_up,
+        lower_gain=1 / gain_down,
+        phase=math.degrees(phase),
+        delay=delay * (loop.dt or 1),
+        modulus=min(modulus, 1 / peak_sensitivity),
+        gain_crossover=gain_crossover,
+        phase_crossover=phase_crossover,
     )
 
 
+def _on_weakest_plants(loop: Loop) -> Loop:
+    """Search a box, and return the loop on those of its plants that have the least of a margin."""
+    cases = worst_of(loop, lambda trial: -_margin_table(trial, _COARSE_FREQUENCIES), _BOX_SEARCH)
+    distinct_plants = dict.fromkeys(case.plant for case in cases)
+    return loop.on(Hull(distinct_plants))
+
+
 @np.errstate(all="ignore")
-def _of_vertices(loop: Loop, points: int) -> Array:
-    """A row for each vertex: its `Crossings`, and its modulus margin."""
-    omega, modulus = loop.frequencies(points), 1 / loop.ratios(UNIT_SENSITIVITY)
+def _margin_table(loop: Loop, frequency_count: int) -> Array:
+    """Compute the table of margins at the vertices, of shape (vertices, 5)."""
+    omega = loop.frequencies(frequency_count)
+    modulus = 1 / loop.ratios(UNIT_SENSITIVITY)
     if not loop.is_single:
         return np.column_stack([*guaranteed_margins(loop, omega, modulus), modulus])
-    rows = np.broadcast_to(omega, (len(modulus), len(omega)))
-    crossings = crossing_margins(loop.loop_gain, rows)
-    # A gain of 1 or more at the Nyquist frequency, or at infinity, has no crossing to measure.
-    at_nyquist = np.abs(loop.loop_gain(rows[:, -1:]))[:, 0] >= (1 if loop.dt else np.inf)
-    delay = np.where(at_nyquist, np.minimum(crossings.delay, 1), crossings.delay)
-    return np.column_stack([*crossings._replace(delay=delay * (loop.direct_gain < 1)), modulus])
+
+    grids = np.broadcast_to(omega, (len(modulus), len(omega)))
+    crossings = crossing_margins(loop.loop_gain, grids)
+    # A gain of 1 or more at the Nyquist frequency has no crossing to measure. There, one more
+    # sample of delay changes its sign.
+    last_gain = np.abs(loop.loop_gain(grids[:, -1:]))[:, 0]
+    is_large_at_nyquist = last_gain >= (1 if loop.dt else np.inf)
+    delay = np.where(is_large_at_nyquist, np.minimum(crossings.delay, 1), crossings.delay)
+    # A gain of 1 or more at infinity tolerates no delay at all.
+    delay = delay * (loop.direct_gain < 1).astype(float)
+    return np.column_stack([*crossings._replace(delay=delay), modulus])
 
 
 @np.errstate(all="ignore")
-def _crossovers(loop: Loop) -> tuple[float, float]:
+def _crossover_frequencies(loop: Loop) -> tuple[float, float]:
+    """Return the gain and the phase crossover, in rad/s, that have the vertices' least margins."""
     if not loop.is_single:
         return math.nan, math.nan
     omega = np.tile(loop.frequencies(FINE_FREQUENCIES), (loop.plants.count, 1))
-    unit, real = weakest_crossings(loop.loop_gain, omega)
-    return unit / (loop.dt or 1), real / (loop.dt or 1)
+    gain_crossover, phase_crossover = weakest_crossings(loop.loop_gain, omega)
+    period = loop.dt or 1
+    return gain_crossover / period, phase_crossover / period
 
 
 def guaranteed_margins(loop: Loop, omega: Array, modulus: Array) -> Crossings:
-    """By the small-gain theorem, on the sensitivity and on its complement."""
-    chords = np.minimum(0.5 / loop.gains("complementary", omega), 2)
+    """Return the margins that the small-gain theorem guarantees in all channels at once.
+
+    `modulus` is ``1 / max |S|`` at each vertex. The loop stays stable under a complex factor f if
+    ``|1 - 1 / f| < modulus``, which gives the gain and phase margins. It stays stable under a delay
+    tau if ``|exp(-j omega tau) - 1| = 2 sin(omega tau / 2) < 1 / |T|`` on the grid `omega`.
+    """
+    # Where 1 / (2 |T|) is over 1, any delay is safe. The arcsine is NaN there, and fmin skips it.
+    half_chords = np.minimum(0.5 / loop.gains("complementary", omega), 2)
     return Crossings(
         gain_up=1 / np.maximum(1 - modulus, 0),
         gain_down=1 + modulus,
         phase=2 * np.arcsin(np.minimum(modulus / 2, 1)),
-        delay=np.fmin.reduce(2 * np.arcsin(chords) / omega, axis=1, initial=np.inf),
+        delay=np.fmin.reduce(2 * np.arcsin(half_chords) / omega, axis=1, initial=np.inf),
     )
 
 
-def _over_edges(loop: Loop) -> Array:
-    """The worst margins along the edges that can matter, refined on the worst edge of each."""
-    at_vertices, unit = _of_vertices(loop, FINE_FREQUENCIES), np.arange(loop.plants.count)
+def _least_over_edges(loop: Loop) -> Array:
+    """Search the edges of a hull for the least of each margin, and return the shape (5,)."""
+    at_vertices = _margin_table(loop, FINE_FREQUENCIES)
     least = at_vertices.min(axis=0)
-    weakest = np.unique(np.argsort(at_vertices, axis=0)[: 3 if len(unit) > 8 else None]).tolist()
-    edges = np.array(list(dict.fromkeys([*loop.critical_edges(), *combinations(weakest, 2)])))
+    edges = _edges_to_search(loop, at_vertices)
     if not len(edges):
         return least
 
-    def along(edges: Array, shares: Array) -> Array:
-        """By edge, share and margin."""
-        start, end = (unit == edges[:, i, None, None] for i in (0, 1))
-        weights = (1 - shares[..., None]) * start + shares[..., None] * end
-        members = loop.on(loop.plants.mixed(weights.reshape(-1, len(unit))))
-        return _of_vertices(members, _SEARCH_POINTS).reshape(len(edges), len(_SHARES), -1)
+    # Find the worst edge for each margin, and the worst position along it.
+    table = _margins_along_edges(loop, edges, _EDGE_GRID)
+    worst_points = table.reshape(-1, len(least)).argmin(axis=0)
+    edge_indices, grid_indices = np.divmod(worst_points, len(_EDGE_GRID))
+    worst_edges = edges[edge_indices]
+    positions = _EDGE_GRID[grid_indices]
 
-    table, each = along(edges, _SHARES), np.arange(len(least))
-    edge, place = np.divmod(table.reshape(-1, len(least)).argmin(axis=0), len(_SHARES))
-    share = _SHARES[place]
-    for reach in (1 / 8, 1 / 32, 1 / 128):
-        near = np.clip(share[:, None] + reach * (2 * _SHARES - 1), 0, 1)
-        table = along(edges[edge], near)
-        share = near[each, table[each, :, each].argmin(axis=1)]
+    # From here on, row i belongs to the worst edge for margin i.
+    margin = np.arange(len(least))
+    for half_width in _EDGE_REFINEMENTS:
+        grids = np.clip(positions[:, None] + half_width * (2 * _EDGE_GRID - 1), 0, 1)
+        table = _margins_along_edges(loop, worst_edges, grids)
+        positions = grids[margin, table[margin, :, margin].argmin(axis=1)]
         least = np.minimum(least, table.min(axis=(0, 1)))
     return least
+
+
+def _edges_to_search(loop: Loop, at_vertices: Array) -> Array:
+    """Return the pairs of vertices, of shape (edges, 2), between which a margin may be least."""
+    ranking = np.argsort(at_vertices, axis=0)
+    if loop.plants.count > _MAX_VERTICES_FOR_ALL_EDGES:
+        ranking = ranking[:_WEAK_VERTICES]
+    weak_vertices = np.unique(ranking).tolist()
+    pairs = [*loop.critical_edges(), *combinations(weak_vertices, 2)]
+    return np.array(list(dict.fromkeys(pairs)))
+
+
+def _margins_along_edges(loop: Loop, edges: Array, positions: Array) -> Array:
+    """Compute the margins along some edges of a hull, with the shape (edges, k, 5).
+
+    `positions` run from 0 to 1 along an edge, and have the shape (k,) or (edges, k).
+    """
+    vertices = np.arange(loop.plants.count)
+    start = (vertices == edges[:, 0, None, None]).astype(float)  # the weights at each edge's start
+    end = (vertices == edges[:, 1, None, None]).astype(float)
+    weights = (1 - positions[..., None]) * start + positions[..., None] * end
+    plants = loop.plants.mixed(weights.reshape(-1, len(vertices)))
+    table = _margin_table(loop.on(plants), _COARSE_FREQUENCIES)
+    return table.reshape(len(edges), len(_EDGE_GRID), -1)

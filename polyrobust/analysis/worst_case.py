@@ -1,10 +1,17 @@
-"""Search a box for its worst members. This finds witnesses, and proves nothing.
+"""This module searches a box for its worst plants. It finds counterexamples, and proves nothing.
 
-A loop has several measures, such as its pole radius, its damping angle and its sensitivities. The
-search evaluates them all on points spread over the box. For each measure it takes a few of the
-worst points that lie apart, and scans from each along every side of the box. It moves to the worst
-point found, and scans again: first over the whole length of each side, which finds a resonance or a
-peak inside a range, and then over shorter and shorter stretches.
+A loop has several measures, such as its pole radius, its damping angle and its sensitivities. Each
+is maximised by a multistart coordinate search on shrinking grids:
+
+1. Score all measures at seeds that are spread over the box.
+2. For each measure, start from a few of the worst seeds that lie apart.
+3. From each start, scan along every parameter. Also try the best moves of several parameters at
+   once, and go to the worst point seen.
+4. Scan again: first over the whole range of each parameter, which finds a resonance or a peak
+   inside the range, and then over shorter and shorter stretches.
+
+Points have the shape (n, parameters), and their scores the shape (n, measures). A higher score is
+worse.
 """
 
 from __future__ import annotations
@@ -21,52 +28,75 @@ from polyrobust.formulas.parameters import Parameters
 from polyrobust.plants.box import Box, Mixtures, hull_as_box
 from polyrobust.plants.uncertainty import ParameterSet
 
-Scores = Callable[[Array], Array]  # a row for each point and a column for each measure
+Scores = Callable[[Array], Array]  # maps points to their scores
+Metrics = Callable[[Loop], Array]  # maps a loop to scores of shape (vertices, measures)
 
 
 class SearchEffort(NamedTuple):
-    """How hard to look. Each scan has a reach, as a share of a side, and a number of points."""
+    """These settings say how hard a search looks.
+
+    Attributes
+    ----------
+    extra_points : int
+        The number of random seeds, beside the box's own points.
+    starts : int
+        The number of starts for each measure.
+    scans : tuple of (float, int)
+        For each scan, its radius as a fraction of a parameter's range, and its number of points.
+    """
 
     extra_points: int
     starts: int
     scans: tuple[tuple[float, int], ...]
 
 
-_ZOOMS = ((1 / 32, 5), (1 / 128, 5), (1 / 512, 5))
-QUICK = SearchEffort(
-    0, 2, ((1, 9), (1, 9), (1 / 8, 5), *_ZOOMS)
-)  # where a proof will find what it misses
-BRIEF = SearchEffort(0, 1, ((1, 9), (1 / 8, 5)))  # for a cost, which is slow to evaluate
-GLOBAL = SearchEffort(600, 3, ((1, 65), (1, 33), (1, 33), *_ZOOMS))
+_FINE_SCANS = ((1 / 32, 5), (1 / 128, 5), (1 / 512, 5))  # these locate a maximum precisely
+# This is for a search that a proof follows, which will find whatever it misses.
+QUICK = SearchEffort(extra_points=0, starts=2, scans=((1, 9), (1, 9), (1 / 8, 5), *_FINE_SCANS))
+# This is for a cost, which is slow to evaluate.
+BRIEF = SearchEffort(extra_points=0, starts=1, scans=((1, 9), (1 / 8, 5)))
+# This is the most thorough, for where there is no proof.
+GLOBAL = SearchEffort(extra_points=600, starts=3, scans=((1, 65), (1, 33), (1, 33), *_FINE_SCANS))
 
-_APART = 0.3  # starts differ by this share of some side
-_MAX_SIDES = 16  # in one scan; of more, a seeded choice
-_CHEAP_DEGREE = 20  # above it, roots are slow to find, and the search takes fewer points
-_FEWEST_POINTS = 40
-_SEEDS = 60  # points of a box, beside its corners, from which a costly figure is searched
-_MAX_MIXED = 16  # vertices of a hull; of more, only they are searched
+_START_SEPARATION = 0.3  # two starts differ by more than this fraction of some parameter's range
+_MAX_SCANNED_PARAMETERS = 16  # of more parameters, each scan takes a seeded random choice
+_CHEAP_DEGREE = 20  # above this degree, roots are slow to find, and the search takes fewer points
+_MIN_SEEDS = 40  # a search keeps so many seeds, however high the degree
+_METRIC_SEEDS = 60  # points of a box, beside its corners, from which a costly metric is searched
+_MAX_MIXED_VERTICES = 16  # in a hull of more vertices, only the vertices are searched
 
 
 class SearchResult(NamedTuple):
-    """Local maxima of the measures: their points, the measure that each is for, and all scores."""
+    """A search ends at one local maximum for each of its starts.
+
+    Attributes
+    ----------
+    points : ndarray, shape (starts, parameters)
+        The local maxima.
+    measures : ndarray, shape (starts,)
+        The index of the measure that each point maximises.
+    scores : ndarray, shape (starts, measures)
+        All scores at each point.
+    """
 
     points: Array
     measures: Array
     scores: Array
 
     @property
-    def own_scores(self) -> Array:
+    def maximised_scores(self) -> Array:
+        """Return each point's score by the measure that it maximises, of shape (starts,)."""
         return self.scores[np.arange(len(self.points)), self.measures]
 
     @property
     def worst(self) -> Array:
-        """The worst point by each measure."""
+        """Return the worst point by each measure, without repeats."""
         return np.unique(self.points[self.scores.argmax(axis=0)], axis=0)
 
     @property
     def outside(self) -> Array:
-        """The points whose own measure is over its bound, which is a score of zero."""
-        return np.unique(self.points[self.own_scores >= 0], axis=0)
+        """Return the distinct points whose measure breaks its bound, which is a score of zero."""
+        return np.unique(self.points[self.maximised_scores >= 0], axis=0)
 
 
 def worst_plants(
@@ -79,101 +109,160 @@ def worst_plants(
 ) -> SearchResult:
     """Maximise each column of `scores`, from `seeds` or from points all over the box.
 
-    Once the `budget` has expired, only a few corners are scored, and no scan begins.
+    `degree` is that of the closed loop, and a high one makes the search sparser. Once the `budget`
+    has expired, only a few corners are scored, and no scan begins.
     """
-    random, costly = np.random.default_rng(0), degree > _CHEAP_DEGREE
-    scores = _remembered(scores)
+    rng = np.random.default_rng(0)
+    scores = _memoised(scores)
     if budget.expired and isinstance(box, Box):
         seeds = box.first_points()
     elif seeds is None:
-        seeds = box.points
-        if isinstance(box, Box):
-            seeds = np.vstack([seeds, box.drawn(random, effort.extra_points)])
-            count = max(int(len(seeds) * (_CHEAP_DEGREE / max(degree, 1)) ** 2), _FEWEST_POINTS)
-            if costly and count < len(seeds) and not isinstance(box, Mixtures):
-                seeds = np.vstack([box.limits.T, random.permutation(seeds)[:count]])
-    values = scores(seeds)
-    starts = [
-        (row, measure)
-        for measure, column in enumerate(values.T)
-        for row in _worst_apart(box, seeds, column, max(effort.starts - costly, 1))
-    ]
-    rows, measures = np.transpose(starts)
-    found = SearchResult(seeds[rows], measures, values[rows])
-    for reach, count in effort.scans if len(box.uncertain_indices) else ():
+        seeds = _spread_seeds(box, effort.extra_points, degree, rng)
+
+    start_count = effort.starts - 1 if degree > _CHEAP_DEGREE else effort.starts
+    result = _choose_starts(box, seeds, scores(seeds), max(start_count, 1))
+    if not len(box.uncertain_indices):
+        return result
+    for radius, point_count in effort.scans:
         if budget.expired:
             break
-        sides = random.permutation(box.uncertain_indices)[:_MAX_SIDES]
-        found = _scanned(box, scores, found, sides, reach, count)
-    return found
+        parameters = rng.permutation(box.uncertain_indices)[:_MAX_SCANNED_PARAMETERS]
+        result = _scan(box, scores, result, parameters, radius, point_count)
+    return result
 
 
-def _worst_apart(box: ParameterSet[Any], points: Array, score: Array, count: int) -> list[int]:
-    unit = points[:, box.varying] / np.ptp(box.limits, axis=1)[box.varying]
-    free, chosen = np.arange(len(points)), list[int]()
-    while len(free) and len(chosen) < count:
-        chosen.append(int(free[score[free].argmax()]))
-        free = free[np.abs(unit[free] - unit[chosen[-1]]).max(axis=1, initial=0) > _APART]
+def _spread_seeds(
+    box: ParameterSet[Any], extra_points: int, degree: int, rng: np.random.Generator
+) -> Array:
+    """Return points all over the box, and fewer of them where the degree makes each costly."""
+    if not isinstance(box, Box):
+        return box.points
+    seeds = np.vstack([box.points, box.drawn(rng, extra_points)])
+    affordable = max(int(len(seeds) * (_CHEAP_DEGREE / max(degree, 1)) ** 2), _MIN_SEEDS)
+    if degree > _CHEAP_DEGREE and affordable < len(seeds) and not isinstance(box, Mixtures):
+        lowest_and_highest_corner = box.limits.T
+        return np.vstack([lowest_and_highest_corner, rng.permutation(seeds)[:affordable]])
+    return seeds
+
+
+def _choose_starts(
+    box: ParameterSet[Any], seeds: Array, seed_scores: Array, count: int
+) -> SearchResult:
+    """Choose up to `count` seeds for each measure, from which its local searches start."""
+    starts = [
+        (row, measure)
+        for measure, column in enumerate(seed_scores.T)
+        for row in _worst_separated_rows(box, seeds, column, count)
+    ]
+    rows, measures = np.transpose(starts)
+    return SearchResult(seeds[rows], measures, seed_scores[rows])
+
+
+def _worst_separated_rows(
+    box: ParameterSet[Any], points: Array, score: Array, count: int
+) -> list[int]:
+    """Greedily pick the rows of up to `count` points with the highest `score` that lie apart."""
+    normalised = points[:, box.varying] / np.ptp(box.limits, axis=1)[box.varying]
+    candidates = np.arange(len(points))
+    chosen: list[int] = []
+    while len(candidates) and len(chosen) < count:
+        worst = int(candidates[score[candidates].argmax()])
+        chosen.append(worst)
+        distances = np.abs(normalised[candidates] - normalised[worst]).max(axis=1, initial=0)
+        candidates = candidates[distances > _START_SEPARATION]
     return chosen
 
 
-def _scanned(
+def _scan(
     box: ParameterSet[Any],
     scores: Scores,
-    found: SearchResult,
-    sides: Array,
-    reach: float,
-    count: int,
+    current: SearchResult,
+    parameters: Array,
+    radius: float,
+    point_count: int,
 ) -> SearchResult:
-    """Scan each side from each point. Then make the best moves of several sides at once."""
-    starts, (low, high) = np.arange(len(found.points)), box.limits[sides].T
-    here = found.points[:, sides]
-    first = np.maximum(here - reach * (high - low), low)
-    last = np.minimum(here + reach * (high - low), high)
-    values = np.linspace(first, last, count, axis=-1)  # by start, side and place
-    on_side = np.arange(len(box.limits)) == sides[:, None]
-    lines = np.where(on_side[:, None], values[..., None], found.points[:, None, None])
+    """Make one step of the coordinate search from each point, along the indexed `parameters`."""
+    starts = np.arange(len(current.points))
+    grids, lines = _coordinate_lines(box, current.points, parameters, radius, point_count)
     line_scores = scores(lines)
-    own = line_scores[starts, :, :, found.measures]
-    moves = np.take_along_axis(values, own.argmax(axis=-1)[..., None], -1)[..., 0]
-    rank = np.argsort(np.argsort(-own.max(axis=-1), axis=1), axis=1)
-    together = np.repeat(found.points[:, None], len(sides), axis=1)
-    taken = rank[:, None, :] <= np.arange(len(sides))[:, None]
-    together[..., sides] = np.where(taken, moves[:, None], here[:, None])
-    points, tried = (
-        np.concatenate(
-            [old[:, None], new.reshape(len(starts), -1, old.shape[1]), last_ones], axis=1
-        )
-        for old, new, last_ones in (
-            (found.points, lines, together),
-            (found.scores, line_scores, scores(together)),
-        )
+    combined = _combined_moves(
+        current.points, parameters, grids, line_scores[starts, :, :, current.measures]
     )
-    best = tried[starts, :, found.measures].argmax(axis=1)
-    return SearchResult(points[starts, best], found.measures, tried[starts, best])
+
+    # The current point comes first, so it stays unless another is strictly worse.
+    candidates = _join_candidates(current.points, lines, combined)
+    candidate_scores = _join_candidates(current.scores, line_scores, scores(combined))
+    worst = candidate_scores[starts, :, current.measures].argmax(axis=1)
+    return SearchResult(
+        candidates[starts, worst], current.measures, candidate_scores[starts, worst]
+    )
 
 
-def _remembered(scores: Scores) -> Scores:
-    """For an array of points of any shape. No point is scored twice."""
-    known: dict[bytes, Array] = {}
+def _coordinate_lines(
+    box: ParameterSet[Any], points: Array, parameters: Array, radius: float, point_count: int
+) -> tuple[Array, Array]:
+    """Lay a grid through each point along each of the scanned `parameters`, inside the box.
 
-    def scored(points: Array) -> Array:
+    Return the values of the moving parameter, of shape (starts, scanned, point_count), and the
+    whole points, which have one more axis for all parameters.
+    """
+    low, high = box.limits[parameters].T
+    centres = points[:, parameters]
+    first = np.maximum(centres - radius * (high - low), low)
+    last = np.minimum(centres + radius * (high - low), high)
+    grids = np.linspace(first, last, point_count, axis=-1)
+    is_moving = np.arange(len(box.limits)) == parameters[:, None]
+    return grids, np.where(is_moving[:, None], grids[..., None], points[:, None, None])
+
+
+def _combined_moves(points: Array, parameters: Array, grids: Array, grid_scores: Array) -> Array:
+    """Return points that make the best moves of several parameters at once.
+
+    `grids` and `grid_scores` have the shape (starts, scanned, point_count). The result has the
+    shape (starts, scanned, parameters), and its row k moves the k + 1 parameters that score most.
+    """
+    best_values = np.take_along_axis(grids, grid_scores.argmax(axis=-1)[..., None], -1)[..., 0]
+    ranks = np.argsort(np.argsort(-grid_scores.max(axis=-1), axis=1), axis=1)
+    is_moved = ranks[:, None, :] <= np.arange(len(parameters))[:, None]
+    unmoved_values = points[:, parameters]
+    combined = np.repeat(points[:, None], len(parameters), axis=1)
+    combined[..., parameters] = np.where(is_moved, best_values[:, None], unmoved_values[:, None])
+    return combined
+
+
+def _join_candidates(current: Array, on_lines: Array, combined: Array) -> Array:
+    """Join the points of one scan, or their scores, into the shape (starts, candidates, width)."""
+    start_count, width = current.shape
+    flat_lines = on_lines.reshape(start_count, -1, width)
+    return np.concatenate([current[:, None], flat_lines, combined], axis=1)
+
+
+def _memoised(scores: Scores) -> Scores:
+    """Wrap `scores` to take any leading axes, to score no point twice, and to give -inf for NaN."""
+    cache: dict[bytes, Array] = {}
+
+    def cached_scores(points: Array) -> Array:
+        """Score the points that are new in one batch, and look up the rest."""
         keys = [point.tobytes() for point in points.reshape(-1, points.shape[-1])]
-        if new := [key for key in dict.fromkeys(keys) if key not in known]:
-            values = scores(np.array([np.frombuffer(key) for key in new]))
-            known.update(zip(new, np.where(np.isnan(values), -np.inf, values)))
-        return np.array([known[key] for key in keys]).reshape(*points.shape[:-1], -1)
+        new_keys = [key for key in dict.fromkeys(keys) if key not in cache]
+        if new_keys:
+            values = scores(np.array([np.frombuffer(key) for key in new_keys]))
+            cache.update(zip(new_keys, np.where(np.isnan(values), -np.inf, values)))
+        return np.array([cache[key] for key in keys]).reshape(*points.shape[:-1], -1)
 
-    return scored
+    return cached_scores
 
 
-def on_points(loop: Loop, box: ParameterSet[Any], figures: Callable[[Loop], Array]) -> Scores:
-    """Figures of a loop's vertices, as a function of points of a box."""
-    return lambda points: figures(loop.on(box.plants_at(points)))
+def on_points(loop: Loop, box: ParameterSet[Any], metrics: Metrics) -> Scores:
+    """Turn metrics of a loop's vertices into a function of points of a box."""
+    return lambda points: metrics(loop.on(box.plants_at(points)))
 
 
 class WorstCase(NamedTuple):
-    """The largest value of a figure, and the member that has it."""
+    """A metric has its largest `value` at this `plant`.
+
+    The user knows the plant by its `weights` on the vertices of a hull, or by its `parameters`.
+    """
 
     value: float
     plant: Any
@@ -181,24 +270,36 @@ class WorstCase(NamedTuple):
     parameters: Parameters | None = None
 
 
-def worst_vertices(loop: Loop, figures: Callable[[Loop], Array]) -> list[WorstCase]:
-    values, vertex = figures(loop), np.arange(loop.plants.count)
-    rows = zip(values.max(axis=0), values.argmax(axis=0))
-    return [WorstCase(value, loop.plants.vertices[j], 1.0 * (vertex == j)) for value, j in rows]
+def worst_vertices(loop: Loop, metrics: Metrics) -> list[WorstCase]:
+    """Return the worst vertex for each column of `metrics`."""
+    values = metrics(loop)
+    cases = []
+    for value, vertex in zip(values.max(axis=0), values.argmax(axis=0)):
+        weights = np.zeros(loop.plants.count)
+        weights[vertex] = 1.0
+        cases.append(WorstCase(value, loop.plants.vertices[vertex], weights))
+    return cases
 
 
 def worst_of(
     loop: Loop,
-    figures: Callable[[Loop], Array],
+    metrics: Metrics,
     effort: SearchEffort = BRIEF,
-    seeds: int = _SEEDS,
+    seeds: int = _METRIC_SEEDS,
     budget: ProofBudget = FULL_BUDGET,
 ) -> list[WorstCase]:
-    """For each column of figures, the worst that a search of the loop's whole family finds."""
+    """Search the loop's whole family for the worst plant by each column of `metrics`.
+
+    A small hull is searched as a box of weights on its vertices.
+    """
     plants = loop.plants
-    if plants.box is None and not (1 < plants.count <= _MAX_MIXED and loop.can_mix):
-        return worst_vertices(loop, figures)
+    if plants.box is None and not (1 < plants.count <= _MAX_MIXED_VERTICES and loop.can_mix):
+        return worst_vertices(loop, metrics)
     box = plants.box or hull_as_box(plants.example, plants.stacks)
-    found = worst_plants(box, on_points(loop, box, figures), effort, 0, box.seeds(seeds), budget)
-    points = zip(found.scores.max(axis=0), found.points[found.scores.argmax(axis=0)])
-    return [WorstCase(value, box.plant_at(point), *box.described(point)) for value, point in points]
+    scores = on_points(loop, box, metrics)
+    result = worst_plants(box, scores, effort, degree=0, seeds=box.seeds(seeds), budget=budget)
+    worst_points = result.points[result.scores.argmax(axis=0)]
+    return [
+        WorstCase(value, box.plant_at(point), *box.described(point))
+        for value, point in zip(result.scores.max(axis=0), worst_points)
+    ]
