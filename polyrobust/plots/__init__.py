@@ -1,4 +1,7 @@
-"""Figures. All but `overview` draw on `ax`, or on a new figure, and return the axes."""
+"""These functions plot designs, closed loops and fits with Matplotlib.
+
+All but `overview` draw on `ax`, or on a new figure, and return the axes.
+"""
 
 from polyrobust.plots.figures import (
     d_partition,
