@@ -9,7 +9,7 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.identification.fitting import Fit
 from polyrobust.identification.log import usual_step
-from polyrobust.identification.unknown_formula import Unknown
+from polyrobust.identification.model_structure import Unknown
 
 _PER_DELAY, _PER_RESPONSE = 8, 60  # samples in the apparent dead time, and in all the lags together
 _FEWEST = 15  # samples there, if the log's own period allows

@@ -16,8 +16,8 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.identification.log import Log
-from polyrobust.identification.record import Record, Start
-from polyrobust.identification.unknown_formula import Unknown
+from polyrobust.identification.model_structure import Unknown
+from polyrobust.identification.resampled_log import Record, Start
 
 _SEARCHED_ROWS, _SEARCHED_CHANGES, _POLISHED_ROWS = 1500, 150, 200_000
 _DRAWS_PER_UNKNOWN, _STARTS = 16, 2

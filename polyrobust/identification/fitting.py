@@ -14,8 +14,8 @@ from polyrobust import checks, formatting
 from polyrobust.checks import Array, Interval
 from polyrobust.identification.estimate import Estimate, polished, search
 from polyrobust.identification.log import MAX_ROWS, Log, first_input, usual_step
-from polyrobust.identification.record import Record
-from polyrobust.identification.unknown_formula import Unknown
+from polyrobust.identification.model_structure import Unknown
+from polyrobust.identification.resampled_log import Record
 from polyrobust.plants.box import Box
 from polyrobust.plants.family import PlantFamily
 
