@@ -1,1 +1,1 @@
-"""From a logged test to a box of parameters."""
+"""This package reads logged tests, fits a model to them, and draws a box of its parameters."""

@@ -1,4 +1,4 @@
-"""What a fitted model suggests for a design: a period, and a bound on the noise gain."""
+"""This module derives a design's defaults from a fitted model: a period, and a noise gain."""
 
 from __future__ import annotations
 
@@ -8,40 +8,58 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.identification.fitting import Fit
-from polyrobust.identification.log import usual_step
-from polyrobust.identification.model_structure import Unknown
+from polyrobust.identification.log import median_step
+from polyrobust.identification.model_structure import ModelStructure
 
-_PER_DELAY, _PER_RESPONSE = 8, 60  # samples in the apparent dead time, and in all the lags together
-_FEWEST = 15  # samples there, if the log's own period allows
-_NOISE = 10  # the controller's noise gain, over the gain that the plant's own speed calls for
-
-
-def _plant(fit: Fit) -> tuple[Unknown, tuple[Array, Array, float]]:
-    """The model, with its fitted numerator, denominator and dead time."""
-    model = Unknown.of(fit.model, None)
-    return model, model(np.array([fit.parameters[name] for name in model.names]))
-
-
-def _times(fit: Fit) -> tuple[float, float]:
-    """The apparent dead time, by Skogestad's half rule, and the time of the whole response."""
-    model, (_, den, delay) = _plant(fit)
-    lags = np.sort(1 / np.abs(np.roots(np.trim_zeros(den, "b"))))[::-1]
-    minor = lags if model.integrates else lags[1:]
-    apparent = delay + minor.sum() - minor[:1].sum() / 2
-    whole = delay + lags.sum()
-    return apparent, max(whole, np.ptp(fit.logs[0].time) / 20) if model.integrates else whole
+_SAMPLES_PER_DELAY = 8  # the period puts so many samples in the apparent dead time
+_MAX_SAMPLES_PER_RESPONSE = 60  # but no more than these in the response time
+_MIN_SAMPLES_PER_RESPONSE = 15  # and no fewer than these, if the logs' own period allows
+_RESPONSES_PER_LOG = 20  # an integrator's response time is at least the log's length over this
+_NOISE_GAIN_FACTOR = 10  # the noise gain, over the gain that the plant's own speed calls for
 
 
 def usual_period(fit: Fit) -> float:
-    """1, 2 or 5 times a power of ten, and no shorter than the logs' own."""
-    apparent, whole = _times(fit)
-    wanted = min(max(apparent / _PER_DELAY, whole / _PER_RESPONSE), whole / _FEWEST)
-    wanted = max(wanted, *map(usual_step, fit.logs))
-    rounds = 10.0 ** math.floor(math.log10(wanted)) * np.array([1, 2, 5, 10])
-    return float(f"{rounds[np.abs(np.log(rounds / wanted)).argmin()]:.1g}")
+    """Suggest a sampling period in seconds, which is 1, 2 or 5 times a power of ten.
+
+    Before that rounding, it is no shorter than the logs' own period.
+    """
+    apparent_delay, response_time = _characteristic_times(fit)
+    period = max(apparent_delay / _SAMPLES_PER_DELAY, response_time / _MAX_SAMPLES_PER_RESPONSE)
+    period = min(period, response_time / _MIN_SAMPLES_PER_RESPONSE)
+    period = max(period, *map(median_step, fit.logs))
+    round_periods = 10.0 ** math.floor(math.log10(period)) * np.array([1, 2, 5, 10])
+    nearest = round_periods[np.abs(np.log(round_periods / period)).argmin()]
+    return float(f"{nearest:.1g}")
 
 
 def usual_noise_gain(fit: Fit) -> float:
-    _, (num, den, _) = _plant(fit)
-    s = 1j / _times(fit)[1]
-    return float(f"{_NOISE * abs(np.polyval(den, s) / np.polyval(num, s)):.2g}")
+    """Suggest a bound on the noise gain: ``10 / |G(j / response time)|``, to two digits."""
+    _, (num, den, _) = _fitted_plant(fit)
+    _, response_time = _characteristic_times(fit)
+    s = 1j / response_time
+    inverse_gain = abs(np.polyval(den, s) / np.polyval(num, s))
+    return float(f"{_NOISE_GAIN_FACTOR * inverse_gain:.2g}")
+
+
+def _fitted_plant(fit: Fit) -> tuple[ModelStructure, tuple[Array, Array, float]]:
+    """Return the model structure, with its fitted numerator, denominator and dead time."""
+    model = ModelStructure.of(fit.model, None)
+    values = np.array([fit.parameters[name] for name in model.names])
+    return model, model(values)
+
+
+def _characteristic_times(fit: Fit) -> tuple[float, float]:
+    """Return the apparent dead time, by Skogestad's half rule, and the response time, in seconds.
+
+    The half rule adds the minor lags to the dead time, but only half of the largest of them. The
+    response time is the dead time plus all the lags.
+    """
+    model, (_, den, delay) = _fitted_plant(fit)
+    poles = np.roots(np.trim_zeros(den, "b"))
+    lags = np.sort(1 / np.abs(poles))[::-1]
+    minor_lags = lags if model.integrates else lags[1:]
+    apparent_delay = delay + minor_lags.sum() - minor_lags[:1].sum() / 2
+    response_time = delay + lags.sum()
+    if model.integrates:
+        response_time = max(response_time, np.ptp(fit.logs[0].time) / _RESPONSES_PER_LOG)
+    return apparent_delay, response_time

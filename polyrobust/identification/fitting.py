@@ -1,9 +1,14 @@
-"""A model for some logs, and the box of parameters that covers them."""
+"""This module fits a model to some logs, and draws the box of parameters that covers them.
+
+Each log is fitted on its own. A parameter's range is the envelope, over the logs, of its value plus
+or minus a half-width. That is the largest of what the residual leaves open, a fixed relative
+spread, and, for a dead time, one sample of the log.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,31 +17,26 @@ import numpy as np
 
 from polyrobust import checks, formatting
 from polyrobust.checks import Array, Interval
-from polyrobust.identification.estimate import Estimate, polished, search
-from polyrobust.identification.log import MAX_ROWS, Log, first_input, usual_step
-from polyrobust.identification.model_structure import Unknown
-from polyrobust.identification.resampled_log import Record
+from polyrobust.identification import model_selection
+from polyrobust.identification.estimate import Estimate, polished
+from polyrobust.identification.fit_warnings import warnings_on_disagreement, warnings_on_log
+from polyrobust.identification.log import MAX_ROWS, Log, first_input, median_step
+from polyrobust.identification.model_structure import ModelStructure
+from polyrobust.identification.resampled_log import ResampledLog
 from polyrobust.plants.box import Box
 from polyrobust.plants.family import PlantFamily
 
-SPREAD = 0.2  # a convention: real runs of one rig differ by about this much
-PROCESS_MODELS = (  # the simplest first
-    "k*exp(-L*s)/s",
-    "k*exp(-L*s)/(T*s + 1)",
-    "k*exp(-L*s)/(s*(T*s + 1))",
-    "k*exp(-L*s)/((T1*s + 1)*(T2*s + 1))",
-    "k*exp(-L*s)/(T^2*s^2 + 2*zeta*T*s + 1)",
-    "k*(Tz*s + 1)*exp(-L*s)/((T1*s + 1)*(T2*s + 1))",
-)
-_WORTH_MORE = 0.85  # a richer model must lower the RMS error to this share
-_POOR, _HOPELESS = 70, 35  # percent
-_SETTLES = 3  # time constants
-_LEAST_LAG = 0.2  # of its value: a range stops there, since a lag of zero is another model
-_STARTS = {"rest": "from rest", "free": "not at rest", "drift": "not at rest, with a drift"}
+SPREAD = 0.2  # a convention: real runs of one rig differ by about this fraction
+_LEAST_LAG = 0.2  # a lag's range stops at this fraction of it, since a zero lag is another model
+_START_DESCRIPTIONS = {  # how each kind of start is printed
+    "rest": "from rest",
+    "free": "not at rest",
+    "drift": "not at rest, with a drift",
+}
 
 
 class Range(NamedTuple):
-    """Of one parameter, with what set it."""
+    """One parameter lies from `low` to `high`, and `reason` says what set that width."""
 
     low: float
     high: float
@@ -44,7 +44,23 @@ class Range(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The fit of one log: its own parameters, its output, and its working point."""
+    """A run is the fit of one log.
+
+    Attributes
+    ----------
+    log : Log
+        The log that was fitted.
+    parameters : dict of str to float
+        The parameters that fit this log best.
+    percent : float
+        The quality of the fit, as in `Fit.percent`.
+    output : ndarray, shape (rows,)
+        The model's output at the log's instants.
+    working_point : tuple of float
+        The input and the output from which the model's signals deviate.
+    start : str
+        In words, whether the plant started at rest, and whether it drifted.
+    """
 
     log: Log
     parameters: dict[str, float]
@@ -60,122 +76,123 @@ def fit(
     *,
     bounds: Mapping[str, Interval] | None = None,
 ) -> Fit:
-    """Fit a formula in s to each log. It needs no starting values.
+    r"""Fit a transfer function in s to each of some logs, without starting values.
 
     An offset is always fitted. So is a plant that was not at rest, or a drift, where the log shows
     it.
 
     Parameters
     ----------
-    logs : Log, or several
-        Steps, a PRBS or a record in closed loop.
+    logs : Log or iterable of Log
+        Tests of one plant: steps, a PRBS, or a record in closed loop.
     model : str, optional
-        By default, the simplest process model that the logs support.
+        A formula in s, such as ``"k*exp(-L*s)/(T*s + 1)"``. By default, it is the simplest process
+        model that the logs support.
     bounds : mapping, optional
-        A range or a fixed value for some parameters. Otherwise, only those of the numerator can be
-        negative.
+        A range ``(low, high)`` or a fixed value for some parameters of `model`, by name. Without
+        one, only the parameters of the numerator can be negative.
+
+    Returns
+    -------
+    Fit
+        The model and its parameters. Its `family` method gives a box of plants to design for.
 
     Raises
     ------
     ValueError
-        If a log does not determine the model.
+        If a log's input or output never changes, or it does not determine the model.
+
+    See Also
+    --------
+    read_log : Read a log from a file.
+    polyrobust.plots.fit : Plot the model's output over the logs.
+
+    Notes
+    -----
+    This is the output-error method. For each log it minimises
+
+    .. math:: \| y - G(\theta) (u - u_0) - X c \|_2,
+
+    where the columns of :math:`X` are the offset, any free modes and any drift. The linear weights
+    :math:`c` are projected out, and the parameters :math:`\theta` are found by nonlinear least
+    squares from several starts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import polyrobust as pr
+    >>> time = np.arange(40.0)
+    >>> log = pr.Log(time, time >= 5, 2 * (1 - np.exp(-np.maximum(time - 5, 0) / 4)))
+    >>> result = pr.fit(log, "k/(T*s + 1)")
+    >>> {name: round(value, 2) for name, value in result.parameters.items()}
+    {'k': 2.0, 'T': 4.0}
     """
-    tests = tuple(logs) if isinstance(logs, Iterable) and not isinstance(logs, str) else (logs,)
-    if not tests or not all(isinstance(log, Log) for log in tests):
-        raise TypeError("logs must be a Log, or a list of them: see read_log")
+    logs = _as_logs(logs)
     if bounds and model is None:
         raise ValueError("bounds are on the parameters of a model: give that too")
-    checked = tuple(_excited(log) for log in tests if isinstance(log, Log))
-    tried = {}
-    for formula in PROCESS_MODELS if model is None else (model,):
-        unknown, found = Unknown.of(formula, bounds), list[Estimate]()
-        for log in checked:
-            found.append(search(unknown, log, [estimate.values for estimate in found[:1]]))
-        tried[formula] = found
-    chosen = _simplest(list(tried.values()))
-    for log, estimate in zip(checked, chosen):
-        _require_determined(log, estimate)
-    others = tuple(
-        _outcome(formula, found) for formula, found in tried.items() if found is not chosen
+    for log in logs:
+        model_selection.require_excitation(log)
+
+    formulas = model_selection.PROCESS_MODELS if model is None else (model,)
+    candidates = [
+        model_selection.fit_each_log(ModelStructure.of(formula, bounds), logs)
+        for formula in formulas
+    ]
+    chosen = model_selection.simplest_adequate(candidates)
+    for log, estimate in zip(logs, chosen):
+        model_selection.require_determined(log, estimate)
+
+    rejected = tuple(
+        model_selection.describe_candidate(formula, estimates)
+        for formula, estimates in zip(formulas, candidates)
+        if estimates is not chosen
     )
-    return Fit(checked, tuple(map(polished, chosen, checked)), others)
+    return Fit(logs, tuple(map(polished, chosen, logs)), rejected)
 
 
-def _excited(log: Log) -> Log:
-    if np.all(log.input[:-1] == first_input(log)):
-        raise ValueError(
-            f"the input of {log.name} never changes. If the log starts after its step, give "
-            "the earlier input as input_before (--input-before)"
-        )
-    if not np.ptp(log.output):
-        raise ValueError(f"the output of {log.name} never changes")
-    return log
-
-
-def _stays_away(log: Log) -> bool:
-    """Whether the input ends further from its start than half its range."""
-    first = first_input(log)
-    return bool(abs(log.input[-1] - first) > np.ptp(np.append(log.input, first)) / 2)
-
-
-def _simplest(fits: list[list[Estimate]]) -> list[Estimate]:
-    """The first that no sound one clearly beats on any log."""
-
-    def is_sound(estimate: Estimate) -> bool:
-        return (
-            not estimate.undetermined and estimate.model.named(estimate.values).get("zeta", 0) < 1
-        )
-
-    sound = [found for found in fits if all(map(is_sound, found))] or fits
-
-    def is_beaten(found: list[Estimate]) -> bool:
-        worst = max(found, key=lambda e: e.error)
-        return any(
-            max(other, key=lambda e: e.error).is_better(worst, _WORTH_MORE) for other in sound
-        )
-
-    return next(found for found in sound if not is_beaten(found))
-
-
-def _outcome(formula: str, found: list[Estimate]) -> str:
-    open_ = ", ".join(dict.fromkeys(name for e in found for name in e.undetermined))
-    return (
-        f"{formula}: {100 - 100 * max(e.error for e in found):.1f}%"
-        + f", and {open_} not determined" * bool(open_)
-    )
-
-
-def _require_determined(log: Log, estimate: Estimate) -> None:
-    """A lag or a zero that is in doubt still leaves a plant, but such a gain leaves none."""
-    record, percent = estimate.record, 100 - 100 * estimate.error
-    with np.errstate(all="ignore"):
-        y, modes = record.response(*estimate.model(estimate.values))
-        X = record.nuisance(modes, estimate.start, estimate.model.integrates)
-        caused = np.linalg.norm(y - X @ np.linalg.lstsq(X, np.nan_to_num(y))[0])
-        gains = np.abs(estimate.model.with_gain(estimate.values, 2) / estimate.values - 1) > 0.1
-    open_ = set(estimate.undetermined) & set(np.array(estimate.model.names)[gains])
-    if open_ or percent < _HOPELESS or not caused > np.linalg.norm(estimate.residual):
-        reason = (
-            f"it leaves {', '.join(sorted(open_))} open"
-            if open_
-            else "the input explains less than the residual"
-        )
-        raise ValueError(
-            f"{log.name} does not determine {estimate.model.text}: the fit is "
-            f"{percent:.0f}%, and {reason}. "
-            "Use larger steps and let each settle, or give a simpler model, or bounds"
-        )
+def _as_logs(logs: Log | Iterable[Log]) -> tuple[Log, ...]:
+    """Check a user's log, or several of them, and return a tuple."""
+    several = tuple(logs) if isinstance(logs, Iterable) else (logs,)
+    if not several or not all(isinstance(log, Log) for log in several):
+        raise TypeError("logs must be a Log, or a list of them: see read_log")
+    return several
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A model of some logs. Print it for its figures, its box, and its warnings.
+    """A model that was fitted to some logs.
+
+    `fit` returns it. Print it for its parameters, their ranges, and its warnings.
+
+    Parameters
+    ----------
+    logs : tuple of Log
+        The logs that were fitted.
+    _estimates : tuple
+        The internal result for each log, which only `fit` supplies.
+    tried : tuple of str, optional
+        A line on each other model that was tried.
 
     Attributes
     ----------
     logs : tuple of Log
+        The logs that were fitted.
     tried : tuple of str
-        The other models, if none was given.
+        How well each other model fits. It is empty if the model was given.
+
+    See Also
+    --------
+    fit : Fit a model to some logs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import polyrobust as pr
+    >>> time = np.arange(40.0)
+    >>> log = pr.Log(time, time >= 5, 2 * (1 - np.exp(-np.maximum(time - 5, 0) / 4)))
+    >>> gain = pr.fit(log, "k/(T*s + 1)").ranges()["k"]
+    >>> round(gain.low, 2), round(gain.high, 2), gain.reason
+    (1.6, 2.4, 'the spread of 20%')
     """
 
     logs: tuple[Log, ...]
@@ -184,155 +201,156 @@ class Fit:
 
     @property
     def model(self) -> str:
-        """The formula."""
-        return self._unknown.text
+        """The model is a formula in s."""
+        return self._structure.text
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The mean over the logs. Times are in seconds."""
-        return self._unknown.named(self._values.mean(axis=0))
+        """Each parameter is given by name, as its mean over the logs, with times in seconds."""
+        return self._structure.named(self._values.mean(axis=0))
 
     @property
     def percent(self) -> float:
-        """``100 (1 - |residual| / |y - mean y|)``, of the worst log."""
+        """The quality of the fit is ``100 (1 - |residual| / |y - mean y|)``, on the worst log."""
         return min(run.percent for run in self.runs)
 
     @property
-    def _unknown(self) -> Unknown:
+    def _structure(self) -> ModelStructure:
+        """Return the model structure, which all the estimates share."""
         return self._estimates[0].model
 
     @property
     def _values(self) -> Array:
+        """Return the fitted parameters, with the shape (logs, unknowns)."""
         return np.array([estimate.values for estimate in self._estimates])
 
     @cached_property
     def runs(self) -> tuple[Run, ...]:
-        """Each has its `log`, `parameters`, `percent`, model `output` and `working_point`."""
+        """There is one run for each log.
 
-        def run(log: Log, estimate: Estimate) -> Run:
-            whole = replace(estimate, record=Record.of(log, MAX_ROWS))
-            residual, weights = whole.explained(whole.values)
-            output = log.output - residual
-            point = first_input(log), float(output[0] if whole.model.integrates else weights[0])
-            percent = 100 - 100 * math.sqrt(np.mean(residual**2)) / log.output.std()
-            return Run(
-                log,
-                whole.model.named(whole.values),
-                float(percent),
-                output,
-                point,
-                _STARTS[whole.start],
-            )
-
-        return tuple(map(run, self.logs, self._estimates))
+        Each has its `log`, `parameters`, `percent`, the model's `output`, the `working_point` as
+        (input, output), and a description of its `start`.
+        """
+        return tuple(map(_run_on_whole_log, self.logs, self._estimates))
 
     def ranges(self, spread: float = SPREAD) -> dict[str, Range]:
-        """The box of `family`: each parameter's `low` and `high`, and the `reason` for them."""
-        share, unknown = checks.number(spread, "spread", 0, 1, "[)"), self._unknown
-        found, sample = {}, max(map(usual_step, self.logs))
-        for i, (name, role) in enumerate(zip(unknown.names, unknown.roles)):
-            values = self._values[:, i]
-            widths = {
-                "the residual": np.array([estimate.half_widths[i] for estimate in self._estimates]),
-                f"the spread of {share:.0%}": share * np.abs(values),
-                "one sample of the log": np.full(len(values), sample * (role == "dead time")),
-            }
-            reason, width = (
-                max(widths, key=lambda key: widths[key].max()),
-                np.max(list(widths.values()), axis=0),
-            )
-            if role == "lag":
-                width = np.minimum(width, np.abs(values) / _LEAST_LAG)
-            lows = (
-                np.maximum(values - width, _LEAST_LAG * values)
-                if role == "lag" and values.min() > 0
-                else values - width
-            )
-            low, high = np.clip([lows.min(), (values + width).max()], *unknown.limits[i]).tolist()
-            found[name] = Range(
-                low, high, "the runs, and " * bool(np.ptp(values) > width.max() / 2) + reason
-            )
-        return found
+        """Compute the range of each fitted parameter, as `family` uses it.
+
+        Parameters
+        ----------
+        spread : float, optional
+            The least half-width of a range, as a fraction in [0, 1) of the parameter's value.
+
+        Returns
+        -------
+        dict
+            For each name, a named tuple of `low`, `high`, and the `reason` for them.
+        """
+        spread = checks.number(spread, "spread", 0, 1, "[)")
+        log_step = max(map(median_step, self.logs))
+        return {
+            name: self._range(index, spread, log_step)
+            for index, name in enumerate(self._structure.names)
+        }
+
+    def _range(self, index: int, spread: float, log_step: float) -> Range:
+        """Compute the range of one parameter, where `log_step` is the logs' period in seconds."""
+        role = self._structure.roles[index]
+        values = self._values[:, index]
+        widths_by_reason = {
+            "the residual": np.array([estimate.half_widths[index] for estimate in self._estimates]),
+            f"the spread of {spread:.0%}": spread * np.abs(values),
+            "one sample of the log": np.full(len(values), log_step if role == "dead time" else 0.0),
+        }
+        reason = max(widths_by_reason, key=lambda key: widths_by_reason[key].max())
+        half_widths = np.max(list(widths_by_reason.values()), axis=0)
+        if role == "lag":
+            half_widths = np.minimum(half_widths, np.abs(values) / _LEAST_LAG)
+        if np.ptp(values) > half_widths.max() / 2:
+            reason = f"the runs, and {reason}"
+
+        lows = values - half_widths
+        highs = values + half_widths
+        if role == "lag" and values.min() > 0:
+            lows = np.maximum(lows, _LEAST_LAG * values)
+        low, high = np.clip([lows.min(), highs.max()], *self._structure.limits[index]).tolist()
+        return Range(low, high, reason)
 
     def family(self, dt: float, spread: float = SPREAD) -> PlantFamily:
-        """The box that covers every log, sampled at `dt`.
+        """Build the box of plants that covers every log.
 
-        It is an estimate, and has no confidence level. Each parameter gets the wider of what the
-        residual leaves open and of `spread`, as a share of its value.
+        The box is an estimate, and has no confidence level. Each parameter gets the wider of what
+        the residual leaves open and of `spread`.
+
+        Parameters
+        ----------
+        dt : float
+            The sampling period in seconds, at which the plants are discretised.
+        spread : float, optional
+            The least half-width of a range, as a fraction in [0, 1) of the parameter's value.
+
+        Returns
+        -------
+        PlantFamily
+            The model over the box of `ranges`.
         """
-        ranges = self.parameters | {name: own[:2] for name, own in self.ranges(spread).items()}
-        box = PlantFamily.from_parameters(self.model, ranges, dt=dt).box
+        intervals = {name: (low, high) for name, (low, high, _) in self.ranges(spread).items()}
+        with_fixed_parameters = self.parameters | intervals
+        box = PlantFamily.from_parameters(self.model, with_fixed_parameters, dt=dt).box
         assert isinstance(box, Box)
         names = ", ".join(dict.fromkeys(log.name for log in self.logs))
         return PlantFamily(replace(box, origin=f"estimated from {names}"))
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self._warnings()))
-
-    def _warnings(self) -> Iterator[str]:
-        unknown = self._unknown
-        for (log, _, percent, *_), estimate in zip(self.runs, self._estimates):
-            _, den, delay = unknown(estimate.values)
-            poles = np.roots(np.trim_zeros(den, "b"))
-            needed = delay + _SETTLES / np.abs(poles.real).min(initial=math.inf).clip(1e-300)
-            if (
-                lasted := log.time[-1] - log.time[np.argmax(log.input != first_input(log))]
-            ) < needed:
-                yield (
-                    f"{log.name} ended too early: the plant needs {needed:.3g} s to settle, and "
-                    f"had {lasted:.3g} s"
-                )
-            if self.tried and unknown.integrates and _stays_away(log):
-                yield (
-                    f"the model integrates, but in {log.name} a slow lag would look the same. "
-                    "If the plant settles, log it for longer, or step the input back"
-                )
-            if percent < _POOR:
-                yield (
-                    f"{log.name} fits poorly: look at the plot for noise, a disturbance or a "
-                    "nonlinearity"
-                )
-            for name in estimate.undetermined:
-                yield f"{log.name} does not determine {name}: a simpler model may do"
-            at_end = (
-                np.abs(estimate.values[:, None] - unknown.limits) < 1e-3 * estimate.sizes[:, None]
-            ).any(axis=1)
-            for name in np.array(unknown.names)[at_end]:
-                yield (
-                    f"{name} is at its bound"
-                    if name in unknown.given
-                    else f"{name} is at its bound of zero"
-                )
-        widths = np.max([e.half_widths for e in self._estimates], axis=0)
-        for name, values, width in zip(unknown.names, self._values.T, widths):
-            if np.ptp(values) > max(2 * SPREAD * np.abs(values).mean(), 2 * width):
-                yield (
-                    f"the runs disagree on {name}, from {values.min():.4g} to "
-                    f"{values.max():.4g}: the plant may be nonlinear"
-                )
+        """Each warning is a reason to distrust the fit, such as a log that ended too early."""
+        warnings: list[str] = []
+        for run, estimate in zip(self.runs, self._estimates):
+            warnings += warnings_on_log(run.log, estimate, run.percent, bool(self.tried))
+        warnings += warnings_on_disagreement(self._estimates, SPREAD)
+        return tuple(dict.fromkeys(warnings))
 
     def __repr__(self) -> str:
         return "\n  ".join(described(self, SPREAD))
 
     def _repr_html_(self) -> str:
-        ranges, (title, *lines) = self.ranges(), described(self, SPREAD)
+        """Show the printed lines in a notebook, with the parameters as a table."""
+        title, *lines = described(self, SPREAD)
         rows = [
-            (k, *(f"{x:.4g}" for x in (self.parameters[k], *r[:2])), r.reason)
-            for k, r in ranges.items()
+            (name, f"{self.parameters[name]:.4g}", f"{low:.4g}", f"{high:.4g}", reason)
+            for name, (low, high, reason) in self.ranges().items()
         ]
         table = formatting.html_table(title, rows, ("parameter", "value", "low", "high", "set by"))
-        return table + formatting.html_table("", zip(lines[len(ranges) :]))
+        remarks = [(line,) for line in lines[len(rows) :]]
+        return table + formatting.html_table("", remarks)
+
+
+def _run_on_whole_log(log: Log, estimate: Estimate) -> Run:
+    """Simulate an estimate on every row of its log, and measure the fit there."""
+    on_whole_log = replace(estimate, data=ResampledLog.of(log, MAX_ROWS))
+    residual, weights = on_whole_log.project(estimate.values)
+    output = log.output - residual
+    # The first weight is the offset. An integrator has no steady output, so take its first.
+    working_output = output[0] if estimate.model.integrates else weights[0]
+    percent = 100 - 100 * math.sqrt(np.mean(residual**2)) / log.output.std()
+    return Run(
+        log=log,
+        parameters=estimate.model.named(estimate.values),
+        percent=float(percent),
+        output=output,
+        working_point=(first_input(log), float(working_output)),
+        start=_START_DESCRIPTIONS[estimate.start],
+    )
 
 
 def described(fit: Fit, spread: float) -> list[str]:
-    return [
-        f"{fit.model} fits to {fit.percent:.1f}%",
-        *(
-            f"{k} = {fit.parameters[k]:.4g}, in [{r.low:.4g}, {r.high:.4g}], set by {r.reason}"
-            for k, r in fit.ranges(spread).items()
-        ),
-        *(f"{run.log.name}: {run.percent:.1f}%, {run.start}" for run in fit.runs),
-        *(f"also tried {outcome}" for outcome in fit.tried),
-        *(f"warning: {warning}" for warning in fit.warnings),
+    """Return the lines that describe a fit: a title, one for each parameter, and then remarks."""
+    lines = [f"{fit.model} fits to {fit.percent:.1f}%"]
+    lines += [
+        f"{name} = {fit.parameters[name]:.4g}, in [{low:.4g}, {high:.4g}], set by {reason}"
+        for name, (low, high, reason) in fit.ranges(spread).items()
     ]
+    lines += [f"{run.log.name}: {run.percent:.1f}%, {run.start}" for run in fit.runs]
+    lines += [f"also tried {outcome}" for outcome in fit.tried]
+    lines += [f"warning: {warning}" for warning in fit.warnings]
+    return lines

@@ -1,4 +1,4 @@
-"""A logged test: one input and one output over time."""
+"""This module holds a logged test, one input and one output over time, and repairs its rows."""
 
 from __future__ import annotations
 
@@ -10,28 +10,62 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.checks import Array
 
-MAX_ROWS = 2_000_000
-_FEWEST_ROWS = 10
-_COARSE_STAMPS = 0.2  # where this share of the stamps repeats, the clock was too coarse
-_GAP = 3.5  # times the usual step
+MAX_ROWS = 2_000_000  # a longer log is refused
+_MIN_ROWS = 10  # and so is a shorter one
+_COMMON = 0.2  # repeated stamps, or gaps, are the rule where over this fraction of steps has them
+_GAP = 3.5  # a step of over so many median steps is a gap
+_LONG_GAP = 10 * _GAP  # and one of over so many is noted
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Log:
-    """A test of a plant. Its input is held from each instant to the next.
+    """A logged test of a plant, whose input is held from each instant to the next.
 
-    Rows without a time or an output are left out, and a missing input keeps its last value.
+    Rows without a time or an output are left out, and a missing input keeps its last value. Rows
+    that are slightly out of order are sorted. Print the log to see what was done.
 
     Parameters
     ----------
     time : array_like
-        In seconds, or as dates. It need not be regular.
+        The instants, in seconds or as dates. They need not be regular.
     input, output : array_like
+        The plant's input and output at each instant.
     input_before : float, optional
         The input before the log began, if that is not its first value.
+    name : str, optional
+        What messages and plots call the log.
+    notes : tuple of str, optional
+        Remarks on how it was read.
+
+    Attributes
+    ----------
+    time, input, output : numpy.ndarray
+        The rows that were kept, each of shape (rows,) and read-only, with the time in seconds.
+    input_before : float or None
+        The input before the log began, if it was given.
     name : str
+        What messages and plots call the log.
     notes : tuple of str
-        How it was read, and what was skipped.
+        How it was read, and what was skipped or repaired.
+
+    Raises
+    ------
+    ValueError
+        If the columns differ in length, under 10 rows are whole, or the time stands still or jumps
+        back.
+
+    See Also
+    --------
+    read_log : Read a log from a file.
+    fit : Fit a model to some logs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import polyrobust as pr
+    >>> time = np.arange(0, 20, 0.5)
+    >>> pr.Log(time, np.ones(40), 1 - np.exp(-time / 4), input_before=0, name="step test")
+    step test: 40 rows over 19.5 s, about 0.5 s apart
     """
 
     time: Array
@@ -51,49 +85,64 @@ class Log:
         name: str = "the log",
         notes: tuple[str, ...] = (),
     ) -> None:
-        t, u, y = _column(time, "time"), _column(input, "input"), _column(output, "output")
+        """Check the columns, and keep their whole rows in the order of time."""
+        t = _as_column(time, "time")
+        u = _as_column(input, "input")
+        y = _as_column(output, "output")
         if not len(t) == len(u) == len(y):
             raise ValueError(f"time, input and output have {len(t)}, {len(u)} and {len(y)} rows")
         checks.within_limit(len(t), MAX_ROWS, "the number of rows", "Thin the log, or cut it")
-        u = u[np.maximum.accumulate(np.arange(len(u)) * np.isfinite(u))]
-        kept = np.isfinite(t) & np.isfinite(u) & np.isfinite(y)
-        if not kept.all():
-            notes += (f"skipped {np.sum(~kept)} of {len(t)} rows, which lack a number",)
-        if kept.sum() < _FEWEST_ROWS:
-            raise ValueError(f"{name} has {kept.sum()} whole rows, and a fit needs {_FEWEST_ROWS}")
-        rows, notes = _in_order(np.array([t, u, y])[:, kept], name, notes)
-        rows.flags.writeable = False
-        before = None if input_before is None else checks.number(input_before, "input_before")
-        values = *rows, before, str(name), notes
-        for field, value in zip(self.__dataclass_fields__, values):
-            object.__setattr__(self, field, value)
+
+        u = _forward_filled(u)
+        is_whole = np.isfinite(t) & np.isfinite(u) & np.isfinite(y)
+        if not is_whole.all():
+            notes += (f"skipped {np.sum(~is_whole)} of {len(t)} rows, which lack a number",)
+        if is_whole.sum() < _MIN_ROWS:
+            raise ValueError(f"{name} has {is_whole.sum()} whole rows, and a fit needs {_MIN_ROWS}")
+        columns, notes = _in_time_order(np.array([t, u, y])[:, is_whole], name, notes)
+        columns.flags.writeable = False
+
+        if input_before is not None:
+            input_before = checks.number(input_before, "input_before")
+        object.__setattr__(self, "time", columns[0])
+        object.__setattr__(self, "input", columns[1])
+        object.__setattr__(self, "output", columns[2])
+        object.__setattr__(self, "input_before", input_before)
+        object.__setattr__(self, "name", str(name))
+        object.__setattr__(self, "notes", notes)
 
     def __repr__(self) -> str:
+        """Show the log's size, and a line for each note."""
         size = (
             f"{len(self.time)} rows over {np.ptp(self.time):.4g} s, about "
-            f"{usual_step(self):.3g} s apart"
+            f"{median_step(self):.3g} s apart"
         )
         return "\n  ".join([f"{self.name}: {size}", *self.notes])
 
 
-def usual_step(log: Log) -> float:
+def median_step(log: Log) -> float:
+    """Return the median time between distinct instants of a log, in seconds."""
     steps = np.diff(log.time)
     return float(np.median(steps[steps > 0]))
 
 
 def first_input(log: Log) -> float:
+    """Return the input at which the plant stood when the log began."""
     return float(log.input[0] if log.input_before is None else log.input_before)
 
 
-def _column(values: ArrayLike, name: str) -> Array:
+def _as_column(values: ArrayLike, name: str) -> Array:
+    """Convert a user's column to floats of shape (rows,). Dates become seconds from the first."""
     array = np.asarray(values)
     if array.ndim == 2 and 1 in array.shape:
         array = array.ravel()
     if array.ndim != 1 or not len(array):
         raise ValueError(f"{name} must be one column, but has the shape {array.shape}")
-    if array.dtype.kind in "mM":
-        return (array - array[np.argmin(np.isnat(array))]) / np.timedelta64(1, "s")
+    if array.dtype.kind in "mM":  # durations or dates
+        first_valid = array[np.argmin(np.isnat(array))]
+        return (array - first_valid) / np.timedelta64(1, "s")
     try:
+        # The stricter casting refuses complex numbers, instead of dropping their imaginary parts.
         return array.astype(float, casting="same_kind" if array.dtype.kind == "c" else "unsafe")
     except (TypeError, ValueError):
         raise ValueError(
@@ -101,38 +150,50 @@ def _column(values: ArrayLike, name: str) -> Array:
         ) from None
 
 
-def _in_order(rows: Array, name: str, notes: tuple[str, ...]) -> tuple[Array, tuple[str, ...]]:
-    steps = np.diff(rows[0])
+def _forward_filled(values: Array) -> Array:
+    """Replace each value that is not finite by the last one that is, if there is one."""
+    finite_rows = np.where(np.isfinite(values), np.arange(len(values)), 0)
+    return values[np.maximum.accumulate(finite_rows)]
+
+
+def _in_time_order(
+    columns: Array, name: str, notes: tuple[str, ...]
+) -> tuple[Array, tuple[str, ...]]:
+    """Put the `columns` [t, u, y], of shape (3, rows), in order, and repair their time stamps.
+
+    Return them with `notes`, to which each repair adds one.
+    """
+    steps = np.diff(columns[0])
     if not steps.any():
         raise ValueError(f"the time of {name} never changes: give dt in its place")
     if (steps <= 0).all():
-        return _in_order(rows[:, ::-1].copy(), name, (*notes, "the rows ran backward in time"))
-    usual = np.median(steps[steps > 0])
-    if steps.min() < -_GAP * usual:
-        row = int(steps.argmin()) + 2
+        reversed_columns = columns[:, ::-1].copy()
+        return _in_time_order(reversed_columns, name, (*notes, "the rows ran backward in time"))
+
+    median = np.median(steps[steps > 0])
+    if steps.min() < -_GAP * median:
+        row = int(steps.argmin()) + 2  # the step's second row, counted from 1
         raise ValueError(
             f"the time of {name} jumps back at data row {row}: give each test as a log of its own"
         )
     if steps.min() < 0:
-        rows, notes = (
-            rows[:, np.argsort(rows[0], kind="stable")],
-            (*notes, "sorted the rows by time"),
-        )
-    if np.mean(steps == 0) > _COARSE_STAMPS:
-        stamps, firsts = np.unique(rows[0], return_index=True)
-        rows[0] = np.interp(
-            np.arange(len(steps) + 1), [*firsts, len(steps) + 1], [*stamps, stamps[-1] + usual]
-        )
+        columns = columns[:, np.argsort(columns[0], kind="stable")]
+        notes = (*notes, "sorted the rows by time")
+
+    is_gap = steps > _GAP * median
+    if np.mean(steps == 0) > _COMMON:  # the clock was coarser than the sampling
+        columns[0] = _spread_repeated_stamps(columns[0], median)
         notes += ("spread out the rows that share a time stamp",)
-    elif (
-        steps[0] > _GAP * usual
-        and np.ptp(rows[1, 1:])
-        and np.mean(steps > _GAP * usual) < _COARSE_STAMPS
-    ):
-        rows, notes = (
-            rows[:, 1:],
-            (*notes, f"skipped the first row, which stands {steps[0]:.3g} s before the rest"),
-        )
-    elif steps.max() > 10 * _GAP * usual:
+    elif is_gap[0] and np.ptp(columns[1, 1:]) and np.mean(is_gap) < _COMMON:
+        # The first row was written long before the test, and the input still changes without it.
+        columns = columns[:, 1:]
+        notes = (*notes, f"skipped the first row, which stands {steps[0]:.3g} s before the rest")
+    elif steps.max() > _LONG_GAP * median:
         notes += (f"the input is taken as held over gaps of up to {steps.max():.3g} s",)
-    return rows, notes
+    return columns, notes
+
+
+def _spread_repeated_stamps(time: Array, tick: float) -> Array:
+    """Space the rows of each time stamp evenly up to the next, and the last ones over a `tick`."""
+    stamps, first_rows = np.unique(time, return_index=True)
+    return np.interp(np.arange(len(time)), [*first_rows, len(time)], [*stamps, stamps[-1] + tick])

@@ -1,4 +1,8 @@
-"""Choose a file's time, input and output, where that leaves no doubt, and else ask."""
+"""This module reads a log from a file, and chooses its columns of time, input and output.
+
+A column that the user does not name is chosen by its heading or by its contents. Where that is
+ambiguous, the error asks for it and lists the columns.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +20,17 @@ from polyrobust.identification.tables import Table, read_table
 
 Column = str | int | None
 
-_NAMES = {
+_ROLE_WORDS = {  # a heading with one of these words suggests this role
     "time": r"ts?|epoch|time\w*|\w*stamp|date\w*|elapsed|"
     r"zeit|tiempo|temps|seconds?|millis|minutes?",
     "input": r"u|in|input|cv|co|op|mv|q|pwm|duty|heater|valve|command|controller",
     "output": r"y|out|output|pv|temp|temperature|level|speed|rpm|pressure|measure\w*|process",
     "neither": r"sp|set|setpoint|ref|reference|soll|index|sample|row|no|unnamed|auto|mode",
 }
-_STEADIER = 5  # an input that is told by its contents changes so many times less often
+_SIGNAL_ROLES = ("input", "output")  # the roles beside the time
+_ACTIVITY_RATIO = 5  # an output that is told by its contents changes so many times more often
+_RISING_FRACTION = 0.3  # a column of time rises in over this fraction of its rows
+_MAX_LISTED_COLUMNS = 30  # an error lists at most so many
 
 
 def read_log(
@@ -36,20 +43,55 @@ def read_log(
     time_unit: str | None = None,
     input_before: float | None = None,
 ) -> Log:
-    """Read a test from CSV, text, .xlsx or .mat. Print the result to see how it was read.
+    r"""Read a logged test from a CSV, text, .xlsx or .mat file.
+
+    The separator, the decimal mark and the header are detected. Print the result to see how it was
+    read.
 
     Parameters
     ----------
-    path : path
+    path : str or path-like
+        The file. Of a workbook, the longest sheet is read.
     time, input, output : str or int, optional
         A column's name, or its position from 0. One that is left out is chosen, if the names or
         the contents leave no doubt.
     dt : float, optional
         The seconds from row to row, in place of a column of time.
     time_unit : {"ns", "us", "ms", "s", "min", "h", "d", "dmy", "mdy"}, optional
-        Of the column of time, or the order of its day and month.
+        The unit of the column of time, or the order of its day and month.
     input_before : float, optional
         The input before the log began. A log that starts after its step needs it.
+
+    Returns
+    -------
+    Log
+        The three columns, with the time in seconds, and `notes` on how they were read.
+
+    Raises
+    ------
+    ValueError
+        If the file has no table of numbers, or a column or its unit is ambiguous. The message says
+        which argument settles that.
+
+    See Also
+    --------
+    Log : Build a log from arrays.
+    fit : Fit a model to some logs.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import polyrobust as pr
+    >>> rows = [f"{k},{40 if k < 3 else 50},{20 + max(k - 3, 0) / 4}" for k in range(12)]
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "test.csv")
+    ...     _ = path.write_text("\n".join(["time (min),valve,level", *rows]))
+    ...     log = pr.read_log(path)
+    >>> log
+    test.csv: 12 rows over 660 s, about 60 s apart
+      time is 'time (min)', in min
+      the input is 'valve', and the output 'level'
     """
     if time_unit is not None:
         time_unit = checks.choice(
@@ -59,161 +101,205 @@ def read_log(
         )
     if dt is not None and (time is not None or time_unit is not None):
         raise ValueError("dt is in seconds, and takes the place of time and time_unit")
+
     table = read_table(path)
-    given = {"time": time, "input": input, "output": output}
-    chosen = _Choice(
-        table, {role: _position(table, x, role) for role, x in given.items() if x is not None}
-    )
+    positions = {
+        role: _position(table, column, role)
+        for role, column in (("time", time), ("input", input), ("output", output))
+        if column is not None
+    }
+    chooser = _ColumnChooser(table, positions)
     if dt is None:
-        column = chosen.time()
-        heading = f"{table.names[column]} {table.units[column]}"
-        instants, how = column_values.seconds(table.columns[column], heading, time_unit)
-        said = f"time is {_label(table, column)}, {how}"
+        instants, time_note = _read_time(table, chooser.choose_time(), time_unit)
     else:
-        instants, said = (
-            np.arange(len(table.columns[0])) * checks.number(dt, "dt", 0),
-            f"rows are {dt:g} s apart",
-        )
-    u, y = chosen.signals()
-    notes = (
-        said,
-        f"the input is {_label(table, u)}, and the output {_label(table, y)}",
-        *table.notes,
+        instants = np.arange(len(table.columns[0])) * checks.number(dt, "dt", 0)
+        time_note = f"rows are {dt:g} s apart"
+
+    input_column, output_column = chooser.choose_signals()
+    signals_note = (
+        f"the input is {_label(table, input_column)}, and the output {_label(table, output_column)}"
     )
     return Log(
         instants,
-        chosen.values(u),
-        chosen.values(y),
+        chooser.values(input_column),
+        chooser.values(output_column),
         input_before,
         name=Path(path).name,
-        notes=notes,
+        notes=(time_note, signals_note, *table.notes),
     )
 
 
+def _read_time(table: Table, column: int, time_unit: str | None) -> tuple[Array, str]:
+    """Convert the column of time to seconds, and return them with a note on how it was read."""
+    heading = f"{table.names[column]} {table.units[column]}"
+    instants, how = column_values.seconds(table.columns[column], heading, time_unit)
+    return instants, f"time is {_label(table, column)}, {how}"
+
+
 def _label(table: Table, column: int) -> str:
+    """Return what a note calls a column: its name, or else its position."""
     return f"{table.names[column]!r:.40}" if table.names[column] else f"column {column}"
 
 
-def _listed(table: Table) -> str:
-    shown = [f"{i}" + f" {name!r:.40}" * bool(name) for i, name in enumerate(table.names[:30])]
-    return f"The columns are {', '.join(shown)}"
+def _column_list(table: Table) -> str:
+    """Return a sentence that lists the columns by position and name, for an error message."""
+    entries = [
+        f"{position} {name!r:.40}" if name else f"{position}"
+        for position, name in enumerate(table.names[:_MAX_LISTED_COLUMNS])
+    ]
+    return f"The columns are {', '.join(entries)}"
+
+
+def _without_unit(name: str) -> str:
+    """Return a heading up to its first bracket."""
+    return re.split(r"[(\[]", name)[0]
 
 
 def _position(table: Table, column: str | int, role: str) -> int:
-    """A name may leave out its case, and its unit."""
+    """Return the position of the column that the user named for a role.
+
+    A name is matched exactly, then in any case, and then without its unit, until one column fits.
+    """
     if isinstance(column, str):
-        for plain in (
-            str,
-            str.casefold,
-            lambda name: re.split(r"[(\[]", name)[0].strip().casefold(),
-        ):
-            if (
-                len(
-                    found := [
-                        i
-                        for i, name in enumerate(table.names)
-                        if plain(name) == plain(column.strip())
-                    ]
-                )
-                == 1
-            ):
-                return found[0]
+        for normalise in (str, str.casefold, lambda name: _without_unit(name).strip().casefold()):
+            wanted = normalise(column.strip())
+            matches = [i for i, name in enumerate(table.names) if normalise(name) == wanted]
+            if len(matches) == 1:
+                return matches[0]
     elif isinstance(column, int | np.integer) and 0 <= column < len(table.names):
         return int(column)
-    raise ValueError(f"{role} {column!r:.40} names no one column. {_listed(table)}")
+    raise ValueError(f"{role} {column!r:.40} names no one column. {_column_list(table)}")
 
 
-class _Choice:
-    def __init__(self, table: Table, taken: dict[str, int]) -> None:
-        if len(set(taken.values())) < len(taken):
+class _ColumnChooser:
+    """This assigns a table's columns, by position, to the roles that the user left open."""
+
+    def __init__(self, table: Table, positions: dict[str, int]) -> None:
+        """Start from the `positions` of the roles that the user has assigned."""
+        if len(set(positions.values())) < len(positions):
             raise ValueError("time, input and output must be different columns")
-        self._table, self._taken, self._values = table, taken, dict[int, Array]()
+        self._table = table
+        self._positions = positions
+        self._values: dict[int, Array] = {}
 
     def values(self, column: int) -> Array:
+        """Return a column as numbers, converting it only once."""
         if column not in self._values:
             self._values[column] = column_values.numbers(self._table.columns[column])
         return self._values[column]
 
-    def _changes(self, column: int) -> Array:
-        values = self.values(column)
-        return np.diff(values[np.isfinite(values)])
-
-    @property
-    def _free(self) -> list[int]:
-        return [i for i in range(len(self._table.names)) if i not in self._taken.values()]
-
-    def _is_named(self, column: int, role: str) -> bool:
-        name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.split(r"[(\[]", self._table.names[column])[0])
-        words = re.findall(r"[^\W\d_]+", name.lower())
-        return any(re.fullmatch(_NAMES[role], word) for word in words)
-
-    def _counts_rows(self, column: int) -> bool:
-        changes = self._changes(column)
-        return len(changes) > 0 and bool(np.all(changes == 1))
-
-    def _doubt(self, question: str) -> ValueError:
-        return ValueError(f"{question}, by name or by position. {_listed(self._table)}")
-
-    def time(self) -> int:
-        if "time" not in self._taken:
-            columns = self._table.columns
-            stamps = [i for i in self._free if column_values.is_stamp(columns[i])]
-            stamps = sorted(stamps, key=lambda i: -columns[i].nunique())[:1]
-            rising = [
-                i
-                for i in self._free
-                if i not in stamps
-                and len(d := self._changes(i))
-                and d.min() >= 0
-                and np.mean(d > 0) > 0.3
-            ]
-            named = [
-                i
-                for i in rising
-                if self._is_named(i, "time") or column_values.unit_named(self._table.units[i])
-            ]
-            unnamed = [i for i in rising if not self._table.names[i]]
-            if any(self._table.names) or len(unnamed) > 1:
-                unnamed = [i for i in unnamed if not self._counts_rows(i)]
-            if len(found := named or stamps or unnamed) != 1:
-                raise self._doubt(
+    def choose_time(self) -> int:
+        """Return the column of time, or raise if there is no single candidate."""
+        if "time" not in self._positions:
+            candidates = self._time_candidates()
+            if len(candidates) != 1:
+                raise self._ambiguity(
                     "give the seconds between rows as dt (--log-dt), or say which column "
                     "is the time (--time)"
                 )
-            self._taken["time"] = found[0]
-        return self._taken["time"]
+            self._positions["time"] = candidates[0]
+        return self._positions["time"]
 
-    def signals(self) -> tuple[int, int]:
-        def usable() -> list[int]:
-            return [
-                i
-                for i in self._free
-                if not (
-                    column_values.is_stamp(self._table.columns[i])
-                    or self._is_named(i, "neither")
-                    or self._counts_rows(i)
-                )
-                and len(self._changes(i))
-            ]
-
-        for role in (role for role in ("input", "output") if role not in self._taken):
-            named = [
-                i
-                for i in usable()
-                if self._is_named(i, role) and (role == "input" or not self._is_named(i, "input"))
-            ]
+    def choose_signals(self) -> tuple[int, int]:
+        """Return the columns of the input and the output, chosen by name or else by contents."""
+        for role in self._open_signal_roles():
+            named = [i for i in self._signal_candidates() if self._is_named(i, role)]
+            if role == "output":  # "controller output" is the plant's input
+                named = [i for i in named if not self._is_named(i, "input")]
             if len(named) == 1:
-                self._taken[role] = named[0]
-        if missing := [role for role in ("input", "output") if role not in self._taken]:
-            left = sorted(usable(), key=lambda i: np.count_nonzero(self._changes(i)))
-            left = (
-                left if len(left) == len(missing) else [i for i in left if self._changes(i).any()]
-            )
-            counts = [
-                min(int(np.count_nonzero(self._changes(i))), len(np.unique(self.values(i))))
-                for i in left
-            ]
-            if len(left) != len(missing) or (len(left) == 2 and counts[1] < _STEADIER * counts[0]):
-                raise self._doubt(f"say which column is the {' and which the '.join(missing)}")
-            self._taken |= zip(missing, left)
-        return self._taken["input"], self._taken["output"]
+                self._positions[role] = named[0]
+
+        open_roles = self._open_signal_roles()
+        if open_roles:
+            self._positions.update(zip(open_roles, self._signals_by_contents(open_roles)))
+        return self._positions["input"], self._positions["output"]
+
+    def _time_candidates(self) -> list[int]:
+        """List rising columns named as a time, else the finest stamps, else unnamed rising ones."""
+        columns = self._table.columns
+        stamps = [i for i in self._unassigned() if column_values.is_stamp(columns[i])]
+        finest_stamps = sorted(stamps, key=lambda i: -columns[i].nunique())[:1]
+        rising = [i for i in self._unassigned() if i not in finest_stamps and self._is_rising(i)]
+
+        named = [
+            i
+            for i in rising
+            if self._is_named(i, "time") or column_values.unit_named(self._table.units[i])
+        ]
+        if named:
+            return named
+        if finest_stamps:
+            return finest_stamps
+        unnamed = [i for i in rising if not self._table.names[i]]
+        if any(self._table.names) or len(unnamed) > 1:  # then a row number is no time
+            return [i for i in unnamed if not self._counts_rows(i)]
+        return unnamed
+
+    def _signal_candidates(self) -> list[int]:
+        """List the unassigned columns of numbers that could be an input or an output."""
+        return [
+            i
+            for i in self._unassigned()
+            if not column_values.is_stamp(self._table.columns[i])
+            and not self._is_named(i, "neither")
+            and not self._counts_rows(i)
+            and len(self._changes(i))
+        ]
+
+    def _signals_by_contents(self, roles: list[str]) -> list[int]:
+        """Return a column for each of these roles, of which the input changes far less often."""
+        columns = sorted(self._signal_candidates(), key=self._change_count)
+        if len(columns) != len(roles):
+            columns = [i for i in columns if self._changes(i).any()]
+
+        is_clear = len(columns) == len(roles)
+        if is_clear and len(columns) == 2:
+            input_activity, output_activity = map(self._activity, columns)
+            is_clear = output_activity >= _ACTIVITY_RATIO * input_activity
+        if not is_clear:
+            raise self._ambiguity(f"say which column is the {' and which the '.join(roles)}")
+        return columns
+
+    def _unassigned(self) -> list[int]:
+        """List the columns that have no role yet."""
+        return [i for i in range(len(self._table.names)) if i not in self._positions.values()]
+
+    def _open_signal_roles(self) -> list[str]:
+        """List those of the input and the output that have no column yet."""
+        return [role for role in _SIGNAL_ROLES if role not in self._positions]
+
+    def _is_named(self, column: int, role: str) -> bool:
+        """Tell whether a word of the column's heading suggests this role."""
+        heading = _without_unit(self._table.names[column])
+        camel_case_split = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)
+        words = re.findall(r"[^\W\d_]+", camel_case_split.lower())
+        return any(re.fullmatch(_ROLE_WORDS[role], word) for word in words)
+
+    def _changes(self, column: int) -> Array:
+        """Return the differences between a column's successive numbers."""
+        values = self.values(column)
+        return np.diff(values[np.isfinite(values)])
+
+    def _change_count(self, column: int) -> int:
+        """Count how often a column changes."""
+        return int(np.count_nonzero(self._changes(column)))
+
+    def _activity(self, column: int) -> int:
+        """Count a column's changes, or its levels if those are fewer, as they are for a PRBS."""
+        return min(self._change_count(column), len(np.unique(self.values(column))))
+
+    def _is_rising(self, column: int) -> bool:
+        """Tell whether a column never falls, and rises often enough to be a time."""
+        changes = self._changes(column)
+        if not len(changes):
+            return False
+        return bool(changes.min() >= 0 and np.mean(changes > 0) > _RISING_FRACTION)
+
+    def _counts_rows(self, column: int) -> bool:
+        """Tell whether a column rises by exactly 1 from each row to the next."""
+        changes = self._changes(column)
+        return len(changes) > 0 and bool(np.all(changes == 1))
+
+    def _ambiguity(self, request: str) -> ValueError:
+        """Return the error that asks the user to name a column."""
+        return ValueError(f"{request}, by name or by position. {_column_list(self._table)}")

@@ -1,12 +1,13 @@
-"""A log in the form that a fit needs, and a model's response to its input.
+"""This module puts a log in the form that a fit needs, and simulates a model on its input.
 
-The held input is averaged onto an even grid, the model is sampled exactly on that, and its output
-is read at ``t - L``. So irregular stamps and a fractional dead time need no resampling of the
-output.
+The held input is averaged onto an even grid, the model is discretised exactly on that grid with a
+zero-order hold, and its output is interpolated at ``t - L``. So irregular time stamps and a
+fractional dead time L need no resampling of the output.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -19,14 +20,23 @@ from polyrobust.plants.interop import Transfer
 
 Start = Literal["rest", "free", "drift"]  # at rest; with the free modes; and with a drift too
 
-_GRID = 6000  # points, to which a short log's grid is refined
-_MAX_REFINEMENT = 4
-_LARGE_CHANGE = 0.25  # of the input's range
+_GRID_POINTS = 6000  # a short log's grid is refined toward so many points
+_MAX_REFINEMENT = 4  # but by no more than this factor
+_MAX_POINTS_PER_ROW = 4  # before that, gaps in a log give the grid at most so many points a row
+_LARGE_CHANGE = 0.25  # a change of the input is large from this fraction of its range
 
 
 @dataclass(frozen=True)
-class Record:
-    """Outputs at some times from 0, and the input's change from its first value on a grid."""
+class ResampledLog:
+    """A resampled log has its output at some instants, and its input on an even grid.
+
+    Attributes
+    ----------
+    time, output : ndarray, shape (rows,)
+        The instants, in seconds from the log's first, and the output at each.
+    grid, input : ndarray, shape (points,)
+        The even grid, and the input's mean change from its first value over each step of it.
+    """
 
     time: Array
     output: Array
@@ -34,48 +44,91 @@ class Record:
     input: Array
 
     @classmethod
-    def of(cls, log: Log, most: int, changes: int | None = None) -> Record:
-        """At `most` so many means of neighbouring rows, and up to so many large `changes`."""
-        t, u, y = log.time - log.time[0], log.input - first_input(log), log.output
-        large = np.flatnonzero(np.abs(np.diff(u)) > _LARGE_CHANGE * np.ptp(u))
-        if changes and len(large) > changes and len(t) > most:
-            t, u, y = (x[: max(large[changes], most)] for x in (t, u, y))
-        starts = np.arange(0, len(t), -(-len(t) // most))
-        time, output = (np.add.reduceat(x, starts) / np.diff(starts, append=len(t)) for x in (t, y))
-        steps = np.diff(time)
-        step = max(np.median(steps[steps > 0]), t[-1] / (4 * len(time)))
-        step /= np.clip(_GRID * step // t[-1], 1, _MAX_REFINEMENT)
-        grid = step * np.arange(t[-1] // step + 3)
-        area = np.interp(
-            grid, np.r_[t, grid[-1]], np.r_[0, np.cumsum(u * np.diff(t, append=grid[-1]))]
-        )
-        return cls(time, output, grid[:-1], np.diff(area) / step)
+    def of(cls, log: Log, max_rows: int, max_changes: int | None = None) -> ResampledLog:
+        """Average neighbouring rows of a log until at most `max_rows` are left.
+
+        A longer log is first cut after `max_changes` large changes of its input, so that the
+        averaging does not blur a fast test signal.
+        """
+        t = log.time - log.time[0]
+        u = log.input - first_input(log)
+        y = log.output
+        large_changes = np.flatnonzero(np.abs(np.diff(u)) > _LARGE_CHANGE * np.ptp(u))
+        if max_changes and len(large_changes) > max_changes and len(t) > max_rows:
+            end = max(large_changes[max_changes], max_rows)
+            t, u, y = (column[:end] for column in (t, u, y))
+
+        block_starts = np.arange(0, len(t), math.ceil(len(t) / max_rows))
+        block_sizes = np.diff(block_starts, append=len(t))
+        time = np.add.reduceat(t, block_starts) / block_sizes
+        output = np.add.reduceat(y, block_starts) / block_sizes
+        return cls(time, output, *_input_on_grid(t, u, _grid_step(time, duration=t[-1])))
 
     def response(self, num: Array, den: Array, delay: float) -> tuple[Array, Array]:
-        """The output from rest, and a column for each of the model's free modes."""
-        from scipy import linalg, signal
+        """Simulate ``num / den * exp(-delay s)``, whose polynomials descend in s.
 
+        Return its output from rest, of shape (rows,), and its free modes, of shape (rows, order).
+        """
         A, B, C, D = Transfer(num / den[0], den / den[0]).matrices()
         y = D.item() * self.input
-        if not len(A):
-            return np.interp(self.time - delay, self.grid, y, 0), np.zeros((len(self.time), 0))
-        A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
-        A, B = hold(A, B / scale[:, None], self.grid[1])
-        T, U = linalg.schur(A, check_finite=False)
-        T, U = linalg.rsf2csf(T, U, check_finite=False) if np.diag(T, -1).any() else (T, U)
-        x = (U.conj().T @ B) * self.input
-        modes = [np.eye(1, len(self.grid))[0]]
-        for i in reversed(range(len(T))):  # one pole at a time, since slow ones crowd at z = 1
-            x[i] = signal.lfilter([0, 1], [1, -T[i, i]], x[i] + T[i, i + 1 :] @ x[i + 1 :])
-            modes.append(signal.lfilter([1], [1, -T[i, i]], modes[-1]))
-        y = y + ((C * scale) @ U @ x)[0].real
-        free = [np.interp(self.time, self.grid, mode.real) for mode in modes[1:]]
-        return np.interp(self.time - delay, self.grid, y, 0), np.transpose(free)
+        if len(A):
+            state_output, grid_modes = _simulate(A, B, C, self.input, dt=self.grid[1])
+            y = y + state_output
+            modes = np.transpose([np.interp(self.time, self.grid, mode) for mode in grid_modes])
+        else:
+            modes = np.zeros((len(self.time), 0))
+        return np.interp(self.time - delay, self.grid, y, left=0), modes
 
-    def nuisance(self, modes: Array, start: Start, integrates: bool) -> Array:
-        """What adds to the output apart from the input. The first column is its offset."""
-        columns = [np.ones((len(self.time), 1)), modes[:, : None if start != "rest" else 0]]
+    def nuisance_regressors(self, modes: Array, start: Start, integrates: bool) -> Array:
+        """Return what adds to the output apart from the input, with the shape (rows, regressors).
+
+        The first column is the offset. The free modes follow unless the plant starts at rest, and
+        then a ramp, for a drift or an integrator's unbalanced input. Each column peaks at 1.
+        """
+        mode_count = 0 if start == "rest" else modes.shape[1]
+        columns = [np.ones((len(self.time), 1)), modes[:, :mode_count]]
         if start == "drift" or (integrates and start == "free"):
             columns.append(self.time[:, None])
         X = np.hstack(columns)
-        return X / (np.abs(X).max(axis=0) + 1e-300)
+        return X / (np.abs(X).max(axis=0) + 1e-300)  # a column may be all zero
+
+
+def _grid_step(time: Array, duration: float) -> float:
+    """Choose the grid's step in seconds: the median step of `time`, divided for a short log."""
+    steps = np.diff(time)
+    step = max(np.median(steps[steps > 0]), duration / (_MAX_POINTS_PER_ROW * len(time)))
+    refinement = np.clip(_GRID_POINTS * step // duration, 1, _MAX_REFINEMENT)
+    return step / refinement
+
+
+def _input_on_grid(t: Array, u: Array, step: float) -> tuple[Array, Array]:
+    """Return an even grid that covers `t`, and the mean of the held input over each step."""
+    ends = step * np.arange(t[-1] // step + 3)
+    # The integral of a held input is piecewise linear, so interpolating it is exact.
+    integral = np.r_[0, np.cumsum(u * np.diff(t, append=ends[-1]))]
+    integral_at_ends = np.interp(ends, np.r_[t, ends[-1]], integral)
+    return ends[:-1], np.diff(integral_at_ends) / step
+
+
+def _simulate(A: Array, B: Array, C: Array, u: Array, dt: float) -> tuple[Array, list[Array]]:
+    """Simulate ``x' = A x + B u`` from rest, and return ``C x`` and a basis of the free responses.
+
+    The discretised A is brought to Schur form ``U T U*``, and the states are filtered one pole at a
+    time by back-substitution. One polynomial filter would lose slow poles, which crowd at z = 1.
+    """
+    from scipy import linalg, signal
+
+    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    A, B = hold(A, B / scale[:, None], dt)
+    T, U = linalg.schur(A, check_finite=False)
+    if np.diag(T, -1).any():  # complex poles need the complex form to be triangular
+        T, U = linalg.rsf2csf(T, U, check_finite=False)
+
+    x = (U.conj().T @ B) * u  # each row holds a state's forcing, until the state replaces it
+    mode = np.eye(1, len(u))[0]  # a unit impulse, which then passes through each pole in turn
+    modes = []
+    for i in reversed(range(len(T))):
+        x[i] = signal.lfilter([0, 1], [1, -T[i, i]], x[i] + T[i, i + 1 :] @ x[i + 1 :])
+        mode = signal.lfilter([1], [1, -T[i, i]], mode)
+        modes.append(mode.real)
+    return ((C * scale) @ U @ x)[0].real, modes
