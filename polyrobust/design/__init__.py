@@ -1,1 +1,1 @@
-"""Design methods. Each returns a verified `Design`, or raises `DesignError`."""
+"""Every design method in this package returns a verified `Design`, or raises `DesignError`."""

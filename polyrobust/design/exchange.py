@@ -1,8 +1,9 @@
-"""Design for a whole family by designing for a few of its members: the exchange method.
+"""The exchange method designs for a whole family by designing for a few of its plants.
 
-A method proposes controllers for a working set of members. The family's worst members for each
-proposal join the working set, and the method runs again, until a proposal misses none and passes
-verification. The searches of both paradigms share this loop.
+This is the cutting-set method of semi-infinite programming. A design method proposes controllers
+for a finite working set of plants. The family's worst plants for each proposal join the working
+set, and the method runs again, until a proposal fails on none and passes verification. The
+searches of both packages share this loop.
 """
 
 from __future__ import annotations
@@ -18,23 +19,23 @@ from polyrobust import clock
 from polyrobust.design.result import ControllerT, Design
 from polyrobust.plants.uncertainty import sole_plant, stacked
 
-COST_TOLERANCE = 5e-3  # a plant that costs this share more than the working set joins it
-_ROUNDS = 25
-_UNPROVED = 3  # designs that hold without a proof, after which the first of them is returned
+COST_TOLERANCE = 5e-3  # a plant that costs this fraction more than the working set joins it
+_MAX_ROUNDS = 25  # of enlarging the working set
+_MAX_UNPROVED = 3  # after this many designs hold without a proof, the first of them is returned
 
 
 @dataclass(frozen=True)
 class Candidate(Generic[ControllerT]):
-    """A controller that was designed for the working set.
+    """A candidate is a controller that was designed for the working set.
 
     Attributes
     ----------
     verified : callable
-        Gives the design with its verdict on the whole family.
-    meets_members : bool
+        Verifies the controller on the whole family, and returns its design.
+    meets_working_set : bool
         False for a best attempt that misses the spec already on the working set.
     missed : sequence
-        Members that a quick search has found to be worse than the working set. While there are
+        Plants that a quick search has found to be worse than the working set. While there are
         any, no proof is attempted.
     """
 
@@ -44,19 +45,24 @@ class Candidate(Generic[ControllerT]):
 
 
 def exchange(
-    members: Sequence[Any], propose: Callable[[list[Any]], Iterable[Candidate[ControllerT]]]
+    first_plants: Sequence[Any], propose: Callable[[list[Any]], Iterable[Candidate[ControllerT]]]
 ) -> Design[ControllerT] | None:
-    """The first design that holds, or else the last one tried, or None if there was none.
+    """Return the first design that holds, or else the last one tried, or None if there was none.
 
-    `propose` gives candidates for a working set, the best first.
+    The working set starts as `first_plants`. `propose` yields candidates for a working set, the
+    best first.
     """
-    working, postponed = list(members), list[Candidate[ControllerT]]()
-    closest, unproved = None, list[Design[ControllerT]]()
-    for _ in range(_ROUNDS):
+    working_set = list(first_plants)
+    postponed: list[Candidate[ControllerT]] = []
+    unproved: list[Design[ControllerT]] = []
+    closest = None
+    for _ in range(_MAX_ROUNDS):
         missed: Sequence[Any] = ()
-        clock.report(f"designing for {len(working)} plant{'s' if len(working) > 1 else ''}")
-        for candidate in propose(working):
-            if missed := candidate.missed:
+        noun = "plants" if len(working_set) > 1 else "plant"
+        clock.report(f"designing for {len(working_set)} {noun}")
+        for candidate in propose(working_set):
+            missed = candidate.missed
+            if missed:
                 postponed.append(candidate)
                 break
             clock.report("verifying on the whole family")
@@ -66,17 +72,29 @@ def exchange(
                 unproved.append(closest)
                 if verdict.basis == "proved":
                     return closest
-                if len(unproved) == _UNPROVED or clock.expired():
+                if len(unproved) == _MAX_UNPROVED or clock.expired():
                     return unproved[0]
             elif verdict.witness and candidate.meets_working_set:
-                missed = unless_among(sole_plant(verdict.witness.plant), working)
+                missed = unless_among(sole_plant(verdict.witness.plant), working_set)
             if missed or clock.proof_budget().expired:
                 break
         if not missed or clock.expired():
             break
-        working += missed
-    # A candidate that missed the levels it had reached may still meet the spec.
-    retried = (candidate.verified() for candidate in postponed[: -_UNPROVED - 1 : -1])
+        working_set += missed
+    return _fallback(unproved, postponed, closest)
+
+
+def _fallback(
+    unproved: list[Design[ControllerT]],
+    postponed: list[Candidate[ControllerT]],
+    closest: Design[ControllerT] | None,
+) -> Design[ControllerT] | None:
+    """Return a design that holds, or else the closest, once the exchange has found no proof.
+
+    A postponed candidate did worse on the family than on its working set, but may still meet the
+    spec. So the latest few are verified after all.
+    """
+    retried = (candidate.verified() for candidate in reversed(postponed[-_MAX_UNPROVED:]))
     for design in chain(unproved, retried):
         if design.verdict.holds:
             return design
@@ -86,8 +104,10 @@ def exchange(
     return closest
 
 
-def unless_among(member: Any, working: list[Any]) -> list[Any]:
-    """A list of the member, unless the working set has one with the same coefficients."""
-    own = stacked(member, [member])
-    known = (all(map(np.array_equal, own, stacked(other, [other]))) for other in working)
-    return [] if any(known) else [member]
+def unless_among(plant: Any, working_set: list[Any]) -> list[Any]:
+    """Return ``[plant]``, or ``[]`` if the working set has a plant with the same coefficients."""
+    coefficients = stacked(plant, [plant])
+    for other in working_set:
+        if all(map(np.array_equal, coefficients, stacked(other, [other]))):
+            return []
+    return [plant]

@@ -1,4 +1,8 @@
-"""The bound that an H-infinity design reports: the least multiple of its goals that is proved."""
+"""This module finds the bound that an H-infinity design reports.
+
+The bound is a factor gamma for which every sensitivity is verified to lie under gamma times its
+goal. It starts just above the worst ratio that is known, and rises until a proof succeeds.
+"""
 
 from __future__ import annotations
 
@@ -10,39 +14,49 @@ from polyrobust.design.result import ControllerT, Design, with_note
 from polyrobust.specs.spec import SensitivityBounds, scaled
 from polyrobust.verification.verifying import verify_loop
 
-_WIDENINGS = (3e-3, 1e-2, 3e-2, 0.1)  # the shares by which it exceeds the worst found, in turn
-_ROOM_ON_A_FAMILY = 1e-3  # the least of those that a proof on cells can use
-_TRIES = 20  # each widens it, or raises it to a worse plant
+_SLACKS = (3e-3, 1e-2, 3e-2, 0.1)  # the fractions by which gamma exceeds the worst ratio, in turn
+_MIN_FAMILY_SLACK = 1e-3  # the least slack that a proof for more than one plant can use
+_MAX_TRIES = 20  # each try takes the next slack, or raises gamma to cover a counterexample
+_SHOWN_DIGITS = 5  # significant digits of gamma in the note
 
 
 def with_goal_bound(
     design: Design[ControllerT],
     goals: SensitivityBounds,
-    worst: float,
-    closest: float = _WIDENINGS[0],
+    worst_ratio: float,
+    first_slack: float = _SLACKS[0],
 ) -> Design[ControllerT]:
-    """The scaled goals join the verdict. `worst` is the largest ratio to them that is known."""
-    loop, sampled = Loop.of(design.plants, design.controller), None
-    provable = design.verdict.proved
-    first = closest if loop.plants.count == 1 else max(closest, _ROOM_ON_A_FAMILY)
-    widenings = list(dict.fromkeys([first, *_WIDENINGS]))
-    for _ in range(_TRIES):
-        bound = float(worst * (1 + widenings[0]))
-        limits = (*design.sensitivity_bounds, *(scaled(goal, bound) for goal in goals))
+    """Return the design with gamma as its bound, and with the scaled goals in its verdict.
+
+    `worst_ratio` is the largest known ratio of a sensitivity to its goal. If no slack gives a
+    proof, the least gamma with a "sampled" verdict is reported.
+    """
+    loop = Loop.of(design.plants, design.controller)
+    is_provable = design.verdict.proved
+    if loop.plants.count != 1:
+        first_slack = max(first_slack, _MIN_FAMILY_SLACK)
+    slacks = list(dict.fromkeys([first_slack, *_SLACKS]))
+    first_unproved = None
+    for _ in range(_MAX_TRIES):
+        gamma = float(worst_ratio * (1 + slacks[0]))
+        bounds = (*design.sensitivity_bounds, *(scaled(goal, gamma) for goal in goals))
         verdict = verify_loop(
-            loop, design.spec, (*limits, *design.step_bounds), clock.proof_budget()
+            loop, design.spec, (*bounds, *design.step_bounds), clock.proof_budget()
         )
         if verdict.witness:  # a plant or a frequency between those that were tried is worse
-            member = loop.on_plant(loop.from_given(verdict.witness.plant))
-            worst = max(bound, *map(member.peak_ratio, goals))
+            failing_loop = loop.on_plant(loop.plant_of(verdict.witness))
+            worst_ratio = max(gamma, *map(failing_loop.peak_ratio, goals))
             continue
         basis = "proved" if verdict.proved else "sampled"
-        shown = formatting.rounded_up(bound, 5)
-        note = f"each sensitivity is under {shown:.5g} times its goal ({basis})"
-        bounded = replace(design, verdict=verdict, sensitivity_bounds=limits, bound=bound)
-        if verdict.proved or not provable:
-            return with_note(bounded, note)
-        sampled = sampled or with_note(bounded, note)
-        if not (widenings := widenings[1:]):
+        shown = formatting.rounded_up(gamma, _SHOWN_DIGITS)
+        bounded = with_note(
+            replace(design, verdict=verdict, sensitivity_bounds=bounds, bound=gamma),
+            f"each sensitivity is under {shown:.5g} times its goal ({basis})",
+        )
+        if verdict.proved or not is_provable:
+            return bounded
+        first_unproved = first_unproved or bounded
+        slacks = slacks[1:]
+        if not slacks:
             break
-    return sampled or replace(design, verdict=verdict)
+    return first_unproved or replace(design, verdict=verdict)

@@ -1,4 +1,12 @@
-"""The shape of a controller: its order and fixed factors, and what no such controller can do."""
+"""This module describes the structure of an RST controller ``p u = t w - q y``.
+
+The feedback polynomials are products ``p = p_free p_fixed`` and ``q = q_free q_fixed``. The fixed
+factors hold the integrator and whatever else the user prescribes. For a plant ``b / a``, the
+characteristic polynomial ``c = a p + b q`` is linear in the free coefficients, which are the
+unknowns of every design method. All polynomials ascend in z^-1.
+
+The feed-forward t is chosen after the feedback, by the internal model principle.
+"""
 
 from __future__ import annotations
 
@@ -28,31 +36,51 @@ from polyrobust.polynomials.integrators import (
 from polyrobust.polynomials.sylvester import columns, common_roots, degrees
 from polyrobust.specs.spec import PoleSpec
 
-_CANCELS = 0.3  # a zero this near to a pole, as a share of its distance from z = 1, cancels it
-_SLOWER = 2  # a cancelled pole matters if it is so many times slower than all others
-_LITTLE_OVERSHOOT = 0.03
-_AT_ORIGIN = 1e-9  # a mode this fast is over within a sample, and not worth a note
+# A zero cancels a pole that is within this fraction of the zero's distance from z = 1.
+_CANCELLATION_DISTANCE = 0.3
+# A cancelled pole matters if it is this many times slower than all other poles.
+_SLOWNESS_RATIO = 2
+# A feed-forward that cancels slow poles may cause this much overshoot.
+_ACCEPTED_OVERSHOOT = 0.03
+# A mode within this radius is over in one sample, and is not worth a note.
+_ORIGIN_RADIUS = 1e-9
+# A fixed mode is moved outward by this fraction, so that one on the boundary counts as outside.
+_BOUNDARY_TOLERANCE = 1e-10
+# At most this many fixed modes are named in a design's notes.
+_MAX_NOTES = 4
+# A controller is not causal if p[0] is under this fraction of the other coefficients.
+_CAUSALITY_TOLERANCE = 1e-12
+# A loop gain under this is the search's approximation of no feedback at all.
+_NEGLIGIBLE_LOOP_GAIN = 1e-22
 
 
 @dataclass(frozen=True)
 class Factors:
-    """The parts of p and q that a design may not change."""
+    """These are the fixed factors of p and q, which a design may not change.
+
+    Attributes
+    ----------
+    p : ndarray
+        The fixed factor of the denominator, with ``p[0] = 1``. It includes the integrator.
+    q : ndarray
+        The fixed factor of the numerator.
+    """
 
     p: Array
     q: Array
 
     @classmethod
     def of(cls, integrator: bool, fixed_p: Any, fixed_q: Any) -> Factors:
-        p, q = (
-            np.trim_zeros(checks.coefficients(1 if c is None else c, name), "b")
-            for c, name in ((fixed_p, "fixed_p"), (fixed_q, "fixed_q"))
-        )
+        """Check the user's arguments, and combine them into the two factors."""
+        p = _read_factor(fixed_p, "fixed_p")
+        q = _read_factor(fixed_q, "fixed_q")
         if not len(p) or p[0] == 0 or not len(q):
             raise ValueError("fixed_p must not start with zero, and fixed_q must not be all zero")
-        return cls(np.convolve(p / p[0], [1, -1] if integrator else [1]), q)
+        integrator_factor = [1, -1] if integrator else [1]
+        return cls(np.convolve(p / p[0], integrator_factor), q)
 
     def free_order(self, order: Any) -> tuple[int, int]:
-        """The degrees left to choose, once the factors are taken out of `order`."""
+        """Return the degrees of the free parts of p and q, in a controller of this total order."""
         deg_p, deg_q = degrees(order, checks.MAX_ORDER)
         if deg_p < len(self.p) - 1 or deg_q < len(self.q) - 1:
             raise ValueError(
@@ -61,138 +89,175 @@ class Factors:
             )
         return deg_p - len(self.p) + 1, deg_q - len(self.q) + 1
 
-    def columns(self, b: Array, a: Array, free: tuple[int, int]) -> Exact:
-        """What each free coefficient of p, then of q, adds to ``a p + b q``."""
-        degree = max(a.shape[-1] + len(self.p) + free[0], b.shape[-1] + len(self.q) + free[1]) - 2
+    def columns(self, b: Array, a: Array, free_order: tuple[int, int]) -> Exact:
+        """Return what each free coefficient of p, and then of q, adds to ``a p + b q``.
+
+        `b` and `a` have a row for each plant. The result holds the columns of the Sylvester
+        matrices, and has shape (plants, unknowns, coefficients).
+        """
+        degree_ap = a.shape[-1] + len(self.p) + free_order[0] - 2
+        degree_bq = b.shape[-1] + len(self.q) + free_order[1] - 2
+        degree = max(degree_ap, degree_bq)
         advice = "Use a longer period. With a long dead time, robust_design takes a low order"
         checks.within_limit(degree, checks.MAX_DEGREE, "the degree of the closed loop", advice)
         if degree == 0 and b.any() and a.any():
             raise ValueError("order 0 leaves the closed loop of a static plant with no pole")
-        return columns(Exact.of(b) * Exact.of(self.q), Exact.of(a) * Exact.of(self.p), free)
+        return columns(Exact.of(b) * Exact.of(self.q), Exact.of(a) * Exact.of(self.p), free_order)
 
-    def basis(self, family: PlantFamily, free: tuple[int, int], parts: str | None) -> Polynomials:
-        """What each free coefficient adds to ``a p + b q``, or else to a product as long as that.
+    def basis(
+        self, family: PlantFamily, free_order: tuple[int, int], product: str | None
+    ) -> Polynomials:
+        """Return what each free coefficient adds to a closed-loop polynomial of each plant.
 
-        `parts` names it, such as "bp": one of the plant's polynomials, or 1, and p or q.
+        With no `product`, that polynomial is ``a p + b q``. Otherwise it is a numerator, padded to
+        the same length. "ap-bq" names ``(a p - b q) / 2``. Any other name, such as "bp", is one of
+        a, b and 1, followed by p or q. The result has shape (plants, unknowns).
         """
-        loop = self.columns(family.b, family.a, free)
-        if parts is None:
-            return Polynomials.of(loop)
-        if "-" in parts:
-            return Polynomials.of(self.columns(-family.b / 2, family.a / 2, free))
-        plant, zero = (
-            {"a": family.a, "b": family.b, "1": family.a[:, :1]}[parts[0]],
-            0 * family.b[:, :1],
-        )
-        with_q, with_p = (plant, zero) if parts[1] == "q" else (zero, plant)
-        return Polynomials.of(self.columns(with_q, with_p, free).padded(loop.numerators.shape[-1]))
+        characteristic = self.columns(family.b, family.a, free_order)
+        if product is None:
+            return Polynomials.of(characteristic)
+        if "-" in product:
+            return Polynomials.of(self.columns(-family.b / 2, family.a / 2, free_order))
+        plant_factor = {"a": family.a, "b": family.b, "1": family.a[:, :1]}[product[0]]
+        zero = 0 * family.b[:, :1]
+        if product[1] == "q":
+            numerator = self.columns(plant_factor, zero, free_order)
+        else:
+            numerator = self.columns(zero, plant_factor, free_order)
+        return Polynomials.of(numerator.padded(characteristic.numerators.shape[-1]))
 
     def controller(self, q: Array, p: Array, nominal: Plant) -> Controller | None:
-        """Multiply the factors in, and add the feed-forward for unit static gain.
+        """Build the controller with the free parts q and p, and a feed-forward of unit static gain.
 
-        None if ``p[0]`` is so small that the controller is not causal.
+        Return None if ``p[0]`` is so small that the controller is not causal.
         """
-        if abs(p[0]) <= 1e-12 * max(np.abs(p).max(), abs(q[0] * self.q[0] * nominal.b[0])):
+        feedthrough = abs(q[0] * self.q[0] * nominal.b[0])
+        if abs(p[0]) <= _CAUSALITY_TOLERANCE * max(np.abs(p).max(), feedthrough):
             return None
-        if np.abs(q).max() * np.abs(nominal.b).max() < 1e-22 * abs(p[0]):
-            q = 0 * q  # the search's way of saying that no feedback is needed
-        q, p = (
-            with_exact_integrators(Exact.of(c / p[0]) * Exact.of(fixed), count_integrators(fixed))
-            for c, fixed in ((q, self.q), (p, self.p))
-        )
-        return Controller(q, p, nominal.dt, t=feedforward(nominal, q, p))
+        if np.abs(q).max() * np.abs(nominal.b).max() < _NEGLIGIBLE_LOOP_GAIN * abs(p[0]):
+            q = 0 * q
+        full_q = times_fixed_factor(q / p[0], self.q)
+        full_p = times_fixed_factor(p / p[0], self.p)
+        return Controller(full_q, full_p, nominal.dt, t=feedforward(nominal, full_q, full_p))
 
     def require_possible(self, family: PlantFamily, spec: PoleSpec) -> tuple[str, ...]:
-        """Raise if a pole that no feedback can move lies outside the spec; else name them."""
-        notes, members = [], family.uncertainty.outline
-        for name, plant in members:
-            b, a = np.convolve(plant.b, self.q), np.convolve(plant.a, self.p)
+        """Raise if a fixed mode breaks the spec, and return a note on each harmless one.
+
+        A fixed mode is a common root of ``b q_fixed`` and ``a p_fixed``. No feedback can move it.
+        """
+        named_plants = family.uncertainty.outline
+        has_factors = len(self.p) + len(self.q) > 2
+        qualifier = ", with the integrator and fixed factors," if has_factors else ""
+        notes = []
+        for name, plant in named_plants:
+            b = np.convolve(plant.b, self.q)
+            a = np.convolve(plant.a, self.p)
             for root in common_roots(b, a):
-                factors = (
-                    ", with the integrator and fixed factors,"
-                    if len(self.p) + len(self.q) > 2
-                    else ""
-                )
-                fact = f"{name}{factors} has a pole and a zero at z = {formatting.pole(root)}"
-                if not spec.contains(root * (1 + 1e-10), family.dt):
+                fact = f"{name}{qualifier} has a pole and a zero at z = {formatting.pole(root)}"
+                if not spec.contains(root * (1 + _BOUNDARY_TOLERANCE), family.dt):
                     raise DesignError(
                         "impossible",
                         f"{fact}, which no feedback can move, and it breaks the spec ({spec})",
                         "Change the actuator, the sensor or the fixed factors; or, if the "
                         "pair comes from how the model was written, cancel it there.",
                     )
-                if abs(root) > _AT_ORIGIN:
+                if abs(root) > _ORIGIN_RADIUS:
                     notes.append(f"{fact}; it stays a pole of the closed loop")
-        gains = [math.fsum(plant.b) for _, plant in members]
-        if static_gain(self.p) == 0 and min(gains) < 0 < max(gains):
+        b_at_one = [math.fsum(plant.b) for _, plant in named_plants]
+        if static_gain(self.p) == 0 and min(b_at_one) < 0 < max(b_at_one):
             raise DesignError(
                 "impossible",
                 "b(1) changes sign within the family, so on one member a zero at z = 1 cancels "
                 "the integrator",
                 "Leave the integrator out, or narrow the family.",
             )
-        return tuple(dict.fromkeys(notes))[:4]
+        return tuple(dict.fromkeys(notes))[:_MAX_NOTES]
+
+
+def _read_factor(factor: Any, name: str) -> Array:
+    """Return a fixed factor's checked coefficients without trailing zeros. None stands for 1."""
+    coefficients = checks.coefficients(1 if factor is None else factor, name)
+    return np.trim_zeros(coefficients, "b")
+
+
+def times_fixed_factor(free_part: Array, factor: Array) -> Array:
+    """Multiply two polynomials, rounding so that the factor's roots at z = 1 stay exact."""
+    product = Exact.of(free_part) * Exact.of(factor)
+    return with_exact_integrators(product, count_integrators(factor))
 
 
 def reference_gain(plant: Plant, q: Array, p: Array) -> float:
-    """``t(1)`` for unit static gain. With an integrator that is ``q(1)``, whatever the plant."""
-    b = static_gain(plant.b)
-    return math.fsum(q) + (math.fsum(plant.a) * static_gain(p) / b if b else 0.0)
+    """Return the ``t(1) = q(1) + a(1) p(1) / b(1)`` that gives the loop unit static gain.
+
+    With an integrator it is ``q(1)``, whatever the plant.
+    """
+    b_at_one = static_gain(plant.b)
+    correction = math.fsum(plant.a) * static_gain(p) / b_at_one if b_at_one else 0.0
+    return math.fsum(q) + correction
 
 
 def internal_model(p: Array) -> Array:
-    """The modes of the references that the controller tracks: p's roots on the unit circle."""
-    count, rest = split_integrators(p)
+    """Return the roots of p on the unit circle: the modes of the references that it can track."""
+    integrators, rest = split_integrators(p)
     modes = roots(rest)
-    return np.append(modes[np.abs(np.abs(modes) - 1) < ON_THE_CIRCLE], np.ones(count))
+    is_on_circle = np.abs(np.abs(modes) - 1) < ON_THE_CIRCLE
+    return np.append(modes[is_on_circle], np.ones(integrators))
 
 
 def _cancelled_modes(plant: Plant, q: Array, p: Array) -> Array:
-    """The slow poles of the plant that q cancels, and that so stay in the loop, as q has them."""
-    zeros, own = roots(q), plant.poles
+    """Return the zeros of q that cancel slow poles of the plant, which so stay in the loop."""
+    zeros = roots(q)
     zeros = zeros[(np.abs(zeros) < 1) & (zeros.real > 0)]
-    zeros = zeros[
-        np.abs(zeros[:, None] - own).min(axis=1, initial=np.inf) < _CANCELS * np.abs(1 - zeros)
-    ]
+    to_plant_pole = np.abs(zeros[:, None] - plant.poles).min(axis=1, initial=np.inf)
+    zeros = zeros[to_plant_pole < _CANCELLATION_DISTANCE * np.abs(1 - zeros)]
     if not len(zeros):
         return zeros
-    poles = roots((Exact.of(plant.a) * Exact.of(p) + Exact.of(plant.b) * Exact.of(q)).rounded())
-    near = np.abs(zeros[:, None] - poles) < _CANCELS * np.abs(1 - zeros)[:, None]
-    others = 1 - np.abs(poles[~near.any(axis=0)]).max(initial=0)
-    return zeros[near.any(axis=1) & (1 - np.abs(zeros) < others / _SLOWER)]
+    characteristic = Exact.of(plant.a) * Exact.of(p) + Exact.of(plant.b) * Exact.of(q)
+    poles = roots(characteristic.rounded())
+    # The rows are zeros, and the columns are closed-loop poles.
+    cancels = np.abs(zeros[:, None] - poles) < _CANCELLATION_DISTANCE * np.abs(1 - zeros)[:, None]
+    uncancelled_rate = 1 - np.abs(poles[~cancels.any(axis=0)]).max(initial=0)
+    is_slow = 1 - np.abs(zeros) < uncancelled_rate / _SLOWNESS_RATIO
+    return zeros[cancels.any(axis=1) & is_slow]
 
 
 def feedforward(plant: Plant, q: Array, p: Array, ramp: bool = False) -> Array:
-    """The shortest t with which the loop tracks a step, and whatever its internal model can.
+    """Return the shortest t with which the loop tracks a step, and what its internal model can.
 
     For a `ramp`, that model includes the plant's integrators. t also keeps the zeros with which q
     cancels slow poles, so that the reference does not excite those, unless the step then
     overshoots.
     """
-    modes = np.append(internal_model(p), np.ones(count_integrators(plant.a) * ramp))
-    plain, cancelled = _matching(plant, q, p, modes), _cancelled_modes(plant, q, p)
+    plant_integrators = count_integrators(plant.a) if ramp else 0
+    modes = np.append(internal_model(p), np.ones(plant_integrators))
+    tracking_t = _interpolating_feedforward(plant, q, p, modes)
+    cancelled = _cancelled_modes(plant, q, p)
     if not len(cancelled) or len(modes) > 1:
-        return plain
-    quicker = _matching(plant, q, p, np.append(modes, cancelled))
-    loop = Loop.of(plant, Controller(q, p, plant.dt, t=quicker))
+        return tracking_t
+
+    cancelling_t = _interpolating_feedforward(plant, q, p, np.append(modes, cancelled))
+    loop = Loop.of(plant, Controller(q, p, plant.dt, t=cancelling_t))
     if not loop.stable.all():
-        return plain
-    y, final = settled_steps(loop, "reference").y, loop.final_values("reference").y.item()
-    return quicker if np.abs(y).max() < (1 + _LITTLE_OVERSHOOT) * abs(final) else plain
+        return tracking_t
+    peak = np.abs(settled_steps(loop, "reference").y).max()
+    final_value = loop.final_values("reference").y.item()
+    return cancelling_t if peak < (1 + _ACCEPTED_OVERSHOOT) * abs(final_value) else tracking_t
 
 
-def _matching(plant: Plant, q: Array, p: Array, modes: Array) -> Array:
-    """The shortest t of unit static gain that equals q at these modes.
+def _interpolating_feedforward(plant: Plant, q: Array, p: Array, modes: Array) -> Array:
+    """Return the shortest t of unit static gain that equals q at these modes.
 
     The error is ``(a p + b (q - t)) / c`` times the reference. So on every plant it has no mode
-    of ``a p`` at which t equals q, and t is the remainder of q by those modes.
+    of ``a p`` at which t equals q, and t is the remainder of q by the polynomial of those modes.
     """
     gain = reference_gain(plant, q, p)
     if len(modes) == 0 or np.array_equal(modes, [1]):
         return np.array([gain])
     model = np.poly(modes).real
     t = np.polynomial.polynomial.polydiv(q, model)[1]
+    missing_gain = gain - math.fsum(t)
     if 1 in modes:
-        t[0] += gain - math.fsum(t)
+        t[0] += missing_gain
         return t
-    return np.polynomial.polynomial.polyadd(t, model * (gain - math.fsum(t)) / math.fsum(model))
+    # A multiple of the model sets t(1), and leaves t unchanged at the modes.
+    return np.polynomial.polynomial.polyadd(t, model * missing_gain / math.fsum(model))
