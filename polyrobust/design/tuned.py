@@ -1,4 +1,8 @@
-"""A tuned design for a whole family: the exchange of members, and what a failure says."""
+"""This module extends the tuning from a working set to a whole family, by the exchange method.
+
+It also chooses a default decay rate for the tuning, and explains which step bounds an attempt
+violates.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from polyrobust.design.exchange import COST_TOLERANCE, Candidate, exchange, unle
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.rates import default_speed_note
 from polyrobust.design.result import ControllerT, Design, verified, with_note
-from polyrobust.design.tuning import MARGIN, Parametrisation, Tuned, TuningProblem, tune
+from polyrobust.design.tuning import MARGIN, Parametrisation, TuningProblem, TuningResult, tune
 from polyrobust.plants.uncertainty import Hull, Stacked
 from polyrobust.specs.spec import scaled
 from polyrobust.specs.step_bounds import (
@@ -35,100 +39,134 @@ from polyrobust.verification.box_verdict import plants_outside
 from polyrobust.verification.requirements import PoleRequirement
 from polyrobust.verification.step_requirement import StepRequirement
 
-_MORE_ROOM = 1.05  # times the settling time
+_SETTLING_RELAXATION = 1.05  # the factor on a settling time that could not be proved
+_CONTINUOUS_RESOLUTION = 1e-3  # in continuous time, it is rounded up to this fraction of itself
+_VIOLATION_TOLERANCE = 1e-9  # a step metric counts as violated from this fraction over its limit
 
 
 def steps_for(objective: str, step_bounds: Iterable[StepBound]) -> StepBounds:
-    """The user's bounds. "settling" times a reference step, if they give it none to time."""
+    """Return the user's step bounds, with a reference step added if "settling" has none to time."""
     steps = as_step_bounds(step_bounds)
-    if objective == "settling" and not any(b.kind == "reference" or b.max_error for b in steps):
+    has_step_to_time = any(bound.kind == "reference" or bound.max_error for bound in steps)
+    if objective == "settling" and not has_step_to_time:
         return *steps, ANY_STEP
     return steps
 
 
 def tuned_design(
     plants: Any,
-    members: Sequence[Any],
+    first_plants: Sequence[Any],
     starts: Iterable[Parametrisation[ControllerT]],
-    demands: TuningProblem,
+    problem: TuningProblem,
     method: str,
     notes: tuple[str, ...] = (),
 ) -> Design[ControllerT] | None:
-    """A design that holds, or else the closest. Later `starts` are tried where they may help."""
-    best: list[Parametrisation[ControllerT]] = []
+    """Tune within the exchange method, and return a design that holds, or else the closest.
 
-    def propose(working: list[Any]) -> Iterator[Candidate[ControllerT]]:
-        hull, found = Hull(working), list[tuple[Tuned, Parametrisation[ControllerT]]]()
-        some = type(plants)(Stacked(hull.stacks, hull.example))
+    `plants` is the family, and the working set starts as `first_plants`. Later `starts` are tried
+    only if the earlier ones fail, or if the objective is a settling time. Once the working set has
+    grown, the tuning goes on from its previous result.
+    """
+    warm_starts: list[Parametrisation[ControllerT]] = []
 
-        def close(law: ControllerT) -> Loop:
-            return for_search(Loop.of(some, law))
+    def propose(working_plants: list[Any]) -> Iterator[Candidate[ControllerT]]:
+        """Tune for a working set, and yield the best controller with each claim to verify."""
+        hull = Hull(working_plants)
+        working_set = type(plants)(Stacked(hull.stacks, hull.example))
 
-        for knobs in best[-1:] or starts:
+        def close_loop(controller: ControllerT) -> Loop:
+            """Return the controller's loop around the working set."""
+            return Loop.of(working_set, controller).for_search
+
+        results: list[tuple[TuningResult, Parametrisation[ControllerT]]] = []
+        for parametrisation in warm_starts[-1:] or starts:
             clock.report("tuning the responses")
-            found.append((tune(knobs, close, demands), knobs))
-            if clock.expired() or not (found[-1][0].excess or demands.timed):
+            result = tune(parametrisation, close_loop, problem)
+            results.append((result, parametrisation))
+            if clock.expired() or not (result.violation or problem.timed_steps):
                 break
-        if not found:
+        if not results:
             return
-        tuned, knobs = min(found, key=lambda pair: (pair[0].excess, pair[0].cost))
-        best.append(replace(knobs, start=tuned.x))
-        law, reached = knobs.law(tuned.x), tuned.demands
-        missed = [] if tuned.excess else _missed(Loop.of(plants, law), close(law), hull, reached)
-        for promised in _promises(demands, tuned):
-            design = partial(
+        best, parametrisation = min(results, key=lambda pair: (pair[0].violation, pair[0].cost))
+        warm_starts.append(replace(parametrisation, start=best.x))
+        controller = parametrisation.controller(best.x)
+        missed = []
+        if not best.violation:
+            loop = Loop.of(plants, controller)
+            missed = _worse_plants(loop, close_loop(controller), hull, best.achieved)
+        for claim in _claims_to_verify(problem, best):
+            verify = partial(
                 verified,
                 plants,
-                law,
-                demands.target.spec,
+                controller,
+                problem.target.spec,
                 method,
                 notes,
-                demands.peaks,
-                step_bounds=tuple(filter(envelope_constraints, promised.steps)),
-                bound=None if tuned.excess else _settling_time(promised),
+                problem.peaks,
+                step_bounds=tuple(filter(envelope_constraints, claim.steps)),
+                bound=None if best.violation else _settling_time(claim),
             )
-            yield Candidate(design, not tuned.excess, missed)
+            yield Candidate(verify, not best.violation, missed)
 
-    return exchange(members, propose)
-
-
-def _promises(demands: TuningProblem, tuned: Tuned) -> Iterator[TuningProblem]:
-    """What the tuning reached. If that has no proof, a settling time that leaves it more room."""
-    yield (reached := replace(tuned.demands, objective=demands.objective))
-    if not (tuned.excess or clock.proof_budget().expired) and (time := _settling_time(reached)):
-        period = demands.target.dt or time * 1e-3
-        later = demands.settling_by(math.ceil(_MORE_ROOM * time / period) * period)
-        if later.steps != reached.steps:
-            yield later
+    return exchange(first_plants, propose)
 
 
-def _settling_time(demands: TuningProblem) -> float | None:
-    return max((bound.settling_time or 0 for bound in demands.timed), default=0) or None
+def _claims_to_verify(problem: TuningProblem, result: TuningResult) -> Iterator[TuningProblem]:
+    """Yield what the tuning achieved, and then a later settling time, which is easier to prove."""
+    achieved = replace(result.achieved, objective=problem.objective)
+    yield achieved
+    if result.violation or clock.proof_budget().expired:
+        return
+    time = _settling_time(achieved)
+    if not time:
+        return
+    period = problem.target.dt or time * _CONTINUOUS_RESOLUTION
+    relaxed = problem.with_settling_time(math.ceil(_SETTLING_RELAXATION * time / period) * period)
+    if relaxed.steps != achieved.steps:
+        yield relaxed
+
+
+def _settling_time(problem: TuningProblem) -> float | None:
+    """Return the longest settling time of the timed steps, or None if they have none."""
+    return max((bound.settling_time or 0 for bound in problem.timed_steps), default=0) or None
 
 
 def design_with_default_decay(
     design: Callable[..., Design[ControllerT] | None],
     starts: Iterable[Parametrisation[ControllerT]],
-    demands: TuningProblem,
+    problem: TuningProblem,
     rate: float,
     notes: tuple[str, ...],
 ) -> Design[ControllerT] | None:
-    """Where the spec sets no speed, keep a share of the plant's `rate`, or that of the steps.
+    """Call ``design(starts, problem, notes=notes)``, with a least decay rate if the spec has none.
 
-    Else the gentlest loop would hardly move, and the quickest step would let the integral fade.
+    Without one, the loop of least noise gain would hardly move, and the quickest step would let
+    the integral action fade. The default comes from the times in the step bounds, or else is a
+    fraction of the plant's `rate`. If it cannot be met, a much lower one is tried.
     """
-    if demands.target.decay:
-        return design(starts, demands, notes=notes)
-    time = max((bound.settling_time or bound.rise_time or 0 for bound in demands.steps), default=0)
-    is_open = demands.objective == "effort" and not time
-    least = rate / RATE_DIVISOR ** (1 if is_open else 3 if demands.objective == "iae" else 2)
-    least = (demands.target.dt or 1) / time if time else least
-    rates, same_starts = [least, least / RATE_DIVISOR**3], iter(tee(starts))
+    if problem.target.decay:
+        return design(starts, problem, notes=notes)
+    step_time = max(
+        (bound.settling_time or bound.rise_time or 0 for bound in problem.steps), default=0
+    )
+    noted = []
+    if step_time:
+        decay = (problem.target.dt or 1) / step_time
+    elif problem.objective == "effort":
+        decay = rate / RATE_DIVISOR
+        noted.append(decay)  # it alone sets the loop's speed, so the user is told
+    elif problem.objective == "iae":
+        decay = rate / RATE_DIVISOR**3
+    else:
+        decay = rate / RATE_DIVISOR**2
+    starts_for_each_rate = iter(tee(starts))
 
-    def at(rate: float) -> Design[ControllerT] | None:
-        return design(next(same_starts), replace(demands, decay=rate), notes=notes)
+    def design_at(decay: float) -> Design[ControllerT] | None:
+        """Design with this least decay rate, from the first start on."""
+        return design(next(starts_for_each_rate), replace(problem, decay=decay), notes=notes)
 
-    return first_that_holds(at, rates, demands.target.dt, noted=rates[:is_open])
+    rates = [decay, decay / RATE_DIVISOR**3]
+    return first_that_holds(design_at, rates, problem.target.dt, noted=noted)
 
 
 def first_that_holds(
@@ -137,55 +175,68 @@ def first_that_holds(
     dt: float,
     noted: list[float],
 ) -> Design[ControllerT] | None:
-    """At falling decay rates, or else the closest. One that is `noted` is named in the notes."""
+    """Design at each decay rate in turn, and return the first design that holds, or else the last.
+
+    If its rate is among those `noted`, the design gets a note that names it.
+    """
     closest = None
     for rate in rates:
-        closest = (found := design(rate)) or closest
-        if found and found.verdict.holds:
-            return with_note(found, default_speed_note(rate, dt)) if rate in noted else found
+        attempt = design(rate)
+        if attempt and attempt.verdict.holds:
+            return with_note(attempt, default_speed_note(rate, dt)) if rate in noted else attempt
+        closest = attempt or closest
         if clock.expired():
             break
     return closest
 
 
-def _missed(loop: Loop, on_working: Loop, working: Hull[Any], demands: TuningProblem) -> list[Any]:
-    """Members that leave a proof too little room, or that cost more than the working set."""
-    target, missed = demands.target, list[Any]()
-    peaks = tuple(scaled(peak, 1 - MARGIN / 4) for peak in demands.peaks)
+def _worse_plants(
+    loop: Loop, working_loop: Loop, working_set: Hull[Any], problem: TuningProblem
+) -> list[Any]:
+    """Return plants that leave a proof too little slack, or that cost more than the working set.
+
+    `loop` is closed around the whole family, and `working_loop` around the working set.
+    """
+    peaks = tuple(scaled(peak, 1 - MARGIN / 4) for peak in problem.peaks)
+    missed: list[Any] = []
     if clock.expired():  # no further round would use them
         return missed
     if loop.box:
-        missed = plants_outside(loop, PoleRequirement(target, peaks), None)
+        missed = plants_outside(loop, PoleRequirement(problem.target, peaks), None)
     if missed or not loop.listed.stable.all():
         return missed
+    working_iae = load_iae(working_loop).max() if problem.objective == "iae" else 1
 
-    def excess(some: Loop) -> Array:
-        columns = [StepRequirement(bound).scores(some) + MARGIN / 2 for bound in demands.steps]
-        if demands.max_noise_gain:
-            columns.append(some.noise_gains() / demands.max_noise_gain - 1)
-        if demands.objective == "iae":
-            columns.append(load_iae(some) / iae - 1 - COST_TOLERANCE)
-        return np.column_stack([np.full(some.plants.count, -1.0), *columns])
+    def violations(trial: Loop) -> Array:
+        """Return a row of constraint values for each plant. A positive one marks it as worse."""
+        columns = [StepRequirement(bound).scores(trial) + MARGIN / 2 for bound in problem.steps]
+        if problem.max_noise_gain:
+            columns.append(trial.noise_gains() / problem.max_noise_gain - 1)
+        if problem.objective == "iae":
+            columns.append(load_iae(trial) / working_iae - 1 - COST_TOLERANCE)
+        always_met = np.full(trial.plants.count, -1.0)  # so that there is at least one column
+        return np.column_stack([always_met, *columns])
 
-    iae = load_iae(on_working).max() if demands.objective == "iae" else 1
-    for worst in worst_of(loop, excess, budget=clock.search_budget()):
+    for worst in worst_of(loop, violations, budget=clock.search_budget()):
         if worst.value > 0:
-            missed += unless_among(worst.plant, [*working.vertices, *missed])
+            missed += unless_among(worst.plant, [*working_set.vertices, *missed])
     return missed
 
 
 def describe_violations(design: Design[Any]) -> str:
-    """The step bounds that an attempt breaks, and how far each would have to give."""
-    if design.verdict.witness is None or design.verdict.radius >= 1 or not design.step_bounds:
+    """Return a sentence on how far each violated step bound would have to be relaxed, or ""."""
+    counterexample = design.verdict.witness
+    if counterexample is None or design.verdict.radius >= 1 or not design.step_bounds:
         return ""
     loop = Loop.of(design.plants, design.controller)
-    loop = loop.on(
-        Hull([*loop.plants.first_plants(), loop.from_given(design.verdict.witness.plant)])
-    )
-    broken = [
-        f"the {bound.kind} step's {name} would have to give from {asked:g} to {values.max():.4g}"
-        for bound in design.step_bounds
-        for name, values in step_metrics(loop, bound).items()
-        if (asked := getattr(bound, name)) is not None and values.max() > asked * (1 + 1e-9)
-    ]
-    return f". In the closest, {', and '.join(broken)}" if broken else ""
+    loop = loop.on(Hull([*loop.plants.first_plants(), loop.plant_of(counterexample)]))
+    clauses = []
+    for bound in design.step_bounds:
+        for name, values in step_metrics(loop, bound).items():
+            limit = getattr(bound, name)
+            if limit is not None and values.max() > limit * (1 + _VIOLATION_TOLERANCE):
+                clauses.append(
+                    f"the {bound.kind} step's {name} would have to give "
+                    f"from {limit:g} to {values.max():.4g}"
+                )
+    return f". In the closest, {', and '.join(clauses)}" if clauses else ""

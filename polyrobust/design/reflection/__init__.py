@@ -1,1 +1,1 @@
-"""Design by reflection vectors: one simplex for the family, or else one for each member."""
+"""Design by reflection vectors uses one simplex for the family, or else one for each plant."""

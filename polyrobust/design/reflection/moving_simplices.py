@@ -1,7 +1,8 @@
-"""A simplex for each member, which moves with it.
+"""This module gives each plant a simplex of its own, which moves with its closed loop.
 
-One simplex cannot hold a wide family. But each member's closed loop is a generator too, and lies
-inside its own simplex, so the present controller is always feasible. One step is this:
+One simplex cannot hold a wide family. But each plant's closed loop is a generator too, and lies
+inside its own simplex, so the present controller is always feasible. The method is an
+interior-point continuation, and one step is this:
 
 1. Scale z by a radius a little above the worst pole, and warp it, so that every loop is stable.
 2. With r the reflection coefficients of all those loops, take a Gauss-Newton step on the barrier
@@ -36,205 +37,284 @@ from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.polytope import simplex_vertices, warp_matrix
 from polyrobust.polynomials.reflection import reflection_slopes
 
-Warp = Callable[[Array], float]  # chooses one for the poles
+# A warp rule chooses the warp for the present poles, which are scaled into the unit disk.
+WarpRule = Callable[[Array], float]
 
-COSTLY_DEGREE = 60  # above it, a warp would lose the coefficients
+COSTLY_DEGREE = 60  # above this degree, a warp would lose the accuracy of the coefficients
 
-_KEPT_WEIGHT = 0.1  # the share of each weight in its simplex that a step must leave
-_FIRST_GAP = 0.2  # from the worst pole to its bound, as a share of the way to the spec
-_KEPT_GAP = 0.8  # the share of the gap from the worst pole to its bound that is left after a step
-_STALLED = 5e-3  # a gap under this share of its first size ends the approach
-_STEPS, _HALVINGS = 300, 8
-# One step for each move of the bounds stays near its start, but it ends in a crawl. The closest
-# attempts go on with many: then the bounds wait until a step lowers the cost by less than a share.
-_PURSUED, _CENTRING_STEPS, _CENTRED = 3, 30, 1e-3
-_DAMPING = 1e-4  # of a step, on the change in the loops
+_KEPT_WEIGHT = 0.1  # the fraction of each barycentric weight in its simplex that a step must leave
+_FIRST_GAP = 0.2  # the first gap from the worst pole to its bound, relative to the way to the spec
+_KEPT_GAP = 0.8  # the fraction of that gap which is left after each move of the bounds
+_STALLED_GAP = 5e-3  # a gap under this fraction of its bound's scale ends the continuation
+_MAX_MOVES = 300  # moves of the bounds in one continuation
+_MAX_HALVINGS = 8  # step lengths that the line search tries
+# One step for each move of the bounds stays near its start, but it ends in a crawl. So the closest
+# attempts are continued with many steps for each move.
+_CONTINUED_ATTEMPTS = 3
+_CENTRING_STEPS = 30  # the most steps for each move in those
+_CENTRED = 1e-3  # a step that lowers the log cost by less than this is the last before a move
+_DAMPING = 1e-4  # the weight in a step on the change in the loops
 _WARP_STRENGTHS = (1, 0.5)  # the first suits fast sampling, but it leans toward low gains
-_BOUNDARY_POINTS = 120
-_BARRIER_WEIGHTS, _GENTLE_STEPS = (0.3, 0.1), 15  # against the noise gain, in turn
+_MAX_WARP = 1 - 1e-9  # a warp of 1 would be singular
+_EXPAND_ABOUT_ONE = 0.5  # above this warp, coefficients in powers of z - 1 are more accurate
+_BOUNDARY_POINTS = 120  # points along each boundary other than the radius
+_BARRIER_WEIGHTS = (0.3, 0.1)  # the barrier's weights against the noise gain, in turn
+_NOISE_GAIN_STEPS = 15  # the most steps at each of those weights
 
 
 @np.errstate(all="ignore")  # a step that overflows is refused like any other bad step
 def search(
     problem: Problem,
-    noise: Polynomials,
+    noise_numerator: Polynomials,
     warp: float | None,
-    earlier: Sequence[Array],
+    warm_starts: Sequence[Array],
 ) -> Iterate | None:
-    """An iterate at the spec, or else the closest. `noise` is the numerator of the noise gain."""
-    aim = problem
-    if problem.bounds[0].level == 1:
-        aim = problem.with_decay(problem.plant_rate / RATE_DIVISOR)
-    attempts = list[tuple[Iterate, Warp]]()
-    warps: list[Warp] = [partial(_spreading_warp, strength) for strength in _WARP_STRENGTHS]
-    if warp is not None or aim.characteristic.degree > COSTLY_DEGREE:
-        warps = [lambda _: warp or 0.0]
+    """Return an iterate that meets the spec, or else the closest, or None if no start is usable.
 
-    def closest() -> list[tuple[Iterate, Warp]]:
-        return sorted(attempts, key=lambda attempt: attempt[0].shortfall)[:_PURSUED]
+    `noise_numerator` is the basis of the noise gain's numerator. With no `warp`, one is chosen at
+    each step. The unknowns in `warm_starts` are tried before the standard starts.
+    """
+    uses_default_decay = problem.bounds[0].level == 1
+    if uses_default_decay:
+        problem = problem.with_decay(problem.plant_rate / RATE_DIVISOR)
+    rules: list[WarpRule]
+    if warp is not None or problem.characteristic.degree > COSTLY_DEGREE:
+        rules = [lambda _: warp or 0.0]
+    else:
+        rules = [partial(_spreading_warp, strength) for strength in _WARP_STRENGTHS]
+    attempts: list[tuple[Iterate, WarpRule]] = []
 
-    def starts() -> Iterator[tuple[Array, Warp, int]]:
-        yield from product(earlier, warps, [1])
-        yield from product(reversed(list(starting_points(aim))), warps, [1])
-        yield from ((here.x, used, _CENTRING_STEPS) for here, used in closest())
+    def closest_attempts() -> list[tuple[Iterate, WarpRule]]:
+        """Return the few attempts so far that are nearest to the spec, the nearest first."""
+        return sorted(attempts, key=lambda attempt: attempt[0].shortfall)[:_CONTINUED_ATTEMPTS]
 
-    for x, used, steps in starts():
+    def starts() -> Iterator[tuple[Array, WarpRule, int]]:
+        """Yield each start with its warp rule, and the number of steps for each move."""
+        yield from product(warm_starts, rules, [1])
+        yield from product(reversed(list(starting_points(problem))), rules, [1])
+        for attempt, attempt_rule in closest_attempts():
+            yield attempt.x, attempt_rule, _CENTRING_STEPS
+
+    for x, rule, steps in starts():
         clock.report("moving a simplex with each member")
-        if reached := _approach(aim, x, used, steps):
-            attempts.append((reached, used))
+        reached = _continuation(problem, x, rule, steps)
+        if reached:
+            attempts.append((reached, rule))
         if (reached and not reached.shortfall) or clock.expired():
             break
     if not attempts:
         return None
-    best, used = closest()[0]
-    if best.shortfall and aim is not problem and best.levels.log_radius < 0:
+    best, rule = closest_attempts()[0]
+    if best.shortfall and uses_default_decay and best.levels.log_radius < 0:
         slower = problem.with_decay(-best.levels.log_radius / RATE_DIVISOR)
-        best = _approach(slower, best.x, used, 1) or best
-    return best if best.shortfall else _gentle(best, objectives.effort(noise), used)
+        best = _continuation(slower, best.x, rule, 1) or best
+    if best.shortfall:
+        return best
+    return _lower_noise_gain(best, objectives.effort(noise_numerator), rule)
 
 
-def _centred(
-    here: Iterate, warp: Warp, steps: int, effort: Cost | None = None, weight: float = 1
+def _centre(
+    current: Iterate, rule: WarpRule, steps: int, effort: Cost | None = None, weight: float = 1
 ) -> Iterate:
+    """Take up to `steps` steps at fixed levels, while they lower the cost noticeably."""
     for _ in range(steps):
-        if clock.expired() or not (moved := _step(here, warp, effort, weight)):
+        if clock.expired():
             break
-        here, gain = moved
-        if gain < _CENTRED:
+        moved = _step(current, rule, effort, weight)
+        if moved is None:
             break
-    return here
+        current, improvement = moved
+        if improvement < _CENTRED:
+            break
+    return current
 
 
-def _worst(here: Iterate) -> Array:
-    """Where the poles stand: the logarithm of their radius, and then by each other bound."""
-    radius, *others = (bound.measure(here.poles).max() for bound in here.problem.bounds)
-    return np.array([math.log(max(radius, 1e-3)), *others])
+def _worst_pole_levels(current: Iterate) -> Array:
+    """Return the levels that the poles just meet: their log radius, and then each other bound's."""
+    radius, *others = (bound.measure(current.poles).max() for bound in current.problem.bounds)
+    return np.array([math.log(max(radius, settings.MIN_RADIUS)), *others])
 
 
-def _at(here: Iterate, levels: Array) -> Iterate:
-    """With bounds at these levels. An infinite one is not in force."""
-    moved = replace(here, levels=Levels(levels[0], levels[1:], np.zeros(0)))
-    return replace(moved, earlier_poles=here.poles.reshape(len(here.loop), -1))
+def _with_levels(current: Iterate, levels: Array) -> Iterate:
+    """Return the iterate with its pole bounds at these levels. An infinite one is not in force."""
+    return replace(
+        current,
+        levels=Levels(levels[0], levels[1:], np.zeros(0)),
+        earlier_poles=current.poles_by_plant,
+    )
 
 
-def _approach(problem: Problem, x: Array, warp: Warp, steps: int) -> Iterate | None:
-    """Move the bounds toward the spec, each time after `steps`, while the poles give way."""
-    here = Iterate(problem, x, problem.target)
-    if not here.well_posed:
+def _continuation(problem: Problem, x: Array, rule: WarpRule, steps: int) -> Iterate | None:
+    """Move the bounds toward the spec while the poles follow, with up to `steps` for each move.
+
+    The result carries the levels that it meets. It is None if the loop at x is ill-posed.
+    """
+    current = Iterate(problem, x, problem.goal)
+    if not current.well_posed:
         return None
-    target = np.r_[problem.target.log_radius, problem.target.pole_limits]
+    # Each of these arrays has an entry for the log radius, and then one for each other bound.
+    goal = np.r_[problem.goal.log_radius, problem.goal.pole_limits]
     ceilings = np.array([np.inf, *(settings.ENTRY_CEILINGS[b.kind] for b in problem.bounds[1:])])
-    sizes = np.maximum(np.abs(target), np.eye(len(target))[0] * problem.plant_rate / RATE_DIVISOR)
-    levels = np.full(len(target), np.inf)
-    for _ in range(_STEPS):
-        worst = _worst(here)
-        if np.all(worst < target):
-            return replace(here, levels=problem.target)
-        entering = np.isinf(levels) & (worst < ceilings) & ((worst[0] < 0) | np.isinf(ceilings))
-        first = np.minimum(worst + _FIRST_GAP * np.maximum(np.abs(worst - target), sizes), ceilings)
-        levels = np.where(entering, first, worst + _KEPT_GAP * (levels - worst))
-        levels = np.maximum(levels, target)
-        if np.any((levels - worst < _STALLED * sizes) & (worst > target)) or clock.expired():
+    scales = np.abs(goal)
+    scales[0] = max(scales[0], problem.plant_rate / RATE_DIVISOR)
+    levels = np.full(len(goal), np.inf)
+    for _ in range(_MAX_MOVES):
+        worst = _worst_pole_levels(current)
+        if np.all(worst < goal):
+            return replace(current, levels=problem.goal)
+        # The radius is in force from the start, and the other bounds once the loops are stable.
+        may_enter = (worst[0] < 0) | np.isinf(ceilings)
+        is_entering = np.isinf(levels) & (worst < ceilings) & may_enter
+        first_gap = _FIRST_GAP * np.maximum(np.abs(worst - goal), scales)
+        first_levels = np.minimum(worst + first_gap, ceilings)
+        levels = np.where(is_entering, first_levels, worst + _KEPT_GAP * (levels - worst))
+        levels = np.maximum(levels, goal)
+        is_stalled = (levels - worst < _STALLED_GAP * scales) & (worst > goal)
+        if np.any(is_stalled) or clock.expired():
             break
-        here = _centred(_at(here, levels), warp, steps)
-    return _at(here, _worst(here))
+        current = _centre(_with_levels(current, levels), rule, steps)
+    return _with_levels(current, _worst_pole_levels(current))
 
 
-def _gentle(here: Iterate, effort: Cost, warp: Warp) -> Iterate:
-    """Lower ``log(noise gain) + weight log(barrier)``."""
+def _lower_noise_gain(current: Iterate, effort: Cost, rule: WarpRule) -> Iterate:
+    """Lower ``log(effort) + weight log(barrier)`` within the spec, for falling weights."""
     for weight in _BARRIER_WEIGHTS:
-        here = _centred(here, warp, _GENTLE_STEPS, effort, weight)
-    return here
+        current = _centre(current, rule, _NOISE_GAIN_STEPS, effort, weight)
+    return current
 
 
 def _step(
-    here: Iterate, warp: Warp, effort: Cost | None = None, weight: float = 1
+    current: Iterate, rule: WarpRule, effort: Cost | None = None, weight: float = 1
 ) -> tuple[Iterate, float] | None:
-    """A Gauss-Newton step inside every simplex, halved until the cost falls, and by how much."""
-    barrier = _Barrier.around(here, warp)
-    residual, slope = barrier.linearised(here.x)
-    size = np.linalg.norm(residual)
-    if not 0 < size < np.inf or (effort and not effort(here).value):
+    """Take a Gauss-Newton step inside every simplex, with a backtracking line search.
+
+    Return the new iterate and the fall in ``weight log(barrier) + log(effort)``, or None if no
+    step lowers that.
+    """
+    barrier = _Barrier.around(current, rule)
+    direction = _gauss_newton_direction(current, barrier, effort, weight)
+    if direction is None:
         return None
-    rows, right = [slope * math.sqrt(weight) / size], [-residual * math.sqrt(weight) / size]
-    if effort:
-        model = effort(here)
-        rows.append(model.slope)
-        right.append(-model.residual)
-    changes, faces = barrier.confinement(here.x)
-    A = np.vstack([*rows, math.sqrt(_DAMPING / len(changes)) * changes])
-    b = np.concatenate([*right, np.zeros(len(changes))])
-    step = qp.least_squares(A, b, faces, (_KEPT_WEIGHT - 1) * faces @ here.x)
 
     def cost(iterate: Iterate) -> float:
-        value = weight * np.log(np.sum(barrier.linearised(iterate.x)[0] ** 2))
-        return value + np.log(effort(iterate).value) if effort and np.isfinite(value) else value
+        """Return the cost of an iterate, with the current barrier."""
+        residual, _ = barrier.linearised(iterate.x)
+        value = weight * np.log(np.sum(residual**2))
+        if effort and np.isfinite(value):
+            return value + np.log(effort(iterate).value)
+        return value
 
-    before, poles = cost(here), here.poles.reshape(len(here.loop), -1)
-    for share in 0.5 ** np.arange(0 if step is None else _HALVINGS):
-        x = here.x + share * step
-        trial = Iterate(here.problem, x / np.abs(x).max(), here.levels, poles)
-        if trial.well_posed and (gain := before - cost(trial)) > 0 and _inside(trial):
-            return trial, gain
+    before = cost(current)
+    for length in 0.5 ** np.arange(_MAX_HALVINGS):
+        x = current.x + length * direction
+        x = x / np.abs(x).max()
+        trial = Iterate(current.problem, x, current.levels, current.poles_by_plant)
+        if not trial.well_posed:
+            continue
+        improvement = before - cost(trial)
+        if improvement > 0 and _poles_are_inside(trial):
+            return trial, improvement
     return None
 
 
-def _inside(here: Iterate) -> bool:
-    return all(b.measure(here.poles).max() < b.level for b in here.problem.boundaries(here.levels))
+def _gauss_newton_direction(
+    current: Iterate, barrier: _Barrier, effort: Cost | None, weight: float
+) -> Array | None:
+    """Return the change in x that minimises the cost's model inside every simplex, or None."""
+    residual, jacobian = barrier.linearised(current.x)
+    norm = np.linalg.norm(residual)
+    if not 0 < norm < np.inf:
+        return None
+    rows = [jacobian * math.sqrt(weight) / norm]
+    right_sides = [-residual * math.sqrt(weight) / norm]
+    if effort:
+        model = effort(current)
+        if not model.value:
+            return None
+        rows.append(model.jacobian)
+        right_sides.append(-model.residual)
+    changes, faces = barrier.step_constraints(current.x)
+    A = np.vstack([*rows, math.sqrt(_DAMPING / len(changes)) * changes])
+    b = np.concatenate([*right_sides, np.zeros(len(changes))])
+    # The constraint is faces (x + d) >= _KEPT_WEIGHT faces x.
+    return qp.least_squares(A, b, faces, (_KEPT_WEIGHT - 1) * faces @ current.x)
+
+
+def _poles_are_inside(iterate: Iterate) -> bool:
+    """Return whether the poles meet every bound that is in force."""
+    bounds = iterate.problem.boundaries(iterate.levels)
+    return all(bound.measure(iterate.poles).max() < bound.level for bound in bounds)
 
 
 @dataclass(frozen=True)
 class _Barrier:
-    """Linear maps from the unknowns.
+    """This is the barrier function at fixed levels, held as linear maps from the unknowns.
 
     Attributes
     ----------
-    loops : ndarray, shape (members, coefficients, unknowns)
-        To the closed loops in w, the variable that is scaled and warped.
-    values, slopes : ndarray, shape (points, members, unknowns)
-        To C and to a weighted C' on the other boundaries.
+    loops : ndarray, shape (plants, coefficients, unknowns)
+        The map to the closed loops in w, the variable that is scaled and warped.
+    values, derivatives : ndarray, shape (points, plants, unknowns)
+        The maps to C and to a weighted C' on the boundaries other than the radius.
     """
 
     loops: Array
     values: Array
-    slopes: Array
+    derivatives: Array
 
     @classmethod
-    def around(cls, here: Iterate, warp: Warp) -> _Barrier:
-        basis, (radius, *others) = here.problem.characteristic, here.problem.boundaries(here.levels)
-        shift = warp(here.poles / radius.level)
-        about_one = shift > 0.5
-        coefficients = basis.about_one if about_one else basis.about_zero
-        loops = coefficients @ warp_matrix(basis.degree, shift, radius.level, about_one).T
-        paths = [bound.boundary(bound.grid(here.poles, _BOUNDARY_POINTS)) for bound in others]
+    def around(cls, current: Iterate, rule: WarpRule) -> _Barrier:
+        """Build the barrier at an iterate's levels, with a warp and grids that suit its poles."""
+        basis = current.problem.characteristic
+        radius_bound, *other_bounds = current.problem.boundaries(current.levels)
+        radius = radius_bound.level
+        warp = rule(current.poles / radius)
+        if warp > _EXPAND_ABOUT_ONE:
+            loops = basis.about_one @ warp_matrix(basis.degree, warp, radius, 1).T
+        else:
+            loops = basis.about_zero @ warp_matrix(basis.degree, warp, radius, 0).T
+        paths = [
+            bound.boundary(bound.grid(current.poles, _BOUNDARY_POINTS)) for bound in other_bounds
+        ]
+        # The midpoint rule along each boundary, weighted so that a pole counts alike at any speed.
         z = np.concatenate([np.zeros(0), *((path[1:] + path[:-1]) / 2 for path in paths)])
         lengths = np.concatenate([np.zeros(0), *(np.abs(np.diff(path)) for path in paths)])
-        # Weighted so that a pole counts alike at any speed.
-        roots = np.sqrt(lengths * np.abs(z * (1 - z)) / (2 * np.pi))[:, None, None]
-        return cls(loops.swapaxes(1, 2), basis(z), basis.derivative()(z) * roots)
+        root_weights = np.sqrt(lengths * np.abs(z * (1 - z)) / (2 * np.pi))[:, None, None]
+        return cls(loops.swapaxes(1, 2), basis(z), basis.derivative()(z) * root_weights)
 
     def linearised(self, x: Array) -> tuple[Array, Array]:
-        """The terms whose squares add up to the barrier, and their derivatives."""
+        """Return the terms whose squares add up to the barrier, and their Jacobian in x."""
         r, dr = reflection_slopes(self.loops @ x, self.loops)
-        room = np.sqrt(1 - r**2)
-        c = (self.values @ x)[..., None]
-        rate = (self.slopes @ x)[..., None] / c
-        residuals = (r / room).ravel(), qp.real_rows(rate)[:, 0]
-        slopes = (dr / room[..., None] ** 3).reshape(-1, len(x))
-        along = qp.real_rows((self.slopes - rate * self.values) / c)
-        return np.concatenate(residuals), np.vstack([slopes, along])
+        slack = np.sqrt(1 - r**2)
+        radius_terms = (r / slack).ravel()
+        radius_jacobian = (dr / slack[..., None] ** 3).reshape(-1, len(x))
 
-    def confinement(self, x: Array) -> tuple[Array, Array]:
-        """Rows that measure a change in the loops, and rows that are positive in the simplices."""
+        C = (self.values @ x)[..., None]
+        log_derivative = (self.derivatives @ x)[..., None] / C
+        boundary_terms = qp.real_rows(log_derivative)[:, 0]
+        boundary_jacobian = qp.real_rows((self.derivatives - log_derivative * self.values) / C)
+        return (
+            np.concatenate([radius_terms, boundary_terms]),
+            np.vstack([radius_jacobian, boundary_jacobian]),
+        )
+
+    def step_constraints(self, x: Array) -> tuple[Array, Array]:
+        """Return rows that measure a change in the loops, and rows that confine a step from x.
+
+        The latter are positive inside each loop's own simplex and half-planes.
+        """
         monic = self.loops / (self.loops @ x)[:, :1, None]
-        simplices = simplex_vertices(reflection_slopes(monic @ x, monic)[0])
-        weights = np.linalg.solve(simplices.swapaxes(1, 2), monic)
+        r, _ = reflection_slopes(monic @ x, monic)
+        barycentric = np.linalg.solve(simplex_vertices(r).swapaxes(1, 2), monic)
         half_planes = (self.values / (self.values @ x)[..., None]).real
-        faces = [rows.reshape(-1, len(x)) for rows in (weights, half_planes)]
-        return monic.reshape(-1, len(x)), np.vstack(faces)
+        faces = np.vstack([barycentric.reshape(-1, len(x)), half_planes.reshape(-1, len(x))])
+        return monic.reshape(-1, len(x)), faces
 
 
 def _spreading_warp(strength: float, poles: Array) -> float:
-    """At a strength of 1, the warp that takes the middle of some stable poles to w = 0."""
-    spread = np.exp(strength * np.log(np.abs((1 - poles) / (1 + poles))).mean())
-    return float(np.clip((1 - spread) / (1 + spread), 0, 1 - 1e-9))
+    """Return a warp that spreads out stable poles. At a `strength` of 1, their middle goes to 0.
+
+    The middle is the geometric mean of ``|(1 - z) / (1 + z)|``, their frequency by Tustin's map.
+    """
+    middle = np.exp(strength * np.log(np.abs((1 - poles) / (1 + poles))).mean())
+    return float(np.clip((1 - middle) / (1 + middle), 0, _MAX_WARP))

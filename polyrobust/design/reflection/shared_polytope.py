@@ -1,8 +1,13 @@
-"""One polytope for the whole family: equations (10) to (19) of Ciganek and Kozak.
+"""This module fits a whole family into one polytope: equations (10) to (19) of Ciganek and Kozak.
 
-A stable generator polynomial has a polytope of stable polynomials around it. The closed loop is
-linear in the controller, so putting every vertex's loop inside that polytope is a quadratic
-program.
+A stable generator polynomial E has a polytope of stable polynomials around it, whose vertices V are
+reflection vectors. The characteristic polynomial ``C_j = G_j x`` of plant j is linear in the
+controller x, where G_j is its Sylvester matrix. So this is a quadratic program:
+
+    minimise    sum_j (1 - alpha) |V^+ C_j|^2 + alpha |C_j - E|^2
+    subject to  f C_j > 0 for every face f of the polytope.
+
+All polynomials are in w, where ``z = radius (w + warp) / (1 + warp w)``.
 
 The polytope bounds the radius alone. For the spec's other bounds, their half-planes
 ``Re(C / E) > 0`` join the program: C then has as many roots inside as the generator E.
@@ -22,20 +27,41 @@ from polyrobust.polynomials.polytope import Faces, warp_matrix
 from polyrobust.polynomials.reflection import reflection_coefficients
 from polyrobust.polynomials.root_bounds import RootBound
 
-_HALF_PLANES_PER_ROUND = 2  # for each vertex
-_BOUNDARY_POINTS = 300
-_FACE_ROUNDS = 60  # of adding broken faces to one quadratic program
+_HALF_PLANES_PER_ROUND = 2  # the tightest half-planes of each plant that join the program at once
+_BOUNDARY_POINTS = 300  # half-planes along each boundary
+_MAX_FACE_ROUNDS = 60  # of adding violated faces to one quadratic program
+_MARGIN_TOLERANCE = 1e-4  # the largest margin is found to within this
+_TIE_BREAK_WEIGHT = 1e-3  # the weight on |C - E| that makes the deepest fit unique
+_NO_FIT = -1e9  # the margin where the program has no solution
+_TINY = 1e-300  # keeps the scale of a zero column finite
 
 
 @dataclass(frozen=True)
 class PolytopeFit:
-    """Warped closed loops ``C_j = offset_j + slope_j y`` against one polytope.
+    """This fits the warped closed loops ``C_j = offset_j + jacobian_j y`` into one polytope.
 
     The controller is ``x = origin + directions y``, so that C is monic on average.
+
+    Attributes
+    ----------
+    offset : ndarray, shape (plants, coefficients)
+        The closed loops at ``y = 0``.
+    jacobian : ndarray, shape (plants, coefficients, unknowns - 1)
+        Their derivatives in y.
+    origin : ndarray, shape (unknowns,)
+        The controller at ``y = 0``.
+    directions : ndarray, shape (unknowns, unknowns - 1)
+        The changes in the controller that keep the mean leading coefficient.
+    warp : float
+        The warp of the z-plane.
+    polytope : Faces
+        The simplex or full polytope of the generator.
+    half_planes : ndarray, shape (points, coefficients)
+        Further rows f with ``f @ C > 0``, for the bounds other than the radius.
     """
 
     offset: Array
-    slope: Array
+    jacobian: Array
     origin: Array
     directions: Array
     warp: float
@@ -44,88 +70,126 @@ class PolytopeFit:
 
     @classmethod
     def of(
-        cls, columns: Array, bounds: tuple[RootBound, ...], simplex: bool, warp: float, r: Array
+        cls,
+        sylvester: Array,
+        bounds: tuple[RootBound, ...],
+        simplex: bool,
+        warp: float,
+        reflections: Array,
     ) -> PolytopeFit:
-        """`columns` holds each vertex's Sylvester matrix, and r the generator's reflections."""
-        G = warp_matrix(columns.shape[1] - 1, warp, bounds[0].level) @ columns
-        scale = 1 / np.maximum(np.abs(G).max(axis=(0, 1)), 1e-300)
-        lead = G[:, 0].mean(axis=0) * scale
-        origin = scale * lead / (lead @ lead)
-        directions = scale[:, None] * np.linalg.svd(lead[None])[2][1:].T
-        polytope = Faces(r, simplex)
+        """Set up the fit for the generator with these reflection coefficients.
+
+        `sylvester` has shape (plants, coefficients, unknowns). The first bound is on the radius.
+        """
+        G = warp_matrix(sylvester.shape[1] - 1, warp, bounds[0].level) @ sylvester
+        scale = 1 / np.maximum(np.abs(G).max(axis=(0, 1)), _TINY)
+        leading = G[:, 0].mean(axis=0) * scale
+        origin = scale * leading / (leading @ leading)
+        null_space = np.linalg.svd(leading[None])[2][1:].T
+        directions = scale[:, None] * null_space
+        polytope = Faces(reflections, simplex)
         half_planes = _half_planes(polytope.generator, warp, bounds)
         return cls(G @ origin, G @ directions, origin, directions, warp, polytope, half_planes)
 
-    def solve(self, cost: Array, target: Array, floor: float | None) -> tuple[Array, float] | None:
-        """The x that minimises ``|cost C - target|``, and how far inside it puts the family.
+    def solve(
+        self, weights: Array, desired: Array, min_margin: float | None
+    ) -> tuple[Array, float] | None:
+        """Return the x that minimises ``|weights C - desired|`` and its margin, or None.
 
-        Every face is kept at `floor` or more. With no floor, one more unknown stands for it and
-        is drawn upward. Faces join as they are found broken, so the 2^k are never listed.
+        The margin is the least value of any face. It is kept at `min_margin` or more. If that is
+        None, one more unknown stands for the margin, and is drawn toward 1. Faces join the program
+        as they are found violated, so the 2^k of a full polytope are never listed.
         """
-        unknowns = self.slope.shape[-1]
-        A = np.pad((cost @ self.slope).reshape(len(self.slope) * len(cost), unknowns), (0, 1))
+        maximises_margin = min_margin is None
+        plants, _, unknowns = self.jacobian.shape
+        # The last row and column belong to the margin.
+        A = np.pad((weights @ self.jacobian).reshape(plants * len(weights), unknowns), (0, 1))
         A[-1, -1] = 1
-        b = np.append(target - self.offset @ cost.T, float(floor is None))
-        G, h = np.zeros((0, unknowns + 1)), np.zeros(0)
-        for _ in range(0 if clock.proof_budget().expired else _FACE_ROUNDS):
+        margin_weight = 1.0 if maximises_margin else 0.0
+        b = np.append(desired - self.offset @ weights.T, margin_weight)
+        G = np.zeros((0, unknowns + 1))
+        h = np.zeros(0)
+        if clock.proof_budget().expired:
+            return None
+        for _ in range(_MAX_FACE_ROUNDS):
             solution = qp.least_squares(A, b, G, h)
             if solution is None:
                 break
-            y, wanted = solution[:-1], solution[-1] - 1e-4 if floor is None else floor / 2
-            c = self.offset + self.slope @ y
-            faces = self.polytope.near(c)
-            if len(self.half_planes):
-                tightest = np.argsort(c @ self.half_planes.T)[:, :_HALF_PLANES_PER_ROUND]
-                faces = np.concatenate([faces, self.half_planes[tightest]], axis=1)
-            margin = float((faces @ c[..., None]).min())
-            if margin > wanted:
+            y = solution[:-1]
+            C = self.offset + self.jacobian @ y
+            faces = self._tightest_faces(C)
+            margin = float((faces @ C[..., None]).min())
+            accepted = solution[-1] - _MARGIN_TOLERANCE if min_margin is None else min_margin / 2
+            if margin > accepted:
                 return self.origin + self.directions @ y, margin
-            bare = (faces @ self.offset[..., None]).ravel()
-            rows = (faces @ self.slope).reshape(len(bare), unknowns)
-            G = np.vstack([G, np.column_stack([rows, np.full(len(rows), -float(floor is None))])])
-            h = np.append(h, (floor or 0) - bare)
+            at_origin = (faces @ self.offset[..., None]).ravel()
+            rows = (faces @ self.jacobian).reshape(len(at_origin), unknowns)
+            G = np.vstack([G, np.column_stack([rows, np.full(len(rows), -margin_weight)])])
+            h = np.append(h, (min_margin or 0) - at_origin)
         return None
+
+    def _tightest_faces(self, C: Array) -> Array:
+        """Return the faces and half-planes that bind each C: (plants, faces, coefficients)."""
+        faces = self.polytope.near(C)
+        if not len(self.half_planes):
+            return faces
+        tightest = np.argsort(C @ self.half_planes.T)[:, :_HALF_PLANES_PER_ROUND]
+        return np.concatenate([faces, self.half_planes[tightest]], axis=1)
 
     @cached_property
     def deepest(self) -> tuple[Array, float]:
-        """The x that puts the family furthest inside, and how far: negative if it sticks out."""
-        tie_break = 1e-3 * np.eye(self.offset.shape[1]) / np.sqrt(len(self.offset))
-        found = self.solve(tie_break, tie_break @ self.polytope.generator, None)
-        return found or (self.origin, -1e9)
+        """Return the x with the largest margin, and that margin: negative if a loop is outside."""
+        plants, coefficients = self.offset.shape
+        tie_break = _TIE_BREAK_WEIGHT * np.eye(coefficients) / np.sqrt(plants)
+        solution = self.solve(tie_break, tie_break @ self.polytope.generator, None)
+        return solution or (self.origin, _NO_FIT)
 
-    def best(self, alpha: float, share: float) -> Array:
-        """The paper's QP, keeping a `share` of the margin."""
-        generator, weights = self.polytope.generator, np.linalg.pinv(self.polytope.vertices.T)
-        cost = np.vstack([np.sqrt(1 - alpha) * weights, np.sqrt(alpha) * np.eye(len(generator))])
-        target = np.concatenate([np.zeros(len(weights)), np.sqrt(alpha) * generator])
-        return (self.solve(cost, target, share * self.deepest[1]) or self.deepest)[0]
+    @property
+    def largest_margin(self) -> float:
+        """Return the margin of the deepest fit."""
+        return self.deepest[1]
+
+    def optimum(self, alpha: float, margin_fraction: float) -> Array:
+        """Return the x of the paper's program, which keeps a fraction of the largest margin."""
+        E = self.polytope.generator
+        V_inverse = np.linalg.pinv(self.polytope.vertices.T)
+        weights = np.vstack([np.sqrt(1 - alpha) * V_inverse, np.sqrt(alpha) * np.eye(len(E))])
+        desired = np.concatenate([np.zeros(len(V_inverse)), np.sqrt(alpha) * E])
+        x, _ = self.solve(weights, desired, margin_fraction * self.largest_margin) or self.deepest
+        return x
 
 
 def _half_planes(generator: Array, warp: float, bounds: tuple[RootBound, ...]) -> Array:
-    """Rows f with ``f @ C = Re(C / E)`` along the boundaries other than the radius, all in w."""
-    radius, rows = bounds[0].level, [np.zeros((0, len(generator)))]
+    """Return rows f with ``f @ C = Re(C / E)`` along the boundaries other than the radius."""
+    radius = bounds[0].level
+    length = len(generator)
+    rows = [np.zeros((0, length))]
     for bound in bounds[1:]:
         w = np.roots(generator) + 0j
         poles = radius * (w + warp) / (1 + warp * w)
         if bound.measure(poles).max() >= bound.level:
-            return -np.eye(1, len(generator))  # which no monic polynomial meets
+            # The generator itself violates the bound. No monic polynomial meets this row.
+            return -np.eye(1, length)
         z = bound.boundary(bound.grid(poles, _BOUNDARY_POINTS)) / radius
-        top, bottom = (np.vander(c, len(generator)) for c in (z - warp, 1 - warp * z))
-        powers = top * bottom[:, ::-1]
+        # These are the powers of w = (z - warp) / (1 - warp z), on a common denominator.
+        powers = np.vander(z - warp, length) * np.vander(1 - warp * z, length)[:, ::-1]
         rows.append((powers / (powers @ generator)[:, None]).real)
     return np.vstack(rows)
 
 
-def gain_of_fit(free: tuple[int, int], fit: PolytopeFit) -> float:
-    p, q = np.split(fit.deepest[0], [free[0] + 1])
+def gain_of_fit(free_order: tuple[int, int], fit: PolytopeFit) -> float:
+    """Return the size of q relative to p, for the controller of a fit's largest margin."""
+    x, _ = fit.deepest
+    p, q = np.split(x, [free_order[0] + 1])
     return float(np.abs(q).max() / np.abs(p).max())
 
 
-def generator_of(poles: Array, degree: int, warp: float, radius: float) -> Array:
-    """The reflection coefficients, in w, of the user's generator."""
+def generator_reflections(poles: Array, degree: int, warp: float, radius: float) -> Array:
+    """Return the reflection coefficients, in w, of the generator with these poles in z."""
     if len(poles) > degree:
         raise ValueError(f"poles has {len(poles)} entries, but the closed loop has degree {degree}")
     if np.abs(poles).max() >= radius:
         raise ValueError(f"poles must lie inside the spec's radius of {radius:g}")
     z = np.pad(poles, (0, degree - len(poles))) / radius
-    return reflection_coefficients(np.poly((z - warp) / (1 - warp * z)).real)
+    w = (z - warp) / (1 - warp * z)
+    return reflection_coefficients(np.poly(w).real)

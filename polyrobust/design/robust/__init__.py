@@ -1,1 +1,1 @@
-"""Fixed-order design in the true pole region."""
+"""`robust_design` finds a controller of fixed order, with no convex approximation of the region."""

@@ -1,7 +1,8 @@
-"""A start for a long dead time, from a design at a longer period.
+"""This module finds a start for a long dead time, from a design at a longer period.
 
-The gains hardly move with the period. So the search runs on plants that are sampled just often
-enough to see their dead time, and its controller is carried back and tuned.
+The continuous gains hardly move with the period. So the search runs on plants that are discretised
+just finely enough to see their dead time. Its controller is carried back to the true period, as
+PID gains or by pole-zero matching, and is then tuned.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
-from polyrobust.design.robust.design_problem import Task
+from polyrobust.design.robust.design_problem import RobustProblem
 from polyrobust.design.robust.parametrisations import weighted_pid
 from polyrobust.design.structure import Factors
 from polyrobust.plants.family import PlantFamily
@@ -24,62 +25,90 @@ from polyrobust.polynomials.expansions import roots
 from polyrobust.polynomials.integrators import count_integrators, split_integrators
 from polyrobust.polynomials.recurrence import filtered
 
-_COARSE_DELAY = 5  # samples
-_NO_LAG = 0.02  # a root within this radius, or a negative one, has no counterpart
+_COARSE_DELAY = 5  # the most samples of dead time at the longer period
+_MAX_COARSE_RATE = 0.5  # the largest plant rate per sample at the longer period
+_MIN_MATCHED_RADIUS = 0.02  # a root within this radius, or a negative one, has no counterpart in s
+_NEGLIGIBLE_TAP = 1e-9  # a coefficient under this fraction of the largest is a rounding error
 
 
 def coarse_starts(
-    task: Task, members: list[Plant], nominal: Plant, free: tuple[int, int]
+    problem: RobustProblem, plants: list[Plant], nominal: Plant, free_order: tuple[int, int]
 ) -> Iterator[Controller]:
-    """The task keeps its integrators, and those of its bounds that no period changes."""
-    factor = math.ceil(samples_of_delay(Hull(members).stacks[0]) / _COARSE_DELAY)
-    family, sums = (
-        PlantFamily([_held(G, factor) for G in members]),
-        count_integrators(task.factors.p),
-    )
-    coarse = replace(
-        task,
-        spec=replace(
-            task.spec,
-            radius=task.spec.radius and task.spec.radius**factor,
-            damping=None,
-            overshoot=None,
-            max_frequency=None,
-        ),
-        factors=Factors(np.atleast_1d(np.poly(np.ones(sums))), np.ones(1)),
-        sensitivity_bounds=tuple(bound for bound in task.sensitivity_bounds if bound.band is None),
-        aim=replace(task.aim, settled=math.ceil(task.aim.settled / factor), max_noise_gain=None),
-        rate=min(task.rate * factor, 0.5),
-        rough=True,
-    )
-    if any(goal.band for goal in task.aim.goals):
-        coarse = replace(coarse, aim=replace(coarse.aim, objective="effort", goals=()))
-    for iterate in coarse.search(family, free, False, [])[:1]:
-        if not (law := coarse.controller(iterate.x, free, family[0])):
+    """Yield at most one controller at the plants' period, from a rough design at a longer one."""
+    factor = math.ceil(samples_of_delay(Hull(plants).stacks[0]) / _COARSE_DELAY)
+    family = PlantFamily([_downsampled(plant, factor) for plant in plants])
+    coarse_problem = _at_longer_period(problem, factor)
+    for iterate in coarse_problem.search(family, free_order, convex=False, warm_starts=[])[:1]:
+        coarse = coarse_problem.controller(iterate.x, free_order, family[0])
+        if not coarse:
             continue
-        if task.structure:
-            pid = weighted_pid(law)
-            yield replace(pid, tf=pid.tf + task.filtered * law.dt / 2).sample(nominal.dt)
-            continue
-        p, q = (_matched(c, factor) for c in (split_integrators(law.p)[1], law.q))
-        rest = split_integrators(task.factors.p)[1]
-        q = q / factor**sums * (rest.sum() / (task.factors.q.sum() or 1) or 1)
-        if fine := task.factors.controller(q, p, nominal):
+        fine = _at_true_period(coarse, problem, factor, nominal)
+        if fine:
             yield fine
 
 
-def _held(plant: Plant, factor: int) -> Plant:
-    """The plant whose input is held for so many samples."""
+def _at_longer_period(problem: RobustProblem, factor: int) -> RobustProblem:
+    """Return the problem at `factor` times the period.
+
+    It keeps its integrators, and those of its bounds that no period changes.
+    """
+    radius = problem.spec.radius
+    if radius:
+        radius = radius**factor
+    spec = replace(problem.spec, radius=radius, damping=None, overshoot=None, max_frequency=None)
+    integrators = np.atleast_1d(np.poly(np.ones(count_integrators(problem.factors.p))))
+    objective = replace(
+        problem.objective,
+        rejection_samples=math.ceil(problem.objective.rejection_samples / factor),
+        max_noise_gain=None,
+    )
+    if any(goal.band for goal in objective.goals):
+        objective = replace(objective, name="effort", goals=())
+    peak_bounds = tuple(bound for bound in problem.sensitivity_bounds if bound.band is None)
+    return replace(
+        problem,
+        spec=spec,
+        factors=Factors(integrators, np.ones(1)),
+        sensitivity_bounds=peak_bounds,
+        objective=objective,
+        plant_rate=min(problem.plant_rate * factor, _MAX_COARSE_RATE),
+        rough=True,
+    )
+
+
+def _at_true_period(
+    coarse: Controller, problem: RobustProblem, factor: int, nominal: Plant
+) -> Controller | None:
+    """Convert a controller to a period `factor` times shorter. Return None if it is not causal."""
+    if problem.structure:
+        pid = weighted_pid(coarse)
+        if problem.filtered:  # the filter takes over the lag of the coarse hold
+            pid = replace(pid, tf=pid.tf + coarse.dt / 2)
+        return pid.sample(nominal.dt)
+    factors = problem.factors
+    p = _matched_roots(split_integrators(coarse.p)[1], factor)
+    q = _matched_roots(coarse.q, factor)
+    # Each integrator now sums `factor` times as often, and the other fixed factors add a gain.
+    other_fixed_p = split_integrators(factors.p)[1]
+    compensation = other_fixed_p.sum() / (factors.q.sum() or 1)
+    q = q / factor ** count_integrators(factors.p) * (compensation or 1)
+    return factors.controller(q, p, nominal)
+
+
+def _downsampled(plant: Plant, factor: int) -> Plant:
+    """Return the step-invariant equivalent of a plant whose input is held for `factor` samples."""
     a = np.atleast_1d(np.poly(plant.poles**factor).real)
     taps = len(plant.b) // factor + len(a) + 1
-    step = filtered(plant.b, plant.a, np.ones(taps * factor))[::factor]
-    b = np.convolve(a, np.diff(step, prepend=0))[:taps]
-    return Plant(np.trim_zeros(b * (np.abs(b) > 1e-9 * np.abs(b).max()), "b"), a, plant.dt * factor)
+    step_response = filtered(plant.b, plant.a, np.ones(taps * factor))[::factor]
+    b = np.convolve(a, np.diff(step_response, prepend=0))[:taps]
+    is_significant = np.abs(b) > _NEGLIGIBLE_TAP * np.abs(b).max()
+    b = np.where(is_significant, b, 0 * b)
+    return Plant(np.trim_zeros(b, "b"), a, plant.dt * factor)
 
 
-def _matched(c: Array, factor: int) -> Array:
-    """With the same roots in s, and the same static gain."""
+def _matched_roots(c: Array, factor: int) -> Array:
+    """Return the polynomial with c's roots in s and static gain, at `factor` times the rate."""
     z = roots(c)
-    z = z[(np.abs(z) > _NO_LAG) & ((z.real > 0) | (z.imag != 0))]
-    fine = np.atleast_1d(np.poly(z ** (1 / factor)).real)
-    return fine * c.sum() / (fine.sum() or 1)
+    has_counterpart = (np.abs(z) > _MIN_MATCHED_RADIUS) & ((z.real > 0) | (z.imag != 0))
+    matched = np.atleast_1d(np.poly(z[has_counterpart] ** (1 / factor)).real)
+    return matched * c.sum() / (matched.sum() or 1)

@@ -1,4 +1,4 @@
-"""From a family and a controller's order to the problem that the search solves."""
+"""This module turns a family and a controller's order into the problem of the half-plane search."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from polyrobust.controllers.controller import Controller
 from polyrobust.design.policy import SPARE_ORDERS
 from polyrobust.design.robust.half_plane_problem import Problem
 from polyrobust.design.robust.half_plane_step import Iterate
-from polyrobust.design.robust.objective_choice import Aim
+from polyrobust.design.robust.objective_choice import ObjectiveChoice
 from polyrobust.design.robust.parametrisations import weighted_pid
 from polyrobust.design.robust.search import search
 from polyrobust.design.robust.starts import Hint
@@ -23,93 +23,137 @@ from polyrobust.plants.plant import Plant
 from polyrobust.polynomials.integrators import static_gain
 from polyrobust.specs.spec import NUMERATORS, PoleSpec, SensitivityBounds, pole_bounds
 
-_NO_FILTER = 1e-6  # a filter's pole under this is zero
+_MIN_FILTER_POLE = 1e-6  # a filter whose pole is under this is left out
 
 
 @dataclass(frozen=True)
-class Task:
-    """All of a design but its plants and its order. `rate` is the plant's own.
+class RobustProblem:
+    """This holds all of a robust design problem, except for its plants and its order.
 
-    A `rough` task only gives a start for the tuning.
+    Attributes
+    ----------
+    spec : PoleSpec
+        Where the poles must lie.
+    factors : Factors
+        The fixed factors of p and q.
+    sensitivity_bounds : tuple of SensitivityBound
+        The bounds that the half-plane search imposes. A crossover is left to the tuning.
+    objective : ObjectiveChoice
+        What to minimise.
+    filtered : bool
+        Whether the controller is a PID with a filter on its derivative.
+    plant_rate : float
+        The plant's slowest rate, per sample.
+    structure : str or None
+        The name of the PID structure, if the controller is a plain PID with no further factors.
+    rough : bool
+        Whether the result only starts the tuning, so that a short search is enough.
     """
 
     spec: PoleSpec
     factors: Factors
     sensitivity_bounds: SensitivityBounds
-    aim: Aim
+    objective: ObjectiveChoice
     filtered: bool
-    rate: float
+    plant_rate: float
     structure: str | None = None
     rough: bool = False
 
-    def controller(self, x: Array, free: tuple[int, int], nominal: Plant) -> Controller | None:
-        p, q = np.split(x, [free[0] + 1])
-        if self.filtered and abs(p[1]) < _NO_FILTER * abs(p[0]):
-            p = p[:1]
-        law = self.factors.controller(q, p, nominal)
-        if law and self.structure and law.q.any():
-            return Controller(law.q, law.p, law.dt, t=weighted_pid(law).sample(law.dt).t)
-        return law
+    def controller(
+        self, x: Array, free_order: tuple[int, int], nominal: Plant
+    ) -> Controller | None:
+        """Return the controller of the unknowns x, or None if it is not causal.
 
-    def starts(self, demands: TuningProblem) -> list[Task]:
-        """Searches whose results are worth tuning: a gentle design, and a brisk one."""
-        self = replace(self, rough=True)
-        gentle = replace(self, aim=Aim("effort", 0, (), None))
-        if demands.objective not in ("effort", "settling"):
-            return [self, gentle]
+        x holds the free part of p, and then that of q. A PID gets a t that set-point weights give.
+        """
+        p, q = np.split(x, [free_order[0] + 1])
+        if self.filtered and abs(p[1]) < _MIN_FILTER_POLE * abs(p[0]):
+            p = p[:1]
+        controller = self.factors.controller(q, p, nominal)
+        if controller and self.structure and controller.q.any():
+            t = weighted_pid(controller).sample(controller.dt).t
+            return Controller(controller.q, controller.p, controller.dt, t=t)
+        return controller
+
+    def start_problems(self, tuning_problem: TuningProblem) -> list[RobustProblem]:
+        """Return two rough problems whose solutions start the tuning: of low gain, and fast."""
+        rough = replace(self, rough=True)
+        low_gain = replace(rough, objective=ObjectiveChoice("effort"))
+        if tuning_problem.objective not in ("effort", "settling"):
+            return [rough, low_gain]
         if static_gain(self.factors.p) or not self.sensitivity_bounds:
-            return [gentle, replace(self, aim=Aim("speed", 0, (), None))]
-        return [gentle, replace(self, aim=Aim("iae", 0, (), None))]
+            return [low_gain, replace(rough, objective=ObjectiveChoice("speed"))]
+        return [low_gain, replace(rough, objective=ObjectiveChoice("iae"))]
 
     def search(
-        self, family: PlantFamily, free: tuple[int, int], convex: bool, last: list[Hint]
+        self,
+        family: PlantFamily,
+        free_order: tuple[int, int],
+        convex: bool,
+        warm_starts: list[Hint],
     ) -> list[Iterate]:
-        """Iterates for these members, the best first. `last` is from a search on fewer."""
+        """Run the half-plane search on the family's vertices, and return iterates, the best first.
 
-        numerator = cache(partial(self.factors.basis, family, free))
-        characteristic = numerator(None)
-        bounded = {bound: numerator(NUMERATORS[bound.kind]) for bound in self.sensitivity_bounds}
-        bounds = pole_bounds(self.spec, family.dt)
+        With `convex`, the search covers their whole hull. `warm_starts` come from a search on fewer
+        plants, and replace the standard starts if they reach the spec.
+        """
+        basis = cache(partial(self.factors.basis, family, free_order))
         problem = Problem(
-            characteristic,
-            bounds,
-            bounded,
-            family.dt,
-            self.rate,
-            convex,
-            self.aim.is_performance,
-            self.filtered,
-            self.rough,
-            self.aim.objective == "effort",
+            characteristic=basis(None),
+            sensitivities={
+                bound: basis(NUMERATORS[bound.kind]) for bound in self.sensitivity_bounds
+            },
+            bounds=pole_bounds(self.spec, family.dt),
+            dt=family.dt,
+            plant_rate=self.plant_rate,
+            convex=convex,
+            performance=self.objective.is_performance,
+            filtered=self.filtered,
+            rough=self.rough,
+            low_gain=self.objective.name == "effort",
         )
-        hints, fresh = (last, False) if last else self._from_lower_order(family, free, convex)
-        for cost in self.aim.costs(numerator, len(family))[: 1 if self.rough else None]:
-            found = search(problem, cost, hints, fresh=fresh)
-            if not found or found[0].shortfall:
+        if warm_starts:
+            hints = warm_starts
+            fresh = False
+        else:
+            hints, fresh = self._starts_from_lower_order(family, free_order, convex)
+        costs = self.objective.costs(basis, len(family))
+        if self.rough:
+            costs = costs[:1]
+        for cost in costs:
+            iterates = search(problem, cost, hints, fresh=fresh)
+            if not iterates or iterates[0].shortfall:
                 break
-            hints, fresh = [Hint.of(found[0])], False
-        return found
+            hints = [Hint.of(iterates[0])]
+            fresh = False
+        return iterates
 
-    def _from_lower_order(
-        self, family: PlantFamily, free: tuple[int, int], convex: bool
+    def _starts_from_lower_order(
+        self, family: PlantFamily, free_order: tuple[int, int], convex: bool
     ) -> tuple[list[Hint], bool]:
-        """A start from a simpler controller, if that helps, and whether others are worth trying.
+        """Return a start from a simpler controller, if that helps, and whether to try others too.
 
         Coefficients to spare make poles and zeros that cancel, and trap the search. So the design
-        of one order less is a start, which also means that a higher order is never worse.
+        of one order less is a start, which also means that a higher order is never worse. A
+        filtered PID starts from the PID without its filter.
         """
-        placing = (
-            family.b.shape[1] + len(self.factors.q) - 3,
-            family.a.shape[1] + len(self.factors.p) - 3,
-        )
-        spare = min(free[0] - placing[0], free[1] - placing[1])
-        lower = max(free[0] - 1, 0), max(free[1] - 1, 0)
+        deg_p, deg_q = free_order
         if self.filtered:
-            lower, spare = (0, free[1]), 1
+            lower_order = (0, deg_q)
+            spare_orders = 1
+        else:
+            lower_order = (max(deg_p - 1, 0), max(deg_q - 1, 0))
+            # Pole placement needs deg p = deg(b q_fixed) - 1, and deg q = deg(a p_fixed) - 1.
+            placement_deg_p = family.b.shape[1] + len(self.factors.q) - 3
+            placement_deg_q = family.a.shape[1] + len(self.factors.p) - 3
+            spare_orders = min(deg_p - placement_deg_p, deg_q - placement_deg_q)
         hints = []
-        if spare > 0 and lower != free:
-            for best in replace(self, filtered=False).search(family, lower, convex, [])[:1]:
-                parts = zip(np.split(best.x, [lower[0] + 1]), free)
-                x = np.concatenate([np.pad(c, (0, n + 1 - len(c))) for c, n in parts])
-                hints.append(Hint.of(best)._replace(x=x))
-        return hints, not hints or (spare <= SPARE_ORDERS and not self.rough)
+        if spare_orders > 0 and lower_order != free_order:
+            simpler = replace(self, filtered=False)
+            for best in simpler.search(family, lower_order, convex, warm_starts=[])[:1]:
+                p, q = np.split(best.x, [lower_order[0] + 1])
+                p = np.pad(p, (0, deg_p + 1 - len(p)))
+                q = np.pad(q, (0, deg_q + 1 - len(q)))
+                hints.append(Hint.of(best)._replace(x=np.concatenate([p, q])))
+        try_others = not hints or (spare_orders <= SPARE_ORDERS and not self.rough)
+        return hints, try_others

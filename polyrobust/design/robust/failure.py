@@ -1,4 +1,4 @@
-"""What to tell the user when the search finds nothing: the closest attempt, and what it breaks."""
+"""This module explains a failed search: it names the closest attempt, and what that violates."""
 
 from __future__ import annotations
 
@@ -16,84 +16,117 @@ from polyrobust.errors import DesignError
 from polyrobust.plants.family import PlantFamily
 from polyrobust.specs.spec import pole_bounds
 
-_DELAYED = 4  # samples of dead time, from which its poles get in the way of a low order
+_LONG_DEAD_TIME = 4  # from this many samples on, a low order cannot damp the dead time's poles
 
 
 @dataclass(frozen=True)
 class _Shortfall:
-    """How an attempt misses the spec, on a few plants and its witness.
+    """This records how an attempt misses the spec, on a few plants and on its counterexample.
 
     Attributes
     ----------
+    design : Design
+        The attempt.
     size : float
-        The sum of the shares by which it misses each bound.
-    broken : dict
-        For each bound that it breaks, by its kind, the complaint.
-    quoted : str
-        The kind of bound that its witness breaks.
+        The sum of the fractions by which it misses each bound.
+    violations : dict
+        A description of each violation other than that of the radius, by the kind of bound.
+    counterexample_kind : str
+        The kind of bound that its counterexample violates.
     """
 
     design: Design[Controller]
     size: float
-    broken: dict[str, str]
-    quoted: str = ""
+    violations: dict[str, str]
+    counterexample_kind: str = ""
 
     @classmethod
     def of(cls, design: Design[Controller]) -> _Shortfall:
+        """Measure an attempt. One that is unstable, or fails for no known plant, is infinite."""
         verdict = design.verdict
         if verdict.witness is None or verdict.radius >= 1:
             return cls(design, 0 if verdict.holds else math.inf, {})
-        members = PlantFamily([*design.plants.uncertainty.first_plants(), verdict.witness.plant])
-        loop = Loop.of(members, design.controller)
-        radius, *others = bounds = pole_bounds(design.spec, loop.dt)
-        shares = list(pole_scores(loop.poles, bounds).max(axis=0))
-        if radius.level < 1:  # as a share of the decay rate, since all radii are near 1
-            shares[0] = 1 - math.log(max(verdict.radius, radius.level)) / math.log(radius.level)
-        broken: dict[str, str] = {
+        plants = PlantFamily([*design.plants.uncertainty.first_plants(), verdict.witness.plant])
+        loop = Loop.of(plants, design.controller)
+        bounds = pole_bounds(design.spec, loop.dt)
+        scores = pole_scores(loop.poles, bounds)
+        excesses = list(scores.max(axis=0))
+        max_radius = bounds[0].level
+        if max_radius < 1:  # as a fraction of the decay rate, since all radii are near 1
+            excesses[0] = 1 - math.log(max(verdict.radius, max_radius)) / math.log(max_radius)
+        violations: dict[str, str] = {
             bound.kind: violation(bound, loop.poles.ravel(), loop.dt)[1]
-            for bound, share in zip(others, shares[1:])
-            if share >= 0
+            for bound, excess in zip(bounds[1:], excesses[1:])
+            if excess >= 0
         }
         for limit in design.sensitivity_bounds:
-            shares.append(loop.ratios(limit).max() - 1)
-            if shares[-1] >= 0:
-                broken["sensitivity"] = (
-                    f"the {limit.kind} sensitivity at {1 + shares[-1]:.3g} times its bound"
+            excess = loop.ratios(limit).max() - 1
+            excesses.append(excess)
+            if excess >= 0:
+                violations["sensitivity"] = (
+                    f"the {limit.kind} sensitivity at {1 + excess:.3g} times its bound"
                 )
-        at_witness = zip(bounds, pole_scores(loop.poles, bounds)[-1])
-        quoted = next((bound.kind for bound, share in at_witness if share >= 0), "sensitivity")
-        return cls(design, sum(max(share, 0) for share in shares), broken, quoted)
+        # The counterexample is the last plant.
+        violated_kinds = (bound.kind for bound, score in zip(bounds, scores[-1]) if score >= 0)
+        size = sum(max(excess, 0) for excess in excesses)
+        return cls(design, size, violations, next(violated_kinds, "sensitivity"))
+
+    def description(self) -> str:
+        """Return the sentences that say what the attempt reaches, and what it violates."""
+        verdict = self.design.verdict
+        text = f". The closest reaches radius {formatting.radius(verdict.radius)}"
+        if not self.design.spec.ignore_faster_than:
+            text += f" and damping {verdict.damping:.3f}"
+        text += f", and {verdict.witness}"
+        for kind, complaint in self.violations.items():
+            if kind != self.counterexample_kind:
+                text += f". It also has {complaint}"
+        return text
+
+    def further_advice(self) -> str:
+        """Return the sentences of advice that follow from the violations, if there are any."""
+        design = self.design
+        advice = ""
+        if design.sensitivity_bounds:
+            advice += " The sensitivity bounds limit the speed too."
+        has_dead_time = not design.plants.uncertainty.nominal.b[:_LONG_DEAD_TIME].any()
+        violates_pole_bound = any(kind != "sensitivity" for kind in self.violations)
+        if has_dead_time and violates_pole_bound and not design.spec.ignore_faster_than:
+            advice += (
+                " Dead time adds fast poles that a low order cannot damp: exempt them with "
+                "ignore_faster_than, or ask for settling_time and max_sensitivity alone."
+            )
+        return advice
 
 
 def not_found(
     attempts: list[Design[Controller]], tried: str, richer: str, max_noise_gain: float | None
 ) -> DesignError:
-    """`tried` names the controllers that were searched, and `richer` the next ones to try."""
+    """Return the error for a search whose attempts all failed.
+
+    `tried` names the controllers that were searched, and `richer` the next ones to try.
+    """
     reason = f"{tried} met the spec"
     advice = f"Try {richer}, a wider spec, or a narrower family."
     if not attempts:
         return DesignError("not-found", reason, advice)
-    best = min(map(_Shortfall.of, attempts), key=lambda s: (s.size, s.design.verdict.radius))
-    closest, verdict = best.design, best.design.verdict
-    if verdict.witness is None and not (
-        max_noise_gain and noise_gain(closest.plants, closest.controller) > max_noise_gain
-    ):
+    least = min(
+        map(_Shortfall.of, attempts),
+        key=lambda shortfall: (shortfall.size, shortfall.design.verdict.radius),
+    )
+    closest = least.design
+    if closest.verdict.witness is None and not _is_too_noisy(closest, max_noise_gain):
         return DesignError("not-found", reason, advice, closest)
-    if steps := describe_violations(closest):
-        return DesignError("not-found", reason + steps, advice, closest)
-    reason += f". The closest reaches radius {formatting.radius(verdict.radius)}"
-    if not closest.spec.ignore_faster_than:
-        reason += f" and damping {verdict.damping:.3f}"
-    reason += f", and {verdict.witness}"
-    for kind, complaint in best.broken.items():
-        if kind != best.quoted:
-            reason += f". It also has {complaint}"
-    if closest.sensitivity_bounds:
-        advice += " The sensitivity bounds limit the speed too."
-    delayed = not closest.plants.uncertainty.nominal.b[:_DELAYED].any()
-    if delayed and set(best.broken) - {"sensitivity"} and not closest.spec.ignore_faster_than:
-        advice += (
-            " Dead time adds fast poles that a low order cannot damp: exempt them with "
-            "ignore_faster_than, or ask for settling_time and max_sensitivity alone."
-        )
-    return DesignError("not-found", reason, advice, closest)
+    step_violations = describe_violations(closest)
+    if step_violations:
+        return DesignError("not-found", reason + step_violations, advice, closest)
+    return DesignError(
+        "not-found", reason + least.description(), advice + least.further_advice(), closest
+    )
+
+
+def _is_too_noisy(design: Design[Controller], max_noise_gain: float | None) -> bool:
+    """Return whether there is a limit on the noise gain, and the design exceeds it."""
+    if not max_noise_gain:
+        return False
+    return noise_gain(design.plants, design.controller) > max_noise_gain

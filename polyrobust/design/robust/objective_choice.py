@@ -1,4 +1,4 @@
-"""What a robust design minimises: its arguments, its costs, and the figure that it reports."""
+"""This module describes a robust design's objective: its arguments, its costs and its report."""
 
 from __future__ import annotations
 
@@ -42,17 +42,32 @@ Objective = Literal["effort", "speed", "rejection", "iae", "hinf", "settling"]
 REJECTION_TIME = checks.ArgumentRange("rejection_time", 0)
 MAX_NOISE_GAIN = checks.ArgumentRange("max_noise_gain", 0)
 
-_MAX_REJECTION, _DEAD_TIMES = 2000, 20  # samples, or if that is more, so many dead times
+_MAX_REJECTION_SAMPLES = 2000  # the longest rejection time
+_MAX_REJECTION_DEAD_TIMES = 20  # a rejection time of up to this many dead times may be longer
+_SAMPLE_TOLERANCE = 1e-9  # a time this many samples after an instant counts as that instant
+_NOISE_TOLERANCE = 1e-4  # a plant with this fraction more noise gain than the working set is worse
 
 
 @dataclass(frozen=True)
-class Aim:
-    """An objective with its arguments. `settled` is the rejection time in samples."""
+class ObjectiveChoice:
+    """This is an objective together with its arguments.
 
-    objective: Objective
-    settled: int
-    goals: SensitivityBounds
-    max_noise_gain: float | None
+    Attributes
+    ----------
+    name : str
+        The `objective` of `robust_design`.
+    rejection_samples : int
+        The rejection time in samples, or 0 for any objective but "rejection".
+    goals : tuple of SensitivityBound
+        The goals of "hinf".
+    max_noise_gain : float or None
+        The limit on the noise gain, which enters the cost as a penalty.
+    """
+
+    name: Objective
+    rejection_samples: int = 0
+    goals: SensitivityBounds = ()
+    max_noise_gain: float | None = None
 
     @classmethod
     def of(
@@ -64,99 +79,114 @@ class Aim:
         dt: float,
         factors: Factors,
         delay: int,
-    ) -> Aim:
-        """`delay` is the longest, in samples."""
-        goals, settled = as_sensitivity_bounds(None, goals, "goals"), 0
+    ) -> ObjectiveChoice:
+        """Check and convert the user's arguments. `delay` is the longest dead time, in samples."""
+        goals = as_sensitivity_bounds(None, goals, "goals")
         check_objective(objective, Objective, integrates=not static_gain(factors.p), goals=goals)
         if (objective == "rejection") != (rejection_time is not None):
             raise ValueError("objective='rejection' and rejection_time go together")
 
+        rejection_samples = 0
         if rejection_time is not None:
             samples = REJECTION_TIME(rejection_time) / dt
-            if samples > _DEAD_TIMES * delay:
-                checks.within_samples(samples, _MAX_REJECTION, "rejection_time", dt)
-            settled = max(math.ceil(samples - 1e-9), 1)
+            if samples > _MAX_REJECTION_DEAD_TIMES * delay:
+                checks.within_samples(samples, _MAX_REJECTION_SAMPLES, "rejection_time", dt)
+            rejection_samples = max(math.ceil(samples - _SAMPLE_TOLERANCE), 1)
 
-        if max_noise_gain is not None and objective == "speed":
-            raise ValueError(
-                'with objective="speed", bound the noise by SensitivityBound("input", ...)'
-            )
-        noise = None if max_noise_gain is None else MAX_NOISE_GAIN(max_noise_gain)
-        return cls(objective, settled, goals, noise)
+        if max_noise_gain is not None:
+            if objective == "speed":
+                raise ValueError(
+                    'with objective="speed", bound the noise by SensitivityBound("input", ...)'
+                )
+            max_noise_gain = MAX_NOISE_GAIN(max_noise_gain)
+        return cls(objective, rejection_samples, goals, max_noise_gain)
 
     @property
     def is_performance(self) -> bool:
-        return self.objective in ("iae", "hinf")
+        """Return whether the objective is a worst-case performance, whose value is reported."""
+        return self.name in ("iae", "hinf")
 
-    def costs(self, numerator: Callable[[str], Polynomials], members: int) -> list[Cost | None]:
-        """To minimise in turn. Each is closer to the true worst case, and harder, than the last."""
-        if self.objective == "speed":
+    def costs(self, basis: Callable[[str], Polynomials], plant_count: int) -> list[Cost | None]:
+        """Return the costs to minimise in turn. None stands for the pole radius.
+
+        Each is closer to the true worst case, and less smooth, than the one before. `basis` gives
+        the basis of a numerator by its name, as in `Factors.basis`.
+        """
+        if self.name == "speed":
             return [None]
 
-        def cost(power: float, weight: float) -> Cost:
-            if self.objective == "effort":
-                own = objectives.effort(numerator("aq"))
-            elif self.objective == "rejection":
-                own = objectives.rejection(numerator("1p"), self.settled)
-            elif self.objective == "iae":
-                own = objectives.iae(numerator("bp"), power)
+        def stage_cost(power: float, penalty_weight: float) -> Cost:
+            """Return the cost with this p in its p-norms, and this weight on excess noise."""
+            if self.name == "effort":
+                cost = objectives.effort(basis("aq"))
+            elif self.name == "rejection":
+                cost = objectives.rejection(basis("1p"), self.rejection_samples)
+            elif self.name == "iae":
+                cost = objectives.iae(basis("bp"), power)
             else:
-                own = objectives.peak({g: numerator(NUMERATORS[g.kind]) for g in self.goals}, power)
+                numerators = {goal: basis(NUMERATORS[goal.kind]) for goal in self.goals}
+                cost = objectives.peak(numerators, power)
             if self.max_noise_gain is None:
-                return own
-            limit = self.max_noise_gain * (1 - settings.FINAL_MARGIN)
-            return objectives.with_noise_limit(own, numerator("aq"), limit, power, weight)
+                return cost
+            limit = self.max_noise_gain * (1 - settings.NOISE_GAIN_MARGIN)
+            return objectives.with_noise_limit(cost, basis("aq"), limit, power, penalty_weight)
 
-        staged = self.goals or self.max_noise_gain or (self.objective == "iae" and members > 1)
-        return [cost(*stage) for stage in settings.STAGES[: None if staged else 1]]
+        is_smoothed = self.goals or self.max_noise_gain or (self.name == "iae" and plant_count > 1)
+        stages = settings.SMOOTHING_STAGES if is_smoothed else settings.SMOOTHING_STAGES[:1]
+        return [stage_cost(power, penalty_weight) for power, penalty_weight in stages]
 
-    def _figures(self, loop: Loop) -> Array:
-        """A row for each vertex: its noise gain if that is bounded, and its performance."""
+    def _metrics(self, loop: Loop) -> Array:
+        """Return a row for each plant: its noise gain if that is limited, and its performance."""
         columns = [loop.noise_gains()] if self.max_noise_gain else []
-        if self.objective == "iae":
+        if self.name == "iae":
             columns.append(load_iae(loop))
         if self.goals:
-            columns.append(np.max([loop.ratios(g) for g in self.goals], axis=0))
+            columns.append(np.max([loop.ratios(goal) for goal in self.goals], axis=0))
         return np.column_stack(columns)
 
-    def _worst(self, loop: Loop) -> list[WorstCase]:
-        """For each figure: on a box, or else at the vertices."""
-        return worst_of(loop, self._figures) if loop.box else worst_vertices(loop, self._figures)
+    def _worst_cases(self, loop: Loop) -> list[WorstCase]:
+        """Return the worst case of each metric: searched for on a box, or else at the vertices."""
+        return worst_of(loop, self._metrics) if loop.box else worst_vertices(loop, self._metrics)
 
-    def costlier(
-        self, family: PlantFamily, working: PlantFamily, controller: Controller
+    def costlier_plants(
+        self, family: PlantFamily, working_set: PlantFamily, controller: Controller
     ) -> list[Plant]:
-        """Members of the family that do worse than any of the working set."""
+        """Return plants of the family that do worse than all of the working set, in some metric."""
         if not (self.is_performance or self.max_noise_gain):
             return []
         loop = Loop.of(family, controller)
-        limits = self._figures(loop.on(working.uncertainty)).max(axis=0) * (1 + COST_TOLERANCE)
-        if self.max_noise_gain:
-            limits[0] = max(limits[0] / (1 + COST_TOLERANCE) * (1 + 1e-4), self.max_noise_gain)
-        worst = self._worst(loop)
-        return list(dict.fromkeys(w.plant for w, most in zip(worst, limits) if w.value > most))
+        limits = self._metrics(loop.on(working_set.uncertainty)).max(axis=0) * (1 + COST_TOLERANCE)
+        if self.max_noise_gain:  # the first metric is then a constraint, with a tighter tolerance
+            working_noise_gain = limits[0] / (1 + COST_TOLERANCE)
+            limits[0] = max(working_noise_gain * (1 + _NOISE_TOLERANCE), self.max_noise_gain)
+        worst_cases = self._worst_cases(loop)
+        plants = [worst.plant for worst, limit in zip(worst_cases, limits) if worst.value > limit]
+        return list(dict.fromkeys(plants))
 
-    def allows(self, design: Design[Controller]) -> bool:
+    def meets_noise_limit(self, design: Design[Controller]) -> bool:
+        """Return whether a design's noise gain is within the limit, if there is one."""
         limit = self.max_noise_gain
         return limit is None or noise_gain(design.plants, design.controller) <= limit
 
-    def reported(self, design: Design[Controller]) -> Design[Controller]:
-        """The design with what it achieved."""
-        if self.settled:
-            return with_note(design, self._left_over(design))
+    def with_achieved_value(self, design: Design[Controller]) -> Design[Controller]:
+        """Return the design with a note on the value that it achieves, and for "hinf" a bound."""
+        if self.rejection_samples:
+            return with_note(design, self._rejection_note(design))
         if not self.is_performance:
             return design
         loop = Loop.of(design.plants, design.controller)
-        worst = self._worst(loop)[-1].value
-        where = "found in the box" if loop.box else "at the vertices"
-        if self.objective == "iae":
+        worst = self._worst_cases(loop)[-1].value
+        if self.name == "iae":
+            where = "found in the box" if loop.box else "at the vertices"
             return with_note(design, f"IAE after a unit load step: {worst:.4g}, the worst {where}")
         return with_goal_bound(design, self.goals, worst)
 
-    def _left_over(self, design: Design[Controller]) -> str:
+    def _rejection_note(self, design: Design[Controller]) -> str:
+        """Return the note that says how much of a disturbance is left after the rejection time."""
+        start = self.rejection_samples
         loop = polynomial_loop(design.controller, design.plants).listed
-        steps = loop.steps("disturbance", 2 * horizon(loop.poles) + self.settled)
-        y = np.abs(steps.y[:, 0, 0])
-        left = (y[:, self.settled :].max(axis=1) / y.max(axis=1)).max()
-        share = f"{formatting.percent_rounded_up(left)} of a disturbance's peak"
-        return f"from sample {self.settled}, each vertex has at most {share}"
+        responses = loop.steps("disturbance", 2 * horizon(loop.poles) + start)
+        y = np.abs(responses.y[:, 0, 0])
+        remainder = (y[:, start:].max(axis=1) / y.max(axis=1)).max()
+        amount = f"{formatting.percent_rounded_up(remainder)} of a disturbance's peak"
+        return f"from sample {start}, each vertex has at most {amount}"

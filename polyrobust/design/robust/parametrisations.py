@@ -1,4 +1,4 @@
-"""A polynomial controller as unknowns for the tuning: a PID's gains, or plain coefficients."""
+"""This module parametrises an RST controller for the tuning: by PID gains, or by coefficients."""
 
 from __future__ import annotations
 
@@ -10,81 +10,119 @@ from numpy.polynomial.polynomial import polyadd, polydiv, polysub
 
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import PID, Controller, sampled_pid
-from polyrobust.design.structure import Factors, feedforward, internal_model
+from polyrobust.design.structure import Factors, feedforward, internal_model, times_fixed_factor
 from polyrobust.design.tuning import Parametrisation
 from polyrobust.plants.plant import Plant
-from polyrobust.polynomials.exact import Exact
-from polyrobust.polynomials.integrators import count_integrators, with_exact_integrators
+from polyrobust.polynomials.integrators import count_integrators
 
-# Which of kp, ki, kd, tf, b and c each structure has.
-_TUNED = {"P": [0, 4], "PD": [0, 2, 4, 5], "PI": [0, 1, 4], "PID": [0, 1, 2, 4, 5]}
-_TUNED["PIDF"] = [0, 1, 2, 3, 4, 5]
-_GAINS = 4  # of those, the ones that are feedback
-
-
-def weighted_pid(law: Controller) -> PID:
-    """Its gains, with a derivative on the measurement. With an integrator, b lies in [0, 1]."""
-    feedback = Controller(law.q, law.p, law.dt).to_pid()
-    if not feedback.kp:
-        return feedback
-    if not feedback.ki:
-        return replace(feedback, b=math.fsum(law.t) / math.fsum(law.q), c=0)
-    lag = law.t @ np.arange(len(law.t)) / math.fsum(law.t)  # of t, in samples: it is a lead
-    return replace(feedback, b=float(np.clip(-lag * law.dt / feedback.ti, 0, 1)), c=0)
+# These are the positions of the fields of a `PID`.
+_KP, _KI, _KD, _TF, _B, _C = range(6)
+# These are the feedback gains of each structure.
+_FEEDBACK_GAINS = {
+    "P": [_KP],
+    "PD": [_KP, _KD],
+    "PI": [_KP, _KI],
+    "PID": [_KP, _KI, _KD],
+    "PIDF": [_KP, _KI, _KD, _TF],
+}
+# These are the set-point weights of each structure.
+_SETPOINT_WEIGHTS = {"P": [_B], "PD": [_B, _C], "PI": [_B], "PID": [_B, _C], "PIDF": [_B, _C]}
+_TI_OVER_TD = 4  # the customary ratio of a PID's integral time to its derivative time
 
 
-def pid_knobs(law: Controller, structure: str, shaped: bool) -> Parametrisation[Controller]:
-    """The set-point weights are among them only if the reference path is to be `shaped`."""
-    weights = [i for i in _TUNED[structure] if i >= _GAINS] * shaped
-    pid, tuned = weighted_pid(law), [i for i in _TUNED[structure] if i < _GAINS] + weights
-    values, time = np.array(astuple(pid)), min(abs(pid.ti), max(abs(pid.td), law.dt) * 4) + law.dt
-    gain = abs(pid.kp) + abs(pid.ki) * time
+def weighted_pid(controller: Controller) -> PID:
+    """Return the PID with this controller's feedback, and set-point weights that approximate t.
 
-    def controller(x: Array) -> Controller:
-        own = values.copy()
-        own[tuned] = x
-        return sampled_pid(law.dt, *own)
-
-    sizes = np.array([gain, abs(pid.ki), gain * time / 4, time / 4, 1, 1])
-    low = np.array([-np.inf, -np.inf, -np.inf, 0, 0, 0])
-    high = np.array([np.inf, np.inf, np.inf, np.inf, 1 if pid.ki else np.inf, 1])
-    return Parametrisation(
-        controller, values[tuned], sizes[tuned], low[tuned], high[tuned], reference=len(weights)
-    )
+    The derivative acts on the measurement alone. Without an integrator, b keeps the static gain.
+    With one, b keeps the mean delay of t, as far as a value in [0, 1] can.
+    """
+    q = controller.q
+    t = controller.t
+    pid = Controller(q, controller.p, controller.dt).to_pid()
+    if not pid.kp:
+        return pid
+    if not pid.ki:
+        return replace(pid, b=math.fsum(t) / math.fsum(q), c=0)
+    mean_delay = t @ np.arange(len(t)) / math.fsum(t)  # in samples; negative, since t is a lead
+    return replace(pid, b=float(np.clip(-mean_delay * controller.dt / pid.ti, 0, 1)), c=0)
 
 
-def coefficient_knobs(
-    law: Controller, factors: Factors, free: tuple[int, int], shaped: bool, nominal: Plant
+def pid_parametrisation(
+    start: Controller, structure: str, tune_reference: bool
 ) -> Parametrisation[Controller]:
-    """The free parts of p and q. A `shaped` t is q plus a multiple of the internal model."""
-    model = np.atleast_1d(np.poly(internal_model(factors.p)).real)
-    taps = max(free[1] + len(factors.q) - len(model) + 1, 1) * shaped
-    parts = (law.p, factors.p, free[0] + 1), (law.q, factors.q, free[1] + 1)
-    p, q, r = (
-        _quotient(c, fixed, length)
-        for c, fixed, length in (*parts, (polysub(law.t, law.q), model, taps))
-    )
+    """Return the parametrisation by the gains of a PID structure, from the controller `start`.
+
+    The set-point weights are among the unknowns only if `tune_reference` is true.
+    """
+    weights = _SETPOINT_WEIGHTS[structure] if tune_reference else []
+    tuned = _FEEDBACK_GAINS[structure] + weights
+    pid = weighted_pid(start)
+    start_values = np.array(astuple(pid))
 
     def controller(x: Array) -> Controller:
-        p, q, r = np.split(np.r_[1, x], [free[0] + 1, sum(free) + 2])
-        q, p = (
-            with_exact_integrators(Exact.of(c) * Exact.of(fixed), count_integrators(fixed))
-            for c, fixed in ((q, factors.q), (p, factors.p))
-        )
-        t = polyadd(q, np.convolve(model, r)) if shaped else feedforward(nominal, q, p)
-        if count_integrators(factors.p):
-            t[0] += math.fsum(q) - math.fsum(t)
-        return Controller(q, p, law.dt, t=t)
+        """Return the discretised PID whose tuned fields are x."""
+        values = start_values.copy()
+        values[tuned] = x
+        return sampled_pid(start.dt, *values)
 
-    sizes = np.r_[np.ones(free[0]), np.full(len(q) + taps, np.abs(q).max() or 1)]
+    typical_ti = min(abs(pid.ti), max(abs(pid.td), start.dt) * _TI_OVER_TD) + start.dt
+    typical_kp = abs(pid.kp) + abs(pid.ki) * typical_ti
+    typical_kd = typical_kp * typical_ti / _TI_OVER_TD
+    max_b = 1 if pid.ki else np.inf
+    # The entries are for kp, ki, kd, tf, b and c.
+    sizes = np.array([typical_kp, abs(pid.ki), typical_kd, typical_ti / _TI_OVER_TD, 1, 1])
+    low = np.array([-np.inf, -np.inf, -np.inf, 0, 0, 0])
+    high = np.array([np.inf, np.inf, np.inf, np.inf, max_b, 1])
     return Parametrisation(
         controller,
-        np.r_[p[1:], q, r],
-        sizes,
-        own_poles=lambda x: np.roots(np.r_[1, x[: free[0]]]),
-        reference=taps,
+        start_values[tuned],
+        sizes[tuned],
+        low[tuned],
+        high[tuned],
+        reference_count=len(weights),
+    )
+
+
+def coefficient_parametrisation(
+    start: Controller,
+    factors: Factors,
+    free_order: tuple[int, int],
+    tune_reference: bool,
+    nominal: Plant,
+) -> Parametrisation[Controller]:
+    """Return the parametrisation by the free coefficients, from the controller `start`.
+
+    The unknowns are the free part of p without its leading 1, the free part of q, and a polynomial
+    r. If `tune_reference` is true, ``t = q + model r``, which tracks whatever the internal model
+    does. Otherwise r is empty, and t is the default feed-forward.
+    """
+    deg_p, deg_q = free_order
+    model = np.atleast_1d(np.poly(internal_model(factors.p)).real)
+    taps = max(deg_q + len(factors.q) - len(model) + 1, 1) if tune_reference else 0
+
+    def controller(x: Array) -> Controller:
+        """Return the controller with the unknowns x."""
+        free_p, free_q, r = np.split(np.r_[1, x], [deg_p + 1, deg_p + deg_q + 2])
+        q = times_fixed_factor(free_q, factors.q)
+        p = times_fixed_factor(free_p, factors.p)
+        t = polyadd(q, np.convolve(model, r)) if tune_reference else feedforward(nominal, q, p)
+        if count_integrators(factors.p):
+            t[0] += math.fsum(q) - math.fsum(t)  # t(1) = q(1) gives unit static gain
+        return Controller(q, p, start.dt, t=t)
+
+    start_p = _quotient(start.p, factors.p, deg_p + 1)
+    start_q = _quotient(start.q, factors.q, deg_q + 1)
+    start_r = _quotient(polysub(start.t, start.q), model, taps)
+    typical_gain = np.abs(start_q).max() or 1
+    return Parametrisation(
+        controller,
+        start=np.r_[start_p[1:], start_q, start_r],
+        sizes=np.r_[np.ones(deg_p), np.full(len(start_q) + taps, typical_gain)],
+        controller_poles=lambda x: np.roots(np.r_[1, x[:deg_p]]),
+        reference_count=taps,
     )
 
 
 def _quotient(c: Array, factor: Array, length: int) -> Array:
+    """Return the quotient of c by a factor, padded or cut to `length` coefficients."""
     return np.pad(polydiv(c, factor)[0], (0, length))[:length]
