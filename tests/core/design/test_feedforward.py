@@ -19,11 +19,12 @@ def test_feedforward_cuts_the_worst_error_within_its_overshoot():
         pr.shape_feedforward(plain, settling_time=0.1)
 
 
-def late_error(plant, law, w):
+def late_error(plant, controller, w):
+    """Return the largest tracking error over the last 200 samples of the reference w."""
     loop = np.polynomial.polynomial.polyadd(
-        np.convolve(plant.a, law.p), np.convolve(plant.b, law.q)
+        np.convolve(plant.a, controller.p), np.convolve(plant.b, controller.q)
     )
-    return np.abs(w - signal.lfilter(np.convolve(plant.b, law.t), loop, w))[-200:].max()
+    return np.abs(w - signal.lfilter(np.convolve(plant.b, controller.t), loop, w))[-200:].max()
 
 
 @pytest.mark.parametrize(
@@ -35,17 +36,17 @@ def late_error(plant, law, w):
         ([1, 1], {"fixed_p": [1, -2 * np.cos(0.2), 1], "integrator": True}, ["sine", "step"]),
     ],
 )
-def test_every_member_tracks_what_the_loop_has_a_model_of(den, options, signals):
+def test_every_plant_tracks_what_the_loop_has_a_model_of(den, options, signals):
     plants = [pr.Plant.from_control(([k], den), dt=0.1) for k in (0.8, 1.2)]
-    design, k = pr.robust_design(plants, pr.PoleSpec(radius=0.95), 3, **options), np.arange(1200)
-    designs = (
-        [design, pr.shape_feedforward(design, overshoot=None)] if "fixed_p" in options else [design]
-    )
-    if den == [1, 1, 0]:
+    design = pr.robust_design(plants, pr.PoleSpec(radius=0.95), 3, **options)
+    if "fixed_p" in options:
+        designs = [design, pr.shape_feedforward(design, overshoot=None)]
+    else:  # the ramp needs the plant's integrator
         designs = [pr.shape_feedforward(design, ramp=True)]
-    for name, plant, found in product(signals, plants, designs):
+    k = np.arange(1200)
+    for name, plant, tested in product(signals, plants, designs):
         w = {"ramp": 0.01 * k, "step": k**0, "sine": np.sin(0.2 * k)}[name]
-        assert late_error(plant, found.controller, w) < 1e-5
+        assert late_error(plant, tested.controller, w) < 1e-5
 
 
 def test_clustered_poles_are_followed_until_they_settle():

@@ -10,6 +10,7 @@ PEAKS = {"max_sensitivity": 1.4, "sensitivity_bounds": [pr.SensitivityBound("com
 
 
 def load_iae(plant, controller):
+    """Return the IAE after a unit load step, as python-control simulates it."""
     loop = control.feedback(control.ss(plant.to_control()), control.ss(controller.to_control()))
     y = control.step_response(loop, np.arange(3000) * plant.dt).outputs
     return np.abs(np.asarray(y)).sum() * plant.dt
@@ -75,23 +76,26 @@ def test_a_weights_limit_lies_just_under_its_reciprocal(weight, value):
 
 
 def test_a_weight_in_z_takes_the_plants_period(tmp_path):
-    law, z = pr.PID(1, 0.4).sample(0.1), np.exp(1j * np.geomspace(1e-3, np.pi, 4000))
-    S = control.feedback(1, LAG.to_control() * law.to_control())
+    controller = pr.PID(1, 0.4).sample(0.1)
+    z = np.exp(1j * np.geomspace(1e-3, np.pi, 4000))
+    S = control.feedback(1, LAG.to_control() * controller.to_control())
     peak = np.abs((z - 0.5) / (z + 0.9) * S(z)).max()
     for factor in (1.01, 0.99):
         bounds = (pr.SensitivityBound.from_weight("output", f"{factor / peak}*(z-0.5)/(z+0.9)"),)
-        verdict = pr.verify(LAG, law, sensitivity_bounds=bounds)
-        pr.save(pr.Design(law, verdict, LAG, pr.PoleSpec(), "mine", (), bounds), tmp_path / "d")
+        verdict = pr.verify(LAG, controller, sensitivity_bounds=bounds)
+        pr.save(
+            pr.Design(controller, verdict, LAG, pr.PoleSpec(), "mine", (), bounds), tmp_path / "d"
+        )
         assert verdict.proved == pr.load(tmp_path / "d").verdict.proved == (factor < 1)
 
 
 def test_the_disturbance_sensitivity_is_python_controls():
-    law = pr.PID(1, 0.4).sample(0.1)
-    loop = control.feedback(LAG.to_control(), law.to_control())
+    controller = pr.PID(1, 0.4).sample(0.1)
+    loop = control.feedback(LAG.to_control(), controller.to_control())
     peak = np.abs(loop(np.exp(1j * np.geomspace(1e-3, np.pi, 4000)))).max()
     for factor in (0.99, 1.01):
         bounds = [pr.SensitivityBound("disturbance", factor * peak)]
-        assert pr.verify(LAG, law, sensitivity_bounds=bounds).proved == (factor > 1)
+        assert pr.verify(LAG, controller, sensitivity_bounds=bounds).proved == (factor > 1)
 
 
 def test_a_pi_damps_the_dominant_poles_of_a_long_dead_time():
@@ -105,7 +109,7 @@ def test_a_pi_damps_the_dominant_poles_of_a_long_dead_time():
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_exempt_poles_are_judged_as_brute_force_judges_them(seed):
+def test_exempt_poles_get_the_verdict_of_brute_force(seed):
     random = np.random.default_rng(seed)
     bound = {"damping": 0.7} if seed % 2 else {"max_frequency": random.uniform(0.2, 3.4)}
     rate = random.uniform(0.1, 1.5)
@@ -188,7 +192,7 @@ def test_a_peak_between_the_frequencies_of_the_tuning_is_kept():
 
 
 def test_a_start_at_the_edge_of_its_margin_is_not_given_up():
-    """The gentle start ends at an IAE of 9.3, and the AMIGO rule has 5.1."""
+    """The low-gain start ends at an IAE of 9.3, and the AMIGO rule has 5.1."""
     plant = pr.Plant.from_control(([10], [9, 10.9, 1]), dt=0.06925074851770965, delay=0.1)
     design = pr.robust_design(plant, structure="PID", objective="iae", **PEAKS)
     assert load_iae(plant, design.controller) < 0.6

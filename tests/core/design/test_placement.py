@@ -9,22 +9,28 @@ def test_deadbeat_controllers_35(four):
     q = [[2.8041, -2.596], [3.8447, -3.8914], [1.7735, -2.8852], [1.0018, -1.6252]]
     p = [[2.022, 1.3041], [2.411, 1.7786], [2.25, 1.6328], [1.75, 1.0402]]
     for plant, numerator, denominator in zip(four, q, p):
-        law = pr.deadbeat(plant).controller
-        assert [*law.q, *law.p] == pytest.approx([*numerator, 1, *denominator], abs=2e-3)
-        assert not pr.verify(four, law)
+        controller = pr.deadbeat(plant).controller
+        assert [*controller.q, *controller.p] == pytest.approx(
+            [*numerator, 1, *denominator], abs=2e-3
+        )
+        assert not pr.verify(four, controller)
 
 
 def test_placement_40(nominal):
-    law = pr.place(nominal, [-0.37, -0.35, -0.35, 0.45, 0.45]).controller
-    assert [*law.p, *law.q] == pytest.approx([1, 2.265, 1.4828, 2.0850, -2.6704, 0.0117], abs=1e-4)
-    assert pr.step_response(nominal, law).y[0, -1] == pytest.approx(1, abs=1e-4)
+    controller = pr.place(nominal, [-0.37, -0.35, -0.35, 0.45, 0.45]).controller
+    assert [*controller.p, *controller.q] == pytest.approx(
+        [1, 2.265, 1.4828, 2.0850, -2.6704, 0.0117], abs=1e-4
+    )
+    assert pr.step_response(nominal, controller).y[0, -1] == pytest.approx(1, abs=1e-4)
 
 
 def test_placement_keeps_fixed_factors_and_an_exact_integrator(nominal):
-    law = pr.place(nominal, [0.5, 0.4], integrator=True, fixed_q=[1, 1]).controller
-    assert sum(law.p) == 0
-    assert np.polyval(law.q[::-1], -1) == pytest.approx(0, abs=1e-9)
-    assert np.sort(np.abs(loop_roots(nominal.b, nominal.a, law)))[-2:] == pytest.approx([0.4, 0.5])
+    controller = pr.place(nominal, [0.5, 0.4], integrator=True, fixed_q=[1, 1]).controller
+    assert sum(controller.p) == 0
+    assert np.polyval(controller.q[::-1], -1) == pytest.approx(0, abs=1e-9)
+    assert np.sort(np.abs(loop_roots(nominal.b, nominal.a, controller)))[-2:] == pytest.approx(
+        [0.4, 0.5]
+    )
 
 
 @pytest.mark.parametrize("miss", [0, 1e-9])

@@ -8,8 +8,8 @@ GENERATOR_42 = [0.3 + 0.2j, 0.3 - 0.2j, 0.2, -0.3, -0.4]
 
 
 def test_the_nominal_qp(nominal):
-    law = pr.simplex_design(nominal, order=2, poles=GENERATOR_42, alpha=0.1).controller
-    assert [*law.p, *law.q] == pytest.approx(
+    controller = pr.simplex_design(nominal, order=2, poles=GENERATOR_42, alpha=0.1).controller
+    assert [*controller.p, *controller.q] == pytest.approx(
         [1, 1.9242, 1.3195, 1.7582, -2.0762, -0.1635], abs=1e-4
     )
 
@@ -25,9 +25,11 @@ def test_the_papers_simplex_cannot_hold_the_papers_plants(four):
     ("method", "limit"), [(pr.simplex_design, 0.47), (pr.polytope_design, 0.72)]
 )
 def test_how_much_of_the_spread_fits(four, nominal, method, limit):
-    def shrunk(share):
+    def shrunk(fraction):
         return [
-            pr.Plant(nominal.b + share * (G.b - nominal.b), nominal.a + share * (G.a - nominal.a))
+            pr.Plant(
+                nominal.b + fraction * (G.b - nominal.b), nominal.a + fraction * (G.a - nominal.a)
+            )
             for G in four
         ]
 
@@ -49,10 +51,9 @@ def test_more_freedom_than_equations(method):
 
 
 @pytest.mark.parametrize("method", [pr.simplex_design, pr.polytope_design])
-def test_a_simplex_for_each_member_solves_the_papers_example(four, method, monkeypatch):
-    monkeypatch.setattr(
-        "polyrobust.design.robust.design_problem.search", None
-    )  # not by robust_design
+def test_a_simplex_for_each_plant_solves_the_papers_example(four, method, monkeypatch):
+    # The half-plane search of robust_design must play no part.
+    monkeypatch.setattr("polyrobust.design.robust.design_problem.search", None)
     design = method(four, order=2, spec=pr.PoleSpec(radius=0.91))
     assert design.verdict.proved and "a simplex of its own" in " ".join(design.notes)
     assert 0.9 < np.abs(hull_roots(four, design.controller)).max() < 0.91

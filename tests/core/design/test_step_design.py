@@ -36,7 +36,8 @@ def test_the_quickest_pi(quickest):
 
 
 def test_a_file_a_figure_and_c_carry_the_bounds(quickest, tmp_path):
-    pr.save(quickest, path := tmp_path / "coil.json")
+    path = tmp_path / "coil.json"
+    pr.save(quickest, path)
     loaded = pr.load(path)
     assert (loaded.step_bounds, loaded.bound) == (quickest.step_bounds, quickest.bound)
     assert loaded.verdict.proved and json.loads(path.read_text())["version"] == 3

@@ -53,10 +53,8 @@ def test_the_transmission_reaches_0_91_at_order_4():
 @pytest.mark.parametrize("seed", range(5))
 def test_a_spec_that_a_known_controller_meets_is_met(seed):
     random = np.random.default_rng(seed)
-    b, a = (
-        np.r_[[0] * random.integers(1, 3), random.normal(size=2)],
-        np.poly(random.uniform(0.3, 1.1, 2)),
-    )
+    b = np.r_[[0] * random.integers(1, 3), random.normal(size=2)]
+    a = np.poly(random.uniform(0.3, 1.1, 2))
     family = pr.PlantFamily(
         pr.Plant(b * random.uniform(0.97, 1.03), a * [1, *random.uniform(0.997, 1.003, 2)])
         for _ in range(3)

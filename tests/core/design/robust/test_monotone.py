@@ -7,8 +7,10 @@ import polyrobust as pr
 
 
 def seeded(seed):
+    """Return a random family of two plants, and whether its controller needs an integrator."""
     random = np.random.default_rng(seed)
-    T, w = random.uniform(0.3, 2), random.uniform(1, 4)
+    T = random.uniform(0.3, 2)
+    w = random.uniform(1, 4)
     den = [[T, 1 + T, 1], [T, 1, 0], [T / 4, 1 - T / 8, -0.5], [w**-2, 0.4 / w, 1]][seed % 4]
     delay = random.choice([0, 0.1, 0.15])
     plants = [pr.Plant.from_control(([k], den), dt=0.1, delay=delay) for k in (0.9, 1.1)]
@@ -16,7 +18,9 @@ def seeded(seed):
 
 
 def effort(plants, integrator, settling_time=8, damping=None, extra=0, **options):
-    spec, order = pr.PoleSpec(settling_time=settling_time, damping=damping), 1 + integrator + extra
+    """Return the noise gain of the design, or infinity if none is found."""
+    spec = pr.PoleSpec(settling_time=settling_time, damping=damping)
+    order = (2 if integrator else 1) + extra
     try:
         design = pr.robust_design(plants, spec, order, integrator=integrator, **options)
     except pr.DesignError:
