@@ -1,1 +1,1 @@
-"""One state-space system, and the models that give one for some parameters."""
+"""This package holds one state-space system, and the models that map parameters to a system."""

@@ -1,4 +1,8 @@
-"""Frequency responses, norms and the LQ regulator of one system, computed without any LMI."""
+"""This module computes responses, norms and the LQ regulator of one system, without any LMI.
+
+A is (n, n), B is (n, m), C is (p, n) and D is (p, m). A period `dt` of 0 means continuous time.
+Frequencies are in radians per sample, or per second in continuous time.
+"""
 
 from __future__ import annotations
 
@@ -10,73 +14,115 @@ from scipy import linalg
 from polyrobust.checks import Array
 from statespace_bridge.systems.matrices import Vertex
 
+_AT_THE_ORIGIN = 1e-9  # a discrete pole this near z = 0 is a delay, and has no natural frequency
+_SLOWEST_RATE = 1e-9  # stands in for the natural frequency of an integrator
+_GRID_EXTENSION = 100  # the grid extends by this factor beyond the poles' natural frequencies
+_MIN_RESONANCES = 60  # the grid is refined around up to this many poles, however coarse it is
+_POINTS_PER_RESONANCE = 9  # frequencies across the half-power band of a pole
+
 
 def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Scale the states by powers of 2, so that the rows and columns of A have similar norms."""
     A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
     return A, B / scale[:, None], C * scale
 
 
 def gramian(A: Array, B: Array, dt: float) -> Array:
-    """The controllability Gramian of a stable system."""
+    """Return the (n, n) controllability Gramian P of a stable system.
+
+    It solves ``A P A' - P + B B' = 0``, or ``A P + P A' + B B' = 0`` in continuous time.
+    """
     if dt:
         return linalg.solve_discrete_lyapunov(A, B @ B.T, method="bilinear")
     return linalg.solve_continuous_lyapunov(A, -B @ B.T)
 
 
 def h2_norm(A: Array, B: Array, C: Array, dt: float) -> float:
-    """Of a stable, strictly proper system."""
+    """Return the H2 norm ``sqrt(trace(C P C'))`` of a stable, strictly proper system."""
     A, B, C = balanced(A, B, C)
-    return math.sqrt(max(np.trace(C @ gramian(A, B, dt) @ C.T), 0))
+    P = gramian(A, B, dt)
+    return math.sqrt(max(np.trace(C @ P @ C.T), 0))
 
 
 def decay_shifted(A: Array, B: Array, rate: float, dt: float) -> tuple[Array, Array]:
-    """A gain that makes this pair stable gives the original that decay rate."""
-    return (A * math.exp(rate), B * math.exp(rate)) if dt else (A + rate * np.eye(len(A)), B)
+    """Return a pair (A, B) whose stabilising gains give the original pair a decay rate.
+
+    The `rate` is per sample, or per second in continuous time.
+    """
+    if dt:
+        growth = math.exp(rate)
+        return A * growth, B * growth
+    return A + rate * np.eye(len(A)), B
 
 
 def lq_gain(A: Array, B: Array, Q: Array, R: Array, dt: float) -> Array:
-    """The K of the LQ regulator ``u = -K x``. A `ValueError` says that there is none."""
+    """Return the (m, n) gain of the LQ regulator ``u = -K x``, from the Riccati equation.
+
+    Q weights the state and R the input. A `ValueError` says that there is no such regulator.
+    """
     if not dt:
-        return np.linalg.solve(R, B.T @ linalg.solve_continuous_are(A, B, Q, R))
+        P = linalg.solve_continuous_are(A, B, Q, R)
+        return np.linalg.solve(R, B.T @ P)
     P = linalg.solve_discrete_are(A, B, Q, R)
     return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
 
 
 def frequencies(poles: Array, dt: float, count: int = 300) -> Array:
-    """Radians per sample, or per second in continuous time, that cover the poles."""
-    s = np.log(poles[np.abs(poles) > 1e-9] + 0j) if dt else poles
-    rates = np.append(np.maximum(np.abs(s), 1e-9), [1.0] if dt else [])
-    top = np.pi if dt else 100 * rates.max()
-    s = s[s.imag > 0]
-    s = s[np.argsort(np.abs(s.real / s))][: max(count // 4, 60)]  # the least damped
-    peaks = s.imag[:, None] + s.real[:, None] * np.linspace(-1, 1, 9)
-    lowest = rates.min() / 100
-    return np.union1d(np.geomspace(lowest, top, count), np.clip(peaks, lowest, top))
+    """Return an ascending grid of frequencies that covers the poles.
+
+    It has `count` logarithmically spaced points, and more around the least damped poles.
+    """
+    if dt:
+        s = np.log(poles[np.abs(poles) > _AT_THE_ORIGIN] + 0j)
+        rates = np.append(np.maximum(np.abs(s), _SLOWEST_RATE), 1.0)
+        highest = np.pi
+    else:
+        s = poles
+        rates = np.maximum(np.abs(s), _SLOWEST_RATE)
+        highest = _GRID_EXTENSION * rates.max()
+    lowest = rates.min() / _GRID_EXTENSION
+
+    oscillating = s[s.imag > 0]
+    damping = np.abs(oscillating.real / oscillating)
+    resonances = oscillating[np.argsort(damping)][: max(count // 4, _MIN_RESONANCES)]
+    offsets = np.linspace(-1, 1, _POINTS_PER_RESONANCE)
+    near_peaks = resonances.imag[:, None] + resonances.real[:, None] * offsets
+    return np.union1d(np.geomspace(lowest, highest, count), np.clip(near_peaks, lowest, highest))
 
 
 def gains(A: Array, B: Array, C: Array, D: Array | float, omega: Array, dt: float) -> Array:
-    """The largest singular value at each frequency."""
+    """Return the largest singular value of the frequency response at each of `omega`."""
     A, B, C = balanced(A, B, C)
     points = np.exp(1j * omega) if dt else 1j * omega
-    response = C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None]) + D
+    pencils = points[:, None, None] * np.eye(len(A)) - A
+    response = C @ np.linalg.solve(pencils, B[None]) + D
     return np.linalg.norm(response, 2, axis=(1, 2))
 
 
 def hinf_norm(A: Array, B: Array, C: Array, dt: float) -> float:
-    """The peak over a grid that follows the poles: never above the true norm."""
-    return float(gains(A, B, C, 0, np.append(0, frequencies(np.linalg.eigvals(A), dt)), dt).max())
+    """Estimate the H-infinity norm from below, as the peak on a grid that follows the poles."""
+    omega = np.append(0, frequencies(np.linalg.eigvals(A), dt))
+    return float(gains(A, B, C, 0, omega, dt).max())
 
 
 def impulses(channel: Vertex, count: int) -> Array:
-    """The impulse response, with time along the first axis.
+    """Return the impulse response ``D, C B, C A B, ...`` of a discrete system, as (count, p, m).
 
-    It is ``(C A^jk) (A^i B)`` for i under k, which is about the root of `count`.
+    The method is baby-step giant-step. With k near the square root of `count`, the Markov parameter
+    ``C A^(j k + i) B`` is ``(C A^(j k)) (A^i B)`` for i < k. Both factors are built by repeated
+    squaring, and one matrix product then gives all the parameters.
     """
-    A, states, seen, D = channel
+    A, B, C, D = channel
     p, m = D.shape
-    while (states.shape[1] // m) ** 2 < count:
-        states, A = np.hstack([states, A @ states]), A @ A
-    while len(seen) * states.shape[1] < count * p * m:
-        seen, A = np.vstack([seen, seen @ A]), A @ A
-    later = (seen @ states).reshape(len(seen) // p, p, -1, m).swapaxes(1, 2).reshape(-1, p, m)
-    return np.concatenate([D[None], later[: count - 1]])
+    power = A
+    baby_steps = B  # [B, A B, ..., A^(k-1) B]
+    while (baby_steps.shape[1] // m) ** 2 < count:
+        baby_steps = np.hstack([baby_steps, power @ baby_steps])
+        power = power @ power
+    giant_steps = C  # [C; C A^k; C A^(2k); ...]
+    while len(giant_steps) * baby_steps.shape[1] < count * p * m:
+        giant_steps = np.vstack([giant_steps, giant_steps @ power])
+        power = power @ power
+    blocks = (giant_steps @ baby_steps).reshape(len(giant_steps) // p, p, -1, m)
+    markov_parameters = blocks.swapaxes(1, 2).reshape(-1, p, m)
+    return np.concatenate([D[None], markov_parameters[: count - 1]])

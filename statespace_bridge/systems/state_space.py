@@ -1,4 +1,4 @@
-"""One state-space system: a member of a `PolytopicSystem`."""
+"""This module defines one state-space system, which is one plant of a `PolytopicSystem`."""
 
 from __future__ import annotations
 
@@ -19,23 +19,27 @@ from statespace_bridge.systems.realisation import Layout
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Its matrices, and what a verdict must know of where they came from.
+    """A system holds its matrices, and what a verdict must know of where they came from.
 
     Attributes
     ----------
+    matrices : tuple of ndarray
+        (A, B), or (A, B, C, D).
+    dt : float
+        The sampling period in seconds, True if there is none, or 0 in continuous time.
     integrated : ndarray or None
         The matrix whose product with the plant's state is integrated by the last states. The
         outputs stay those of the plant, which may be other signals.
     rounded : bool
-        Whether the matrices were computed, and so are not just those that the user described.
+        Whether the matrices were computed, and so are not exactly those that the user described.
     plant : Plant or None
-        The transfer function that it realises.
+        The transfer function that the matrices realise.
     layout : Layout or None
-        If its states are that plant's past outputs and inputs.
+        The layout of the state, if that consists of the plant's past outputs and inputs.
     padded : bool
-        Whether some of its states only add poles at z = 0, which the real plant lacks.
+        Whether some of the states only add poles at z = 0, which the real plant lacks.
     unreduced : System or None
-        The same, before a tolerance took some of its modes for copies of others.
+        The same system, still with the modes that only a tolerance found to be non-minimal.
     """
 
     matrices: Vertex
@@ -49,29 +53,40 @@ class System:
 
     @classmethod
     def realising(cls, plant: Plant, layout: Layout) -> System:
-        matrices = tuple(stack[0] for stack in layout.realise(plant.b[None], plant.a[None]))
-        return cls(matrices, plant.dt, None, plant.unrounded is not None, plant, layout)
+        """Return the realisation of a plant that has past outputs and inputs as its state."""
+        stacks = layout.realise(plant.b[None], plant.a[None])
+        matrices = tuple(stack[0] for stack in stacks)
+        rounded = plant.unrounded is not None
+        return cls(matrices, plant.dt, rounded=rounded, plant=plant, layout=layout)
 
     @property
     def states(self) -> int:
+        """Return the number of states, integrators included."""
         return len(self.matrices[0])
 
     @property
     def signals(self) -> tuple[int, int]:
-        """The numbers of outputs, which may be none, and of inputs."""
-        return len(self.matrices[2]) if self.matrices[2:] else 0, self.matrices[1].shape[1]
+        """Return the numbers of outputs, which is 0 if there is no C, and of inputs."""
+        outputs = len(self.matrices[2]) if len(self.matrices) > 2 else 0
+        inputs = self.matrices[1].shape[1]
+        return outputs, inputs
 
     def with_output(self, C: Array) -> System:
+        """Return the system with its outputs replaced by ``C x``."""
         matrices = with_output(self.matrices, C)
         if len(self.matrices) == 4 and all(map(np.array_equal, matrices[2:], self.matrices[2:])):
             return self
-        unreduced = self.unreduced and replace(self.unreduced, matrices=self.unreduced.matrices[:2])
+        unreduced = self.unreduced
+        if unreduced is not None:  # C refers to the reduced states, so it has no outputs there
+            unreduced = replace(unreduced, matrices=unreduced.matrices[:2])
         return replace(self, matrices=matrices, plant=None, layout=None, unreduced=unreduced)
 
     def with_integrator(self, C: Array) -> System:
+        """Return the system with the integrals of ``C x`` appended to its state."""
         return replace(self, matrices=integrating(self.matrices, C, self.dt), integrated=C)
 
     def without_integrator(self) -> System:
+        """Return the system without the states that `with_integrator` appended."""
         if self.integrated is None:
             return self
         A, B, C, D = self.matrices
@@ -79,22 +94,27 @@ class System:
         return replace(self, matrices=(A[:n, :n], B[:n], C[:, :n], D), integrated=None)
 
     def sampled(self, dt: float, method: SamplingMethod) -> System:
-        unreduced = self.unreduced and self.unreduced.sampled(dt, method)
+        """Discretise a continuous system with a period of `dt` seconds."""
+        unreduced = None if self.unreduced is None else self.unreduced.sampled(dt, method)
         matrices = discretisation.sampled(self.matrices, dt, method)
         return System(matrices, dt, rounded=True, unreduced=unreduced)
 
     def to_plant(self) -> Plant:
+        """Return the transfer function of a discrete system with one input and one output."""
         return self.plant or from_matrices(self.matrices, self.dt)
 
 
 @stacked.register
-def _(example: System, members: Sequence[System]) -> Stacks:
-    stacks = zip(*(member.matrices for member in members))
+def _(example: System, systems: Sequence[System]) -> Stacks:
+    """Stack each of the systems' matrices along a new first axis."""
+    stacks = zip(*(system.matrices for system in systems))
     return tuple(checks.finite_array(stack, "vertices") for stack in stacks)
 
 
 @unstacked.register
 def _(example: System, stacks: Stacks) -> list[System]:
+    """Return a system like `example` for each set of matrices in the stacks."""
     return [
-        replace(example, matrices=v, plant=None, layout=None, unreduced=None) for v in zip(*stacks)
+        replace(example, matrices=matrices, plant=None, layout=None, unreduced=None)
+        for matrices in zip(*stacks)
     ]

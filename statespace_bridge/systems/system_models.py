@@ -1,4 +1,8 @@
-"""The kinds of model that give a state-space system for some parameters."""
+"""This module defines the models that map the values of parameters to a state-space system.
+
+`Matrices` has formulas for the entries of A, B, C and D. `Realised` realises a parametric transfer
+function. `Rewired` changes the outputs of another model, or appends integrators to it.
+"""
 
 from __future__ import annotations
 
@@ -22,35 +26,48 @@ from statespace_bridge.systems.state_space import System
 
 
 class SystemModel(PlantModel[System]):
-    """A model whose matrices can be enclosed on cells, unless it names an obstacle."""
+    """The matrices of such a model can be enclosed on sub-boxes, unless it names an obstacle."""
 
     @property
     @abstractmethod
-    def dt(self) -> float: ...
+    def dt(self) -> float:
+        """Return the sampling period, True if there is none, or 0 in continuous time."""
 
     @abstractmethod
-    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]: ...
+    def enclose(self, sub_boxes: SubBoxes) -> tuple[TaylorModel, ...]:
+        """Return Taylor models that contain (A, B) or (A, B, C, D) on each sub-box."""
 
     def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
-        return tuple(M.centre for M in self.enclose(box.sub_boxes(points, points)))
+        """Return stacks of the matrices, with one system for each row of `points`."""
+        enclosures = self.enclose(box.sub_boxes(points, points))
+        return tuple(enclosure.centre for enclosure in enclosures)
 
     @property
     def plain(self) -> SystemModel:
-        """With its own outputs, and without integrators."""
+        """Return the underlying model, with its original outputs and no appended integrators."""
         return self
 
     @property
     def state_model(self) -> StateModel:
-        """The same matrices in the core's form, to be sampled or to give a transfer function."""
+        """Return the core's form of the model, which can be discretised or made a fraction."""
         return StateModel(self._matrices, self.dt)
 
     def _matrices(self, parameters: Parameters) -> list[Array]:
+        """Return the matrices of the system at these values of the parameters."""
         return list(self(parameters).matrices)
 
 
 @dataclass(frozen=True, eq=False)
 class Matrices(SystemModel):
-    """Matrices whose entries depend on the parameters. Any integrators are among them."""
+    """This model has matrices whose entries depend on the parameters.
+
+    Attributes
+    ----------
+    model : StateModel
+        The matrices. They include the states of any integrators.
+    integrated : ndarray or None
+        The matrix whose product with the plant's state is integrated by the last states.
+    """
 
     model: StateModel
     integrated: Array | None = None
@@ -73,13 +90,23 @@ class Matrices(SystemModel):
     def over(self, ranges: Ranges) -> Self:
         return replace(self, model=self.model.over(ranges))
 
-    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
-        return self.model.enclose_matrices(cells)
+    def enclose(self, sub_boxes: SubBoxes) -> tuple[TaylorModel, ...]:
+        return self.model.enclose_matrices(sub_boxes)
 
 
 @dataclass(frozen=True, eq=False)
 class Realised(SystemModel):
-    """Transfer functions, with past outputs and inputs as the state."""
+    """This model realises transfer functions, with past outputs and inputs as the state.
+
+    Attributes
+    ----------
+    model : PlantModel
+        The transfer function at each point of the box.
+    layout : Layout
+        The layout of the state, which all the plants share.
+    period : float
+        The sampling period in seconds, or True if there is none.
+    """
 
     model: PlantModel[Plant]
     layout: Layout
@@ -87,6 +114,7 @@ class Realised(SystemModel):
 
     @classmethod
     def of(cls, box: Box[Plant]) -> Realised:
+        """Return the model that realises every transfer function of a box."""
         return cls(box.model, Layout.of(box), box.example.dt)
 
     def __call__(self, parameters: Parameters) -> System:
@@ -103,23 +131,26 @@ class Realised(SystemModel):
     def over(self, ranges: Ranges) -> Self:
         return replace(self, model=self.model.over(ranges))
 
-    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
+    def enclose(self, sub_boxes: SubBoxes) -> tuple[TaylorModel, ...]:
         raise NotImplementedError("a loop around these is proved as polynomials")
 
     def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
         polynomials = self.model.stacks_at(box, points)
-        return polynomials and self.layout.realise(*polynomials)
+        if polynomials is None:
+            return None
+        return self.layout.realise(*polynomials)
 
 
 @dataclass(frozen=True, eq=False)
 class Rewired(SystemModel):
-    """Another model with other outputs, or with integrators as more states, or with both.
+    """This model replaces the outputs of another, or appends integrators to it, or does both.
 
     Attributes
     ----------
     model : SystemModel
+        The underlying model.
     output : ndarray or None
-        A matrix C that replaces the model's own outputs.
+        A matrix C that replaces the outputs of the underlying model.
     integrated : ndarray or None
         The matrix whose product with the model's state is integrated.
     """
@@ -150,7 +181,7 @@ class Rewired(SystemModel):
 
     @property
     def state_model(self) -> StateModel:
-        """Without the integrators."""
+        """Return the core's form of the model, with the new outputs but without integrators."""
         model = self.model.state_model
         return model if self.output is None else replace(model, output=self.output)
 
@@ -158,6 +189,7 @@ class Rewired(SystemModel):
         return replace(self, model=self.model.over(ranges))
 
     def _rewired(self, matrices: Vertex) -> Vertex:
+        """Apply the new outputs and the integrators to matrices, or to stacks of them."""
         if self.output is not None:
             matrices = with_output(matrices, self.output)
         if self.integrated is not None:
@@ -166,26 +198,37 @@ class Rewired(SystemModel):
 
     def stacks_at(self, box: ParameterSet[Any], points: Array) -> Stacks | None:
         stacks = self.model.stacks_at(box, points)
-        return stacks and self._rewired(stacks)
+        if stacks is None:
+            return None
+        return self._rewired(stacks)
 
-    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
-        A, B, *own_outputs = self.model.enclose(cells)
-        added, _, C, D = self._rewired((np.zeros(A.shape[1:]), np.zeros(B.shape[1:])))
-        more = (0, len(added) - A.shape[-1])
-        A = A.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), more, more])) + added
-        B = B.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), more, (0, 0)]))
-        if self.output is not None or not own_outputs:
+    def enclose(self, sub_boxes: SubBoxes) -> tuple[TaylorModel, ...]:
+        """Enclose the underlying model, and add the rows and columns that are constant."""
+        A, B, *plant_outputs = self.model.enclose(sub_boxes)
+        # Rewiring a system of zeros leaves only the entries that no parameter affects.
+        constant_A, _, C, D = self._rewired((np.zeros(A.shape[1:]), np.zeros(B.shape[1:])))
+        integrators = len(constant_A) - A.shape[-1]
+        A = _padded(A, rows=integrators, columns=integrators) + constant_A
+        B = _padded(B, rows=integrators, columns=0)
+        if self.output is not None or not plant_outputs:
             return A, B, A.constant(C), A.constant(D)
-        own_C, own_D = own_outputs
-        return A, B, own_C.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), (0, 0), more])), own_D
+        plant_C, plant_D = plant_outputs
+        return A, B, _padded(plant_C, rows=0, columns=integrators), plant_D
+
+
+def _padded(enclosure: TaylorModel, rows: int, columns: int) -> TaylorModel:
+    """Append rows and columns of zeros to an enclosed matrix."""
+    return enclosure.mapped(lambda M: np.pad(M, [(0, 0), (0, 0), (0, rows), (0, columns)]))
 
 
 def model_of(plants: Uncertainty[System]) -> SystemModel | None:
+    """Return the model of a box of systems, or None for any other set of plants."""
     return cast(SystemModel, plants.model) if isinstance(plants, Box) else None
 
 
 @hull_as_box.register
 def _(example: System, stacks: Stacks) -> Mixtures[System]:
-    shares = Mixture(stacks)
-    model = Matrices(StateModel(shares, example.dt), example.integrated)
-    return Mixtures(shares.ranges, model, shares)
+    """Return the hull of some matrices as a box, whose parameters set the vertices' weights."""
+    mixture = Mixture(stacks)
+    model = Matrices(StateModel(mixture, example.dt), example.integrated)
+    return Mixtures(mixture.ranges, model, mixture)
