@@ -1,1 +1,1 @@
-"""Matrices of transfer functions, with a dead time in each entry."""
+"""This package holds matrices of transfer functions, with a dead time in each entry."""
