@@ -21,7 +21,7 @@ from statespace_bridge.systems.matrices import checked_vertex
 from statespace_bridge.systems.realisation import Layout
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.systems.system_models import Matrices, Realised, Rewired, model_of
-from statespace_bridge.transfer_matrix.formula_matrix import realised
+from statespace_bridge.transfer_matrix.control_matrix import realised
 
 
 def checked_hull(

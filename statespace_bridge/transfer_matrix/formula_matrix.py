@@ -9,123 +9,36 @@ the copies. Where they are in the way, each member is projected onto its minimal
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from polyrobust import Plant, checks
+from polyrobust import checks
 from polyrobust.checks import FEWER_STATES, Array
 from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.formulas import parser
 from polyrobust.formulas.domain import NO_PARAMETERS
 from polyrobust.formulas.formula import Formulas, Tape, shared_divisors
 from polyrobust.formulas.parameters import Parameters, Ranges
-from polyrobust.plants import discretisation, interop
 from polyrobust.plants.box import Box
-from polyrobust.plants.interop import Transfer
 from polyrobust.plants.model_reading import require_used, transfer_model
 from polyrobust.plants.parametric_models import SubBoxes, TransferModel
-from polyrobust.plants.plant import real_polynomials
-from polyrobust.polynomials.exact import Exact
-from statespace_bridge.systems.matrices import Vertex, require_realisable
-from statespace_bridge.systems.norms import balanced
+from statespace_bridge.systems.matrices import Vertex
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.systems.system_models import SystemModel
 from statespace_bridge.transfer_matrix.common_poles import shared_poles
 from statespace_bridge.transfer_matrix.minimal import (
     Description,
     exact_poles,
-    minimal_projectors,
     reduced,
 )
+from statespace_bridge.transfer_matrix.state_frame import Frame
 
 _ON_THE_EDGE = 1e-6  # rounding moves a repeated integrator this far
 _IN_PARTS = "Design for groups of loops that interact little"
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """Where the coefficients stand, given the lengths of b and a in each entry that is not zero."""
-
-    lengths: Mapping[tuple[int, int], tuple[int, int]]
-    shape: tuple[int, int]
-
-    @cached_property
-    def _starts(self) -> list[int]:
-        """Where each input's past starts in the state, and then each entry's."""
-        lines = [
-            max([b - 1 for (_, j), (b, _) in self.lengths.items() if j == column], default=0)
-            for column in range(self.shape[1])
-        ]
-        return [0, *np.cumsum(lines + [a - 1 for _, a in self.lengths.values()]).tolist()]
-
-    @property
-    def states(self) -> int:
-        return max(self._starts[-1], 1)
-
-    @property
-    def delays(self) -> int:
-        """The states that the past inputs take."""
-        return self._starts[self.shape[1]]
-
-    @cached_property
-    def parts(self) -> tuple[Array, Array, list[tuple[Array, Array]]]:
-        """``[[A, B], [C, D]]`` is the first, plus the second times a row for each entry.
-
-        That row is the entry's b and a, times the two matrices in the third.
-        """
-        (p, m), n, starts = self.shape, self.states, self._starts
-        require_realisable(n, self.delays)
-        shifts, into, rows = np.zeros((n + p, n + m)), np.zeros((n + p, len(self.lengths))), []
-        for k, (start, stop) in enumerate(pairwise(starts)):
-            shifts[start:stop, start:stop] = np.eye(stop - start, k=-1)
-            if k < m and start < stop:
-                shifts[start, n + k] = 1
-        signals = np.eye(n + m)
-        for k, ((i, j), (b, _)) in enumerate(self.lengths.items()):
-            own = np.arange(starts[m + k], starts[m + k + 1])
-            into[[n + i, *own[:1]], k] = 1
-            on_inputs = signals[[n + j, *range(starts[j], starts[j] + b - 1)]]
-            rows.append((on_inputs, np.pad(-signals[own], ((1, 0), (0, 0)))))
-        return shifts, into, rows
-
-    def split(self, whole: Any) -> Any:
-        first, last = slice(self.states), slice(self.states, None)
-        return whole[first, first], whole[first, last], whole[last, first], whole[last, last]
-
-    def matrices(self, plants: Iterable[Plant]) -> Vertex:
-        shifts, into, frames = self.parts
-        rows = [
-            G.b @ on_b[: len(G.b)] + G.a @ on_a[: len(G.a)]
-            for G, (on_b, on_a) in zip(plants, frames)
-        ]
-        return tuple(self.split(shifts + into @ np.array(rows)))
-
-    def in_differences(self, plants: Iterable[Plant]) -> Vertex:
-        """As `matrices`, with the differences of each entry's past outputs as its state.
-
-        Under fast sampling the past outputs are nearly equal, and a projection would lose them. So
-        would rounding, and therefore these matrices are formed from the real plants exactly.
-        """
-        (shifts, into, frames), T = self.parts, np.eye(self.states)
-        for start, stop in pairwise(self._starts[self.shape[1] :]):
-            size = stop - start
-            T[start:stop, start:stop] = linalg.pascal(size, "lower") * (-1) ** np.arange(size)
-        p, m = self.shape
-        left, right = linalg.block_diag(T, np.eye(p)), linalg.block_diag(T, np.eye(m))  # T T = I
-
-        def row(c: Exact, frame: Array) -> Exact:
-            return c.padded(len(frame))[: len(frame)] @ Exact.of(frame @ right)
-
-        pairs = zip(map(real_polynomials, plants), frames)
-        rows = Exact.stack([row(b, on_b) + row(a, on_a) for (b, a), (on_b, on_a) in pairs])
-        whole = Exact.of(left @ shifts @ right) + Exact.of(left @ into) @ rows
-        return tuple(self.split(whole.rounded()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -280,68 +193,3 @@ def transfer_matrix(model: Any, ranges: Ranges, dt: float | None) -> TransferMat
 def _projected(plant: Vertex, onto: Array) -> Vertex:
     A, B, C, D = plant
     return onto @ A @ onto, onto @ B, C @ onto, D
-
-
-def _restricted(plant: Vertex, onto: Array) -> Vertex:
-    """As `_projected`, without the states that this empties."""
-    (A, B, C, D), order = plant, round(np.trace(onto))
-    if order == len(A):
-        return plant
-    basis = np.linalg.svd(onto)[0][:, :order]
-    return basis.T @ onto @ A @ basis, basis.T @ onto @ B, C @ basis, D
-
-
-def _typical_rate(entries: Iterable[Transfer]) -> float:
-    """A power of 2 amid the poles and zeros, or where a chain of integrators has a gain of 1."""
-    polynomials = [(np.trim_zeros(G.num), np.trim_zeros(G.den), G) for G in entries if G.num.any()]
-    rates = [abs(r) for num, den, _ in polynomials for r in (*np.roots(num), *np.roots(den))]
-    rates = rates or [
-        abs(num[0] / den[0]) ** (1 / max(len(G.den) - len(G.num), 1)) for num, den, G in polynomials
-    ]
-    return 2.0 ** round(np.log2(rates).mean())
-
-
-def _in_units_of(G: Transfer, rate: float) -> Transfer:
-    """``G(rate s)``. Balancing cannot find the scale of a chain of integrators."""
-    return Transfer.of(*(c * rate ** np.arange(len(c))[::-1] for c in (G.num, G.den)))
-
-
-def realised(system: Any, minimal: bool) -> System:
-    """The matrices of a python-control transfer function with several inputs or outputs.
-
-    The vertices of a hull must have the same states, so they cannot be `minimal`.
-    """
-    p, m = system.noutputs, system.ninputs
-    checks.within_limit(max(p, m), checks.MAX_STATES, "the number of inputs or outputs", _IN_PARTS)
-    dynamic = max(np.ndindex(p, m), key=lambda at: len(system.den[at[0]][at[1]]))
-    dt = interop.read(system[dynamic])[1] or 0
-
-    entries = {(i, j): Transfer.of(system.num[i][j], system.den[i][j]) for i, j in np.ndindex(p, m)}
-    if not any(G.num.any() and len(G.den) > 1 for G in entries.values()):
-        raise ValueError("the transfer matrix is a constant, so it has no state")
-    fractions = {at: discretisation.unrounded_discrete(G) for at, G in entries.items()}
-    zeros = np.concatenate([np.roots(G.num) for G in entries.values()])
-    known = Description(zeros, partial(exact_poles, fractions, by_minors=True))
-    if dt and minimal:
-        plants = {at: Plant(G.num, G.den, dt) for at, G in entries.items() if G.num.any()}
-        frame = Frame({at: (len(G.b), len(G.a)) for at, G in plants.items()}, (p, m))
-        A, B, C, D = frame.in_differences(plants.values())
-    else:
-        unit = 1.0 if dt else _typical_rate(entries.values())
-        parts = (_in_units_of(G, unit).matrices() for G in entries.values())
-        A, B, C, D = (linalg.block_diag(*matrices) for matrices in zip(*parts))
-        spread, summed = np.tile(np.eye(m), (p, 1)), np.repeat(np.eye(p), m, axis=1)
-        (A, B, C), D = balanced(A, B @ spread, summed @ C), summed @ D @ spread
-        A, B = unit * A, unit * B
-    if minimal:
-        return replace(reduced((A, B, C, D), dt, known, _restricted), padded=bool(dt))
-    onto, _ = minimal_projectors((A, B, C, D), dt, known)
-    order = round(np.trace(onto))
-    copies = linalg.svd(np.eye(len(A)) - onto)[0][:, : len(A) - order]
-    poles = np.linalg.eigvals(copies.T @ (np.eye(len(A)) - onto) @ A @ copies)
-    if np.any((np.abs(poles) - 1 if dt else poles.real) > -_ON_THE_EDGE):
-        raise ValueError(
-            "the entries of a vertex share a pole that is not stable, and each would get a copy "
-            "of it: give the vertices in state space, or use from_parameters"
-        )
-    return System((A, B, C, D), dt, rounded=True)
