@@ -1,10 +1,11 @@
-"""A matrix of transfer functions, each with a dead time of its own, in state space.
+"""This module reads a matrix of formulas in s or z, and realises it in state space.
 
-The state holds the past values of each input, which all entries of its column share, and the past
-outputs of each entry. The coefficients then enter the matrices linearly, which a proof needs.
+Each entry may have a dead time of its own. The state is that of `state_frame`, in which the
+coefficients enter the matrices linearly, as a proof needs.
 
-The price is that a pole which several entries share has a copy in each, and no controller can move
-the copies. Where they are in the way, each member is projected onto its minimal realisation.
+The price is that a pole which several entries share gives a mode in each of them, and no controller
+can move the non-minimal ones. Where those would violate the pole region, each plant is projected
+onto its minimal realisation.
 """
 
 from __future__ import annotations
@@ -26,170 +27,215 @@ from polyrobust.formulas.parameters import Parameters, Ranges
 from polyrobust.plants.box import Box
 from polyrobust.plants.model_reading import require_used, transfer_model
 from polyrobust.plants.parametric_models import SubBoxes, TransferModel
-from statespace_bridge.systems.matrices import Vertex
+from statespace_bridge.systems.matrices import Vertex, split_blocks
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.systems.system_models import SystemModel
-from statespace_bridge.transfer_matrix.common_poles import shared_poles
-from statespace_bridge.transfer_matrix.minimal import (
-    Description,
-    exact_poles,
-    reduced,
-)
+from statespace_bridge.transfer_matrix.common_poles import Position, shared_poles
+from statespace_bridge.transfer_matrix.minimal import Description, exact_poles, reduced
 from statespace_bridge.transfer_matrix.state_frame import Frame
 
-_ON_THE_EDGE = 1e-6  # rounding moves a repeated integrator this far
-_IN_PARTS = "Design for groups of loops that interact little"
+STABILITY_TOLERANCE = 1e-6  # rounding moves a repeated integrator this far into the stable region
 
 
 @dataclass(frozen=True, eq=False)
 class TransferMatrix(SystemModel):
-    """The entries that are not zero, by output and input. If `minimal`, copies move to z = 0."""
+    """This model realises a matrix of transfer functions whose coefficients are formulas.
 
-    entries: Mapping[tuple[int, int], TransferModel]
+    Attributes
+    ----------
+    entries : mapping of (row, column) to TransferModel
+        The entries that are not zero.
+    frame : Frame
+        The layout of the state, which all the plants share.
+    minimal : bool
+        Whether each plant's non-minimal modes are moved to z = 0. Such plants cannot be enclosed.
+    """
+
+    entries: Mapping[Position, TransferModel]
     frame: Frame
-
     minimal: bool = False
 
     @classmethod
     def of(
-        cls,
-        entries: Mapping[tuple[int, int], TransferModel],
-        shape: tuple[int, int],
-        ranges: Ranges,
+        cls, entries: Mapping[Position, TransferModel], shape: tuple[int, int], ranges: Ranges
     ) -> TransferMatrix:
+        """Return the model of a (p, m) matrix, with enough states for the whole box `ranges`.
+
+        It is minimal if it has no parameters, or if a non-minimal mode would not be stable.
+        """
         lengths = {}
-        for place, entry in entries.items():
+        for position, entry in entries.items():
             box = Box(dict(ranges or NO_PARAMETERS), entry)
             b, a = box.plants_at(box.points).stacks
-            lengths[place] = b.shape[1], a.shape[1]
+            lengths[position] = (b.shape[1], a.shape[1])
         model = cls(entries, Frame(lengths, shape))
-        own = model.frame.states - model.frame.delays
+        pole_count = model.frame.states - model.frame.delays
         checks.within_limit(
-            own, checks.MAX_STATES, "the number of the entries' poles", FEWER_STATES
+            pole_count, checks.MAX_STATES, "the number of the entries' poles", FEWER_STATES
         )
         if not ranges:  # one plant needs no enclosure, so it loses nothing
             return replace(model, minimal=True)
         if model.frame.states > checks.MAX_REALISED:
             return model
-        return model.without_copies(ranges, lambda poles: np.abs(poles) > 1 - _ON_THE_EDGE)
+        return model.without_copies(ranges, lambda poles: np.abs(poles) > 1 - STABILITY_TOLERANCE)
 
     @cached_property
     def dt(self) -> float:
+        """Return the sampling period, which the entries must share."""
         return checks.common_period([entry.dt for entry in self.entries.values()], "the entries")
 
     @property
     def variables(self) -> set[str]:
-        """Which of s and z its entries are written in."""
+        """Return which of "s" and "z" the entries that have poles are written in."""
         dynamic = (G for G in self.entries.values() if len(G.entries.present[1]) > 1)
         return {"s" if G.continuous else "z" for G in dynamic}
 
     def over(self, ranges: Ranges) -> TransferMatrix:
-        """A longer dead time takes more states."""
-        entries = {place: entry.over(ranges) for place, entry in self.entries.items()}
-        grown = TransferMatrix.of(entries, self.frame.shape, ranges)
-        lengths = {k: np.maximum(v, self.frame.lengths[k]) for k, v in grown.frame.lengths.items()}
-        frame = Frame({k: (int(b), int(a)) for k, (b, a) in lengths.items()}, self.frame.shape)
-        return TransferMatrix(entries, frame, self.minimal)
+        """Return the model for other ranges, with more states if a dead time is longer there."""
+        entries = {position: entry.over(ranges) for position, entry in self.entries.items()}
+        needed = TransferMatrix.of(entries, self.frame.shape, ranges).frame
+        lengths = {}
+        for position, (b_length, a_length) in needed.lengths.items():
+            old_b_length, old_a_length = self.frame.lengths[position]
+            lengths[position] = (max(b_length, old_b_length), max(a_length, old_a_length))
+        return TransferMatrix(entries, Frame(lengths, self.frame.shape), self.minimal)
 
     def without_copies(
-        self, ranges: Ranges, describe_violations: Callable[[Array], Array]
+        self, ranges: Ranges, is_outside: Callable[[Array], Array]
     ) -> TransferMatrix:
-        """Minimal, if that removes a pole that is in the way at the box's centre or extremes."""
+        """Return the minimal model if that removes a pole outside a region, and else this one.
+
+        `is_outside` says of each of some poles whether it violates the region. The plants that are
+        examined lie at the box's centre, and at its lowest and its highest corner.
+        """
         if self.minimal:
             return self
-        minimal, box = replace(self, minimal=True), Box(dict(ranges), self)
+        minimal = replace(self, minimal=True)
+        box = Box(dict(ranges), self)
 
-        def is_shared(parameters: Parameters) -> bool:
-            return bool(describe_violations(shared_poles(self.entries.values(), parameters)).any())
+        def shares_a_pole_outside(parameters: Parameters) -> bool:
+            """Return whether two entries seem to share a pole that violates the region."""
+            return bool(is_outside(shared_poles(self.entries.values(), parameters)).any())
 
-        def count(model: TransferMatrix, point: Array) -> int:
-            return int(
-                describe_violations(np.linalg.eigvals(model(box.named(point)).matrices[0])).sum()
-            )
+        def count_outside(model: TransferMatrix, parameters: Parameters) -> int:
+            """Count the modes of a model's realisation that violate the region."""
+            A = model(parameters).matrices[0]
+            return int(is_outside(np.linalg.eigvals(A)).sum())
 
-        points = [at for at in (box.centre, *box.limits.T) if is_shared(box.named(at))]
-        return minimal if any(count(minimal, at) < count(self, at) for at in points) else self
+        examined = [box.named(point) for point in (box.centre, *box.limits.T)]
+        suspect = [parameters for parameters in examined if shares_a_pole_outside(parameters)]
+        for parameters in suspect:
+            if count_outside(minimal, parameters) < count_outside(self, parameters):
+                return minimal
+        return self
 
     def __call__(self, parameters: Parameters) -> System:
-        plants = {place: entry(parameters) for place, entry in self.entries.items()}
+        plants = {position: entry(parameters) for position, entry in self.entries.items()}
         if not self.minimal:
             return System(self.frame.matrices(plants.values()), self.dt, rounded=True, padded=True)
         matrices = self.frame.in_differences(plants.values())
         zeros = np.concatenate([G.zeros for G in plants.values()])
-        # A box of these is never proved, so only one plant is worth the exact count.
+        # A box of minimal realisations is never proved, so only one plant is worth an exact count.
         poles = partial(np.linalg.eigvals, matrices[0]) if parameters else self._exact_poles
         system = reduced(matrices, self.dt, Description(zeros, poles), _projected)
-        return replace(
-            system, padded=True, plant=plants[0, 0] if self.frame.shape == (1, 1) else None
-        )
+        single_entry = plants[0, 0] if self.frame.shape == (1, 1) else None
+        return replace(system, padded=True, plant=single_entry)
 
     def _exact_poles(self) -> Array:
-        """Of a matrix without parameters."""
+        """Return the poles in z of a fixed matrix, each at least as often as it has them."""
         models = self.entries.values()
         if len(self.variables) > 1:
             return np.concatenate([G({}).poles for G in models])
-        fractions = {place: G.entries.exactly({}) for place, G in self.entries.items()}
-        poles = exact_poles(fractions, by_minors=len({G.delay({})[0].item() for G in models}) == 1)
+        fractions = {position: G.entries.exactly({}) for position, G in self.entries.items()}
+        dead_times = {G.delay({})[0].item() for G in models}
+        poles = exact_poles(fractions, by_minors=len(dead_times) == 1)
         return np.exp(poles * self.dt) if "s" in self.variables else poles
 
     @property
     def obstacle(self) -> str:
-        """Why the matrices cannot be enclosed. It is empty if they can."""
+        """Return why the matrices cannot be enclosed, or an empty string if they can."""
         if any(entry.delay.parameters for entry in self.entries.values()):
             return "In state space, a transfer matrix has no proof while a dead time is uncertain"
         if self.minimal:
             return "A determinant cancels a shared pole: for a proof, give (A, B, C, D)"
         return ""
 
-    def enclose(self, cells: SubBoxes) -> tuple[TaylorModel, ...]:
-        (shifts, into, frames), rows = self.frame.parts, []
+    def enclose(self, sub_boxes: SubBoxes) -> tuple[TaylorModel, ...]:
+        """Enclose ``[[A, B], [C, D]] = shifts + injection @ rows`` on each sub-box.
+
+        An entry has the enclosed coefficients c, with ``b = c @ b_basis`` and ``a = c @ a_basis``.
+        Its row is linear in c, apart from the division by a0 that makes a monic.
+        """
+        shifts, injection, regressors = self.frame.parts
         fractions: list[Any] = [entry.entries for entry in self.entries.values()]
         divisors = shared_divisors(fractions, (entry.delay for entry in self.entries.values()))
-        for entry, (on_b, on_a) in zip(self.entries.values(), frames):
-            samples = int(entry.samples_of_delay(cells)[0])
-            in_b, in_a = entry.basis(samples)
-            c = entry.enclose(cells, samples, divisors)[None, :]
-            row = in_b @ on_b[: in_b.shape[1]] + in_a @ on_a[: in_a.shape[1]]
-            lead = (c @ c.constant(in_a[:, :1]))[0, 0]
-            rows.append((c @ c.constant(row)) * (lead**-1)[None, None])
-        stacked = TaylorModel.concatenate(rows, -2)
-        return tuple(self.frame.split(stacked.constant(into) @ stacked + shifts))
+        entry_rows = []
+        for entry, (on_b, on_a) in zip(self.entries.values(), regressors):
+            samples = int(entry.samples_of_delay(sub_boxes)[0])  # the same on every sub-box
+            b_basis, a_basis = entry.basis(samples)
+            c = entry.enclose(sub_boxes, samples, divisors)[None, :]
+            row_basis = b_basis @ on_b[: b_basis.shape[1]] + a_basis @ on_a[: a_basis.shape[1]]
+            a0 = (c @ c.constant(a_basis[:, :1]))[0, 0]
+            entry_rows.append((c @ c.constant(row_basis)) * (a0**-1)[None, None])
+        rows = TaylorModel.concatenate(entry_rows, -2)
+        return split_blocks(rows.constant(injection) @ rows + shifts, self.frame.states)
+
+
+def _projected(plant: Vertex, projector: Array) -> Vertex:
+    """Project a system's state. The modes that this drops stay as unused states at z = 0."""
+    A, B, C, D = plant
+    return projector @ A @ projector, projector @ B, C @ projector, D
+
+
+def require_few_signals(count: int) -> None:
+    """Raise a `ValueError` if a transfer matrix has too many inputs, or too many outputs."""
+    advice = "Design for groups of loops that interact little"
+    checks.within_limit(count, checks.MAX_STATES, "the number of inputs or outputs", advice)
 
 
 def transfer_matrix(model: Any, ranges: Ranges, dt: float | None) -> TransferMatrix | None:
-    """The model, if it is rows of formulas in s or z."""
+    """Read a user's model as rows of formulas in s or z. Return None if it is anything else."""
     rows = model.tolist() if hasattr(model, "tolist") else model
-    if not isinstance(rows, list | tuple) or not all(isinstance(row, list | tuple) for row in rows):
+    if not _is_table_of_scalars(rows):
         return None
-    given = {(i, j): entry for i, row in enumerate(rows) for j, entry in enumerate(row)}
-    if any(
-        isinstance(entry, Sequence | np.ndarray) and not isinstance(entry, str)
-        for entry in given.values()
-    ):
-        return None
-    size = max(len(rows), *map(len, rows), 0)
-    checks.within_limit(size, checks.MAX_STATES, "the number of inputs or outputs", _IN_PARTS)
+    require_few_signals(max(len(rows), *map(len, rows), 0))
+    sources = {(i, j): entry for i, row in enumerate(rows) for j, entry in enumerate(row)}
+
     tape = Tape()
     formulas = {
-        place: parser.read(entry, tape, [*ranges, "s", "z"]) for place, entry in given.items()
+        position: parser.read(source, tape, [*ranges, "s", "z"])
+        for position, source in sources.items()
     }
-    used = {place: Formulas.of(tape, [formula]).parameters for place, formula in formulas.items()}
-    names = set().union(*used.values())
-    if not names - set(ranges):
+    names_by_entry = {
+        position: Formulas.of(tape, [formula]).parameters for position, formula in formulas.items()
+    }
+    names = set().union(*names_by_entry.values())
+    has_s_or_z = bool(names - set(ranges))
+    if not has_s_or_z:
         return None
     if len(set(map(len, rows))) > 1:
         raise ValueError("the matrix of transfer functions is ragged: its rows differ in length")
     if dt == 0:
         raise ValueError("a matrix of transfer functions is sampled: give its period dt")
     require_used(list(ranges), names)
-    entries: dict[tuple[int, int], Any] = {}
-    for place in (place for place in given if formulas[place].constant != 0):
-        own = {name: ranges[name] for name in ranges if name in used[place]}
-        entry = given[place] if parser.is_expression(given[place]) else str(given[place])
-        entries[place] = transfer_model(entry, own, dt, 0)
+
+    entries: dict[Position, Any] = {}
+    for position, source in sources.items():
+        if formulas[position].constant != 0:
+            entry_ranges = {
+                name: ranges[name] for name in ranges if name in names_by_entry[position]
+            }
+            expression = source if parser.is_expression(source) else str(source)
+            entries[position] = transfer_model(expression, entry_ranges, dt, 0)
     return TransferMatrix.of(entries, (len(rows), len(rows[0])), ranges)
 
 
-def _projected(plant: Vertex, onto: Array) -> Vertex:
-    A, B, C, D = plant
-    return onto @ A @ onto, onto @ B, C @ onto, D
+def _is_table_of_scalars(rows: Any) -> bool:
+    """Return whether `rows` is a list of lists, whose entries are text or are not sequences."""
+    if not isinstance(rows, list | tuple) or not all(isinstance(row, list | tuple) for row in rows):
+        return False
+    return not any(
+        isinstance(entry, Sequence | np.ndarray) and not isinstance(entry, str)
+        for row in rows
+        for entry in row
+    )

@@ -169,7 +169,7 @@ def _clusters(poles: Array, dt: float) -> tuple[list[Array], float]:
 
 def _dies_within_dead_time(pole: complex, poles: Array) -> bool:
     """Return whether a discrete mode dies away within the delay that much faster poles make."""
-    delay_samples = max(np.sum(np.abs(poles) < abs(pole) / 2), 1)
+    delay_samples: Any = max(np.sum(np.abs(poles) < abs(pole) / 2), 1)
     return bool(abs(pole) ** delay_samples < _DIED_AWAY)
 
 
