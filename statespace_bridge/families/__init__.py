@@ -1,1 +1,1 @@
-"""Families of state-space systems."""
+"""This package holds families of state-space systems."""

@@ -1,4 +1,8 @@
-"""From one form of a family to another. Each keeps the plants that the user described."""
+"""This module converts a family of plants from one form to another.
+
+Each conversion keeps the plants that the user described. One that is not affine in the coefficients
+does not map a hull to the hull of the new vertices, so it first rewrites the hull as a box.
+"""
 
 from __future__ import annotations
 
@@ -27,80 +31,102 @@ from statespace_bridge.transfer_matrix.control_matrix import realised
 def checked_hull(
     vertices: Iterable[Any], dt: float, integrated: Array | None = None, rounded: bool = False
 ) -> Hull[System]:
-    """From tuples of matrices."""
+    """Return the hull of some tuples of matrices, after checking their shapes."""
     checked = (checked_vertex(vertex, f"vertex {j}") for j, vertex in enumerate(vertices))
-    return _alike([System(vertex, dt, integrated, rounded) for vertex in checked])
+    return _hull_of_equal_shapes([System(vertex, dt, integrated, rounded) for vertex in checked])
 
 
-def _alike(members: list[System]) -> Hull[System]:
-    for j, member in enumerate(members):
-        first, own = ([M.shape for M in system.matrices] for system in (members[0], member))
-        if own != first:
-            raise ValueError(f"vertex {j} has shapes {own}, but vertex 0 has {first}")
-    return Hull(members)
+def _hull_of_equal_shapes(systems: list[System]) -> Hull[System]:
+    """Return the hull of some systems, or raise a `ValueError` if their shapes differ."""
+    shapes = [[M.shape for M in system.matrices] for system in systems]
+    for j, vertex_shapes in enumerate(shapes):
+        if vertex_shapes != shapes[0]:
+            raise ValueError(f"vertex {j} has shapes {vertex_shapes}, but vertex 0 has {shapes[0]}")
+    return Hull(systems)
 
 
 def read_systems(vertices: Any, dt: float | None) -> Uncertainty[System]:
-    """Whatever `PolytopicSystem` takes."""
-    wanted = None if dt is None else checks.period(dt, continuous=True)
+    """Return the set of plants that the arguments of `PolytopicSystem` describe."""
+    requested_dt = None if dt is None else checks.period(dt, continuous=True)
     if isinstance(vertices, PlantFamily):
-        return realisation(PlantFamily(vertices, dt=wanted or None).uncertainty)
+        return realisation(PlantFamily(vertices, dt=requested_dt or None).uncertainty)
     if isinstance(vertices, Family):
-        if wanted is not None:
-            checks.common_period([vertices.dt, wanted], "the system and dt")
+        if requested_dt is not None:
+            checks.common_period([vertices.dt, requested_dt], "the system and dt")
         return vertices.described
-    given = listed(vertices, "vertices")
-    if not any(isinstance(v, Plant) or interop.is_system(v) for v in given):
-        return checked_hull(given, True if wanted is None else wanted)
-    members, fractions = zip(*(_read_one(vertex, alone=len(given) == 1) for vertex in given))
-    own = checks.common_period([member.dt for member in members], "the vertices")
-    if any(fractions) and not all(fractions):
+    vertex_list = listed(vertices, "vertices")
+    if any(isinstance(vertex, Plant) or interop.is_system(vertex) for vertex in vertex_list):
+        return _read_system_objects(vertex_list, requested_dt)
+    return checked_hull(vertex_list, True if requested_dt is None else requested_dt)
+
+
+def _read_system_objects(vertices: list[Any], requested_dt: float | None) -> Uncertainty[System]:
+    """Return the set of plants whose vertices are `Plant`, python-control or SciPy objects."""
+    is_only_vertex = len(vertices) == 1
+    systems, is_fraction = zip(*(_read_vertex(vertex, is_only_vertex) for vertex in vertices))
+    vertex_dt = checks.common_period([system.dt for system in systems], "the vertices")
+    if any(is_fraction) and not all(is_fraction):
         raise ValueError("vertices mixes transfer functions and state space, whose states differ")
-    if any(fractions) and (own or wanted):
-        return realisation(PlantFamily(given, dt=wanted).uncertainty)
-    for j, member in enumerate(members):
-        checked_vertex(member.matrices, f"vertex {j}")
-    if own == 0 and wanted:
-        return sampled(_alike(list(members)), checks.number(wanted, "dt", 0), "zoh")
-    period = own if wanted is None else checks.common_period([own, wanted], "vertices and dt")
-    return _alike([replace(member, dt=period) for member in members])
+    if any(is_fraction) and (vertex_dt or requested_dt):
+        return realisation(PlantFamily(vertices, dt=requested_dt).uncertainty)
+
+    for j, system in enumerate(systems):
+        checked_vertex(system.matrices, f"vertex {j}")
+    if vertex_dt == 0 and requested_dt:
+        continuous = _hull_of_equal_shapes(list(systems))
+        return sampled(continuous, checks.number(requested_dt, "dt", 0), "zoh")
+    if requested_dt is None:
+        period = vertex_dt
+    else:
+        period = checks.common_period([vertex_dt, requested_dt], "vertices and dt")
+    return _hull_of_equal_shapes([replace(system, dt=period) for system in systems])
 
 
-def _read_one(system: Any, alone: bool) -> tuple[System, bool]:
-    """Its matrices, and whether it is a single transfer function."""
-    if isinstance(system, Plant):
-        return System((), system.dt), True
-    if hasattr(system, "num_array") and not system.issiso():
-        return realised(system, minimal=alone), False
-    data, dt = interop.read(system, "vertices")
+def _read_vertex(vertex: Any, is_only_vertex: bool) -> tuple[System, bool]:
+    """Return one object in state space, and whether it is a single transfer function.
+
+    A `Plant` gets no matrices here, because it is realised together with its whole family.
+    """
+    if isinstance(vertex, Plant):
+        return System((), vertex.dt), True
+    is_transfer_matrix = hasattr(vertex, "num_array") and not vertex.issiso()
+    if is_transfer_matrix:
+        return realised(vertex, minimal=is_only_vertex), False
+    data, dt = interop.read(vertex, "vertices")
     if isinstance(data, interop.Transfer):
-        return System(
-            data.matrices(), dt or 0.0, rounded=bool(data.den[0] != 1 or data.num[0])
-        ), True
+        rounded = bool(data.den[0] != 1 or data.num[0])
+        return System(data.matrices(), dt or 0.0, rounded=rounded), True
     return System(data, dt or 0.0), False
 
 
 def realisation(plants: Uncertainty[Plant]) -> Uncertainty[System]:
-    """With past outputs and inputs as the state."""
+    """Realise a set of transfer functions, with past outputs and inputs as the state."""
     model = Realised.of(plants) if isinstance(plants, Box) else None
     layout = model.layout if model else Layout.of(plants)
     return plants.converted(partial(System.realising, layout=layout), model)
 
 
 def realised_plants(plants: Uncertainty[System]) -> tuple[Uncertainty[Plant], Layout] | None:
-    """The inverse of `realisation`, whatever the outputs are now."""
-    if model := model_of(plants):
-        if isinstance(plain := model.plain, Realised):
-            return plants.converted(System.to_plant, plain.model), plain.layout
-    elif (layout := plants.example.layout) and all(G.layout == layout for G in plants.vertices):
+    """Undo `realisation`, whatever the outputs are now. Return None for any other systems."""
+    model = model_of(plants)
+    if model is not None:
+        underlying = model.plain
+        if isinstance(underlying, Realised):
+            return plants.converted(System.to_plant, underlying.model), underlying.layout
+        return None
+    layout = plants.example.layout
+    if layout is not None and all(vertex.layout == layout for vertex in plants.vertices):
         return plants.converted(System.to_plant), layout
     return None
 
 
 def transfer_functions(plants: Uncertainty[System]) -> Uncertainty[Plant]:
-    """Of discrete systems with one input and one output."""
-    if plants.example.plant and (known := realised_plants(plants)):
-        return known[0]
+    """Return the transfer functions of discrete systems with one input and one output."""
+    if plants.example.plant:
+        recovered = realised_plants(plants)
+        if recovered is not None:
+            fractions, _ = recovered
+            return fractions
     if plants.box is None and not _polynomials_are_a_hull(plants.stacks):
         plants = hull_as_box(plants.example, plants.stacks)
     model = model_of(plants)
@@ -108,25 +134,34 @@ def transfer_functions(plants: Uncertainty[System]) -> Uncertainty[Plant]:
 
 
 def _polynomials_are_a_hull(stacks: Stacks) -> bool:
-    """A determinant is linear in one row or column, so it is if only one of them varies."""
+    """Return whether the hull of these matrices maps onto the hull of their polynomials.
+
+    The numerator and the denominator are determinants, and a determinant is linear in one row or
+    column. So it is enough that only one row, or one column, of ``[[A, B], [C, D]]`` varies.
+    """
     A, B, C, D = (np.ptp(stack, axis=0) > 0 for stack in stacks)
-    entries = np.block([[A, B], [C, D]])
-    return bool(min(entries.any(axis=0).sum(), entries.any(axis=1).sum()) <= 1)
+    varies = np.block([[A, B], [C, D]])
+    varying_columns = varies.any(axis=0).sum()
+    varying_rows = varies.any(axis=1).sum()
+    return bool(min(varying_columns, varying_rows) <= 1)
 
 
 def sampled(plants: Uncertainty[System], dt: float, method: SamplingMethod) -> Uncertainty[System]:
-    """Sampling keeps no hull, so a hull's real plants become a box of their own."""
+    """Discretise continuous plants. That keeps no hull, so a hull's plants become a box."""
     if plants.box is None and plants.count > 1:
         plants = hull_as_box(plants.example, plants.stacks)
     model = model_of(plants)
-    held = model and Matrices(replace(model.state_model, dt=dt, method=method))
-    return plants.converted(partial(System.sampled, dt=dt, method=method), held)
+    if model is not None:
+        model = Matrices(replace(model.state_model, dt=dt, method=method))
+    return plants.converted(partial(System.sampled, dt=dt, method=method), model)
 
 
 def with_outputs(plants: Uncertainty[System], C: Array) -> Uncertainty[System]:
     """Replace the outputs of plants that have no integrators by ``C x``."""
     model = model_of(plants)
-    return plants.converted(partial(System.with_output, C=C), model and Rewired(model.plain, C))
+    if model is not None:
+        model = Rewired(model.plain, C)
+    return plants.converted(partial(System.with_output, C=C), model)
 
 
 def with_integrators(plants: Uncertainty[System], C: Array) -> Uncertainty[System]:
@@ -142,10 +177,10 @@ def without_integrators(plants: Uncertainty[System]) -> Uncertainty[System]:
     """Undo `with_integrators`. Plants that got their outputs from it keep those."""
     model = model_of(plants)
     if isinstance(plants, Box) and isinstance(model, Rewired):
-        own_outputs, _ = model.plain(plants.named(plants.centre)).signals
+        plant_outputs, _ = model.plain(plants.named(plants.centre)).signals
         if model.output is not None:
             model = Rewired(model.plain, model.output)
-        elif own_outputs:
+        elif plant_outputs:
             model = model.plain
         else:
             model = Rewired(model.plain, model.integrated)
@@ -153,14 +188,17 @@ def without_integrators(plants: Uncertainty[System]) -> Uncertainty[System]:
 
 
 def shared_output(plants: Uncertainty[System]) -> Array:
-    """The C of every member, for integral action."""
-    stacks = (plants.box.plants_at(plants.box.points) if plants.box else plants).stacks
+    """Return the (p, n) matrix C that all the plants share, as integral action needs."""
+    examples = plants.box.plants_at(plants.box.points) if plants.box else plants
+    stacks = examples.stacks
     if len(stacks) < 4:
         raise ValueError("integral action needs an output: give C")
     model = model_of(plants)
-    formulas = model.state_model.output_parameters if model else set()
-    if stacks[3].any():
+    output_parameters = model.state_model.output_parameters if model else set()
+    _, _, C, D = stacks
+    if D.any():
         raise ValueError("integral action is on C x, but the output has direct feedthrough")
-    if np.ptp(stacks[2], axis=0).any() or (plants.box and formulas & set(plants.box.uncertain)):
+    # A formula for C may agree at all the examples, and still vary between them.
+    if np.ptp(C, axis=0).any() or (plants.box and output_parameters & set(plants.box.uncertain)):
         raise ValueError("the members' C differ: give the one C to integrate")
     return plants.example.matrices[2]

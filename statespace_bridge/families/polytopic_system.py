@@ -1,4 +1,4 @@
-"""A family of state-space systems: a box of parameters, or the hull of some vertices' matrices."""
+"""This module defines a family of state-space systems: a box of parameters, or a convex hull."""
 
 from __future__ import annotations
 
@@ -31,10 +31,7 @@ from statespace_bridge.families.conversions import (
     without_integrators,
 )
 from statespace_bridge.families.system_reading import system_model
-from statespace_bridge.systems.matrices import (
-    matrix,
-    require_realisable,
-)
+from statespace_bridge.systems.matrices import matrix, require_realisable
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.systems.system_models import SystemModel
 from statespace_bridge.transfer_matrix.entrywise import (
@@ -51,12 +48,14 @@ Vertices = Plants | Iterable[Sequence[ArrayLike]]  # tuples from (A, B) to (A, B
 Entry = float | Expression
 MatrixFormulas = Sequence[Entry | Sequence[Entry] | Sequence[Sequence[Entry]] | Array]
 
-
-_FEW_STATES = 12
+_FEW_STATES = 12  # a fixed transfer matrix with no more states is realised at once
 
 
 class PolytopicSystem(Family[System]):
-    """Systems ``x+ = A x + B u``, ``y = C x + D u``: the hull of some vertices, or a box.
+    r"""A family of state-space systems: the convex hull of some vertices, or a box of parameters.
+
+    The constructor gives a hull, and `from_parameters` gives a box. A verdict is about every plant
+    of the family, and not only about its vertices.
 
     Parameters
     ----------
@@ -65,36 +64,63 @@ class PolytopicSystem(Family[System]):
         systems. Discrete transfer functions, or a `PlantFamily`, are realised with past outputs
         and inputs as the state, so the family stays the same, box and all.
     dt : float, optional
-        For tuples: the sampling period, 0 for continuous time, or True (the default) for no
-        period. Systems bring their own; continuous ones are sampled if `dt` is given.
+        For tuples: the sampling period in seconds, 0 for continuous time, or True (the default)
+        for no period. Systems bring their own; continuous ones are discretised if `dt` is given.
 
     Attributes
     ----------
     A, B, C, D : ndarray
         One matrix per vertex along the first axis. C and D may be None. The vertices of a box are
         its corners, and are computed when they are asked for.
+    dt : float
+        The sampling period in seconds, True if there is none, or 0 in continuous time.
     integrated : ndarray or None
         The outputs whose integrals are the last states; see `with_integrator`.
     box : Box or None
         The real plants, where they are not the hull of the vertices. A verdict is about them.
 
+    Raises
+    ------
+    ValueError
+        If the shapes or the sampling periods of the vertices do not agree.
+
+    See Also
+    --------
+    polyrobust.PlantFamily : A family of transfer functions with one input and one output.
+
+    Notes
+    -----
+    Each plant obeys
+
+    .. math:: x^+ = A x + B u, \qquad y = C x + D u,
+
+    where :math:`x^+` is the next state, or the derivative in continuous time. The hull holds every
+
+    .. math:: (A, B, C, D) = \sum_j \lambda_j (A_j, B_j, C_j, D_j),
+        \qquad \lambda_j \ge 0, \quad \sum_j \lambda_j = 1.
+
     Examples
     --------
-    >>> PolytopicSystem([([[1.1]], [[1]]), ([[0.9]], [[2]])], dt=0.1)
+    >>> import statespace_bridge as ssb
+    >>> system = ssb.PolytopicSystem([([[1.1]], [[1]]), ([[0.9]], [[2]])], dt=0.1)
+    >>> system
     PolytopicSystem of 2 vertices, A 1 x 1, B 1 x 1, dt = 0.1 s
+    >>> system.center.B.tolist()
+    [[[1.5]]]
     """
 
     def __init__(self, vertices: Vertices | Uncertainty[Any], dt: float | None = None) -> None:
-        given = vertices if isinstance(vertices, Uncertainty) else read_systems(vertices, dt)
-        self._described = for_output_feedback(given)
+        plants = vertices if isinstance(vertices, Uncertainty) else read_systems(vertices, dt)
+        self._described = for_output_feedback(plants)
 
     @property
     def described(self) -> Uncertainty[Any]:
+        """The set of plants in the user's form, in which dead times may take no states."""
         return self._described
 
     @cached_property
     def uncertainty(self) -> Uncertainty[System]:  # type: ignore[override]
-        """In state space. A transfer matrix is realised only when that is asked for."""
+        """The set of plants in state space. A transfer matrix is realised on the first use."""
         plants = self.described
         if isinstance(plants, Box) and isinstance(plants.model, LeastRealisation):
             return replace(plants, model=plants.model.matrix)
@@ -104,6 +130,7 @@ class PolytopicSystem(Family[System]):
 
     @property
     def integrated(self) -> Array | None:
+        """The matrix C of `with_integrator`, or None if the system has no integrator."""
         return self.described.example.integrated
 
     @classmethod
@@ -115,7 +142,7 @@ class PolytopicSystem(Family[System]):
         dt: float | None = None,
         discrete: bool = False,
     ) -> PolytopicSystem:
-        """Every system of a box of physical parameters.
+        """Return the family of every system in a box of physical parameters.
 
         Parameters
         ----------
@@ -124,15 +151,29 @@ class PolytopicSystem(Family[System]):
             Or the rows of a matrix of transfer functions: formulas in s, each with any dead time.
             Or a function that takes the parameters as keywords, and returns such matrices or a
             system. It is traced if it can be, as in `polyrobust.PlantFamily.from_parameters`.
-        parameters : mapping of name to (low, high), or to a number
-        dt : float
-            The matrices are continuous, and are sampled at `dt`. 0 leaves them continuous.
-        discrete : bool
-            Whether the matrices are sampled already.
+        parameters : mapping
+            The range ``(low, high)`` of each parameter, or its fixed value, by name.
+        dt : float, optional
+            The sampling period in seconds. Continuous matrices are discretised with a zero-order
+            hold, and 0 leaves them continuous.
+        discrete : bool, optional
+            Whether the matrices are in discrete time already. The default is False.
+
+        Returns
+        -------
+        PolytopicSystem
+            The family. Its vertices are the plants at the corners of the box.
+
+        Raises
+        ------
+        ValueError
+            If a formula is not defined on the whole box, if a parameter is not used, or if
+            continuous matrices come without `dt`.
 
         Examples
         --------
-        >>> PolytopicSystem.from_parameters(([["-1/T"]], [["1/T"]]), {"T": (1, 2)}, dt=0.1)
+        >>> import statespace_bridge as ssb
+        >>> ssb.PolytopicSystem.from_parameters(([["-1/T"]], [["1/T"]]), {"T": (1, 2)}, dt=0.1)
         PolytopicSystem of 2 vertices, A 1 x 1, B 1 x 1, dt = 0.1 s, from the box T in [1, 2]
         """
         if isinstance(parameters, Mapping) and not parameters:
@@ -140,88 +181,162 @@ class PolytopicSystem(Family[System]):
         ranges = checked_ranges(parameters)
         system = cls(Box(ranges, system_model(model, ranges, dt, discrete)))
         box = cast(Box[Any], system.described)
-        for corner in box.limits.T:  # a few members show any fault of the model
+        for corner in box.limits.T:  # building two plants now shows a fault of the model early
             box.plant_at(corner)
         return system
 
     @property
     def A(self) -> Array:
+        """The state matrices, with shape (vertices, states, states)."""
         return self.uncertainty.stacks[0]
 
     @property
     def B(self) -> Array:
+        """The input matrices, with shape (vertices, states, inputs)."""
         return self.uncertainty.stacks[1]
 
     @property
     def C(self) -> Array | None:
+        """The output matrices, with shape (vertices, outputs, states), or None."""
         return self.uncertainty.stacks[2] if len(self.uncertainty.stacks) > 2 else None
 
     @property
     def D(self) -> Array | None:
+        """The feedthrough matrices, with shape (vertices, outputs, inputs), or None."""
         return self.uncertainty.stacks[3] if len(self.uncertainty.stacks) > 2 else None
 
     @property
     def vertices(self) -> tuple[tuple[Array, Array], ...]:
-        """The pairs ``(A, B)``."""
+        """The pair ``(A, B)`` of each vertex."""
         return tuple(zip(self.A, self.B))
 
     @property
     def states(self) -> int:
-        return (
-            self.described.example.states
-            if is_entrywise(self.described)
-            else self.uncertainty.example.states
-        )
+        """The number of states, including those of integrators and dead times."""
+        if is_entrywise(self.described):  # it can count its states without being realised
+            return self.described.example.states
+        return self.uncertainty.example.states
 
     @property
     def inputs(self) -> int:
-        return self.described.example.signals[1]
+        """The number of inputs."""
+        _, inputs = self.described.example.signals
+        return inputs
 
     @property
     def center(self) -> PolytopicSystem:
-        """The mean of the vertices."""
+        """The one system whose matrices are the mean of the vertices'."""
         return self.member(np.ones(len(self)))
 
     def member(self, weights: ArrayLike) -> PolytopicSystem:
-        """The one system that mixes the vertices in proportion to `weights`."""
-        return PolytopicSystem(self.uncertainty.mixed(convex_weights(weights, len(self))[None]))
+        """Return the one system that is a convex combination of the vertices.
+
+        Parameters
+        ----------
+        weights : array_like
+            One weight for each vertex. None may be negative, and they are scaled to sum to 1.
+
+        Returns
+        -------
+        PolytopicSystem
+            A family with one vertex.
+        """
+        normalised = convex_weights(weights, len(self))
+        return PolytopicSystem(self.uncertainty.mixed(normalised[None]))
 
     def with_integrator(self, C: ArrayLike | None = None) -> PolytopicSystem:
-        """Append states v with ``v+ = v + C x - w``, or ``v' = C x - w`` in continuous time.
+        """Append integrators to the state, so that a state feedback has integral action.
 
-        `C` is by default the system's own, which the vertices must then share. The system keeps
-        its outputs, whatever is integrated. If it has none, they become ``C x``.
+        The new states v obey ``v+ = v + C x - w``, or ``v' = C x - w`` in continuous time, where w
+        is the reference. The system keeps its outputs, whatever is integrated. If it has none, they
+        become ``C x``.
+
+        Parameters
+        ----------
+        C : array_like, shape (references, states), optional
+            The signals to integrate. The default is the system's C, which all the plants must then
+            share.
+
+        Returns
+        -------
+        PolytopicSystem
+            The same plants, with v as their last states.
+
+        Raises
+        ------
+        ValueError
+            If the system has integrators already. Also if `C` is not given, and the system's is
+            missing, varies or comes with direct feedthrough.
         """
         if self.integrated is not None:
             raise ValueError("the system has its integrator already")
-        outputs = (
-            shared_output(self.uncertainty) if C is None else matrix(C, "C", None, self.states)
-        )
-        return PolytopicSystem(with_integrators(self.uncertainty, outputs))
+        if C is None:
+            integrated = shared_output(self.uncertainty)
+        else:
+            integrated = matrix(C, "C", None, self.states)
+        return PolytopicSystem(with_integrators(self.uncertainty, integrated))
 
     def without_integrator(self) -> PolytopicSystem:
-        """The plant alone."""
+        """Remove the states that `with_integrator` appended.
+
+        Returns
+        -------
+        PolytopicSystem
+            The plants alone. A system that has no integrator is returned as it is.
+        """
         if self.integrated is None:
             return self
         return PolytopicSystem(without_integrators(self.uncertainty))
 
     def sample(self, dt: float, method: SamplingMethod = "zoh") -> PolytopicSystem:
-        """Sample by ``"zoh"`` or ``"tustin"``. An integrator becomes a running sum.
+        """Discretise a continuous family. An integrator becomes a running sum.
 
-        A continuous system between two vertices, once sampled, can lie outside the hull of the
-        sampled vertices. So the result keeps those real plants as its `box`.
+        A continuous system between two vertices, once discretised, can lie outside the hull of the
+        discretised vertices. So the result keeps those real plants as its `box`.
+
+        Parameters
+        ----------
+        dt : float
+            The sampling period in seconds.
+        method : {"zoh", "tustin"}, optional
+            A zero-order hold (the default), or the bilinear transform.
+
+        Returns
+        -------
+        PolytopicSystem
+            The same plants in discrete time.
+
+        Raises
+        ------
+        ValueError
+            If the system is discrete already.
         """
         if self.dt:
             raise ValueError("the system is discrete already")
-        step = checks.number(dt, "dt", 0)
+        period = checks.number(dt, "dt", 0)
         checks.choice(method, "method", get_args(SamplingMethod))
-        result = PolytopicSystem(sampled(self.without_integrator().uncertainty, step, method))
+        result = PolytopicSystem(sampled(self.without_integrator().uncertainty, period, method))
         return result if self.integrated is None else result.with_integrator(self.integrated)
 
     def to_family(self, C: ArrayLike | None = None) -> PlantFamily:
-        """The same plants as transfer functions, from the one input to the output `C`.
+        """Return the same plants as transfer functions, from the one input to one output.
 
-        An integrator is left out: on the polynomial side it belongs to the controller.
+        An integrator is left out, because in polynomial design it belongs to the controller.
+
+        Parameters
+        ----------
+        C : array_like, shape (1, states), optional
+            The output, on the states of the plant alone. The default is the system's output.
+
+        Returns
+        -------
+        polyrobust.PlantFamily
+            The transfer functions of all the plants, and not only those of the vertices.
+
+        Raises
+        ------
+        ValueError
+            If the system is continuous, or does not have exactly one input and one output.
         """
         plant = regulated_plant(self)
         if not self.dt:
@@ -235,21 +350,32 @@ class PolytopicSystem(Family[System]):
         return PlantFamily(transfer_functions(plants))
 
     def to_control(self) -> list[Any]:
-        """Each vertex as a python-control ``StateSpace``; with no C, its outputs are its states."""
+        """Convert each vertex to a python-control system.
+
+        Returns
+        -------
+        list of control.StateSpace
+            One system for each vertex. If there is no C, its outputs are its states.
+        """
         import control
 
-        n, m = self.states, self.inputs
-        whole = [(*v, np.eye(n), np.zeros((n, m)))[:4] for v in zip(*self.uncertainty.stacks)]
-        return [control.ss(*matrices, self.dt) for matrices in whole]
+        n = self.states
+        m = self.inputs
+        systems = []
+        for A, B, *outputs in zip(*self.uncertainty.stacks):
+            C, D = outputs or (np.eye(n), np.zeros((n, m)))
+            systems.append(control.ss(A, B, C, D, self.dt))
+        return systems
 
     def __repr__(self) -> str:
-        n, m = self.states, self.inputs
+        n = self.states
+        m = self.inputs
         parts = [
             f"PolytopicSystem of {formatting.vertices(len(self))}",
             f"A {n} x {n}",
             f"B {n} x {m}",
+            formatting.period(self.dt),
         ]
-        parts.append(formatting.period(self.dt))
         if self.integrated is not None:
             parts.append("with integrator")
         if self.box and self.box.uncertain:
@@ -261,12 +387,13 @@ Systems = PolytopicSystem | Vertices
 
 
 def as_system(system: Systems) -> PolytopicSystem:
-    """A single system, a list, or a `PlantFamily` serves wherever a polytope does."""
+    """Return a single system, a list of them or a `PlantFamily` as a `PolytopicSystem`."""
     return system if isinstance(system, PolytopicSystem) else PolytopicSystem(system)
 
 
 @as_family.register
 def _(plants: PolytopicSystem) -> PlantFamily:
+    """Let the core's functions take a `PolytopicSystem`, as its transfer functions."""
     return plants.to_family()
 
 
@@ -284,41 +411,52 @@ def regulated_plant(system: PolytopicSystem) -> PolytopicSystem:
 
 
 def hull_of(vertices: Iterable[Any], dt: float) -> PolytopicSystem:
-    """The system of these tuples of matrices."""
+    """Return the family whose vertices are these tuples of matrices."""
     return PolytopicSystem(checked_hull(vertices, dt))
 
 
 def one_system(model: SystemModel) -> Hull[Any]:
-    """Of a model with no parameters. A small one is realised: exact arithmetic settles its ties."""
-    is_large = isinstance(model, TransferMatrix) and model.frame.states > _FEW_STATES
-    kept = EntrywiseModel.of(cast(TransferMatrix, model), {}) if is_large else None
-    return Hull([(kept or model)({})])
+    """Return the one plant of a model that has no parameters.
+
+    A large transfer matrix keeps its dead times out of the states, if it can. A small one is
+    realised, because exact arithmetic can then decide a pole that lies on a region's boundary.
+    """
+    if isinstance(model, TransferMatrix) and model.frame.states > _FEW_STATES:
+        entrywise = EntrywiseModel.of(model, {})
+        if entrywise is not None:
+            return Hull([entrywise({})])
+    return Hull([model({})])
 
 
-def joined(members: Iterable[System | PlantMatrix]) -> PolytopicSystem:
-    """The system that has these vertices."""
-    return PolytopicSystem(Hull(members))
+def joined(plants: Iterable[System | PlantMatrix]) -> PolytopicSystem:
+    """Return the family that has these plants as its vertices."""
+    return PolytopicSystem(Hull(plants))
 
 
 def outline(system: PolytopicSystem) -> list[Any]:
-    """The vertices, or a few members of a box."""
-    return [member for _, member in system.described.outline]
+    """Return the vertices of a hull, or a few plants of a box."""
+    return [plant for _, plant in system.described.outline]
 
 
 def signal_counts(system: PolytopicSystem) -> tuple[int, int]:
-    """The numbers of outputs and inputs."""
+    """Return the numbers of outputs and inputs, or raise a `ValueError` if there is no output."""
     if not has_outputs(system):
         raise ValueError("output feedback needs outputs: build the system with C")
     return system.described.example.signals
 
 
 def has_outputs(system: PolytopicSystem) -> bool:
-    return system.described.example.signals[0] > 0
+    """Return whether the system has a matrix C."""
+    outputs, _ = system.described.example.signals
+    return outputs > 0
 
 
 def require_few_states(system: PolytopicSystem) -> None:
-    """For a state feedback, whose gain acts on the states of any dead time too."""
+    """Raise a `ValueError` if there are too many states for a state feedback.
+
+    Its gain acts on the states of any dead time too, so those count.
+    """
     if system.states > checks.MAX_STATES:
         A = without_dead_times(system.described.example).matrices[0]
-        own = int(np.count_nonzero(np.linalg.eigvals(A)))
-        require_realisable(system.states, system.states - own, checks.MAX_STATES)
+        dynamic_states = int(np.count_nonzero(np.linalg.eigvals(A)))
+        require_realisable(system.states, system.states - dynamic_states, checks.MAX_STATES)

@@ -1,4 +1,7 @@
-"""A user's model as a `SystemModel`: matrices of formulas, a function, or a transfer matrix."""
+"""This module reads a user's parametric model as a `SystemModel`.
+
+The model may be matrices of formulas, a Python function, or a matrix of transfer functions.
+"""
 
 from __future__ import annotations
 
@@ -24,28 +27,28 @@ from statespace_bridge.transfer_matrix.formula_matrix import transfer_matrix
 
 
 def system_model(model: Any, ranges: Ranges, dt: float | None, discrete: bool) -> SystemModel:
-    """The model of `PolytopicSystem.from_parameters`."""
-    if not (rows := transfer_matrix(model, ranges, dt)):
+    """Return the model that the arguments of `PolytopicSystem.from_parameters` describe."""
+    matrix = transfer_matrix(model, ranges, dt)
+    if matrix is None:
         return Matrices(_state_model(model, ranges, dt, discrete))
-    if rows.frame.shape != (1, 1) or not ranges:
-        return rows
-    return Realised.of(Box(dict(ranges), rows.entries[0, 0]))
+    if matrix.frame.shape == (1, 1) and ranges:
+        return Realised.of(Box(dict(ranges), matrix.entries[0, 0]))
+    return matrix
 
 
 def _state_model(model: Any, ranges: Ranges, dt: float | None, discrete: bool) -> StateModel:
-    entries: Formulas | _Opaque
+    """Read a function or matrices of formulas, and settle whether they are to be discretised."""
+    entries: Formulas | _UntracedFunction
     if callable(model):
-        centre = model(**{name: (low + high) / 2 for name, (low, high) in ranges.items()})
-        own = interop.read(centre, "the model")[1] if interop.is_system(centre) else 0
-        if own:
-            discrete, dt = True, checks.common_period([own, dt or True], "the model and dt")
-        entries = _defined(traced(model, ranges, _as_matrices), ranges) or _Opaque(model)
+        nominal = model(**{name: (low + high) / 2 for name, (low, high) in ranges.items()})
+        model_dt = interop.read(nominal, "the model")[1] if interop.is_system(nominal) else 0
+        if model_dt:
+            discrete = True
+            dt = checks.common_period([model_dt, dt or True], "the model and dt")
+        entries = _traced_formulas(model, ranges) or _UntracedFunction(model)
     else:
-        tape, names = Tape(), list(ranges)
-        read = np.frompyfunc(lambda entry: parser.read(entry, tape, names), 1, 1)
-        entries = Formulas.of(tape, [read(M) for M in _as_matrices(model)])
-        require_used(names, entries.parameters)
-        domain.require_defined(entries, ranges)
+        entries = _parsed_formulas(model, ranges)
+
     if discrete:
         return StateModel(entries, checks.period(True if dt is None else dt))
     if dt is None or dt is True:
@@ -57,7 +60,20 @@ def _state_model(model: Any, ranges: Ranges, dt: float | None, discrete: bool) -
     return StateModel(entries, period, "zoh" if period else None)
 
 
-def _defined(formulas: Formulas | None, ranges: Ranges) -> Formulas | None:
+def _parsed_formulas(matrices: Any, ranges: Ranges) -> Formulas:
+    """Parse matrices of numbers, text or SymPy expressions, which must be defined on the box."""
+    tape = Tape()
+    names = list(ranges)
+    parse_entries = np.frompyfunc(lambda entry: parser.read(entry, tape, names), 1, 1)
+    formulas = Formulas.of(tape, [parse_entries(M) for M in _as_matrices(matrices)])
+    require_used(names, formulas.parameters)
+    domain.require_defined(formulas, ranges)
+    return formulas
+
+
+def _traced_formulas(function: Callable[..., Any], ranges: Ranges) -> Formulas | None:
+    """Trace a function into formulas. Return None unless that gives ones defined on the box."""
+    formulas = traced(function, ranges, _as_matrices)
     try:
         if formulas:
             domain.require_defined(formulas, ranges)
@@ -66,30 +82,34 @@ def _defined(formulas: Formulas | None, ranges: Ranges) -> Formulas | None:
     return formulas
 
 
-def _as_matrices(given: Any) -> list[Array]:
-    """Nested lists of anything as matrices, shaped as `checked_vertex` would shape numbers."""
-    if not isinstance(given, tuple | list):
-        raise TypeError(f"model must be a function, or matrices (A, B, ...), not {given!r:.60}")
-    arrays = [np.array(M.tolist() if hasattr(type(M), "tolist") else M, object) for M in given]
+def _as_matrices(matrices: Any) -> list[Array]:
+    """Return nested lists as arrays of objects, shaped as `checked_vertex` would shape numbers."""
+    if not isinstance(matrices, tuple | list):
+        raise TypeError(f"model must be a function, or matrices (A, B, ...), not {matrices!r:.60}")
+    arrays = [np.array(M.tolist() if hasattr(type(M), "tolist") else M, object) for M in matrices]
     for name, array in zip("ABCD", arrays):
         if any(isinstance(entry, list | tuple) for entry in array.flat):
             raise ValueError(f"{name} is ragged: its rows differ in length")
-    shaped = checked_vertex([np.zeros(array.shape) for array in arrays], "the model")
-    arrays += [np.array(0, dtype=object)] * (len(shaped) - len(arrays))
-    if len(arrays) == 4 and not arrays[3].ndim and shaped[3].size > 1 and arrays[3] != 0:
-        raise ValueError(f"D of the model must have shape {shaped[3].shape}")
-    return [np.resize(array, like.shape) for array, like in zip(arrays, shaped)]
+    templates = checked_vertex([np.zeros(array.shape) for array in arrays], "the model")
+    if len(arrays) == 3:
+        arrays.append(np.array(0, dtype=object))
+    if len(arrays) == 4:
+        D = arrays[3]
+        if D.ndim == 0 and templates[3].size > 1 and D != 0:  # only the scalar 0 is broadcast
+            raise ValueError(f"D of the model must have shape {templates[3].shape}")
+    return [np.resize(array, template.shape) for array, template in zip(arrays, templates)]
 
 
 @dataclass(frozen=True)
-class _Opaque:
-    """A function that gives matrices or a system, and that cannot be traced."""
+class _UntracedFunction:
+    """This wraps a function that gives matrices or a system, and that cannot be traced."""
 
     function: Callable[..., Any]
 
     def __call__(self, parameters: Parameters) -> list[Array]:
-        found = self.function(**parameters)
-        if interop.is_system(found):
-            data, _ = interop.read(found, "the model")
-            found = data.matrices() if isinstance(data, interop.Transfer) else data
-        return list(checked_vertex(found, "the model"))
+        """Return the checked matrices at these values of the parameters."""
+        result = self.function(**parameters)
+        if interop.is_system(result):
+            data, _ = interop.read(result, "the model")
+            result = data.matrices() if isinstance(data, interop.Transfer) else data
+        return list(checked_vertex(result, "the model"))

@@ -15,23 +15,27 @@ s = control.tf("s")
 
 
 def open_loop(dt):
+    """Return a controller whose output is always zero."""
     return pr.Controller([0], [1], dt)
 
 
 def static(gains, dt):
+    """Return a static output feedback."""
     return ssb.OutputFeedback([], [], [], gains, dt)
 
 
 @pytest.mark.parametrize("zeta", [3e-5, -3e-5, 0])
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e5])
 def test_rounding_in_z_does_not_decide_stability(zeta, scale, tmp_path):
-    x, dt = s / scale, 1.1e-3 / scale
+    x = s / scale
+    dt = 1.1e-3 / scale
     G = 1 / ((x * x + 2 * zeta * 1.03 * x + 1.03**2) * (x + 1) ** 2)
-    plant, law = pr.Plant.from_control(G, dt=dt), open_loop(dt)
-    pr.save(pr.Design(law, None, plant, None, "mine"), tmp_path / "design.json")
+    plant = pr.Plant.from_control(G, dt=dt)
+    controller = open_loop(dt)
+    pr.save(pr.Design(controller, None, plant, None, "mine"), tmp_path / "design.json")
     realised = ssb.PolytopicSystem(G, dt)
     for verdict in (
-        pr.verify(plant, law),
+        pr.verify(plant, controller),
         pr.load(tmp_path / "design.json").verdict,
         ssb.verify(realised, np.zeros(realised.states)),
         ssb.verify(realised, static([[0]], dt)),
@@ -42,7 +46,7 @@ def test_rounding_in_z_does_not_decide_stability(zeta, scale, tmp_path):
 
 @pytest.mark.parametrize("zero", [1e-2, 1e-5])
 @pytest.mark.parametrize("dt", [1e-3, 0])
-def test_a_mode_beside_a_zero_is_no_copy(zero, dt):
+def test_a_mode_beside_a_zero_is_kept(zero, dt):
     G = control.combine_tf([[(s - zero) / s**2 / (s / 1e3 + 1), 0 * s], [0 * s, 1 / s]])
     rows = [[f"(s - {zero}) / s^2", "0"], ["0", "1 / s"]]
     system = ssb.PolytopicSystem.from_parameters(rows, {}, dt=dt) if dt else ssb.PolytopicSystem(G)
@@ -77,7 +81,8 @@ def test_stored_samples_survive_every_constructor(tmp_path):
         lambda a: ([1 + 3 * math.sin(a)], [1, 1]), {"a": (0, math.pi)}, dt=0.1
     )
     pr.save(pr.Design(open_loop(0.1), None, plants, None, "mine"), tmp_path / "design.json")
-    loaded, law = pr.load(tmp_path / "design.json").plants, pr.Controller([8], [1], 0.1)
+    loaded = pr.load(tmp_path / "design.json").plants
+    controller = pr.Controller([8], [1], 0.1)
     system = ssb.PolytopicSystem(loaded, dt=0.1)
     for form in (
         pr.PlantFamily(loaded),
@@ -85,8 +90,8 @@ def test_stored_samples_survive_every_constructor(tmp_path):
         system,
         system.to_family(),
     ):
-        assert not pr.verify(form, law)
-    assert pr.uncertainty_margin(loaded, law) < 1
+        assert not pr.verify(form, controller)
+    assert pr.uncertainty_margin(loaded, controller) < 1
 
 
 def test_integral_action_does_not_freeze_an_output_that_varies():
@@ -139,13 +144,15 @@ def test_a_dead_time_that_passes_a_sample_starts_a_pole():
     assert not verdict(0.100003)
 
 
-def caught(test):
+def model_with_branch(test):
+    """Return a model that is unstable where `test` holds, and that hides its errors."""
+
     def model(k):
         try:
-            odd = test(k)
+            is_unstable = test(k)
         except (TypeError, AttributeError):
-            odd = False
-        return [1], [1, -1 if odd else k]
+            is_unstable = False
+        return [1], [1, -1 if is_unstable else k]
 
     return model
 
@@ -155,7 +162,7 @@ def caught(test):
     [lambda k: abs(k - 1.2) < 1e-9, lambda k: round(k, 9) == 1.2, lambda k: k - 1.2 == 0],
 )
 def test_a_branch_is_never_traced_away(test):
-    plants = pr.PlantFamily.from_parameters(caught(test), {"k": (1, 2)}, dt=0.1)
+    plants = pr.PlantFamily.from_parameters(model_with_branch(test), {"k": (1, 2)}, dt=0.1)
     assert not pr.verify(plants, open_loop(0.1)).proved
 
 
@@ -168,26 +175,28 @@ def test_a_coefficient_that_passes_zero_in_a_product_is_traced():
 
 
 @pytest.mark.parametrize("dt", [1e-7, 1, 1e5])
-@pytest.mark.parametrize("share", [0.9995, 1.0005])
-def test_a_weight_is_judged_as_it_is_at_every_time_scale(dt, share, tmp_path):
+@pytest.mark.parametrize("peak", [0.9995, 1.0005])
+def test_a_weight_is_verified_as_it_is_at_every_time_scale(dt, peak, tmp_path):
     """At k dt = 1.5, T peaks at 3 at the Nyquist frequency. At 0.5, S / s peaks at 1 / k at 0."""
     plants = pr.PlantFamily.from_parameters("k / s", {"k": (0.5 / dt, 1.5 / dt)}, dt=dt)
-    law, integrating = pr.Controller([1], [1], dt), f"{share * 0.5 / dt!r} / s"
-    for kind, weight in ("complementary", share / 3), ("output", integrating):
+    controller = pr.Controller([1], [1], dt)
+    integrating = f"{peak * 0.5 / dt!r} / s"
+    for kind, weight in ("complementary", peak / 3), ("output", integrating):
         bound = pr.SensitivityBound.from_weight(kind, weight)
-        design = pr.Design(law, None, plants, None, "mine", sensitivity_bounds=(bound,))
+        design = pr.Design(controller, None, plants, None, "mine", sensitivity_bounds=(bound,))
         pr.save(design, tmp_path / "design.json")
         verdict = pr.load(tmp_path / "design.json").verdict
-        assert (verdict.holds, verdict.proved) == (share < 1, share < 1)
+        assert (verdict.holds, verdict.proved) == (peak < 1, peak < 1)
     leaky = pr.Plant([0, 0.5], [1, -0.999], dt)
     slight = pr.SensitivityBound.from_weight("output", f"{1e-7 / dt!r} / s")
-    assert not pr.verify(leaky, law, sensitivity_bounds=[slight])
+    assert not pr.verify(leaky, controller, sensitivity_bounds=[slight])
 
 
 def test_a_fast_transfer_matrix_with_double_integrators_keeps_its_response():
     s = 4e-6 * control.tf("s")
     entries = [[1 / s**2, (3 * s + 1) / (s / 2 + 1) / s**2], [0.1 / (2 * s + 1) / s**2, 2 / s**2]]
-    G, law = control.combine_tf(entries), ssb.OutputFeedback([], [], [], np.eye(2), 0)
-    (loop,) = ssb.closed_loop(G, law)
+    G = control.combine_tf(entries)
+    controller = ssb.OutputFeedback([], [], [], np.eye(2), 0)
+    (loop,) = ssb.closed_loop(G, controller)
     L = G(3e5j)
     assert loop(3e5j)[:2, :2] == pytest.approx(L @ np.linalg.inv(np.eye(2) + L), rel=1e-8)
