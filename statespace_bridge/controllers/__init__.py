@@ -1,1 +1,1 @@
-"""State feedback and output feedback."""
+"""This package holds the state-feedback and the output-feedback controller."""

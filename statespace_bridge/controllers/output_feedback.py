@@ -1,4 +1,13 @@
-"""The output-feedback controller, in state space."""
+"""This module defines the output-feedback controller in state space, and its runtime.
+
+The controller has n states x, drives m inputs u of the plant, and measures p outputs y. With the
+reference w and the error ``e = w - y``::
+
+    x+ = A x + B e + Bw w + L (u - demand),      demand = C x + D e + Dw w
+
+The input u is the demand, clipped to the actuators' limits. The term in the (n, m) tracking gain L
+is anti-windup by back-calculation.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +28,44 @@ from polyrobust.polynomials.exact import Exact, transfer
 from statespace_bridge.controllers.state_feedback import VectorRunner, signal_names, symbols
 from statespace_bridge.systems.matrices import matrix
 
-_TRACKING_RADIUS = 0.95
+_TRACKING_RADIUS = 0.95  # anti-windup mirrors the poles that wind up in a circle of this radius
+_PSEUDOINVERSE_CUTOFF = 1e-15  # a singular value below this fraction of the largest counts as zero
 
 
 class PIDGains(NamedTuple):
-    """The matrices of ``u = (kp + ki / s + kd s / (tf s + 1)) e``."""
+    r"""The gain matrices of a multivariable PID controller with a filtered derivative.
+
+    Parameters
+    ----------
+    kp : ndarray, shape (inputs, outputs)
+        The proportional gain.
+    ki : ndarray, shape (inputs, outputs)
+        The integral gain, per second.
+    kd : ndarray, shape (inputs, outputs)
+        The derivative gain, times seconds.
+    tf : float
+        The time constant of the derivative's filter in seconds, which all the outputs share.
+
+    See Also
+    --------
+    OutputFeedback.to_pid : Recover these gains from a controller in state space.
+    polyrobust.PID : A PID controller for a single loop.
+
+    Notes
+    -----
+    With the error :math:`e = w - y`, the controller is
+
+    .. math:: u = \left(k_p + \frac{k_i}{s} + \frac{k_d s}{t_f s + 1}\right) e.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statespace_bridge as ssb
+    >>> gains = ssb.PIDGains(kp=np.array([[2.0]]), ki=np.array([[5.0]]), kd=np.zeros((1, 1)), tf=0)
+    >>> print(gains.sample(0.1))
+    u[k] = 0.5 x[k] + 2.5 e[k]
+    x[k+1] = x[k] + e[k]
+    """
 
     kp: Array
     ki: Array
@@ -31,33 +73,83 @@ class PIDGains(NamedTuple):
     tf: float
 
     def sample(self, dt: float) -> OutputFeedback:
-        """By backward differences, with an integrator and a filter for each output that has one."""
-        unit, lag = np.eye(self.kp.shape[1]), self.tf + dt
-        sums, filters = self.ki.any(axis=0), self.kd.any(axis=0)
-        A = np.diag(np.repeat([1, 1 - dt / lag], [sums.sum(), filters.sum()]))
-        B = np.vstack([unit[sums], unit[filters] * dt / lag])
-        C = np.hstack([self.ki[:, sums] * dt, -self.kd[:, filters] / lag])
-        return OutputFeedback(A, B, C, self.kp + self.ki * dt + self.kd / lag, dt)
+        """Discretise the controller by backward differences, ``s = (1 - 1/z) / dt``.
+
+        Parameters
+        ----------
+        dt : float
+            The sampling period in seconds.
+
+        Returns
+        -------
+        OutputFeedback
+            The controller. Its states are an integrator for each output that has an integral gain,
+            and then a filter for each that has a derivative gain.
+        """
+        identity = np.eye(self.kp.shape[1])
+        lag = self.tf + dt
+        has_integrator = self.ki.any(axis=0)
+        has_filter = self.kd.any(axis=0)
+        A = np.diag(np.repeat([1, 1 - dt / lag], [has_integrator.sum(), has_filter.sum()]))
+        B = np.vstack([identity[has_integrator], identity[has_filter] * dt / lag])
+        C = np.hstack([self.ki[:, has_integrator] * dt, -self.kd[:, has_filter] / lag])
+        D = self.kp + self.ki * dt + self.kd / lag
+        return OutputFeedback(A, B, C, D, dt)
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class OutputFeedback(BaseController):
-    """The control law ``x+ = A x + B e + Bw w``, ``u = C x + D e + Dw w``, with ``e = w - y``.
+    r"""A static or dynamic output-feedback controller in state space, on the error ``e = w - y``.
 
-    On a plant with more signals, it measures the last outputs and drives the last inputs.
+    On a plant with more signals, it measures the last outputs and drives the last inputs. Below,
+    n is its order, m the number of inputs that it drives, and p that of outputs that it measures.
 
     Parameters
     ----------
-    A, B, C, D : array_like
-        For a static gain, the first three are empty.
+    A : array_like, shape (n, n)
+        The state matrix. For a static gain, A, B and C are empty.
+    B : array_like, shape (n, p)
+        The gain from the error to the next state.
+    C : array_like, shape (m, n)
+        The gain from the state to the plant's input.
+    D : array_like, shape (m, p)
+        The direct gain from the error to the plant's input.
+    dt : float or True, optional
+        The sampling period in seconds, True (the default) for none, or 0 for continuous time.
+    Bw : array_like, shape (n, p), optional
+        The feed-forward from the reference to the next state. It moves no pole. The default is 0.
+    Dw : array_like, shape (m, p), optional
+        The feed-forward from the reference to the plant's input. The default is 0.
+
+    Attributes
+    ----------
+    A, B, C, D, Bw, Dw : ndarray
+        The matrices, in the shapes above.
     dt : float or True
-        0 is continuous.
-    Bw, Dw : array_like, optional
-        The reference's own path, beside the error's. It moves no pole. By default there is none.
+        The sampling period.
+
+    Raises
+    ------
+    ValueError
+        If a matrix is not finite, or the shapes do not agree.
+
+    See Also
+    --------
+    StateFeedback : A controller that measures the whole state.
+    output_design : Design an output feedback for a family of plants.
+
+    Notes
+    -----
+    With the reference :math:`w`, the measurement :math:`y` and :math:`e = w - y`,
+
+    .. math:: x^+ = A x + B e + B_w w, \qquad u = C x + D e + D_w w,
+
+    where :math:`x^+` is the next state, or the derivative in continuous time.
 
     Examples
     --------
-    >>> print(OutputFeedback([[1]], [[1]], [[0.5]], [[2]], dt=0.1))
+    >>> import statespace_bridge as ssb
+    >>> print(ssb.OutputFeedback([[1]], [[1]], [[0.5]], [[2]], dt=0.1))
     u[k] = 0.5 x[k] + 2 e[k]
     x[k+1] = x[k] + e[k]
     """
@@ -81,15 +173,15 @@ class OutputFeedback(BaseController):
         Bw: ArrayLike | None = None,
         Dw: ArrayLike | None = None,
     ) -> None:
-        direct, n = matrix(D, "D", None, None), len(np.atleast_1d(A)) * bool(np.size(A))
-        m, p = direct.shape
-        given: dict[str, Any] = {"A": A, "B": B, "C": C, "Bw": Bw, "Dw": Dw}
-        for (name, value), shape in zip(given.items(), [(n, n), (n, p), (m, n), (n, p), (m, p)]):
-            empty = value is None or (0 in shape and not np.size(value))
-            object.__setattr__(
-                self, name, np.zeros(shape) if empty else matrix(value, name, *shape)
-            )
-        object.__setattr__(self, "D", direct)
+        feedthrough = matrix(D, "D", None, None)
+        m, p = feedthrough.shape
+        n = len(np.atleast_1d(A)) if np.size(A) else 0
+        object.__setattr__(self, "A", _matrix_or_zeros(A, "A", (n, n)))
+        object.__setattr__(self, "B", _matrix_or_zeros(B, "B", (n, p)))
+        object.__setattr__(self, "C", _matrix_or_zeros(C, "C", (m, n)))
+        object.__setattr__(self, "Bw", _matrix_or_zeros(Bw, "Bw", (n, p)))
+        object.__setattr__(self, "Dw", _matrix_or_zeros(Dw, "Dw", (m, p)))
+        object.__setattr__(self, "D", feedthrough)
         object.__setattr__(self, "dt", checks.period(dt, continuous=True))
 
     @property
@@ -98,55 +190,123 @@ class OutputFeedback(BaseController):
         return len(self.A)
 
     def to_control(self) -> Any:
-        """A python-control ``StateSpace`` from ``e`` to ``u``, for ``control.feedback``.
+        """Convert the feedback path to a python-control system, for ``control.feedback``.
 
-        It leaves out the reference's own path, so for responses to that use `to_state_space`.
+        It leaves out `Bw` and `Dw`, so for responses to the reference use `to_state_space`.
+
+        Returns
+        -------
+        control.StateSpace
+            The system from ``e`` to ``u``.
         """
         import control
 
-        u, e = (signal_names(*signal) for signal in zip("ue", self.D.shape))
-        return control.ss(self.A, self.B, self.C, self.D, self.dt, inputs=e, outputs=u)
+        m, p = self.D.shape
+        inputs = signal_names("e", p)
+        outputs = signal_names("u", m)
+        return control.ss(self.A, self.B, self.C, self.D, self.dt, inputs=inputs, outputs=outputs)
 
     def to_state_space(self) -> Any:
-        """The whole law as one ``StateSpace``, with inputs ``w`` and ``y`` and output ``u``."""
+        """Convert the whole controller, feed-forward included, to a python-control system.
+
+        Returns
+        -------
+        control.StateSpace
+            The system from ``w`` and ``y`` to ``u``.
+        """
         import control
 
-        (m, p), pairs = self.D.shape, ((self.B, self.Bw), (self.D, self.Dw))
-        B, D = (np.hstack([on_e + on_w, -on_e]) for on_e, on_w in pairs)
+        m, p = self.D.shape
+        B = np.hstack([self.B + self.Bw, -self.B])
+        D = np.hstack([self.D + self.Dw, -self.D])
         inputs = signal_names("w", p) + signal_names("y", p)
-        return control.ss(
-            self.A, B, self.C, D, self.dt, inputs=inputs, outputs=signal_names("u", m)
-        )
+        outputs = signal_names("u", m)
+        return control.ss(self.A, B, self.C, D, self.dt, inputs=inputs, outputs=outputs)
 
     def to_pid(self) -> PIDGains:
-        """The feedback gains of a PID design, without `Bw` and `Dw`. By backward differences."""
-        rates = bool(self.dt) - np.diag(self.A)
-        sums, filters = rates == 0, np.unique(rates[rates != 0])
-        if np.any(self.A - np.diag(np.diag(self.A))) or len(filters) > 1:
+        """Recover the gains of a PID design. This is the inverse of `PIDGains.sample`.
+
+        Returns
+        -------
+        PIDGains
+            The feedback gains, without `Bw` and `Dw`. Those of a discrete controller are for
+            backward differences.
+
+        Raises
+        ------
+        ValueError
+            Unless A is diagonal, and holds only integrators and filters that share one pole.
+        """
+        period = float(self.dt)
+        time_unit = period or 1
+        integrator_pole = 1 if self.dt else 0
+        decay_rates = integrator_pole - np.diag(self.A)  # per time unit
+        is_integrator = decay_rates == 0
+        filter_rates = np.unique(decay_rates[decay_rates != 0])
+        if np.any(self.A - np.diag(np.diag(self.A))) or len(filter_rates) > 1:
             raise ValueError("this is no PID: its states must be integrators, and equal filters")
-        rate, period = filters[0] if len(filters) else 1.0, float(self.dt)
-        integral, lagging = (self.C[:, own] @ self.B[own] for own in (sums, ~sums))
-        kick, lag = -lagging / rate + 0.0, (period or 1) / rate
-        kp = self.D - kick - integral * bool(period)
-        return PIDGains(kp, integral / (period or 1), kick * lag, (lag - period) * len(filters))
+
+        # With lag = tf + period, the feedthrough is D = kp + ki period + kd / lag.
+        filter_rate = filter_rates[0] if len(filter_rates) else 1.0
+        lag = time_unit / filter_rate
+        integrator_residue = self.C[:, is_integrator] @ self.B[is_integrator]
+        filter_residue = self.C[:, ~is_integrator] @ self.B[~is_integrator]
+        derivative_feedthrough = -filter_residue / filter_rate + 0.0  # adding 0 turns -0 into 0
+        integral_feedthrough = integrator_residue * (1.0 if period else 0.0)
+        return PIDGains(
+            kp=self.D - derivative_feedthrough - integral_feedthrough,
+            ki=integrator_residue / time_unit,
+            kd=derivative_feedthrough * lag,
+            tf=lag - period if len(filter_rates) else 0.0,
+        )
 
     def difference_equation(self, digits: int = 17) -> str:
-        """The law, a line per input and state. The default digits lose no bit."""
-        now, following = ("[k]", "[k+1]") if self.dt else ("", "'")
+        """Write the controller as equations.
 
-        (m, p), n = self.D.shape, self.order
-        known = symbols("x", n, now) + symbols("e", p, now) + symbols("w", p, now)
+        Parameters
+        ----------
+        digits : int, optional
+            The significant digits of each gain. The default, 17, loses no bit.
+
+        Returns
+        -------
+        str
+            One line for each input of the plant, and one for each state of the controller.
+        """
+        now = "[k]" if self.dt else ""
+        following = "[k+1]" if self.dt else "'"
+        m, p = self.D.shape
+        n = self.order
+        results = symbols("u", m, now) + symbols("x", n, following)
+        operands = symbols("x", n, now) + symbols("e", p, now) + symbols("w", p, now)
         rows = np.block([[self.C, self.D, self.Dw], [self.A, self.B, self.Bw]])
         return "\n".join(
-            f"{name} = {formatting.signed_sum(zip(row, known), digits)}"
-            for name, row in zip(symbols("u", m, now) + symbols("x", n, following), rows)
+            f"{name} = {formatting.signed_sum(zip(row, operands), digits)}"
+            for name, row in zip(results, rows)
         )
 
     def start(self, *, limits: Limits | None = None, anti_windup: bool = True) -> OutputRunner:
-        """Start the controller from rest. Call ``step(w, y)`` on the result once per sample.
+        """Start the controller from rest.
 
-        Signals and `limits` are deviations from the working point. `limits` is one pair
-        ``(low, high)``, or a pair per input. The anti-windup is by back-calculation.
+        Signals and `limits` are deviations from the working point.
+
+        Parameters
+        ----------
+        limits : array_like, optional
+            The actuators' limits: one pair ``(low, high)``, or a pair for each input. By default
+            there are none.
+        anti_windup : bool, optional
+            Whether to use back-calculation at the limits, as is the default.
+
+        Returns
+        -------
+        OutputRunner
+            The running controller. Call its ``step(w, y)`` once per sample.
+
+        Raises
+        ------
+        ValueError
+            If the controller is continuous, or if anti-windup cannot stabilise one of its states.
         """
         if not self.dt:
             raise ValueError("the controller is continuous: design it on the sampled plant")
@@ -156,92 +316,199 @@ class OutputFeedback(BaseController):
         return self.difference_equation(6)
 
 
+def _matrix_or_zeros(value: ArrayLike | None, name: str, shape: tuple[int, int]) -> Array:
+    """Return a checked matrix, or zeros if it is None or is rightly empty."""
+    if value is None or (0 in shape and not np.size(value)):
+        return np.zeros(shape)
+    return matrix(value, name, *shape)
+
+
 @own_poles.register
-def _(law: OutputFeedback) -> Array:
-    return np.linalg.eigvals(law.A) if law.dt else np.zeros(0)
+def _(controller: OutputFeedback) -> Array:
+    """Return the controller's poles in z, or none if it is continuous."""
+    return np.linalg.eigvals(controller.A) if controller.dt else np.zeros(0)
 
 
-def from_polynomials(law: Controller) -> OutputFeedback:
-    """The same law, with the links of its chain as the states."""
-    if max(*law.order, len(law.t) - 1) == 0:
-        return OutputFeedback([], [], [], [law.q], law.dt, Dw=[law.t - law.q])
-    chain = Chain.of(law.p, law.q, law.t, anti_windup=False)
-    n = len(chain.p) - 1
-    sums = np.diag(np.arange(n) >= n - chain.sums)
-    A = np.eye(n, k=1) + sums - np.outer(chain.p[1:], np.eye(1, n))
-    B, Bw = ((c[1:] - chain.p[1:] * c[0])[:, None] for c in (chain.q, chain.t - chain.q))
-    D, Dw = [chain.q[:1]], [chain.t[:1] - chain.q[:1]]
-    return OutputFeedback(A, B, np.eye(1, n), D, law.dt, Bw=Bw, Dw=Dw)
+def from_polynomials(controller: Controller) -> OutputFeedback:
+    """Return an RST controller in state space, with the links of its `Chain` as the states.
 
-
-def with_reference(law: OutputFeedback, t: Array) -> OutputFeedback:
-    """A single loop's law, with the reference path that makes it ``p u = t w - q y``."""
-    q, p, _ = polynomials(law)
-    wanted = Exact.of(t) - q
-    Dw = wanted.rounded()[:1]
-    paths = transfer(law.A, np.eye(law.order), law.C)[0].rounded()[0].T
-    rest = (wanted - p * Exact.of(Dw)).rounded()
-    Bw = np.linalg.lstsq(np.pad(paths, ((0, len(rest) - len(paths)), (0, 0))), rest)[0]
-    return replace(law, Bw=Bw[:, None], Dw=Dw[None])
-
-
-def polynomials(law: OutputFeedback) -> tuple[Exact, Exact, Exact]:
-    """The q, p and t of a law with one input and one output, exactly."""
-    q, p = unrounded_discrete((law.A, law.B, law.C, law.D))
-    return q, p, q + unrounded_discrete((law.A, law.Bw, law.C, law.Dw))[0]
-
-
-def tracking_gain(law: OutputFeedback) -> Array:
-    """The L through which ``u - demand`` enters the states, with ``A - L C`` stable.
-
-    Where the controller's zeros are stable, its poles move onto them at a limit: Hanus's
-    conditioning, which for a PI is tracking in one integral time. Otherwise, the poles that wind
-    up are mirrored in a circle, and the others stay.
+    That is the observable canonical form, in which the last links accumulate instead of delaying.
     """
+    if max(*controller.order, len(controller.t) - 1) == 0:
+        feedforward = controller.t - controller.q
+        return OutputFeedback([], [], [], [controller.q], controller.dt, Dw=[feedforward])
+    chain = Chain.of(controller.p, controller.q, controller.t, anti_windup=False)
+    n = len(chain.p) - 1
+    accumulating = np.diag(np.where(np.arange(n) >= n - chain.sums, 1.0, 0.0))
+    C = np.eye(1, n)
+    A = np.eye(n, k=1) + accumulating - np.outer(chain.p[1:], C)
 
-    def stable(A: Array) -> bool:
-        return bool(np.abs(np.linalg.eigvals(A)).max(initial=0) < 1 - ON_THE_CIRCLE)
+    def input_path(gains: Array) -> tuple[Array, Array]:
+        """Return the (n, 1) input matrix and the (1, 1) feedthrough of one signal's gains."""
+        return (gains[1:] - chain.p[1:] * gains[0])[:, None], gains[None, :1]
 
-    if stable(law.A):
-        return np.zeros(law.C.T.shape)
-    if stable(law.A - (gain := law.B @ np.linalg.pinv(law.D)) @ law.C):
-        return gain
-    A, (scale, _) = linalg.matrix_balance(law.A, permute=False, separate=True)
-    T, U, count = linalg.schur(A, sort=lambda x, y: math.hypot(x, y) >= 1 - ON_THE_CIRCLE)
-    modes = scale[:, None] * U[:, :count]
-    F, C = T[:count, :count] / _TRACKING_RADIUS, law.C @ modes
-    # With no process noise, the Riccati equation is a Lyapunov equation in the inverse.
-    back = np.linalg.inv(F)
-    seen = linalg.solve_discrete_lyapunov(back.T, back.T @ C.T @ C @ back)
-    gain = modes @ (_TRACKING_RADIUS * F @ np.linalg.pinv(seen + C.T @ C, 1e-15) @ C.T)
-    if not stable(law.A - gain @ law.C):
+    B, D = input_path(chain.q)
+    Bw, Dw = input_path(chain.t - chain.q)
+    return OutputFeedback(A, B, C, D, controller.dt, Bw=Bw, Dw=Dw)
+
+
+def with_reference(controller: OutputFeedback, t: Array) -> OutputFeedback:
+    """Return a single loop's controller with the Bw and Dw that make it ``p u = t w - q y``.
+
+    They solve ``t - q = p Dw + C adj(zI - A) Bw`` by least squares. `t` ascends in z^-1.
+    """
+    q, p, _ = polynomials(controller)
+    feedforward = Exact.of(t) - q
+    Dw = feedforward.rounded()[:1]
+    numerators, _ = transfer(controller.A, np.eye(controller.order), controller.C)
+    from_states = numerators.rounded()[0].T  # a column of coefficients for each entry of Bw
+    remainder = (feedforward - p * Exact.of(Dw)).rounded()
+    from_states = np.pad(from_states, ((0, len(remainder) - len(from_states)), (0, 0)))
+    Bw = np.linalg.lstsq(from_states, remainder)[0]
+    return replace(controller, Bw=Bw[:, None], Dw=Dw[None])
+
+
+def polynomials(controller: OutputFeedback) -> tuple[Exact, Exact, Exact]:
+    """Return the exact q, p and t of a controller with one input and one output."""
+    q, p = unrounded_discrete((controller.A, controller.B, controller.C, controller.D))
+    feedforward, _ = unrounded_discrete((controller.A, controller.Bw, controller.C, controller.Dw))
+    return q, p, q + feedforward
+
+
+def tracking_gain(controller: OutputFeedback) -> Array:
+    """Return the (n, m) gain L by which ``u - demand`` enters the states, with ``A - L C`` stable.
+
+    A stable controller needs none. Where the controller's zeros are stable, ``L = B D^+`` moves its
+    poles onto them at a limit. That is Hanus's conditioning, which for a PI is tracking in one
+    integral time. Otherwise, the poles that wind up are mirrored in a circle, and the others stay.
+    """
+    A = controller.A
+    C = controller.C
+    if _is_stable(A):
+        return np.zeros(C.T.shape)
+    L = controller.B @ np.linalg.pinv(controller.D)
+    if _is_stable(A - L @ C):
+        return L
+    L = _mirroring_gain(A, C)
+    if not _is_stable(A - L @ C):
         raise ValueError("a state of the controller winds up unseen: use anti_windup=False")
-    return gain
+    return L
+
+
+def _is_stable(A: Array) -> bool:
+    """Return whether every eigenvalue of A lies clearly inside the unit circle."""
+    return bool(np.abs(np.linalg.eigvals(A)).max(initial=0) < 1 - ON_THE_CIRCLE)
+
+
+def _mirroring_gain(A: Array, C: Array) -> Array:
+    """Return the observer gain that moves each pole z of A that is not stable to ``r^2 / z``.
+
+    Here r is `_TRACKING_RADIUS`. An ordered Schur form isolates those modes as the pair (r F, H).
+    The gain is that of a Kalman predictor for (F, H) without process noise, whose Riccati equation
+    is a Lyapunov equation in the information matrix Y::
+
+        Y = F^-T (Y + H' H) F^-1,      L = r F (Y + H' H)^-1 H'
+    """
+    balanced_A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    T, U, count = linalg.schur(
+        balanced_A, sort=lambda real, imag: math.hypot(real, imag) >= 1 - ON_THE_CIRCLE
+    )
+    modes = scale[:, None] * U[:, :count]
+    F = T[:count, :count] / _TRACKING_RADIUS
+    H = C @ modes
+    F_inverse = np.linalg.inv(F)
+    Y = linalg.solve_discrete_lyapunov(F_inverse.T, F_inverse.T @ H.T @ H @ F_inverse)
+    covariance = np.linalg.pinv(Y + H.T @ H, _PSEUDOINVERSE_CUTOFF)
+    return modes @ (_TRACKING_RADIUS * F @ covariance @ H.T)
 
 
 class OutputRunner(VectorRunner):
-    """A running output feedback."""
+    """A running output feedback, with actuator limits and anti-windup.
 
-    def __init__(self, law: OutputFeedback, limits: tuple[Array, Array], anti_windup: bool) -> None:
-        super().__init__(law.order, len(law.D), limits)
-        self._law, limited = law, anti_windup and np.isfinite(limits).any()
-        self._tracking = tracking_gain(law) if limited else np.zeros(law.C.T.shape)
+    Get one from `OutputFeedback.start`. Signals are vectors or, to simulate several runs at once,
+    have one row per run.
 
-    def _signals(self, w: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
-        """The error, and a reference for each output."""
-        reference = np.zeros(self._law.D.shape[1]) + np.asarray(w)
+    Parameters
+    ----------
+    controller : OutputFeedback
+        The discrete controller to run.
+    limits : tuple of ndarray
+        The lowest and the highest value of each input.
+    anti_windup : bool
+        Whether the controller's states track the limited inputs, by back-calculation.
+
+    Attributes
+    ----------
+    fault : bool, or one per run
+        Whether the last step met a number that is not finite, and so held the inputs and the state.
+
+    See Also
+    --------
+    OutputFeedback.start : Start a controller from rest.
+
+    Examples
+    --------
+    >>> import statespace_bridge as ssb
+    >>> controller = ssb.OutputFeedback([[1]], [[1]], [[0.5]], [[2]], dt=0.1)
+    >>> running = controller.start(limits=(-2.8, 2.8))
+    >>> [running.step(w=1, y=0).tolist() for _ in range(3)]
+    [[2.0], [2.5], [2.8]]
+    """
+
+    def __init__(
+        self, controller: OutputFeedback, limits: tuple[Array, Array], anti_windup: bool
+    ) -> None:
+        super().__init__(controller.order, len(controller.D), limits)
+        self._controller = controller
+        if anti_windup and np.isfinite(limits).any():
+            self._tracking_gain = tracking_gain(controller)
+        else:
+            self._tracking_gain = np.zeros(controller.C.T.shape)
+
+    def _error_and_reference(self, w: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
+        """Return the error ``w - y``, and the reference broadcast to one entry for each output."""
+        reference = np.zeros(self._controller.D.shape[1]) + np.asarray(w)
         return reference - np.asarray(y), reference
 
     def demand(self, w: ArrayLike, y: ArrayLike) -> Array:
-        """What `step` would return without limits. The controller does not advance."""
-        law, (error, reference) = self._law, self._signals(w, y)
-        return self._state @ law.C.T + error @ law.D.T + reference @ law.Dw.T
+        """Return what `step` would return without limits. The controller does not advance.
+
+        Parameters
+        ----------
+        w : array_like
+            The reference for each output, or one for all.
+        y : array_like
+            The measured outputs.
+
+        Returns
+        -------
+        ndarray
+            The demanded value of each input of the plant.
+        """
+        controller = self._controller
+        error, reference = self._error_and_reference(w, y)
+        return self._state @ controller.C.T + error @ controller.D.T + reference @ controller.Dw.T
 
     @np.errstate(all="ignore")
     def step(self, w: ArrayLike, y: ArrayLike) -> Array:
-        """Advance by one sample: the inputs for the references `w` and the measurements `y`."""
+        """Advance the controller by one sample.
+
+        Parameters
+        ----------
+        w : array_like
+            The reference for each output, or one for all.
+        y : array_like
+            The measured outputs.
+
+        Returns
+        -------
+        ndarray
+            The value to apply to each input of the plant, within its limits.
+        """
+        controller = self._controller
         demand = self.demand(w, y)
         u = self._limited(demand)
-        law, (error, reference) = self._law, self._signals(w, y)
-        x = self._state @ law.A.T + error @ law.B.T + reference @ law.Bw.T
-        return self._advance(demand, x + (u - demand) @ self._tracking.T, u)
+        error, reference = self._error_and_reference(w, y)
+        state = self._state @ controller.A.T + error @ controller.B.T + reference @ controller.Bw.T
+        back_calculation = (u - demand) @ self._tracking_gain.T
+        return self._advance(demand, state + back_calculation, u)
