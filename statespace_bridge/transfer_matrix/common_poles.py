@@ -86,13 +86,16 @@ def factors_of(entries: Mapping[Position, TransferModel], shape: tuple[int, int]
 
     A factor that occurs at most once in each row and in each column stays in N.
     """
+    import sympy  # first, since importing it within the algebra's ufunc raises a NumPy warning
+
+    variable = sympy.Dummy()
     algebra = Algebra()
     # A factor's key is whether it is in s, and its monic coefficients.
     multiplicities: dict[Any, Array] = {}
     models: dict[Any, TransferModel] = {}
     for position, entry in entries.items():
         _, denominator = algebra.expressions(cast(Formulas, entry.entries))
-        for coefficients, power in _monic_factors(denominator[: degree_of(entry) + 1]):
+        for coefficients, power in _monic_factors(denominator[: degree_of(entry) + 1], variable):
             key = (entry.continuous, coefficients)
             multiplicities.setdefault(key, np.zeros(shape, dtype=int))[position] += power
             # The factor is the numerator too, so that no 1 / z is read as a dead time.
@@ -105,14 +108,13 @@ def factors_of(entries: Mapping[Position, TransferModel], shape: tuple[int, int]
     ]
 
 
-def _monic_factors(polynomial: Iterable[Any]) -> list[tuple[tuple[Any, ...], int]]:
+def _monic_factors(polynomial: Iterable[Any], variable: Any) -> list[tuple[tuple[Any, ...], int]]:
     """Return the monic irreducible factors of a polynomial, each with its multiplicity.
 
     All coefficients are SymPy expressions in the parameters, in descending order.
     """
     import sympy
 
-    variable = sympy.Dummy()
     expression = sympy.Poly(list(polynomial), variable).as_expr()
     without_fractions, _ = sympy.fraction(sympy.together(expression))
     _, factors = sympy.factor_list(without_fractions)
