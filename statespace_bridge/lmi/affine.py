@@ -1,7 +1,12 @@
-"""Matrices that are affine in matrix variables, so that a condition reads as it is printed.
+"""Matrices that are affine in matrix variables let an LMI be written as it is printed.
 
-An expression is kept as a sum of terms ``L X R``. It is never expanded entry by entry, which is
-what lets the solver use the Kronecker structure.
+An `Affine` expression has the form::
+
+    M_0 + sum_i x_i M_i + sum_t L_t X_t R_t
+
+where the x_i are scalar variables, the X_t are matrix variables, and the rest are constant. Each
+term ``L X R`` may also appear transposed. The terms are never expanded entry by entry, which is
+what lets the solver use their Kronecker structure.
 """
 
 from __future__ import annotations
@@ -19,7 +24,10 @@ from polyrobust.checks import Array
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A matrix of unknowns. A symmetric one is ``U + U'`` for an upper triangle U."""
+    """A variable is a matrix of unknowns, and is equal only to itself.
+
+    A symmetric one is ``U + U'``, and its unknowns are the entries of the upper triangle U.
+    """
 
     rows: int
     columns: int
@@ -27,40 +35,46 @@ class Variable:
 
     @cached_property
     def _triangle(self) -> tuple[Array, Array]:
+        """Return the flat indices of the upper triangle, and those of its mirror image."""
         i, j = np.triu_indices(self.rows)
         return i * self.rows + j, j * self.rows + i
 
     @property
     def size(self) -> int:
-        return self.rows * (self.rows + 1) // 2 if self.symmetric else self.rows * self.columns
+        """Return the number of scalar unknowns."""
+        if self.symmetric:
+            return self.rows * (self.rows + 1) // 2
+        return self.rows * self.columns
 
     def unpack(self, x: Array) -> Array:
+        """Return the matrix, of shape (rows, columns), for unknowns of shape (size,)."""
         if not self.symmetric:
             return x.reshape(self.rows, self.columns)
-        upper = np.zeros((self.rows, self.rows))
-        upper.flat[self._triangle[0]] = x
-        return upper + upper.T
+        upper_indices, _ = self._triangle
+        U = np.zeros((self.rows, self.rows))
+        U.flat[upper_indices] = x
+        return U + U.T
 
     def pack(self, gradient: Array) -> Array:
-        """The adjoint of `unpack`, on a first axis that runs over the flattened matrix."""
-        return (
-            gradient[self._triangle[0]] + gradient[self._triangle[1]]
-            if self.symmetric
-            else gradient
-        )
+        """Apply the adjoint of `unpack`, from shape (rows * columns, ...) to (size, ...)."""
+        if not self.symmetric:
+            return gradient
+        upper_indices, lower_indices = self._triangle
+        return gradient[upper_indices] + gradient[lower_indices]
 
     @cached_property
     def matrix(self) -> Affine:
-        term = AffineTerm(self, np.eye(self.rows), np.eye(self.columns), False)
+        """Return the expression ``I X I``, which is this variable alone."""
+        term = AffineTerm(self, np.eye(self.rows), np.eye(self.columns), transposed=False)
         return Affine({None: np.zeros((self.rows, self.columns))}, (term,))
 
     def times(self, matrix: Array) -> Affine:
-        """This scalar times a constant matrix."""
+        """Return the product of this scalar variable and a constant matrix."""
         return Affine({None: 0 * matrix, self: matrix}, ())
 
 
 class AffineTerm(NamedTuple):
-    """``left X right``, or its transpose."""
+    """A term is the product ``left @ variable @ right``, or the transpose of that product."""
 
     variable: Variable
     left: Array
@@ -68,36 +82,49 @@ class AffineTerm(NamedTuple):
     transposed: bool
 
 
+# The matrix that each variable takes.
 Values = Mapping[Variable, Array]
 
 
 @dataclass(frozen=True)
 class Affine:
-    """A constant (the key None), multiples of scalar variables, and terms."""
+    """An affine expression supports ``+``, ``-``, ``.T``, and products with constants.
+
+    `scalars` maps None to the constant M_0, and each scalar variable x_i to its matrix M_i.
+    `terms` holds the products ``L X R``.
+    """
 
     scalars: dict[Variable | None, Array]
     terms: tuple[AffineTerm, ...]
 
-    __array_ufunc__ = None  # so that ``array @ expression`` comes here
+    # This makes NumPy hand ``array @ expression`` to `__rmatmul__`.
+    __array_ufunc__ = None
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Return the numbers of rows and columns."""
         return tuple(self.scalars[None].shape)
 
     @property
     def T(self) -> Affine:
-        terms = tuple(AffineTerm(v, L, R, not flipped) for v, L, R, flipped in self.terms)
+        """Return the transpose."""
+        terms = tuple(AffineTerm(X, L, R, not transposed) for X, L, R, transposed in self.terms)
         return Affine({key: M.T for key, M in self.scalars.items()}, terms)
 
     def __add__(self, other: Affine | Array) -> Affine:
-        other = other if isinstance(other, Affine) else Affine({None: other}, ())
+        """Return the sum with an expression or a constant matrix of the same shape."""
+        if not isinstance(other, Affine):
+            other = Affine({None: other}, ())
         scalars = dict(self.scalars)
         for key, M in other.scalars.items():
             scalars[key] = scalars[key] + M if key in scalars else M
         return Affine(scalars, self.terms + other.terms)
 
     def __rmul__(self, factor: float) -> Affine:
-        terms = tuple(AffineTerm(v, factor * L, R, flipped) for v, L, R, flipped in self.terms)
+        """Return ``factor * self`` for a number."""
+        terms = tuple(
+            AffineTerm(X, factor * L, R, transposed) for X, L, R, transposed in self.terms
+        )
         return Affine({key: factor * M for key, M in self.scalars.items()}, terms)
 
     def __neg__(self) -> Affine:
@@ -106,69 +133,94 @@ class Affine:
     def __sub__(self, other: Affine | Array) -> Affine:
         return self + -other
 
-    def __rmatmul__(self, M: Array) -> Affine:
-        terms = tuple(
-            AffineTerm(v, L, R @ M.T, True) if flipped else AffineTerm(v, M @ L, R, False)
-            for v, L, R, flipped in self.terms
-        )
-        return Affine({key: M @ S for key, S in self.scalars.items()}, terms)
+    def __rmatmul__(self, factor: Array) -> Affine:
+        """Return ``factor @ self`` for a constant matrix."""
+        terms = []
+        for X, L, R, transposed in self.terms:
+            if transposed:  # factor (L X R)' = (L X R factor')'
+                terms.append(AffineTerm(X, L, R @ factor.T, transposed))
+            else:
+                terms.append(AffineTerm(X, factor @ L, R, transposed))
+        return Affine({key: factor @ M for key, M in self.scalars.items()}, tuple(terms))
 
-    def __matmul__(self, M: Array) -> Affine:
-        return self.T.__rmatmul__(M.T).T
+    def __matmul__(self, factor: Array) -> Affine:
+        """Return ``self @ factor`` for a constant matrix."""
+        return self.T.__rmatmul__(factor.T).T
 
     def placed(self, row: int, column: int, shape: tuple[int, ...]) -> Affine:
-        """This matrix as a block of a larger one, which is zero elsewhere."""
+        """Return a zero matrix of `shape`, with this block's top left corner at (row, column)."""
         return _assemble([(1.0, self, row, column)], shape)
 
     def __call__(self, values: Values) -> Array:
+        """Evaluate the expression at the given values of its variables."""
         total = self.scalars[None].copy()
         for key, M in self.scalars.items():
             if key is not None:
                 total += M * values[key].item()
-        for v, L, R, flipped in self.terms:
-            total += (L @ values[v] @ R).T if flipped else L @ values[v] @ R
+        for X, L, R, transposed in self.terms:
+            product = L @ values[X] @ R
+            total += product.T if transposed else product
         return total
 
 
+# A factor, the block that it multiplies, and the row and column of that block's top left corner.
+_Placement = tuple[float, Affine, int, int]
+
+
 def he(M: Affine) -> Affine:
+    """Return ``He(M) = M + M'``."""
     return M + M.T
 
 
 def kron(R: Array, M: Affine) -> Affine:
+    """Return the Kronecker product ``R (x) M``, whose block (i, j) is ``R[i, j] M``."""
     rows, columns = M.shape
-    pieces = [(R[i, j], M, i * rows, j * columns) for i, j in zip(*np.nonzero(R))]
-    return _assemble(pieces, (len(R) * rows, R.shape[1] * columns))
+    placements = [(R[i, j], M, i * rows, j * columns) for i, j in zip(*np.nonzero(R))]
+    return _assemble(placements, (len(R) * rows, R.shape[1] * columns))
 
 
 def symmetric(upper: Sequence[Sequence[Affine | None]]) -> Affine:
-    """A symmetric block matrix from its rows, each starting on the diagonal. None is zero."""
-    starts = [0, *accumulate(row[0].shape[0] for row in upper if row[0] is not None)]
-    pieces = [
+    """Build a symmetric block matrix from its upper triangle.
+
+    Each row of `upper` starts on the diagonal, so ``[[A, B], [C]]`` gives ``[[A, B], [B', C]]``.
+    Off the diagonal, None stands for a zero block.
+    """
+    block_sizes = [row[0].shape[0] for row in upper if row[0] is not None]
+    starts = [0, *accumulate(block_sizes)]
+    above = [
         (1.0, block, starts[i], starts[j])
         for i, row in enumerate(upper)
         for j, block in enumerate(row, start=i)
         if block is not None
     ]
-    mirrored = [(1.0, block.T, j, i) for _, block, i, j in pieces if i != j]
-    return _assemble(pieces + mirrored, (starts[-1], starts[-1]))
+    below = [(1.0, block.T, column, row) for _, block, row, column in above if row != column]
+    size = starts[-1]
+    return _assemble(above + below, (size, size))
 
 
-def _assemble(pieces: Sequence[tuple[float, Affine, int, int]], shape: tuple[int, ...]) -> Affine:
-    """The sum of multiples of matrices, each with its top left corner at a row and column."""
+def _assemble(placements: Sequence[_Placement], shape: tuple[int, ...]) -> Affine:
+    """Add multiples of blocks, each at its own position, into a zero matrix of `shape`."""
     scalars: dict[Variable | None, Array] = {None: np.zeros(shape)}
     terms = []
-    for factor, M, row, column in pieces:
-        rows, columns = slice(row, row + M.shape[0]), slice(column, column + M.shape[1])
-        for key, S in M.scalars.items():
-            scalars.setdefault(key, np.zeros(shape))[rows, columns] += factor * S
-        for v, L, R, flipped in M.terms:
-            left, right = (
-                np.zeros((shape[flipped], v.rows)),
-                np.zeros((v.columns, shape[not flipped])),
-            )
-            left[columns if flipped else rows], right[:, rows if flipped else columns] = (
-                factor * L,
-                R,
-            )
-            terms.append(AffineTerm(v, left, right, flipped))
+    for factor, block, row, column in placements:
+        rows = slice(row, row + block.shape[0])
+        columns = slice(column, column + block.shape[1])
+        for key, M in block.scalars.items():
+            scalars.setdefault(key, np.zeros(shape))[rows, columns] += factor * M
+        terms += [_padded_term(term, factor, rows, columns, shape) for term in block.terms]
     return Affine(scalars, tuple(terms))
+
+
+def _padded_term(
+    term: AffineTerm, factor: float, rows: slice, columns: slice, shape: tuple[int, ...]
+) -> AffineTerm:
+    """Scale a term, and pad L and R with zeros so that it lands on these rows and columns."""
+    X, L, R, transposed = term
+    if transposed:  # L then makes the columns, and R the rows
+        rows, columns = columns, rows
+        shape = shape[::-1]
+    left = np.zeros((shape[0], X.rows))
+    left[rows] = factor * L
+    right = np.zeros((X.columns, shape[1]))
+    right[:, columns] = R
+    return AffineTerm(X, left, right, transposed)

@@ -1,4 +1,8 @@
-"""Search over a condition's free choices for a rechecked solution."""
+"""Search for an LMI certificate that a hull of systems has its poles in a region.
+
+A certificate is a solution of one of the `conditions` that has passed `LmiProblem.rechecked`. The
+conditions are only sufficient, so finding no certificate proves nothing.
+"""
 
 from __future__ import annotations
 
@@ -10,45 +14,55 @@ from statespace_bridge.lmi.lmi_problem import EPSILONS, Condition, LmiProblem, S
 from statespace_bridge.lmi.scaling import Coordinates
 from statespace_bridge.regions.region import Region
 
-_MAX_WORK = 2e9
+_MAX_WORK = 2e9  # the largest `work` that is attempted
+_OVERHEAD_STATES = 14  # a block's fixed cost, as a number of extra states
+_ZERO_MARGIN = 1e-7  # a margin this small is an optimum of zero, which no epsilon changes
 
 
 def work(system: PolytopicSystem, region: Region) -> float:
-    """Roughly how an iteration's time grows; small blocks cost their overhead."""
-    return len(system) * len(region.parts) * (system.states + 14) ** 4 * 2.0
+    """Estimate the cost of one solver iteration, in arbitrary units."""
+    return len(system) * len(region.parts) * (system.states + _OVERHEAD_STATES) ** 4 * 2.0
 
 
 def require_affordable(system: PolytopicSystem, region: Region) -> None:
+    """Raise an error that says how many vertices would fit, if the LMIs are too large."""
     size = work(system, region)
-    advice = (
-        f"With these states and this region, {int(len(system) * _MAX_WORK / size)} vertices fit"
-    )
+    vertices_that_fit = int(len(system) * _MAX_WORK / size)
+    advice = f"With these states and this region, {vertices_that_fit} vertices fit"
     within_limit(size, int(_MAX_WORK), "the LMIs' size, 2 vertices parts (states + 14)^4,", advice)
 
 
 def certify(
     system: PolytopicSystem, region: Region, condition: Condition, K: Array | None = None
 ) -> Solution | None:
-    """A certified solution, or else the closest. None if the solver always broke down."""
+    """Look for a gain and its certificate or, given `K`, for a certificate of ``A - B K``.
+
+    The result is a certified solution if one was found, and otherwise the one with the largest
+    margin, so the caller must test its `certified`. It is None if the solver always broke down.
+    """
     require_affordable(system, region)
-    closed = (
-        system
-        if K is None
-        else PolytopicSystem(zip(system.A - system.B @ K, 0 * system.B), system.dt)
-    )
-    return over_epsilons(LmiProblem(Coordinates.balanced(closed, region), region, condition))
+    if K is not None:
+        # A closed loop is a system on which no input acts, so no gain is left to find.
+        system = PolytopicSystem(zip(system.A - system.B @ K, 0 * system.B), system.dt)
+    return over_epsilons(LmiProblem(Coordinates.balanced(system, region), region, condition))
 
 
 def over_epsilons(problem: LmiProblem) -> Solution | None:
-    """As epsilon shrinks, the slack condition comes to hold wherever the common one does."""
-    free = problem.condition == "slack" and not all(part.R22.all() for part in problem.region.parts)
-    attempts = []
-    for epsilon in EPSILONS if free else EPSILONS[:1]:
-        if not (found := replace(problem, epsilon=epsilon).feasible()):
+    """Solve a problem for each value of its free multiplier epsilon, until one is certified.
+
+    Only the slack condition uses epsilon, and only where R22 is singular. As epsilon shrinks, that
+    condition comes to hold wherever the common one does. The result is as for `certify`.
+    """
+    has_zeros_in_R22 = not all(part.R22.all() for part in problem.region.parts)
+    epsilons = EPSILONS if problem.condition == "slack" and has_zeros_in_R22 else EPSILONS[:1]
+    uncertified = []
+    for epsilon in epsilons:
+        solution = replace(problem, epsilon=epsilon).feasible()
+        if solution is None:
             continue
-        if found.certified:
-            return found
-        attempts.append(found)
-        if abs(found.margin) < 1e-7:  # an optimum of zero, which no epsilon changes
+        if solution.certified:
+            return solution
+        uncertified.append(solution)
+        if abs(solution.margin) < _ZERO_MARGIN:
             break
-    return max(attempts, key=lambda attempt: attempt.margin, default=None)
+    return max(uncertified, key=lambda solution: solution.margin, default=None)

@@ -8,25 +8,29 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_lock, _holders, _limit = threading.Lock(), set[object](), ExitStack()
+_lock = threading.Lock()  # guards the two below
+_holders: set[object] = set()  # a token for each caller that is inside `single_threaded`
+_limit = ExitStack()  # closing it restores the libraries' own numbers of threads
 
 
 @cache
-def _libraries() -> Any:
+def _thread_pools() -> Any:
+    """Return the controller of the loaded libraries, which are slow to find."""
     return ThreadpoolController()
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """NumPy, SciPy and CVXOPT each bring a BLAS, and their threads would fight over the cores.
+    """Limit every BLAS library to one thread inside a ``with`` block.
 
-    One thread also rounds alike on every worker. The setting belongs to the whole process, so
-    the first caller in sets it and the last one out restores it.
+    NumPy, SciPy and CVXOPT each bring a BLAS, and their threads would compete for the cores. One
+    thread also rounds alike on every worker. The setting belongs to the whole process, so the
+    first caller in sets it and the last one out restores it.
     """
     token = object()
     with _lock:
         if not _holders:
-            _limit.enter_context(_libraries().limit(limits=1))
+            _limit.enter_context(_thread_pools().limit(limits=1))
         _holders.add(token)
     try:
         yield
