@@ -1,7 +1,11 @@
-"""Look for the worst member of a hull of matrices. This finds witnesses, and proves nothing.
+"""Search a hull of matrices for a counterexample. Finding none proves nothing.
 
-It takes the vertices, points along the edges, and seeded points inside. From the worst of those, a
-pattern search moves toward and away from vertices in shrinking steps.
+A point of the hull is ``sum_j w_j A_j``, for convex weights w on `count` matrices of shape (n, n).
+The search starts from the vertices, points along the edges, and seeded random points inside. From
+the worst of those, a pattern search moves toward and away from vertices in shrinking steps.
+
+A computed pole outside the region may be an effect of rounding. It is confirmed either by a
+first-order error estimate, or from the matrix's exact characteristic polynomial.
 """
 
 from __future__ import annotations
@@ -18,110 +22,173 @@ from polyrobust.checks import Array
 from polyrobust.polynomials.exact import Exact, characteristic, mixed
 from polyrobust.polynomials.expansions import confirmed_roots
 
-Measure = Callable[[Array], Array]  # of each pole; larger is worse
+# A function that scores each pole of an array. A larger score is worse.
+Measure = Callable[[Array], Array]
 
-_SAMPLE_WORK = 60_000  # members times states squared
-_SAMPLES = (120, 1200)  # the least and the most members to start from
-_STEPS = 0.6 ** np.arange(2, 18)  # of the pattern search, as shares of the way to a vertex
-_ROUNDING = 1e-14  # of a well-conditioned pole, relative to the largest
-_MAX_EXACT_STATES = 40  # that are coupled with each other
-_FALSE_ALARMS = 20
-_COMPASS = np.array([1, -1, 1j, -1j])
+_SAMPLE_WORK = 60_000  # the number of starting points times the states squared
+_MIN_SAMPLES = 120  # the least budget of starting points
+_MAX_SAMPLES = 1200  # the largest budget of starting points
+_MAX_POINTS_PER_HALF_EDGE = 32  # on either side of an edge's midpoint
+
+_STEPS = 0.6 ** np.arange(2, 18)  # of the pattern search, as fractions of the way to a vertex
+_HEAVIEST_VERTICES = 4  # each step tries this many of the vertices with the largest weights
+_RANDOM_VERTICES = 6  # and this many at random
+
+_ROUNDING = 1e-14  # the error of a well-conditioned pole, relative to the largest pole
+_MAX_TRUSTED_ERROR = 1e-6  # a larger relative error could carry a pole right across the region
+_MIN_ALIGNMENT = 1e-300  # of a left and a right eigenvector; avoids a division by zero
+_MAX_ERROR = 1e100  # keeps a perturbed pole finite
+_MAX_EXACT_STATES = 40  # the most coupled states for which the exact polynomial is affordable
+_MAX_FALSE_ALARMS = 20  # the most suspects that one confirmation examines
+_COMPASS = np.array([1, -1, 1j, -1j])  # the directions in which a pole is perturbed
 
 
-class Members:
-    """The members of a hull that have been looked at: their weights and their poles."""
+class HullSearch:
+    """A search remembers every point of the hull that it has looked at.
+
+    Attributes
+    ----------
+    matrices : ndarray, shape (count, n, n)
+        The vertices of the hull.
+    weights : ndarray, shape (points, count)
+        The convex weights of each point.
+    poles : ndarray, shape (points, n)
+        The eigenvalues at each point.
+    """
 
     def __init__(self, matrices: Array) -> None:
-        self.matrices = matrices
+        """Evaluate the vertices, and the starting points between them."""
         count, n, _ = matrices.shape
-        self.weights, self.poles = np.zeros((0, count)), np.zeros((0, n), dtype=complex)
-        self._in_doubt: list[int] = []
+        self.matrices = matrices
+        self.weights = np.zeros((0, count))
+        self.poles = np.zeros((0, n), dtype=complex)
+        self._undecided: list[int] = []
         self._random = np.random.default_rng(0)
-        vertices = np.eye(count)
-        self.add(vertices)
+
+        self.add(np.eye(count))
         if count > 1:
-            budget = int(np.clip(_SAMPLE_WORK // n**2, *_SAMPLES))
-            pairs = np.array(list(islice(combinations(range(count), 2), budget // 3)))
-            if count * (count - 1) // 2 > len(pairs):
-                pairs = self._random.integers(count, size=pairs.shape)
-            shares = np.linspace(0, 1, 2 * min(budget // len(pairs) // 2, 32) + 3)[1:-1, None, None]
-            edges = shares * vertices[pairs[:, 0]] + (1 - shares) * vertices[pairs[:, 1]]
-            inner = self._random.dirichlet(np.full(count, count**-0.5), budget // 3)
-            self.add(np.vstack([*edges, inner]))
+            budget = int(np.clip(_SAMPLE_WORK // n**2, _MIN_SAMPLES, _MAX_SAMPLES))
+            on_edges = self._edge_weights(budget)
+            inside = self._random.dirichlet(np.full(count, count**-0.5), budget // 3)
+            self.add(np.vstack([*on_edges, inside]))
+
+    def _edge_weights(self, budget: int) -> Array:
+        """Return about `budget` evenly spaced points on edges, with shape (points, edges, count).
+
+        If there are too many edges, some are drawn at random. Each edge's midpoint is included.
+        """
+        count = len(self.matrices)
+        edges = np.array(list(islice(combinations(range(count), 2), budget // 3)))
+        if count * (count - 1) // 2 > len(edges):
+            edges = self._random.integers(count, size=edges.shape)
+        per_half_edge = min(budget // len(edges) // 2, _MAX_POINTS_PER_HALF_EDGE)
+        fractions = np.linspace(0, 1, 2 * per_half_edge + 3)[1:-1, None, None]
+        vertices = np.eye(count)
+        return fractions * vertices[edges[:, 0]] + (1 - fractions) * vertices[edges[:, 1]]
 
     def add(self, weights: Array) -> None:
+        """Compute and remember the poles at some more points, of shape (points, count)."""
         poles = np.linalg.eigvals(np.tensordot(weights, self.matrices, 1))
-        self.weights, self.poles = (
-            np.vstack([self.weights, weights]),
-            np.vstack([self.poles, poles]),
-        )
+        self.weights = np.vstack([self.weights, weights])
+        self.poles = np.vstack([self.poles, poles])
 
-    def confirmed_outside(self, exact: Exact, target: PoleRegion) -> int | None:
-        """A member that surely has a pole outside the target, or on its boundary.
+    def maximise(self, measure: Measure) -> int:
+        """Run the pattern search on the worst pole's score, and return the worst point's index."""
+        count = len(self.matrices)
+        scores = measure(self.poles).max(axis=1)
+        if count == 1:
+            return int(scores.argmax())
+        for step in _STEPS:
+            worst_weights = self.weights[scores.argmax()]
+            heaviest = np.argsort(-worst_weights)[:_HEAVIEST_VERTICES]
+            at_random = self._random.permutation(count)[:_RANDOM_VERTICES]
+            chosen = np.union1d(heaviest, at_random)
+            vertices = (np.arange(count) == chosen[:, None]).astype(float)
+            directions = vertices - worst_weights
 
-        Clustered eigenvalues scatter, so where rounding could decide, they are found again from the
-        exact polynomial. A member that stays in doubt is no witness, and is set aside.
-        """
-        for _ in range(_FALSE_ALARMS):
-            scores = target.excess(_blurred(self.poles, _ROUNDING)).max(axis=(1, 2))
-            scores[self._in_doubt] = -np.inf
-            worst = int(scores.argmax())
-            if scores[worst] < 0:
-                return None
-            A = matrix_balance(np.tensordot(self.weights[worst], self.matrices, 1))[0]
-            if _surely_outside(*_with_errors(A), target):
-                return worst
-            if (c := _exact_polynomial(mixed(self.weights[[worst]], exact)[0])) is not None:
-                self.poles[worst] = np.concatenate([confirmed_roots(factor) for factor in c])
-                error = _ROUNDING * np.abs(self.poles[worst]).max()
-                if _surely_outside(self.poles[worst], error, target) or any(
-                    map(target.fails_exactly, c)
-                ):
-                    return worst
-            self._in_doubt.append(worst)
-        return None
-
-    def trusted_poles(self, target: PoleRegion) -> Array:
-        """All poles, but for those which seem to be outside and were not confirmed."""
-        return self.poles[target.excess(self.poles) < 0]
-
-    def climb(self, measure: Measure) -> int:
-        """Move from the worst member toward and away from vertices; return the worst index."""
-        count, scores = len(self.matrices), measure(self.poles).max(axis=1)
-        for step in _STEPS if count > 1 else ():
-            here = self.weights[scores.argmax()]
-            used = np.union1d(np.argsort(-here)[:4], self._random.permutation(count)[:6])
-            toward = (np.arange(count) == used[:, None]) - here
-            tried = np.maximum(here + step * np.vstack([toward, -toward]), 0)
-            self.add(tried / tried.sum(axis=1, keepdims=True))
-            scores = np.append(scores, measure(self.poles[len(scores) :]).max(axis=1))
+            trials = np.maximum(worst_weights + step * np.vstack([directions, -directions]), 0)
+            self.add(trials / trials.sum(axis=1, keepdims=True))
+            new_poles = self.poles[len(scores) :]
+            scores = np.append(scores, measure(new_poles).max(axis=1))
         return int(scores.argmax())
 
+    def confirmed_outside(self, exact: Exact, pole_region: PoleRegion) -> int | None:
+        """Return the index of a point that surely has a pole outside the region or on its boundary.
 
-def _blurred(poles: Array, share: float) -> Array:
-    """Each pole, moved by a share of its row's largest in four directions, along a new axis."""
-    return poles[..., None] + share * np.abs(poles).max(axis=-1)[..., None, None] * _COMPASS
+        `exact` holds the vertices without rounding. A suspect that stays undecided is no
+        counterexample, and is set aside. The result is None if no suspect is confirmed.
+        """
+        for _ in range(_MAX_FALSE_ALARMS):
+            scores = pole_region.excess(_perturbed(self.poles, _ROUNDING)).max(axis=(1, 2))
+            scores[self._undecided] = -np.inf
+            suspect = int(scores.argmax())
+            if scores[suspect] < 0:
+                return None
+            if self._confirm(suspect, exact, pole_region):
+                return suspect
+            self._undecided.append(suspect)
+        return None
+
+    def _confirm(self, index: int, exact: Exact, pole_region: PoleRegion) -> bool:
+        """Return whether one point fails for certain.
+
+        Clustered eigenvalues scatter. So where rounding could decide, the point's poles are
+        replaced by the roots of its exact polynomial, and an exact test settles a tie.
+        """
+        A, _ = matrix_balance(np.tensordot(self.weights[index], self.matrices, 1))
+        poles, errors = _eigenvalues_with_errors(A)
+        if _surely_outside(poles, errors, pole_region):
+            return True
+
+        factors = _characteristic_factors(mixed(self.weights[[index]], exact)[0])
+        if factors is None:
+            return False
+        self.poles[index] = np.concatenate([confirmed_roots(factor) for factor in factors])
+        error = _ROUNDING * np.abs(self.poles[index]).max()
+        if _surely_outside(self.poles[index], error, pole_region):
+            return True
+        return any(pole_region.fails_exactly(factor) for factor in factors)
+
+    def trusted_poles(self, pole_region: PoleRegion) -> Array:
+        """Return all poles in one vector, without the unconfirmed ones that seem to be outside."""
+        return self.poles[pole_region.excess(self.poles) < 0]
 
 
-def _with_errors(A: Array) -> tuple[Array, Array]:
-    """The eigenvalues, and how far rounding may have moved each."""
+def _perturbed(poles: Array, fraction: float) -> Array:
+    """Move each pole four ways, by a fraction of the largest in its row: (points, n, 4)."""
+    largest = np.abs(poles).max(axis=-1)
+    return poles[..., None] + fraction * largest[..., None, None] * _COMPASS
+
+
+def _eigenvalues_with_errors(A: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of A, and an estimate of how far rounding may have moved each.
+
+    To first order, a perturbation E moves an eigenvalue by at most ``||E|| / |y* x|``, where y and
+    x are its unit left and right eigenvectors. Here ``||E|| = n * _ROUNDING * max |A|``.
+    """
     poles, left, right = eig(A, left=True)
-    alignment = np.maximum(np.abs((left.conj() * right).sum(axis=0)), 1e-300)
-    return poles, np.minimum(len(A) * _ROUNDING * np.abs(A).max() / alignment, 1e100)
+    alignment = np.maximum(np.abs((left.conj() * right).sum(axis=0)), _MIN_ALIGNMENT)
+    perturbation = len(A) * _ROUNDING * np.abs(A).max()
+    return poles, np.minimum(perturbation / alignment, _MAX_ERROR)
 
 
-def _surely_outside(poles: Array, errors: Array | float, target: PoleRegion) -> bool:
-    """Whether some pole is outside however it is moved, and is not moved so far as to span it."""
+def _surely_outside(poles: Array, errors: Array | float, pole_region: PoleRegion) -> bool:
+    """Return whether some pole has a small error, and stays outside when moved by it four ways."""
     errors = np.broadcast_to(errors, poles.shape)
-    outside = (target.excess(poles[:, None] + errors[:, None] * _COMPASS) >= 0).all(axis=1)
-    return bool(np.any(outside & (errors <= 1e-6 * np.abs(poles).max())))
+    moved = poles[:, None] + errors[:, None] * _COMPASS
+    stays_outside = (pole_region.excess(moved) >= 0).all(axis=1)
+    is_accurate = errors <= _MAX_TRUSTED_ERROR * np.abs(poles).max()
+    return bool(np.any(stays_outside & is_accurate))
 
 
-def _exact_polynomial(A: Exact) -> list[Exact] | None:
-    """Its factors, one for each set of coupled states. None if that would take too long."""
+def _characteristic_factors(A: Exact) -> list[Exact] | None:
+    """Return exact factors of ``det(z I - A)``, or None if they would take too long.
+
+    A permutation makes A block triangular, with a diagonal block for each strongly connected
+    component of its graph. Each of those blocks gives one factor.
+    """
     count, labels = connected_components(A.numerators != 0, connection="strong")
     if np.bincount(labels).max() > _MAX_EXACT_STATES:
         return None
-    blocks = (np.flatnonzero(labels == label) for label in range(count))
-    return [characteristic(A[np.ix_(block, block)][None])[0] for block in blocks]
+    components = (np.flatnonzero(labels == label) for label in range(count))
+    return [characteristic(A[np.ix_(states, states)][None])[0] for states in components]

@@ -1,7 +1,11 @@
-"""A design's pole radius across a box."""
+"""Show how a design's pole radius varies with each parameter of a box.
+
+The profiles are for plotting. They come from a few plants, and prove nothing.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,29 +17,41 @@ from polyrobust.checks import Array
 from polyrobust.formulas.parameters import thinned
 from polyrobust.plants.uncertainty import far_apart
 
-_VALUES = 13  # along each side of a box
-_SEEDS = 40
-_OTHERS = 6  # points of the other sides, at each of those values
+_PROFILE_VALUES = 13  # evenly spaced values of the parameter that varies
+_SEEDS = 40  # the points from which the worst plant is searched for
+_BASE_POINTS = 6  # settings of the other parameters, besides the worst plant's
 
 
-def radius_profiles(design: pr.Design[Any], sides: list[int]) -> list[Array]:
-    """For each side, a row of its values, the worst plant's among them, and of the worst radii."""
+def radius_profiles(design: pr.Design[Any], parameters: list[int]) -> list[Array]:
+    """Return a profile of shape (2, values) for each index in `parameters`.
+
+    Its first row holds values of that parameter, the worst plant's among them. Its second row holds
+    the largest pole radius at each value, over several settings of the other parameters.
+    """
     loop = Loop.of(design.plants, design.controller)
     box = loop.plants.box
     assert box is not None
-    radii = on_points(loop, box, lambda members: np.abs(members.poles).max(axis=1))
-    (worst, *_) = worst_plants(
-        box, lambda at: radii(at)[:, None], QUICK, 0, thinned(box.points, _SEEDS)
-    ).worst
-    others = np.vstack([worst, box.points[far_apart((box.points,), _OTHERS)]])
+    radii_at = on_points(loop, box, lambda loops: np.abs(loops.poles).max(axis=1))
+    seeds = thinned(box.points, _SEEDS)
+    search = worst_plants(box, lambda points: radii_at(points)[:, None], QUICK, 0, seeds)
+    worst_point = search.worst[0]
+    base_points = np.vstack([worst_point, box.points[far_apart((box.points,), _BASE_POINTS)]])
+
     profiles = []
-    for side in sides:
-        low, high = box.limits[side]
-        values = np.union1d(np.linspace(low, high, _VALUES), worst[side])
-        points = np.repeat(others[None], len(values), axis=0)
-        points[..., side] = values[:, None]
-        distinct, back = np.unique(points.reshape(-1, len(worst)), axis=0, return_inverse=True)
+    for parameter in parameters:
+        low, high = box.limits[parameter]
+        values = np.union1d(np.linspace(low, high, _PROFILE_VALUES), worst_point[parameter])
         profiles.append(
-            np.array([values, radii(distinct)[back].reshape(len(values), -1).max(axis=1)])
+            np.array([values, _largest_radii(radii_at, base_points, parameter, values)])
         )
     return profiles
+
+
+def _largest_radii(
+    radii_at: Callable[[Array], Array], base_points: Array, parameter: int, values: Array
+) -> Array:
+    """Return the largest radius over the base points, with one parameter set to each value."""
+    points = np.repeat(base_points[None], len(values), axis=0)
+    points[..., parameter] = values[:, None]
+    distinct, inverse = np.unique(points.reshape(-1, points.shape[-1]), axis=0, return_inverse=True)
+    return radii_at(distinct)[inverse].reshape(len(values), -1).max(axis=1)
