@@ -1,4 +1,4 @@
-"""Convex pole regions for LMI design, and inner approximations of a `PoleSpec`."""
+"""These functions build convex pole regions for LMI design, also from a `PoleSpec`."""
 
 from statespace_bridge.regions.approximations import damping, frequency
 from statespace_bridge.regions.from_spec import approximate

@@ -1,3 +1,5 @@
+"""Each region is compared with its definition, and each approximation with its true region."""
+
 import numpy as np
 import pytest
 from oracles import damping
@@ -5,6 +7,7 @@ from oracles import damping
 from statespace_bridge import regions
 from statespace_bridge.regions.approximations import DAMPING_SHAPES, FREQUENCY_SHAPES
 
+# Random points of the complex plane, at which membership is tested.
 x, y = np.random.default_rng(0).uniform(-2, 2, (2, 3000))
 Z = x + 1j * y
 
@@ -37,8 +40,8 @@ def test_basic_shapes(region, truth, area):
     assert np.array_equal(rebuilt.contains(Z), truth)
     assert region.area == pytest.approx(area, rel=1e-5)
     outline = region.boundary(within=5)
-    inner = outline.real.mean()
-    assert region.contains(inner + (outline - inner) * 0.999).all()
+    centre = outline.real.mean()
+    assert region.contains(centre + (outline - centre) * 0.999).all()
 
 
 @pytest.mark.parametrize("shape", DAMPING_SHAPES)
@@ -68,8 +71,10 @@ def test_coverage_against_counting():
     assert region.coverage == pytest.approx(
         region.contains(z).sum() / (damping(z) > 0.5).sum(), abs=0.015
     )
-    region, true = regions.frequency(1, 1, "conic"), (np.abs(np.log(z)) < 1) & (abs(z) < 1)
-    assert region.coverage == pytest.approx(region.contains(z).sum() / true.sum(), abs=0.015)
+    region = regions.frequency(1, 1, "conic")
+    in_true_region = (np.abs(np.log(z)) < 1) & (abs(z) < 1)
+    counted = region.contains(z).sum() / in_true_region.sum()
+    assert region.coverage == pytest.approx(counted, abs=0.015)
 
 
 def test_the_ellipse_is_the_papers_where_that_fits():
@@ -80,13 +85,14 @@ def test_the_ellipse_is_the_papers_where_that_fits():
 
 
 def test_refinement_only_adds():
-    shares = [regions.damping(60, "polygon", refinement=k).coverage for k in range(4)]
-    assert shares == sorted(shares)
-    assert shares[-1] > 0.98
+    coverages = [regions.damping(60, "polygon", refinement=k).coverage for k in range(4)]
+    assert coverages == sorted(coverages)
+    assert coverages[-1] > 0.98
 
 
 def test_krokavec_and_filasovas_ellipse_is_a_disk():
-    theirs, true = regions.krokavec_disk(0.5, 0.3, 0.1, 0.095), regions.ellipse(0.5, 0.3, 0.1)
-    assert np.sqrt(theirs.area / np.pi) == pytest.approx(0.1334, abs=1e-4)
-    assert theirs.contains([0.5 + 0.12j, 0.7]).tolist() == [True, False]
-    assert true.contains([0.5 + 0.12j, 0.7]).tolist() == [False, True]
+    disk = regions.krokavec_disk(0.5, 0.3, 0.1, 0.095)
+    ellipse = regions.ellipse(0.5, 0.3, 0.1)
+    assert np.sqrt(disk.area / np.pi) == pytest.approx(0.1334, abs=1e-4)
+    assert disk.contains([0.5 + 0.12j, 0.7]).tolist() == [True, False]
+    assert ellipse.contains([0.5 + 0.12j, 0.7]).tolist() == [False, True]
