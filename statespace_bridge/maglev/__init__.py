@@ -1,4 +1,4 @@
-"""The magnetic-levitation rig, its linearisation, and the published controllers."""
+"""This package models a magnetic-levitation rig, and holds the controllers published for it."""
 
 from statespace_bridge.maglev.published import published_gains, published_pids
 from statespace_bridge.maglev.rig import REFERENCE_RUN, Maglev

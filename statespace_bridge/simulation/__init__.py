@@ -1,1 +1,1 @@
-"""Sampled-data simulation, of linear and nonlinear plants."""
+"""This package simulates a digital controller on linear and nonlinear plants."""

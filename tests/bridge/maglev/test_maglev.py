@@ -1,3 +1,5 @@
+"""The rig and the simulator are compared with Hypiusova and Rosinova (2021) and python-control."""
+
 from dataclasses import replace
 
 import control
@@ -8,12 +10,12 @@ import polyrobust as pr
 import statespace_bridge as ssb
 from statespace_bridge.maglev import REFERENCE_RUN, published_gains, published_pids
 
-GENTLE = published_gains()["2021 angle-ellipse 60, 0.7"]
+LOW_GAIN = published_gains()["2021 angle-ellipse 60, 0.7"]
 
 
 def test_table_2(rig):
     system = rig.linearize()
-    found = [
+    computed = [
         (rig.equilibrium(x)[0][2], A[1, 2], A[2, 2], *B[1:, 0])
         for x, (A, B) in zip((0.008, 0.01, 0.012), system.vertices)
     ]
@@ -22,7 +24,7 @@ def test_table_2(rig):
         [0.9139, -0.0187, 0.7492, -0.0124, 1.1036],
         [1.0852, -0.0146, 0.6391, -0.0154, 1.5878],
     ]
-    assert np.array(found) == pytest.approx(np.array(printed), abs=6e-5)
+    assert np.array(computed) == pytest.approx(np.array(printed), abs=6e-5)
 
 
 def test_the_linearisation_is_that_of_the_nlsys(rig):
@@ -42,11 +44,13 @@ def test_the_linearisation_is_that_of_the_nlsys(rig):
     ],
 )
 def test_table_9_and_the_reference_run(rig, maglev, name, radius, gamma, iae, tv0, tv1):
-    law = published_gains()[f"2021 {name}"]
-    z = np.linalg.eigvals(maglev.A - maglev.B @ law.K)
-    assert (round(np.abs(z).max(), 4), round(np.angle(1 - z, deg=True).max())) == (radius, gamma)
-    run = ssb.simulate(rig.plant(), law, REFERENCE_RUN)
-    assert (1e3 * run.iae.mean(), run.tv1.mean()) == pytest.approx((iae, tv1), abs=1e-4)
+    controller = published_gains()[f"2021 {name}"]
+    z = np.linalg.eigvals(maglev.A - maglev.B @ controller.K)
+    assert round(np.abs(z).max(), 4) == radius
+    assert round(np.angle(1 - z, deg=True).max()) == gamma
+    run = ssb.simulate(rig.plant(), controller, REFERENCE_RUN)
+    assert 1e3 * run.iae.mean() == pytest.approx(iae, abs=1e-4)
+    assert run.tv1.mean() == pytest.approx(tv1, abs=1e-4)
     assert 1e3 * run.tv0.mean() == pytest.approx(tv0, abs=1e-3)
 
 
@@ -62,14 +66,14 @@ def test_table_10(rig):
         z = np.exp(s * 1e-3)
         assert -s.real.max() == pytest.approx(decay, abs=2e-4)
         assert round(np.abs(z).max(), 4) == radius
-        assert (np.angle(-s, deg=True).max(), np.angle(1 - z, deg=True).max()) == pytest.approx(
-            (phi, gamma), abs=0.6
-        )
+        assert np.angle(-s, deg=True).max() == pytest.approx(phi, abs=0.6)
+        assert np.angle(1 - z, deg=True).max() == pytest.approx(gamma, abs=0.6)
 
 
 def test_the_integrator_agrees_with_python_control(rig):
-    run = ssb.simulate(rig.plant([0.012]), GENTLE, replace(REFERENCE_RUN, duration=0.05))
-    x, system = rig.equilibrium(0.012)[0], rig.to_control()
+    run = ssb.simulate(rig.plant([0.012]), LOW_GAIN, replace(REFERENCE_RUN, duration=0.05))
+    x, _ = rig.equilibrium(0.012)
+    system = rig.to_control()
     for u in run.u[0, 0, :-1]:
         x = control.input_output_response(
             system, [0, 1e-3], u, x, solve_ivp_kwargs={"rtol": 1e-10, "atol": 1e-13}
@@ -80,7 +84,7 @@ def test_the_integrator_agrees_with_python_control(rig):
 def test_a_dropped_ball_is_a_result(rig):
     run = ssb.simulate(
         rig.plant([0.01, 0.01], mass=[0.023, 0.25]),
-        GENTLE,
+        LOW_GAIN,
         replace(REFERENCE_RUN, duration=0.3, step=0.004),
     )
     assert np.isnan(run.lost[0])
@@ -110,7 +114,7 @@ def test_a_disturbance_is_rejected_to_within_the_sensors_resolution(rig):
     scenario = ssb.Scenario(
         duration=0.8, step=0, disturbance=0.02, disturbance_time=0.1, quantum=1e-5
     )
-    run = ssb.simulate(rig.plant(), GENTLE, scenario)
+    run = ssb.simulate(rig.plant(), LOW_GAIN, scenario)
     error = np.abs(run.y[:, 0] - run.w)
     assert error[:, :100].max() < 1e-9 < 1e-4 < error.max()
     assert error[:, -1].max() < 1e-5
@@ -120,9 +124,9 @@ def test_anti_windup_cuts_the_overshoot_of_both_kinds_on_a_users_plant():
     tank = ssb.NonlinearPlant(
         lambda t, x, u: [u[0] - np.sqrt(x[0])], [1], [1], [1], limits=(0, 1.6)
     )
-    for law in (pr.PID(2, 2).sample(0.1), ssb.StateFeedback([3, 0.3], 0.1, integrated=[1])):
+    for controller in (pr.PID(2, 2).sample(0.1), ssb.StateFeedback([3, 0.3], 0.1, integrated=[1])):
         peaks = [
-            ssb.simulate(tank, law, ssb.Scenario(duration=15, anti_windup=on)).y.max() - 2
+            ssb.simulate(tank, controller, ssb.Scenario(duration=15, anti_windup=on)).y.max() - 2
             for on in (True, False)
         ]
         assert peaks[0] < peaks[1] / 2
