@@ -1,1 +1,4 @@
-"""Design methods. Each returns a verified `Design`, or raises `DesignError`."""
+"""This package holds the design methods in state space.
+
+Each method returns a verified `Design`, or raises `DesignError`.
+"""

@@ -1,4 +1,8 @@
-"""The first convex region inside a spec in which a system's LMIs have a solution."""
+"""Find the first LMI region inside a spec for which a system's LMIs are feasible.
+
+A pole spec need not be convex, so it is replaced by a sequence of convex inner approximations, from
+the coarsest to the finest. Each is a feasibility problem for `certify`.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,12 @@ from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.specs.spec import PoleSpec
 from statespace_bridge.analysis.convex_pole_region import pole_region_of
 from statespace_bridge.design import lmi_objectives
-from statespace_bridge.design.system_rates import pole_rates, slowest_rate
+from statespace_bridge.design.system_rates import (
+    DELAY_RADIUS,
+    integrator_pole,
+    pole_rates,
+    slowest_rate,
+)
 from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.lmi.certificate import certify
 from statespace_bridge.lmi.lmi_problem import Condition, Cost, Solution
@@ -24,13 +33,14 @@ from statespace_bridge.regions.region import Region, farthest_end, is_bounded, r
 from statespace_bridge.regions.shapes import disk
 
 SLACK_STATES = 30  # above this, one solve of the slack condition takes most of a minute
-_EDGE = 1e-9  # a region that comes this near to the edge of stability reaches it
-_SLOWER = 10  # where the usual share of the plant's rate is out of reach, 1 / this of it is tried
+_BOUNDARY_TOLERANCE = 1e-9  # a region that comes this near to the stability boundary reaches it
+_FALLBACK_DIVISOR = 10  # where the default decay rate is infeasible, 1 / this of it is tried
+_CUT_RADII = (10, 1000)  # where an unbounded region is cut, as multiples of the fastest rate
 
 
 @dataclass(frozen=True)
-class LmiTask:
-    """The arguments of `lmi_design`, checked."""
+class LmiDesignProblem:
+    """The checked arguments of `lmi_design`. Only "h2" and "hinf" have a `cost`."""
 
     system: PolytopicSystem
     spec: PoleSpec | Region
@@ -40,74 +50,107 @@ class LmiTask:
 
     @property
     def is_large(self) -> bool:
+        """Tell whether the system has so many states that the slack condition is slow."""
         return self.system.states > SLACK_STATES
 
 
-def reaches_edge(region: Region, dt: float) -> bool:
-    return real_span(region)[1] > bool(dt) - _EDGE
+def reaches_stability_boundary(region: Region, dt: float) -> bool:
+    """Tell whether a region extends to z = 1, or to s = 0, and so sets no decay rate."""
+    _, right = real_span(region)
+    return right > integrator_pole(dt) - _BOUNDARY_TOLERANCE
 
 
-def first_solution(task: LmiTask) -> Solution | None:
-    """A certified solution in the coarsest region that has one, or else the closest."""
-    dt, attempts = task.system.dt, _Attempts(task)
-    target, rate = pole_region_of(task.spec, dt), slowest_rate(task.system) / RATE_DIVISOR
-    for rung, region in enumerate(_ladder(task, target)):
-        # Every rung holds the spec's disk, so if that alone has no solution, none has.
-        if (
-            rung == 1
-            and isinstance(target, DiscretePoleRegion)
-            and not attempts.solve(disk(0, target.radius))
-        ):
-            break
-        keeps_speed = task.objective == "effort" and reaches_edge(region, dt)
-        if keeps_speed and (solution := attempts.solve(lmi_objectives.faster(region, rate, dt))):
+def first_solution(problem: LmiDesignProblem) -> Solution | None:
+    """Return a certified solution in the coarsest region that has one, or else the closest.
+
+    Return None if the solver gave no answer in any region.
+    """
+    dt = problem.system.dt
+    attempts = _Attempts(problem)
+    pole_region = pole_region_of(problem.spec, dt)
+    default_rate = slowest_rate(problem.system) / RATE_DIVISOR
+    for index, region in enumerate(_inner_approximations(problem, pole_region)):
+        # Every approximation lies in the spec's disk, so if that is infeasible, all of them are.
+        if index == 1 and isinstance(pole_region, DiscretePoleRegion):
+            in_disk = attempts.solve(disk(0, pole_region.radius))
+            if in_disk is None:
+                break
+        if problem.objective == "effort" and reaches_stability_boundary(region, dt):
+            solution = attempts.solve_with_default_decay(region, default_rate)
+        else:
+            solution = attempts.solve(region)
+        if solution is not None:
             return solution
-        if solution := attempts.solve(region):
-            slower = lmi_objectives.faster(region, rate / _SLOWER, dt) if keeps_speed else None
-            return attempts.solve(slower) or solution
-    return max(attempts.failed, key=lambda attempt: attempt.margin, default=None)
+    return max(attempts.uncertified, key=lambda attempt: attempt.margin, default=None)
 
 
 @dataclass
 class _Attempts:
-    task: LmiTask
-    failed: list[Solution] = field(default_factory=list)
-    tried: bool = False
+    """The feasibility problems of one design, with a record of those that failed."""
+
+    problem: LmiDesignProblem
+    uncertified: list[Solution] = field(default_factory=list)
+    has_failed: bool = False
 
     def solve(self, region: Region | None) -> Solution | None:
-        """A certified solution, if there is one."""
-        if region is None or (self.tried and clock.expired()):
+        """Return a certified solution in the region, or None if none was found.
+
+        The time limit applies only once some attempt has failed.
+        """
+        if region is None or (self.has_failed and clock.expired()):
             return None
         # In disks, the slack condition holds wherever the common one does, which is far cheaper.
-        cheaper = self.task.is_large or all(part.R22.all() for part in region.parts)
-        conditions: list[Condition] = [self.task.condition]
-        if self.task.condition == "slack" and cheaper:
+        common_first = self.problem.is_large or all(part.R22.all() for part in region.parts)
+        conditions: list[Condition] = [self.problem.condition]
+        if self.problem.condition == "slack" and common_first:
             conditions.insert(0, "common")
         for condition in conditions:
-            solution = certify(self.task.system, region, condition)
-            if solution and solution.certified:
+            solution = certify(self.problem.system, region, condition)
+            if solution is not None and solution.certified:
                 return solution
-        self.tried = True
-        self.failed += [solution] if solution else []
+        self.has_failed = True
+        if solution is not None:
+            self.uncertified.append(solution)
         return None
 
+    def solve_with_default_decay(self, region: Region, rate: float) -> Solution | None:
+        """Return a certified solution that decays at `rate`, or else a slower one, or None."""
+        dt = self.problem.system.dt
+        at_full_rate = self.solve(lmi_objectives.with_decay_rate(region, rate, dt))
+        if at_full_rate is not None:
+            return at_full_rate
+        at_any_rate = self.solve(region)
+        if at_any_rate is None:
+            return None
+        slower_region = lmi_objectives.with_decay_rate(region, rate / _FALLBACK_DIVISOR, dt)
+        return self.solve(slower_region) or at_any_rate
 
-def _ladder(task: LmiTask, target: PoleRegion) -> Iterator[Region]:
-    """Bounded regions inside the spec, shaped for where the poles are likely to lie."""
-    system, rates = task.system, pole_rates(task.system)
+
+def _inner_approximations(problem: LmiDesignProblem, pole_region: PoleRegion) -> Iterator[Region]:
+    """Yield bounded LMI regions inside the spec, shaped for where the poles are likely to lie."""
+    system = problem.system
+    rates = pole_rates(system)
     poles = np.linalg.eigvals(system.A).ravel().astype(complex)
-    s = np.log(poles[np.abs(poles) > 1e-9]) if system.dt else poles
-    reach = max(*np.abs(s.imag), *s.real, 2 * target.decay * bool(system.dt), rates.min(initial=1))
-    if task.cost and not system.dt:
-        rates = np.append(rates, lmi_objectives.regulator_speed(system, task.cost))
-    scale = math.inf if task.objective == "speed" else 2 * reach
-    for region in candidates(task.spec, system.dt, scale):
-        yield from _bounded(region, rates)
+    if system.dt:
+        s = np.log(poles[np.abs(poles) > DELAY_RADIUS])
+        spec_rate = 2 * pole_region.decay
+    else:
+        s = poles
+        spec_rate = 0.0
+    likely_rate = max(*np.abs(s.imag), *s.real, spec_rate, rates.min(initial=1))
+    if problem.cost and not system.dt:
+        rates = np.append(rates, lmi_objectives.regulator_speed(system, problem.cost))
+    scale = math.inf if problem.objective == "speed" else 2 * likely_rate
+    for region in candidates(problem.spec, system.dt, scale):
+        yield from _bounded_parts(region, rates)
 
 
-def _bounded(region: Region, rates: Array) -> list[Region]:
-    """An unbounded region leaves the gain unbounded, so it is cut: near the plant, then far."""
+def _bounded_parts(region: Region, rates: Array) -> list[Region]:
+    """Return a bounded region as it is, and an unbounded one cut by a small and a large disk.
+
+    An unbounded region would leave the gain unbounded.
+    """
     if is_bounded(region):
         return [region]
     fastest = rates.max(initial=farthest_end(region)) or 1.0
-    return [region & disk(0, factor * fastest) for factor in (10, 1000)]
+    return [region & disk(0, factor * fastest) for factor in _CUT_RADII]

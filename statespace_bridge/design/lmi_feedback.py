@@ -1,9 +1,15 @@
-"""State feedback by linear matrix inequalities.
+"""Design a robust state feedback by regional pole placement with linear matrix inequalities.
 
-There are several routes to a gain, which are tried in order, the cheapest first. A Riccati equation
-or a descent serves where it applies. The last route replaces the spec by convex regions inside it,
-and minimises the objective in the first one whose LMIs are feasible. Every gain is verified against
-the spec itself. On a box, the LMIs are those of a few plants, and a plant that fails joins them.
+Several methods are tried in order, the cheapest first:
+
+1. For the H2 norm of one system, the LQ regulator.
+2. For the effort of one large system, a Riccati equation with a prescribed decay rate.
+3. For the effort in a disk, a descent whose gain the LMIs only certify.
+4. In general, convex regions inside the spec take its place, and the objective is minimised in the
+   first one whose LMIs are feasible.
+
+Every gain is verified against the spec itself. On a box, the LMIs are those of a working set of a
+few plants, and a plant that fails joins that set (the exchange method).
 """
 
 from __future__ import annotations
@@ -11,7 +17,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,8 +32,13 @@ from polyrobust.specs.spec import pole_bounds
 from statespace_bridge.analysis.convex_pole_region import pole_region_of
 from statespace_bridge.controllers.state_feedback import StateFeedback
 from statespace_bridge.design import lmi_objectives
-from statespace_bridge.design.descent import gentle_gains
-from statespace_bridge.design.feasibility import SLACK_STATES, LmiTask, first_solution, reaches_edge
+from statespace_bridge.design.descent import low_effort_gains
+from statespace_bridge.design.feasibility import (
+    SLACK_STATES,
+    LmiDesignProblem,
+    first_solution,
+    reaches_stability_boundary,
+)
 from statespace_bridge.design.state_feedback_result import require_reachable, verified_gain
 from statespace_bridge.design.system_rates import slowest_rate
 from statespace_bridge.families.polytopic_system import (
@@ -46,8 +57,8 @@ from statespace_bridge.regions.region import Region
 from statespace_bridge.systems.norms import decay_shifted, h2_norm
 from statespace_bridge.systems.state_space import System
 
-_SLIGHT_WEIGHT = 1e-3  # on the balanced states, so that no pole stays on the boundary
-_ROUNDED_UP = 1e-6  # covers the rounding in a norm
+_STATE_WEIGHT = 1e-3  # a small weight on the balanced states, so that no pole stays on the boundary
+_NORM_ROUNDING = 1e-6  # the fraction that is added to a computed norm, to cover its rounding
 
 LmiObjective = Literal["effort", "speed", "h2", "hinf"]
 
@@ -65,188 +76,268 @@ def lmi_design(
     time_limit: float | None = None,
     progress: Progress = False,
 ) -> Design[StateFeedback]:
-    """One gain ``u = -K x`` that puts every member's poles in the region.
+    r"""Design one state feedback ``u = -K x`` that puts the poles of every plant in a region.
+
+    The gain comes from linear matrix inequalities (LMIs), or from a cheaper method where one
+    applies. It is then verified against the spec itself, on the whole family.
 
     Parameters
     ----------
     system : PolytopicSystem, or whatever makes one
-        Discrete or continuous, in any units, with any number of inputs.
+        The family of plants: discrete or continuous, in any units, with any number of inputs.
     spec : PoleSpec or Region, optional
-        For a `PoleSpec`, convex regions inside it are tried from the coarsest to the finest;
-        ``design.region`` is the one used. Stability is always required.
-    condition : {"slack", "common", "krokavec", "krokavec-slack"}
-        A Lyapunov matrix for each vertex and part of the region; one for all; or Krokavec and
-        Filasova's Theorems 2 and 4, or 3, 5 and 6, which are for disks only.
-    objective : {"effort", "speed", "h2", "hinf"}
-        The least bound on the input's energy after a disturbance; the smallest pole radius, or
-        the leftmost real part; or the least bound on a norm from the disturbance d to
-        ``(Q^(1/2) x, R^(1/2) u)``, reported as ``design.bound``. Where the spec reaches the
-        edge of stability, "effort" keeps a quarter of the plant's slowest rate if it can.
+        Where the poles must lie. For a `PoleSpec`, convex regions inside it are tried from the
+        coarsest to the finest, and ``design.region`` is the one used. Stability is always required.
+    condition : {"slack", "common", "krokavec", "krokavec-slack"}, optional
+        The LMI condition. "slack" has a Lyapunov matrix for each vertex and each part of the
+        region, and "common" has one for all. "krokavec" is Theorems 2 and 4 of Krokavec and
+        Filasova, and "krokavec-slack" is their Theorems 3, 5 and 6. Both are for disks only.
+    objective : {"effort", "speed", "h2", "hinf"}, optional
+        What is minimised. "effort" is a bound on the input's energy after a disturbance. Where
+        the spec reaches the stability boundary, it keeps a quarter of the plant's slowest rate if
+        it can. "speed" is the largest pole radius, or the largest real part. "h2" and "hinf" are
+        a bound on that norm from d to z (see Notes), which is reported as ``design.bound``.
     Q, R : array_like, optional
-        Weights for "h2" and "hinf"; identities by default.
+        The weights on the state and on the input, for "h2" and "hinf". A number stands for that
+        multiple of the identity, which is the default.
     disturbance : array_like, optional
-        The matrix through which d enters the state. With the default, the identity, the
-        squared H2 bound is the LQ cost summed over unit initial states.
-    time_limit, progress
-        As in `polyrobust.robust_design`.
+        The matrix :math:`B_d` through which d enters the state. With the default, the identity,
+        the squared H2 bound is the LQ cost summed over unit initial states.
+    time_limit : float, optional
+        The seconds after which the search stops, and its best design is verified.
+    progress : bool or callable, optional
+        True prints a line on each stage to stderr. A function is given those lines instead.
+
+    Returns
+    -------
+    Design
+        The `StateFeedback`, with a verdict that holds.
 
     Raises
     ------
     DesignError
-        If no gain passed verification.
+        If a mode outside the spec cannot be reached, or no gain passed verification.
+
+    See Also
+    --------
+    polynomial_design : Design for one input, with no convex approximation of the spec.
+    output_design : Design a controller that sees only the outputs.
+    lmi_analysis : Test a given loop with the same conditions.
+
+    Notes
+    -----
+    The objectives "h2" and "hinf" bound the norm from d to z in the closed loop
+
+    .. math::
+
+        x^+ = (A - B K) x + B_d d, \qquad
+        z = \begin{pmatrix} Q^{1/2} x \\ R^{1/2} u \end{pmatrix},
+
+    where :math:`x^+` is the next state, or the derivative in continuous time. The conditions are
+    only sufficient, so a failure to find a gain does not prove that there is none.
+
+    References
+    ----------
+    D. Rosinova and M. Hypiusova, "LMI Pole Regions for a Robust Discrete-Time Pole Placement
+    Controller Design", 2019.
+
+    D. Krokavec and A. Filasova, "A new D-stability area for linear discrete-time systems", 2019.
 
     Examples
     --------
-    >>> from statespace_bridge import PolytopicSystem
-    >>> system = PolytopicSystem([([[1.1]], [[1]]), ([[1.3]], [[1]])], dt=0.1)
-    >>> design = lmi_design(system, PoleSpec(radius=0.9))
-    >>> design.controller.K.round(2), design.verdict.basis
-    (array([[0.49]]), 'proved')
+    >>> import statespace_bridge as ssb
+    >>> from polyrobust import PoleSpec
+    >>> system = ssb.PolytopicSystem([([[1.1]], [[1]]), ([[1.3]], [[1]])], dt=0.1)
+    >>> design = ssb.lmi_design(system, PoleSpec(radius=0.9))
+    >>> design.controller.K.round(2), design.verdict.proved
+    (array([[0.49]]), True)
     """
-    plant = as_system(system)
-    require_few_states(plant)
-    target = checked_spec(spec, plant.dt)
+    family = as_system(system)
+    require_few_states(family)
+    pole_spec = checked_spec(spec, family.dt)
     checks.choice(condition, "condition", CONDITIONS)
     check_objective(objective, LmiObjective, own_norm=True)
-    cost = lmi_objectives.cost_of(plant, objective, Q, R, disturbance)
-    require_reachable(plant, target)
-    task = LmiTask(plant, target, condition, objective, cost)
-    for route in (_by_regulator, _by_riccati, _by_descent):
-        if design := route(task):
+    cost = lmi_objectives.checked_cost(family, objective, Q, R, disturbance)
+    require_reachable(family, pole_spec)
+    problem = LmiDesignProblem(family, pole_spec, condition, objective, cost)
+    for shortcut in (_design_by_regulator, _design_by_riccati, _design_by_descent):
+        design = shortcut(problem)
+        if design is not None:
             return design
-    return _by_lmis(task)
+    return _design_by_lmis(problem)
 
 
-def _verified(
-    task: LmiTask, K: Array, certified: Region | None = None, **extras: Any
+def _verified_design(
+    problem: LmiDesignProblem, K: Array, certified: Region | None = None, **extras: Any
 ) -> Design[StateFeedback]:
-    """A certificate counts only if it was found for all the vertices."""
-    whole = certified if len(outline(task.system)) == len(task.system) else None
-    return verified_gain(task.system, K, task.spec, f"LMI ({task.condition})", whole, **extras)
+    """Return the design of the gain K, with its verdict.
+
+    A certificate for the region `certified` counts only if it was found for all the vertices.
+    """
+    if len(outline(problem.system)) != len(problem.system):
+        certified = None
+    method = f"LMI ({problem.condition})"
+    return verified_gain(problem.system, K, problem.spec, method, certified, **extras)
 
 
-def _region_notes(task: LmiTask, region: Region) -> tuple[str, ...]:
-    return () if region is task.spec else (f"designed in {region}",)
+def _region_notes(problem: LmiDesignProblem, region: Region) -> tuple[str, ...]:
+    """Return a note that names the region of the LMIs, unless that is the spec itself."""
+    return () if region is problem.spec else (f"designed in {region}",)
 
 
-def _by_regulator(task: LmiTask) -> Design[StateFeedback] | None:
-    """For one system, no gain costs less than the LQ regulator, if that meets the spec."""
-    system, cost = task.system, task.cost
-    if cost is None or task.objective != "h2" or len(system) > 1:
+def _design_by_regulator(problem: LmiDesignProblem) -> Design[StateFeedback] | None:
+    """Return the LQ regulator if it meets the spec: on one system, no gain has a lower H2 norm."""
+    system = problem.system
+    cost = problem.cost
+    if cost is None or problem.objective != "h2" or len(system) > 1:
         return None
-    if (K := lmi_objectives.regulator(system, cost)) is None:
+    K = lmi_objectives.lq_regulator(system, cost)
+    if K is None:
         return None
-    closed = system.A[0] - system.B[0] @ K
-    poles = np.linalg.eigvals(closed)
-    if pole_region_of(task.spec, system.dt).excess(poles).max() >= 0:
+    closed_loop = system.A[0] - system.B[0] @ K
+    poles = np.linalg.eigvals(closed_loop)
+    if pole_region_of(problem.spec, system.dt).excess(poles).max() >= 0:
         return None
-    region = next((r for r in candidates(task.spec, system.dt) if r.contains(poles).all()), None)
-    bound = h2_norm(closed, cost.Bd, cost.C - cost.D @ K, system.dt) * (1 + _ROUNDED_UP)
+    regions = candidates(problem.spec, system.dt)
+    enclosing = next((region for region in regions if region.contains(poles).all()), None)
+    bound = h2_norm(closed_loop, cost.Bd, cost.C - cost.D @ K, system.dt) * (1 + _NORM_ROUNDING)
     notes = ("the LQ regulator meets the spec",)
-    design = _verified(task, K, notes=notes, region=region, bound=bound)
+    design = _verified_design(problem, K, notes=notes, region=enclosing, bound=bound)
     return design if design.verdict.holds else None
 
 
-def _by_riccati(task: LmiTask) -> Design[StateFeedback] | None:
-    """For one large system: the least energy that gives the decay rate, if that meets the spec."""
-    system = task.system
-    if task.objective != "effort" or not task.is_large or len(system) > 1:
+def _design_by_riccati(problem: LmiDesignProblem) -> Design[StateFeedback] | None:
+    """Return the least-energy gain with the spec's decay rate, for one large system.
+
+    Return None if that gain is not proved to meet the whole spec.
+    """
+    system = problem.system
+    if problem.objective != "effort" or not problem.is_large or len(system) > 1:
         return None
-    rate = pole_region_of(task.spec, system.dt).decay or slowest_rate(system) / RATE_DIVISOR
-    scaled = Coordinates.balanced(system, stable_region(system.dt))
-    on_states, on_inputs = np.diag(_SLIGHT_WEIGHT / scaled.states), np.diag(1 / scaled.inputs)
-    cost = Cost("h2", np.eye(system.states), on_states, on_inputs)
+    rate = pole_region_of(problem.spec, system.dt).decay or slowest_rate(system) / RATE_DIVISOR
+    coordinates = Coordinates.balanced(system, stable_region(system.dt))
+    state_weight = np.diag(_STATE_WEIGHT / coordinates.states)
+    input_weight = np.diag(1 / coordinates.inputs)
+    cost = Cost("h2", np.eye(system.states), state_weight, input_weight)
     shifted = hull_of([decay_shifted(*system.vertices[0], rate, system.dt)], system.dt)
-    if (K := lmi_objectives.regulator(shifted, cost)) is None:
+    K = lmi_objectives.lq_regulator(shifted, cost)
+    if K is None:
         return None
     notes = (f"above {SLACK_STATES} states, a Riccati equation gives the gain if it will do",)
-    design = _verified(task, K, notes=notes)
+    design = _verified_design(problem, K, notes=notes)
     return design if design.verdict.proved else None
 
 
-def _by_descent(task: LmiTask) -> Design[StateFeedback] | None:
-    """For the least effort in a disk: gains from a descent, which the LMIs only certify."""
-    dt, spec_disk = task.system.dt, next(candidates(task.spec, task.system.dt), None)
-    if (task.objective, task.condition) != ("effort", "slack") or not dt or spec_disk is None:
+def _design_by_descent(problem: LmiDesignProblem) -> Design[StateFeedback] | None:
+    """Return a proved design of least effort in a disk, from a descent that the LMIs certify."""
+    dt = problem.system.dt
+    spec_disk = next(candidates(problem.spec, dt), None)
+    if problem.objective != "effort" or problem.condition != "slack" or not dt:
         return None
-    if [part.R22.shape for part in spec_disk.parts] != [(1, 1)]:
+    if spec_disk is None or [part.R22.shape for part in spec_disk.parts] != [(1, 1)]:
         return None
+    condition: Condition = "common" if problem.is_large else "slack"
 
-    def propose(members: list[System]) -> Iterator[Candidate[StateFeedback]]:
-        working, region = joined(members), cast(Region | None, spec_disk)
-        if reaches_edge(spec_disk, dt):
-            region = lmi_objectives.faster(spec_disk, slowest_rate(working) / RATE_DIVISOR, dt)
+    def propose(plants: list[System]) -> Iterator[Candidate[StateFeedback]]:
+        """Yield the descent's gains for the working set, each once the LMIs have certified it."""
+        working_set = joined(plants)
+        region: Region | None = spec_disk
+        if reaches_stability_boundary(spec_disk, dt):
+            default_rate = slowest_rate(working_set) / RATE_DIVISOR
+            region = lmi_objectives.with_decay_rate(spec_disk, default_rate, dt)
         if region is None or len(region.parts) > 1:
             return
-        require_affordable(working, region)
-        for K in gentle_gains(working, region):
-            solution = certify(working, region, "common" if task.is_large else "slack", K)
-            if solution and solution.certified:
-                notes = _region_notes(task, region)
-                yield Candidate(partial(_verified, task, K, region, notes=notes, region=region))
+        require_affordable(working_set, region)
+        for K in low_effort_gains(working_set, region):
+            solution = certify(working_set, region, condition, K)
+            if solution is not None and solution.certified:
+                notes = _region_notes(problem, region)
+                verify = partial(_verified_design, problem, K, region, notes=notes, region=region)
+                yield Candidate(verify)
 
-    design = exchange(outline(task.system), propose)
-    return design if design and design.verdict.holds and design.verdict.basis == "proved" else None
+    design = exchange(outline(problem.system), propose)
+    if design is not None and design.verdict.holds and design.verdict.basis == "proved":
+        return design
+    return None
 
 
-def _by_lmis(task: LmiTask) -> Design[StateFeedback]:
-    feasibilities = list[Solution | None]()
+def _design_by_lmis(problem: LmiDesignProblem) -> Design[StateFeedback]:
+    """Return the LMIs' optimum in the first feasible region, or raise `DesignError`."""
+    last_attempt: Solution | None = None
 
-    def propose(members: list[System]) -> Iterator[Candidate[StateFeedback]]:
-        first = first_solution(replace(task, system=joined(members)))
-        feasibilities.append(first)
-        if first is None or not first.certified:
+    def propose(plants: list[System]) -> Iterator[Candidate[StateFeedback]]:
+        """Yield the LMIs' gains for the working set, the best first."""
+        nonlocal last_attempt
+        start = first_solution(replace(problem, system=joined(plants)))
+        last_attempt = start
+        if start is None or not start.certified:
             return
-        condition = first.problem.condition if task.is_large else task.condition
-        for solution in lmi_objectives.optimised(first, task.objective, task.cost, condition):
-            if not task.cost or lmi_objectives.bound_holds(solution, task.cost):
-                yield _candidate(task, solution, condition, len(members))
+        condition = start.problem.condition if problem.is_large else problem.condition
+        cost = problem.cost
+        solutions = lmi_objectives.optimised_solutions(start, problem.objective, cost, condition)
+        for solution in solutions:
+            if cost is None or lmi_objectives.bound_holds(solution, cost):
+                yield _candidate(problem, solution, condition, len(plants))
 
-    closest = exchange(outline(task.system), propose)
-    if closest and closest.verdict.holds:
+    closest = exchange(outline(problem.system), propose)
+    if closest is not None and closest.verdict.holds:
         return closest
-    raise _failure(task, feasibilities[-1], closest)
+    raise _design_error(problem, last_attempt, closest)
 
 
 def _candidate(
-    task: LmiTask, solution: Solution, condition: Condition, members: int
+    problem: LmiDesignProblem, solution: Solution, condition: Condition, plant_count: int
 ) -> Candidate[StateFeedback]:
-    region, box, missed = solution.problem.region, task.system.box, []
-    notes, bound = _region_notes(task, region), solution.bound if task.cost else None
-    if condition != task.condition:
+    """Return a solution for a working set of so many plants, as a candidate for the exchange."""
+    region = solution.problem.region
+    box = problem.system.box
+    bound = solution.bound if problem.cost else None
+    notes = _region_notes(problem, region)
+    if condition != problem.condition:
         notes += (f"above {SLACK_STATES} states, the common condition is used if it will do",)
-    if task.cost and box:
-        missed = lmi_objectives.over_the_bound(box, solution, task.cost)
+    missed = []
+    if problem.cost and box:
+        missed = lmi_objectives.plants_over_bound(box, solution, problem.cost)
         notes += (
-            f"the bound is proved on the hull of {members} plants, and sampled on the rest of the "
-            "box",
+            f"the bound is proved on the hull of {plant_count} plants, and sampled on the rest of "
+            "the box",
         )
-    design = partial(_verified, task, solution.K, region, notes=notes, region=region, bound=bound)
-    return Candidate(design, missed=missed)
+    verify = partial(
+        _verified_design, problem, solution.K, region, notes=notes, region=region, bound=bound
+    )
+    return Candidate(verify, missed=missed)
 
 
-def _failure(
-    task: LmiTask, last: Solution | None, closest: Design[StateFeedback] | None
+def _design_error(
+    problem: LmiDesignProblem, last_attempt: Solution | None, closest: Design[StateFeedback] | None
 ) -> DesignError:
-    plant, spec = task.system, task.spec
-    if last is None:
+    """Return the error that explains a failure, given the last feasibility problem's result."""
+    system = problem.system
+    if last_attempt is None:
         reason = "it reached no answer on the LMIs, or the spec is too narrow for any convex shape"
         return DesignError("solver", reason, "Try another condition, or a wider spec.")
-    closest = closest or _verified(task, last.K, region=last.problem.region)
-    if last.certified and plant.box and closest.verdict.witness:
+
+    region = last_attempt.problem.region
+    closest = closest or _verified_design(problem, last_attempt.K, region=region)
+    if last_attempt.certified and system.box and closest.verdict.witness:
         reason = f"each gain missed some plant of the box; in the last, {closest.verdict.witness}"
         return DesignError("not-found", reason, "Widen the spec, or narrow the box.", closest)
-    if last.certified:
-        reason = f"the LMIs are feasible, but no solution for {task.objective!r} passed the recheck"
+    if last_attempt.certified:
+        reason = (
+            f"the LMIs are feasible, but no solution for {problem.objective!r} passed the recheck"
+        )
         return DesignError("solver", reason, "Try another condition or objective.", closest)
-    is_convex = isinstance(spec, Region) or not plant.dt or len(pole_bounds(spec, plant.dt)) == 1
-    if len(plant) == 1 and is_convex:
+
+    spec = problem.spec
+    is_convex = isinstance(spec, Region) or not system.dt or len(pole_bounds(spec, system.dt)) == 1
+    if len(system) == 1 and is_convex:
         reason = "the LMIs of one reachable system have a solution, but it is too ill-conditioned"
         return DesignError("solver", reason, "Widen the spec.", closest)
+
     advice = "Widen the spec"
-    if task.condition != "slack":
+    if problem.condition != "slack":
         advice += ", try condition='slack'"
-    if plant.inputs == 1 and plant.dt:
+    if system.inputs == 1 and system.dt:
         advice += ", or try polynomial_design"
-    reason = f"the {task.condition} condition has no solution in {last.problem.region}"
+    reason = f"the {problem.condition} condition has no solution in {region}"
     return DesignError("not-found", reason, f"{advice}.", closest)

@@ -1,8 +1,14 @@
-"""From a feasible gain to the best one: the objectives of `lmi_design`.
+"""Improve a feasible gain until it minimises one of the objectives of `lmi_design`.
 
-A cost is a guaranteed bound on a norm, which more LMIs under the same multiplier provide. They are
-solved a few times, each in the coordinates of the last solution, because the optimum is often
-ill-conditioned in the first ones. Speed is a bisection on the decay rate.
+"effort", "h2" and "hinf" are guaranteed-cost designs. They minimise a bound on a norm of
+
+    x+ = (A - B K) x + Bd d,     z = (C - D K) x,
+
+which further LMIs provide under the region's multiplier H, of shape (n, n). The LMIs are solved a
+few times, each in the coordinates of the last solution, because the optimum is often
+ill-conditioned in the first ones.
+
+"speed" is a bisection on the decay rate, with a feasibility problem at each step.
 """
 
 from __future__ import annotations
@@ -20,7 +26,7 @@ from polyrobust.plants.uncertainty import ParameterSet
 from statespace_bridge.families.polytopic_system import PolytopicSystem
 from statespace_bridge.lmi.certificate import over_epsilons
 from statespace_bridge.lmi.lmi_problem import Condition, Cost, LmiProblem, Solution
-from statespace_bridge.lmi.scaling import origin_and_unit
+from statespace_bridge.lmi.scaling import Coordinates, origin_and_unit
 from statespace_bridge.lmi.solver import CLOSE, ROUGH
 from statespace_bridge.regions.from_spec import stable_region
 from statespace_bridge.regions.region import EmptyRegion, Region, real_span
@@ -29,133 +35,209 @@ from statespace_bridge.systems.matrices import matrix
 from statespace_bridge.systems.norms import h2_norm, hinf_norm, lq_gain
 from statespace_bridge.systems.state_space import System
 
-_ROUND_ENOUGH = 1000  # the condition number of H under which new coordinates would gain little
+# The minimisation of a cost.
+_MARGIN_DIVISOR = 10  # the region's LMIs keep 1 / this of the feasible solution's margin
+_MIN_FEASIBLE_MARGIN = 1e-4  # a feasible solution with a smaller margin counts as having this one
+_MAX_KEPT_MARGIN = 1e-3  # the largest margin that the region's LMIs must keep
+_MAX_SOLVES = 3  # solves at each of the two finer duality gaps
+_FINAL_GAP = 1e-4  # the relative duality gap of the last solves
+_WELL_CONDITIONED = 1000  # the condition number of H under which new coordinates would gain little
+
+# The bisection on the decay rate.
+_MAX_BISECTIONS = 16  # feasibility problems that it may solve
+_RATE_TOLERANCE = 0.01  # the relative width of the bracket at which it ends
+_DEADBEAT_RADIUS = 1e-3  # no discrete pole counts as faster than this radius
+
+# The weights Q and R, scaled to a unit diagonal, and the check of a bound.
+_NEGATIVE_EIGENVALUE = -1e-10  # a weight with an eigenvalue under this is indefinite
+_ZERO_EIGENVALUE = 1e-14  # an eigenvalue of a weight under this is dropped
 _NORM_SEEDS = 60  # points of a box from which its worst norm is searched for
 
 
-def faster(region: Region, rate: float, dt: float) -> Region | None:
-    """The part of a region, if any, that decays at `rate` per sample or per second."""
-    stable, quick = stable_region(dt), disk(0, math.exp(-rate)) if dt else half_plane(-rate)
+def with_decay_rate(region: Region, rate: float, dt: float) -> Region | None:
+    """Return the part of a region that decays at `rate`, per sample or per second, or None."""
+    decaying = disk(0, math.exp(-rate)) if dt else half_plane(-rate)
+    if _same_region(region, stable_region(dt)):
+        return decaying
     try:
-        return quick if _same(region, stable) else region & quick
+        return region & decaying
     except EmptyRegion:
         return None
 
 
-def _same(one: Region, other: Region) -> bool:
-    return all(np.array_equal(getattr(one, R), getattr(other, R)) for R in ("R11", "R12", "R22"))
+def _same_region(first: Region, second: Region) -> bool:
+    """Tell whether two LMI regions have the same matrices."""
+    return (
+        np.array_equal(first.R11, second.R11)
+        and np.array_equal(first.R12, second.R12)
+        and np.array_equal(first.R22, second.R22)
+    )
 
 
-def optimised(
-    found: Solution, objective: str, cost: Cost | None, condition: Condition
+def optimised_solutions(
+    feasible: Solution, objective: str, cost: Cost | None, condition: Condition
 ) -> list[Solution]:
-    """Certified solutions, the best first. `found` may be that of a cheaper, stricter condition."""
-    if objective == "speed":
-        return _fastest(replace(found, problem=replace(found.problem, condition=condition)))[::-1]
-    if cost is None:
-        # Energy in inputs that are all equally strong, after a unit disturbance in each state.
-        scaled = found.problem.coordinates
-        n, m = scaled.system.states, scaled.system.inputs
-        effort = Cost("h2", np.diag(scaled.states), np.zeros((m, n)), np.diag(1 / scaled.inputs))
-    solutions: list[Solution] = []
-    here, margin = found, min(max(found.margin, 1e-4) / 10, 1e-3)
-    system, K = found.problem.coordinates.system, found.K
+    """Return certified solutions under `condition`, the best for the objective first.
 
-    def improve(gap: float, using: Condition = condition) -> bool:
-        nonlocal here, K
+    The start, `feasible`, may be the solution of a cheaper and stricter condition.
+    """
+    if objective == "speed":
+        start = replace(feasible, problem=replace(feasible.problem, condition=condition))
+        return _bisect_decay_rate(start)[::-1]
+
+    minimiser = _CostMinimiser(feasible, cost or _effort_cost(feasible.problem.coordinates))
+    # The optimum's Lyapunov matrix can be ill-conditioned, and rough solves find its shape.
+    minimiser.solve(ROUGH, feasible.problem.condition)
+    for _ in range(_MAX_SOLVES):
+        minimiser.solve(CLOSE, condition)
+        if np.linalg.cond(minimiser.latest.H) < _WELL_CONDITIONED:
+            break
+    # That is close enough for effort. A reported bound, or a failed recheck, takes more.
+    if cost or minimiser.latest is feasible or not minimiser.latest.certified:
+        for _ in range(_MAX_SOLVES):
+            if minimiser.solve(_FINAL_GAP, condition):
+                break
+    solutions = sorted(minimiser.certified, key=lambda solution: solution.bound or 0)
+    return solutions if cost else [*solutions, feasible]
+
+
+def _effort_cost(coordinates: Coordinates) -> Cost:
+    """Return the H2 cost from a disturbance of each balanced state to the balanced inputs."""
+    n = coordinates.system.states
+    m = coordinates.system.inputs
+    Bd = np.diag(coordinates.states)
+    D = np.diag(1 / coordinates.inputs)
+    return Cost("h2", Bd, np.zeros((m, n)), D)
+
+
+class _CostMinimiser:
+    """Repeated minimisations of one cost, each in the coordinates of the one before.
+
+    `latest` is the last solution with a positive definite H, and `certified` lists those that
+    passed the recheck.
+    """
+
+    def __init__(self, feasible: Solution, cost: Cost) -> None:
+        """Start from a solution of the feasibility problem."""
+        self.latest = feasible
+        self.certified: list[Solution] = []
+        self._cost = cost
+        self._system = feasible.problem.coordinates.system
+        self._stabilising_gain = feasible.K
+        margin = max(feasible.margin, _MIN_FEASIBLE_MARGIN) / _MARGIN_DIVISOR
+        self._margin = min(margin, _MAX_KEPT_MARGIN)
+
+    def solve(self, gap: float, condition: Condition) -> bool:
+        """Solve once, to this relative duality gap, and tell whether the result is certified."""
         if clock.expired():
             return False
-        better = replace(here.rescaled, condition=using).cheapest(cost or effort, K, margin, gap)
-        if better is None or np.linalg.eigvalsh(better.H + better.H.T)[0] <= 0:
+        problem = replace(self.latest.rescaled, condition=condition)
+        solution = problem.cheapest(self._cost, self._stabilising_gain, self._margin, gap)
+        if solution is None or np.linalg.eigvalsh(solution.H + solution.H.T)[0] <= 0:
             return False
-        here = better
-        if stable_region(system.dt).contains(np.linalg.eigvals(system.A - system.B @ here.K)).all():
-            K = here.K
-        if better.certified:
-            solutions.append(better)
-        return better.certified
-
-    # The optimum's Lyapunov matrix can be far from round, and rough solves find its shape. That
-    # is close enough for effort. A reported bound, or a failed recheck, takes more.
-    improve(ROUGH, found.problem.condition)
-    for _ in range(3):
-        improve(CLOSE)
-        if np.linalg.cond(here.H) < _ROUND_ENOUGH:
-            break
-    for _ in range(3 if cost or here is found or not here.certified else 0):
-        if improve(1e-4):
-            break
-    solutions.sort(key=lambda solution: solution.bound or 0)
-    return solutions if cost else [*solutions, found]
+        self.latest = solution
+        poles = np.linalg.eigvals(self._system.A - self._system.B @ solution.K)
+        if stable_region(self._system.dt).contains(poles).all():
+            self._stabilising_gain = solution.K
+        if solution.certified:
+            self.certified.append(solution)
+        return solution.certified
 
 
-def _fastest(found: Solution) -> list[Solution]:
-    """Bisect on the decay rate, to about 1% of it, carrying the coordinates along."""
-    region, system = found.problem.region, found.problem.coordinates.system
-    solutions = [found]
-
-    def rate(K: Array) -> float:
-        poles = np.linalg.eigvals(system.A - system.B @ K)
-        return -math.log(max(np.abs(poles).max(), 1e-3)) if system.dt else -poles.real.max()
-
-    left, right = real_span(region)
-    low = -math.log(max(abs(left), abs(right))) if system.dt else -right
-    high = -math.log(max(left, -right, 1e-3)) if system.dt else -left
-    low, trial = max(low, 0), min(rate(found.K), high / 2)
-    for _ in range(16):
-        smaller = faster(region, trial, system.dt)
-        better = smaller and over_epsilons(_recentred(solutions[-1], smaller))
-        if better and better.certified:
-            solutions.append(better)
+def _bisect_decay_rate(feasible: Solution) -> list[Solution]:
+    """Return ever faster certified solutions, from a geometric bisection on the decay rate."""
+    region = feasible.problem.region
+    system = feasible.problem.coordinates.system
+    solutions = [feasible]
+    low, high = _decay_rate_bracket(region, system.dt)
+    trial = min(_decay_rate(system, feasible.K), high / 2)
+    for _ in range(_MAX_BISECTIONS):
+        subregion = with_decay_rate(region, trial, system.dt)
+        solution = None
+        if subregion is not None:
+            solution = over_epsilons(_problem_in_region(solutions[-1], subregion))
+        if solution is not None and solution.certified:
+            solutions.append(solution)
             low = trial
         else:
             high = trial
-        if high - low < 0.01 * high or clock.expired():
+        if high - low < _RATE_TOLERANCE * high or clock.expired():
             break
         trial = math.sqrt(low * high) if low > 0 else high / 4
     return solutions
 
 
-def _recentred(solution: Solution, region: Region) -> LmiProblem:
-    """The problem for another region: the solution's shape, about that region's right end."""
+def _decay_rate_bracket(region: Region, dt: float) -> tuple[float, float]:
+    """Return the least and the greatest decay rate of a real pole in the region."""
+    left, right = real_span(region)
+    if dt:
+        low = -math.log(max(abs(left), abs(right)))
+        high = -math.log(max(left, -right, _DEADBEAT_RADIUS))
+    else:
+        low = -right
+        high = -left
+    return max(low, 0), high
+
+
+def _decay_rate(system: PolytopicSystem, K: Array) -> float:
+    """Return the decay rate of the slowest closed-loop pole of any vertex."""
+    poles = np.linalg.eigvals(system.A - system.B @ K)
+    if system.dt:
+        return -math.log(max(np.abs(poles).max(), _DEADBEAT_RADIUS))
+    return -poles.real.max()
+
+
+def _problem_in_region(solution: Solution, region: Region) -> LmiProblem:
+    """Return the LMIs for another region, in the solution's coordinates about its right end."""
     problem = solution.rescaled
     origin, unit = origin_and_unit(problem.coordinates.system, region)
     coordinates = replace(problem.coordinates, origin=origin, unit=unit)
     return replace(problem, coordinates=coordinates, region=region)
 
 
-def cost_of(
+def checked_cost(
     system: PolytopicSystem, objective: str, Q: Any, R: Any, disturbance: Any
 ) -> Cost | None:
-    n, m = system.states, system.inputs
+    """Return the norm from d to ``z = (Q^(1/2) x, R^(1/2) u)``, or None for other objectives."""
     if objective not in ("h2", "hinf"):
         if any(weight is not None for weight in (Q, R, disturbance)):
             raise ValueError("Q, R and disturbance belong to the objectives 'h2' and 'hinf'")
         return None
-    into = np.eye(n) if disturbance is None else matrix(disturbance, "disturbance", n, None)
-    C, D = _root(Q, "Q", n), _root(R, "R", m)
-    if not into.any() or not len(C) + len(D):
+    n = system.states
+    Bd = np.eye(n) if disturbance is None else matrix(disturbance, "disturbance", n, None)
+    Q_factor = _weight_factor(Q, "Q", n)
+    R_factor = _weight_factor(R, "R", system.inputs)
+    if not Bd.any() or len(Q_factor) + len(R_factor) == 0:
         raise ValueError("disturbance, or both Q and R, are zero: there is no cost to minimise")
-    return Cost(objective, into, np.pad(C, ((0, len(D)), (0, 0))), np.pad(D, ((len(C), 0), (0, 0))))
+    C = np.pad(Q_factor, ((0, len(R_factor)), (0, 0)))
+    D = np.pad(R_factor, ((len(Q_factor), 0), (0, 0)))
+    return Cost(objective, Bd, C, D)
 
 
-def _root(weight: Any, name: str, size: int) -> Array:
-    """M with ``M' M = weight``. A number stands for that multiple of the identity."""
-    if weight is None or np.ndim(weight) == 0:
-        weight = np.eye(size) * checks.finite_array(1 if weight is None else weight, name)
+def _weight_factor(weight: Any, name: str, size: int) -> Array:
+    """Return an M of shape (rank, size) with ``M' M = weight``.
+
+    A number stands for that multiple of the identity, and None for the identity.
+    """
+    if weight is None:
+        weight = 1
+    if np.ndim(weight) == 0:
+        weight = np.eye(size) * checks.finite_array(weight, name)
     W = matrix(weight, name, size, size)
     scale = np.sqrt(np.where(np.diag(W) > 0, np.diag(W), 1))
-    unit = W / scale / scale[:, None]
-    values, vectors = np.linalg.eigh(unit)
-    if not np.allclose(unit, unit.T) or values[0] < -1e-10:
+    normalised = W / scale / scale[:, None]
+    eigenvalues, eigenvectors = np.linalg.eigh(normalised)
+    if not np.allclose(normalised, normalised.T) or eigenvalues[0] < _NEGATIVE_EIGENVALUE:
         raise ValueError(f"{name} must be symmetric and positive semidefinite")
-    return (vectors * np.sqrt(np.abs(values))).T[values > 1e-14] * scale
+    factor = (eigenvectors * np.sqrt(np.abs(eigenvalues))).T
+    return factor[eigenvalues > _ZERO_EIGENVALUE] * scale
 
 
-def regulator(system: PolytopicSystem, cost: Cost) -> Array | None:
-    """The LQ regulator of the system's centre, or None if the weights give none."""
+def lq_regulator(system: PolytopicSystem, cost: Cost) -> Array | None:
+    """Return the LQ gain of the system's centre, of shape (m, n), or None if there is none."""
     ((A, B),) = system.center.vertices
-    Q, R = cost.C.T @ cost.C, cost.D.T @ cost.D
+    Q = cost.C.T @ cost.C
+    R = cost.D.T @ cost.D
     try:
         return lq_gain(A, B, Q, R, system.dt)
     except ValueError:  # LinAlgError is one too
@@ -163,38 +245,45 @@ def regulator(system: PolytopicSystem, cost: Cost) -> Array | None:
 
 
 def regulator_speed(system: PolytopicSystem, cost: Cost) -> float:
-    """The fastest pole that the weights ask of the continuous centre; 0 if they do not say."""
-    ((A, B),), K = system.center.vertices, regulator(system, cost)
-    return 0.0 if K is None else float(np.abs(np.linalg.eigvals(A - B @ K)).max())
+    """Return the largest ``|s|`` of a continuous system's centre under its LQ gain, or else 0."""
+    ((A, B),) = system.center.vertices
+    K = lq_regulator(system, cost)
+    if K is None:
+        return 0.0
+    return float(np.abs(np.linalg.eigvals(A - B @ K)).max())
 
 
 def bound_holds(solution: Solution, cost: Cost) -> bool:
-    """Check the LMIs' bound against the norm at each vertex."""
+    """Tell whether the LMIs' bound is at least the norm that is computed at each vertex."""
+    if not solution.bound:
+        return False
     system = solution.problem.coordinates.system
-    return bool(
-        solution.bound and _norms(system.A, system.B, solution, cost).max() <= solution.bound
-    )
+    return bool(_closed_loop_norms(system.A, system.B, solution, cost).max() <= solution.bound)
 
 
-def over_the_bound(box: ParameterSet[System], solution: Solution, cost: Cost) -> list[System]:
-    """Plants of a box whose norm is above the LMIs' bound."""
+def plants_over_bound(box: ParameterSet[System], solution: Solution, cost: Cost) -> list[System]:
+    """Return the plants of a box whose norm a brief search finds to be above the LMIs' bound."""
 
-    def scores(points: Array) -> Array:
+    def excess(points: Array) -> Array:
+        """Return the norm less the bound at these points of the box, in the shape (points, 1)."""
         A, B, *_ = box.plants_at(points).stacks
-        return _norms(A, B, solution, cost)[:, None] - (solution.bound or 0)
+        return _closed_loop_norms(A, B, solution, cost)[:, None] - (solution.bound or 0)
 
-    seeds = box.seeds(_NORM_SEEDS)
-    return list(map(box.plant_at, worst_plants(box, scores, BRIEF, 0, seeds).outside))
+    worst = worst_plants(box, excess, BRIEF, 0, box.seeds(_NORM_SEEDS))
+    return [box.plant_at(point) for point in worst.outside]
 
 
-def _norms(A: Array, B: Array, solution: Solution, cost: Cost) -> Array:
-    """For each pair of a stack. Infinite where the loop is unstable."""
-    K, dt = solution.K, solution.problem.coordinates.system.dt
-    norm, closed = h2_norm if cost.norm == "h2" else hinf_norm, A - B @ K
-    stable = stable_region(dt).contains(np.linalg.eigvals(closed)).all(axis=1)
-    return np.array(
-        [
-            norm(M, cost.Bd, cost.C - cost.D @ K, dt) if ok else np.inf
-            for M, ok in zip(closed, stable)
-        ]
-    )
+def _closed_loop_norms(A: Array, B: Array, solution: Solution, cost: Cost) -> Array:
+    """Return the cost's norm under the solution's gain, for each pair of the stacks A and B.
+
+    The norm of an unstable loop is infinite.
+    """
+    K = solution.K
+    dt = solution.problem.coordinates.system.dt
+    norm = h2_norm if cost.norm == "h2" else hinf_norm
+    closed_loops = A - B @ K
+    is_stable = stable_region(dt).contains(np.linalg.eigvals(closed_loops)).all(axis=1)
+    norms = np.full(len(closed_loops), np.inf)
+    for i in np.flatnonzero(is_stable):
+        norms[i] = norm(closed_loops[i], cost.Bd, cost.C - cost.D @ K, dt)
+    return norms

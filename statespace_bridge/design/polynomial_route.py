@@ -1,4 +1,12 @@
-"""A single-input gain in the true region, by the polynomial route."""
+"""Design a single-input state feedback in the true pole region, by the core's polynomial search.
+
+With one input, the matrix determinant lemma gives
+
+    det(zI - A + B K) = det(zI - A) + K adj(zI - A) B.
+
+So the characteristic polynomial is linear in ``x = (1, K)``, of length n + 1, as that of a
+polynomial controller is in its coefficients. The search of `polyrobust.robust_design` then applies.
+"""
 
 from __future__ import annotations
 
@@ -31,6 +39,7 @@ from statespace_bridge.controllers.state_feedback import StateFeedback
 from statespace_bridge.design.state_feedback_result import require_reachable, verified_gain
 from statespace_bridge.design.system_rates import slowest_rate
 from statespace_bridge.families.polytopic_system import (
+    PolytopicSystem,
     Systems,
     as_system,
     joined,
@@ -41,7 +50,7 @@ from statespace_bridge.systems.state_space import System
 
 PoleObjective = Literal["effort", "speed"]
 
-_FIRST_VERTICES = 32
+_MAX_FIRST_PLANTS = 32  # the size of the first working set
 
 
 @timed
@@ -53,68 +62,130 @@ def polynomial_design(
     time_limit: float | None = None,
     progress: Progress = False,
 ) -> Design[StateFeedback]:
-    """One gain ``u = -K x`` by the search of `polyrobust.robust_design`.
+    r"""Design a state feedback ``u = -K x`` for one input, by a search on polynomials.
 
-    With one input, ``det(zI - A + B K)`` is affine in K, so no convex region has to stand in
-    for the spec. The search sees the polynomials of a few members. Any other that fails
+    The search is that of `polyrobust.robust_design`, so no convex region has to stand in for the
+    spec. It sees the characteristic polynomials of a few plants. Any other plant that fails
     joins them, and the search runs again.
 
     Parameters
     ----------
     system : PolytopicSystem, or whatever makes one
-        Discrete, with one input.
+        The family of plants, which must be discrete and have one input.
     spec : PoleSpec, optional
-    objective : {"effort", "speed"}
-        The least energy of the input after a disturbance on it, or the smallest pole radius.
-    time_limit, progress
-        As in `polyrobust.robust_design`.
+        Where the poles must lie. No spec means stability.
+    objective : {"effort", "speed"}, optional
+        What is minimised: the energy of the input after a disturbance on it, or the largest pole
+        radius.
+    time_limit : float, optional
+        The seconds after which the search stops, and its best design is verified.
+    progress : bool or callable, optional
+        True prints a line on each stage to stderr. A function is given those lines instead.
+
+    Returns
+    -------
+    Design
+        The `StateFeedback`, with a verdict that holds.
+
+    Raises
+    ------
+    ValueError
+        If the system is continuous, or has several inputs.
+    DesignError
+        If a mode outside the spec cannot be reached, or no gain passed verification.
+
+    See Also
+    --------
+    lmi_design : Design for any number of inputs, in a convex region.
+
+    Notes
+    -----
+    With one input, the characteristic polynomial is affine in the gain:
+
+    .. math::
+
+        \det(zI - A + B K) = \det(zI - A) + K \operatorname{adj}(zI - A) B.
+
+    Examples
+    --------
+    >>> import statespace_bridge as ssb
+    >>> from polyrobust import PoleSpec
+    >>> system = ssb.PolytopicSystem([([[1.1]], [[1]]), ([[1.3]], [[1]])], dt=0.1)
+    >>> design = ssb.polynomial_design(system, PoleSpec(radius=0.9))
+    >>> design.controller.K.round(1), design.verdict.proved
+    (array([[0.5]]), True)
     """
-    plant, region = as_system(system), as_spec(spec)
-    require_few_states(plant)
+    family = as_system(system)
+    pole_spec = as_spec(spec)
+    require_few_states(family)
     check_objective(objective, PoleObjective)
-    if plant.inputs != 1 or not plant.dt:
-        raise ValueError(f"polynomial_design needs a discrete system with one input, not a {plant}")
-    bounds = pole_bounds(region, plant.dt)
-    require_reachable(plant, region)
-
-    convex, last = plant.box is None or isinstance(plant.box, Mixtures), list[Hint]()
-
-    first = outline(plant)
-    rate = slowest_rate(joined(first))
-
-    def propose(members: list[System]) -> Iterator[Candidate[StateFeedback]]:
-        exact = Exact.stack([_columns(member) for member in members])
-        on_gains = (np.arange(plant.states + 1) > 0)[:, None]
-        feedback = Polynomials.of(Exact(exact.numerators * on_gains, exact.denominator))
-        cost = objectives.effort(feedback) if objective == "effort" else None
-        problem = Problem(Polynomials.of(exact), bounds, {}, plant.dt, rate, convex)
-        for best in search(problem, cost, last[-1:], fresh=not last)[:1]:
-            last.append(Hint.of(best))
-            K, missed = best.x[None, 1:] / best.x[0], []
-            if plant.box and not best.shortfall:
-                reached = DiscretePoleRegion(region, plant.dt, best.problem.thresholds(best.levels))
-                budget = clock.proof_budget() if objective == "speed" else None
-                loop = StateFeedbackLoop.closing(plant, K)
-                missed = plants_outside(loop, PoleRequirement(reached), budget)
-            radius = best.problem.bounds[0].level
-            notes = (
-                (default_speed_note(-math.log(radius), plant.dt),)
-                if radius < bounds[0].level
-                else ()
-            )
-            design = partial(verified_gain, plant, K, region, "polynomial route", notes=notes)
-            yield Candidate(design, not best.shortfall, missed)
-
-    chosen = np.unique(np.linspace(0, len(first) - 1, _FIRST_VERTICES).astype(int))
-    closest = exchange([first[j] for j in chosen], propose)
-    if closest and closest.verdict.holds:
+    if family.inputs != 1 or not family.dt:
+        raise ValueError(
+            f"polynomial_design needs a discrete system with one input, not a {family}"
+        )
+    closest = _search_family(family, pole_spec, objective)
+    if closest is not None and closest.verdict.holds:
         return closest
-    found = f"; in the closest, {closest.verdict.witness}" if closest else ""
-    raise DesignError("not-found", f"no gain met the spec{found}", "Widen the spec.", closest)
+    reason = "no gain met the spec"
+    if closest is not None:
+        reason += f"; in the closest, {closest.verdict.witness}"
+    raise DesignError("not-found", reason, "Widen the spec.", closest)
 
 
-def _columns(member: System) -> Exact:
-    """``det(zI - A)`` and the entries of ``adj(zI - A) B``, which (1, K) mixes into the loop's."""
-    A, B, *_ = member.matrices
+def _search_family(
+    family: PolytopicSystem, spec: PoleSpec, objective: PoleObjective
+) -> Design[StateFeedback] | None:
+    """Run the exchange method, and return the first design that holds, or else the closest."""
+    dt = family.dt
+    bounds = pole_bounds(spec, dt)
+    require_reachable(family, spec)
+    is_convex = family.box is None or isinstance(family.box, Mixtures)
+    plants = outline(family)
+    rate = slowest_rate(joined(plants))
+    warm_starts: list[Hint] = []
+
+    def propose(working_set: list[System]) -> Iterator[Candidate[StateFeedback]]:
+        """Yield the search's best gain for the working set, starting from the last one."""
+        basis = Exact.stack([_polynomial_basis(plant) for plant in working_set])
+        cost = objectives.effort(_feedback_part(basis, family)) if objective == "effort" else None
+        problem = Problem(Polynomials.of(basis), bounds, {}, dt, rate, is_convex)
+        results = search(problem, cost, warm_starts[-1:], fresh=not warm_starts)
+        if not results:
+            return
+        best = results[0]
+        warm_starts.append(Hint.of(best))
+        K = best.x[None, 1:] / best.x[0]
+
+        missed = []
+        if family.box and not best.shortfall:
+            achieved = DiscretePoleRegion(spec, dt, best.problem.thresholds(best.levels))
+            budget = clock.proof_budget() if objective == "speed" else None
+            loop = StateFeedbackLoop.closing(family, K)
+            missed = plants_outside(loop, PoleRequirement(achieved), budget)
+
+        notes: tuple[str, ...] = ()
+        radius = best.problem.bounds[0].level
+        if radius < bounds[0].level:
+            notes = (default_speed_note(-math.log(radius), dt),)
+        verify = partial(verified_gain, family, K, spec, "polynomial route", notes=notes)
+        yield Candidate(verify, not best.shortfall, missed)
+
+    evenly_spaced = np.unique(np.linspace(0, len(plants) - 1, _MAX_FIRST_PLANTS).astype(int))
+    return exchange([plants[i] for i in evenly_spaced], propose)
+
+
+def _polynomial_basis(plant: System) -> Exact:
+    """Return ``det(zI - A)`` and the entries of ``adj(zI - A) B``, in the shape (n + 1, n + 1).
+
+    Each row is a polynomial, and ``(1, K)`` combines the rows into that of the closed loop.
+    """
+    A, B, *_ = plant.matrices
     adjugate, determinant = transfer(A, B, np.eye(len(A)))
     return Exact.stack([determinant, *(adjugate[i, 0] for i in range(len(A)))])
+
+
+def _feedback_part(basis: Exact, family: PolytopicSystem) -> Polynomials:
+    """Return the basis of ``K adj(zI - A) B``: each plant's own, with its determinant zeroed."""
+    multiplies_gain = (np.arange(family.states + 1) > 0)[:, None]
+    numerators = np.where(multiplies_gain, basis.numerators, 0)
+    return Polynomials.of(Exact(numerators, basis.denominator))

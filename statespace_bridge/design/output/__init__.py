@@ -1,1 +1,1 @@
-"""Output feedback of a fixed structure, by nonsmooth optimisation on the closed loop."""
+"""This package designs fixed-structure output feedback by nonsmooth optimisation."""

@@ -1,4 +1,9 @@
-"""An output feedback of one shape for a whole family, by searches on a few of its members."""
+"""Design an output feedback of one structure for a whole family, by the exchange method.
+
+The multistart search runs on a working set of a few plants. The family's worst plants for its
+result join the working set, and the search runs again. Step bounds, and limits on the controller
+itself, are then met by the core's tuning.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +33,7 @@ from statespace_bridge.analysis.interconnection import Interconnection
 from statespace_bridge.analysis.transfer_matrix_loop import bounds_fast_poles
 from statespace_bridge.controllers.output_feedback import OutputFeedback
 from statespace_bridge.design.output import output_settings
-from statespace_bridge.design.output.output_parametrisation import output_knobs
+from statespace_bridge.design.output.output_parametrisation import output_parametrisation
 from statespace_bridge.design.output.output_problem import OutputObjective, OutputProblem
 from statespace_bridge.design.output.output_search import Point, Search
 from statespace_bridge.design.output.output_starts import (
@@ -42,156 +47,216 @@ from statespace_bridge.lmi.threads import single_threaded
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.transfer_matrix.entrywise import PlantMatrix
 
-_TUNED_FROM = 2  # starts of the search whose result is then tuned
+_STARTS_BEFORE_TUNING = 2  # feasible starts of a search whose result is then tuned
+_FAMILY_TOLERANCE = 1.5  # the family's tolerance on a constraint, over that of the working set
 
 
-def is_allowed(
-    design: Design[OutputFeedback], demands: TuningProblem, problem: OutputProblem
+def meets_controller_limits(
+    design: Design[OutputFeedback], tuning: TuningProblem, problem: OutputProblem
 ) -> bool:
-    """By the demands on the controller itself, which are no part of a verdict."""
-    law, shape = design.controller, problem.structure
-    own = np.linalg.eigvals(law.A[shape.sums :, shape.sums :])
-    if demands.stable_controller and np.any(np.abs(own) >= 1 if law.dt else own.real >= 0):
+    """Tell whether the controller's own stability and noise gain are as required.
+
+    Neither is part of a verdict.
+    """
+    controller = design.controller
+    integrators = problem.structure.integrators
+    poles = np.linalg.eigvals(controller.A[integrators:, integrators:])
+    is_unstable = np.abs(poles) >= 1 if controller.dt else poles.real >= 0
+    if tuning.stable_controller and is_unstable.any():
         return False
-    return not demands.max_noise_gain or noise_gain(design.plants, law) <= demands.max_noise_gain
+    if not tuning.max_noise_gain:
+        return True
+    return noise_gain(design.plants, controller) <= tuning.max_noise_gain
 
 
-def meeting(
-    demands: TuningProblem, plant: PolytopicSystem, problem: OutputProblem, integrator: bool
+def design_at_order(
+    tuning: TuningProblem, family: PolytopicSystem, problem: OutputProblem, integrator: bool
 ) -> Design[OutputFeedback] | None:
-    """The search for the poles and the peaks, and where more is demanded, a tuning from there."""
-    shape, members = problem.structure, _first_members(plant)
-    if not demands.steps:
-        design = _searched(plant, problem)
-        if not design or not design.verdict.holds or is_allowed(design, demands, problem):
+    """Return a design of the problem's structure that holds, or else the closest, or None.
+
+    The search meets the bounds on the poles and the sensitivities. Where more is required, its
+    result is only the start of a tuning.
+    """
+    structure = problem.structure
+    plants = _first_working_set(family)
+    if not tuning.steps:
+        design = _search_over_decay_rates(family, problem)
+        if design is None or not design.verdict.holds:
+            return design
+        if meets_controller_limits(design, tuning, problem):
             return design
 
-    def starts() -> Iterator[Parametrisation[OutputFeedback]]:
-        brisk = "iae" if integrator and demands.peaks else "effort"
-        objectives = [brisk if demands.objective == "settling" else problem.objective, "effort"]
+    def tuning_starts() -> Iterator[Parametrisation[OutputFeedback]]:
+        """Yield the stable results of brief searches: for the objective, and then for effort."""
+        first_objective = problem.objective
+        if tuning.objective == "settling":  # the search has no such objective
+            first_objective = "iae" if integrator and tuning.peaks else "effort"
+        objectives: list[OutputObjective] = [first_objective, "effort"]
         for objective in dict.fromkeys(objectives):
-            decay = problem.target.decay or problem.slowest / RATE_DIVISOR**2
-            simpler = replace(problem, objective=cast(OutputObjective, objective), decay=decay)
-            loops = _open_loops(members, problem)
-            points, _ = Search(simpler, loops).best(starting_points(simpler, loops[0]), _TUNED_FROM)
+            decay = problem.pole_region.decay or problem.slowest_rate / RATE_DIVISOR**2
+            simpler = replace(problem, objective=objective, decay=decay)
+            loops = _open_loops(plants, problem)
+            starts = starting_points(simpler, loops[0])
+            points, _ = Search(simpler, loops).multistart(starts, _STARTS_BEFORE_TUNING)
             for point in points[:1]:
-                if Loop.of(joined(members), shape.controller(point.unknowns)).stable.all():
-                    yield output_knobs(shape, point, bool(demands.steps))
+                if Loop.of(joined(plants), structure.controller(point.unknowns)).stable.all():
+                    yield output_parametrisation(structure, point, bool(tuning.steps))
 
-    tuned = partial(tuned_design, plant, members, method="output feedback")
-    with _quietly():
-        return design_with_default_decay(tuned, starts(), demands, problem.slowest, ())
-
-
-def _first_members(plant: PolytopicSystem) -> list[System]:
-    members = outline(plant)
-    return members if len(members) <= output_settings.FIRST_PLANTS else [plant.described.nominal]
+    tune = partial(tuned_design, family, plants, method="output feedback")
+    with _search_environment():
+        return design_with_default_decay(tune, tuning_starts(), tuning, problem.slowest_rate, ())
 
 
-def _open_loops(members: list[Any], problem: OutputProblem) -> list[Interconnection]:
-    shape, every_pole = problem.structure, bounds_fast_poles(problem.target)
-    (m, p), order = shape.pattern.shape, len(shape.sources)
-    around = partial(Interconnection.around, inputs=m, outputs=p, order=order, dt=shape.dt)
-    if isinstance(members[0], PlantMatrix):
-        return [DelayedInterconnection.made_by(around, G.fractions, every_pole) for G in members]
-    return [around(G.matrices) for G in members]
+def _first_working_set(family: PolytopicSystem) -> list[System]:
+    """Return all the plants of a small family, or else the nominal plant."""
+    plants = outline(family)
+    if len(plants) <= output_settings.MAX_FIRST_PLANTS:
+        return plants
+    return [family.described.nominal]
+
+
+def _open_loops(plants: list[Any], problem: OutputProblem) -> list[Interconnection]:
+    """Return each plant with the controller's states appended, ready to be closed by a gain F."""
+    structure = problem.structure
+    every_pole = bounds_fast_poles(problem.pole_region)
+    m, p = structure.pattern.shape
+    open_loop = partial(
+        Interconnection.around, inputs=m, outputs=p, order=structure.states, dt=structure.dt
+    )
+    if isinstance(plants[0], PlantMatrix):
+        return [DelayedInterconnection.made_by(open_loop, G.fractions, every_pole) for G in plants]
+    return [open_loop(G.matrices) for G in plants]
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
-    """A step may overflow, and is refused like any bad step."""
+def _search_environment() -> Iterator[None]:
+    """Run on one thread and without warnings: a step that overflows is refused like any other."""
     with np.errstate(all="ignore"), muted(), single_threaded():
         yield
 
 
-def _searched(plant: PolytopicSystem, problem: OutputProblem) -> Design[OutputFeedback] | None:
-    asked, least = problem.target.decay, output_settings.LEAST_DECAY * problem.slowest
-    rates = [asked or least]
-    if not asked and problem.objective == "effort":
-        rates[:0] = [problem.slowest / RATE_DIVISOR**k for k in (1, 3)]
-
-    def design(rate: float) -> Design[OutputFeedback] | None:
-        return _design(plant, replace(problem, decay=rate), last_try=rate == rates[-1])
-
-    return first_that_holds(design, rates, plant.dt, noted=rates[:-1])
-
-
-def _design(
-    plant: PolytopicSystem, problem: OutputProblem, last_try: bool
+def _search_over_decay_rates(
+    family: PolytopicSystem, problem: OutputProblem
 ) -> Design[OutputFeedback] | None:
-    structure, last = problem.structure, list[Point]()
+    """Search at the spec's decay rate, or at falling default rates until a design holds."""
+    spec_rate = problem.pole_region.decay
+    last_rate = spec_rate or output_settings.MIN_DECAY * problem.slowest_rate
+    default_rates = []
+    if not spec_rate and problem.objective == "effort":
+        default_rates = [problem.slowest_rate / RATE_DIVISOR**power for power in (1, 3)]
 
-    def design_of(law: OutputFeedback, notes: tuple[str, ...]) -> Design[OutputFeedback]:
-        spec, bounds = problem.target.spec, problem.sensitivity_bounds
-        return verified(plant, law, spec, "output feedback", notes, bounds)
+    def design_at_rate(rate: float) -> Design[OutputFeedback] | None:
+        """Search for a controller whose poles decay at this rate."""
+        return _search_family(family, replace(problem, decay=rate), is_last_try=rate == last_rate)
 
-    def propose(members: list[System]) -> Iterator[Candidate[OutputFeedback]]:
-        loops = _open_loops(members, problem)
-        points, meets = Search(problem, loops).best(last[-1:], 1) if last else ([], False)
-        if not meets:
-            points, meets = _from_all_starts(members, problem, loops)
-        for point in points if meets or last_try else ():
-            last.append(point)
-            law = structure.controller(point.unknowns)
-            missed = _missed(plant, problem, law, point.value) if meets else []
-            notes = _stall_notes(problem, loops, point) if meets and not missed else ()
-            yield Candidate(partial(design_of, law, notes), meets, missed)
-
-    with _quietly():
-        return exchange(_first_members(plant), propose)
+    rates = [*default_rates, last_rate]
+    return first_that_holds(design_at_rate, rates, family.dt, noted=default_rates)
 
 
-def _from_all_starts(
-    members: list[Any], problem: OutputProblem, loops: list[Interconnection]
+def _search_family(
+    family: PolytopicSystem, problem: OutputProblem, is_last_try: bool
+) -> Design[OutputFeedback] | None:
+    """Run the exchange method. Only on the last try is an infeasible result verified too."""
+    proposed: list[Point] = []
+
+    def verify(controller: OutputFeedback, notes: tuple[str, ...]) -> Design[OutputFeedback]:
+        """Return the design of a controller, with its verdict on the whole family."""
+        spec = problem.pole_region.spec
+        bounds = problem.sensitivity_bounds
+        return verified(family, controller, spec, "output feedback", notes, bounds)
+
+    def propose(plants: list[System]) -> Iterator[Candidate[OutputFeedback]]:
+        """Yield controllers for the working set, from the last proposal or else from all starts."""
+        loops = _open_loops(plants, problem)
+        is_feasible = False
+        if proposed:
+            points, is_feasible = Search(problem, loops).multistart(proposed[-1:], 1)
+        if not is_feasible:
+            points, is_feasible = _search_from_all_starts(plants, problem, loops)
+        if not (is_feasible or is_last_try):
+            return
+        for point in points:
+            proposed.append(point)
+            controller = problem.structure.controller(point.unknowns)
+            missed = _worse_plants(family, problem, controller, point.value) if is_feasible else []
+            notes = _stall_notes(problem, loops, point) if is_feasible and not missed else ()
+            yield Candidate(partial(verify, controller, notes), is_feasible, missed)
+
+    with _search_environment():
+        return exchange(_first_working_set(family), propose)
+
+
+def _search_from_all_starts(
+    plants: list[Any], problem: OutputProblem, loops: list[Interconnection]
 ) -> tuple[list[Point], bool]:
-    """For a norm, the best of the order below is one, so that a higher order is never worse."""
-    starts, lower = starting_points(problem, loops[0]), problem.structure.one_order_lower()
-    is_large = members[0].states * len(loops) >= output_settings.LARGE
-    wanted = output_settings.STARTS // 3 if is_large else output_settings.STARTS
-    is_solved = (
+    """Run the whole multistart, and return its points and whether they are feasible.
+
+    For "hinf", the best controller of the order below is a start, so that a higher order is never
+    worse.
+    """
+    starts = starting_points(problem, loops[0])
+    lower = problem.structure.one_order_lower()
+    wanted = output_settings.FEASIBLE_STARTS
+    if plants[0].states * len(loops) >= output_settings.LARGE_PROBLEM:
+        wanted //= 3
+    has_riccati_start = (
         len(loops) == 1 and problem.generalised and is_of_full_order(problem.structure, loops[0])
     )
-    if lower and problem.objective == "hinf" and not is_solved:
-        simpler = replace(problem, structure=lower)
-        points, meets = _from_all_starts(members, simpler, _open_loops(members, simpler))
-        if meets:
+    if lower is not None and problem.objective == "hinf" and not has_riccati_start:
+        lower_problem = replace(problem, structure=lower)
+        lower_loops = _open_loops(plants, lower_problem)
+        points, is_feasible = _search_from_all_starts(plants, lower_problem, lower_loops)
+        if is_feasible:
             first = next(starts)
-            starts = chain([with_one_more_state(problem, lower, points[0], first), first], starts)
-    return Search(problem, loops).best(starts, wanted)
+            extended = with_one_more_state(problem, lower, points[0], first)
+            starts = chain([extended, first], starts)
+    return Search(problem, loops).multistart(starts, wanted)
 
 
 def _stall_notes(
     problem: OutputProblem, loops: list[Interconnection], point: Point
 ) -> tuple[str, ...]:
-    """For one plant that need only be stable, the Riccati solution shows what is possible."""
-    is_plain = (
-        len(loops) == 1 and not problem.sensitivity_bounds and problem.target.spec == PoleSpec()
+    """Return notes if the search may have stopped short of the optimum.
+
+    For one plant that need only be stable, the central controller shows what is possible.
+    """
+    notes = []
+    if point.is_still_improving:
+        notes.append(
+            "the search stalled in a narrow valley, so this order may be able to do better"
+        )
+    is_unconstrained = (
+        len(loops) == 1
+        and not problem.sensitivity_bounds
+        and problem.pole_region.spec == PoleSpec()
     )
-    possible = tuple[str, ...]()
-    if is_plain and (central := central_start(problem, loops[0])):
-        if point.value < math.log(central.norm * (1 + output_settings.STALLED)):
+    central = central_start(problem, loops[0]) if is_unconstrained else None
+    if central is not None:
+        if point.value < math.log(central.norm * (1 + output_settings.NOTED_GAP)):
             return ()
         if is_of_full_order(problem.structure, loops[0]):
             return (f"the search stalled: a Riccati solution reaches {central.norm:.4g}",)
-        possible = (f"a controller of full order reaches a norm of {central.norm:.4g}",)
-    creeping = "the search stalled in a narrow valley, so this order may be able to do better"
-    return (creeping,) * point.is_creeping + possible
+        notes.append(f"a controller of full order reaches a norm of {central.norm:.4g}")
+    return tuple(notes)
 
 
-def _missed(
-    plant: PolytopicSystem, problem: OutputProblem, law: OutputFeedback, cost: float
+def _worse_plants(
+    family: PolytopicSystem, problem: OutputProblem, controller: OutputFeedback, cost: float
 ) -> list[System]:
-    """Plants of the family that use up too much of a margin, or cost more than the working set."""
+    """Return the plants that use up too much of a margin, or exceed the working set's `cost`."""
+    if len(family) <= 1:
+        return []
 
     def excess(loop: Interconnection) -> Array:
+        """Return the excess of the poles, of each sensitivity bound, and of the cost."""
         if not loop.stable:
-            return np.full(
-                len(problem.sensitivity_bounds) + 2,
-                output_settings.UNSTABLE + problem.poles(loop)[0].values.max(),
-            )
-        limits = [found.values.max() - 1.5 * problem.tolerance for found in problem.limits(loop)]
-        worst = max(found.values.max() for found in problem.cost(loop))
-        return np.array([*limits, worst - cost - COST_TOLERANCE])
+            worst_pole = problem.pole_constraints(loop)[0].values.max()
+            count = len(problem.sensitivity_bounds) + 2
+            return np.full(count, output_settings.UNSTABLE_PENALTY + worst_pole)
+        tolerance = _FAMILY_TOLERANCE * problem.tolerance
+        violations = [group.values.max() - tolerance for group in problem.constraints(loop)]
+        plant_cost = max(group.values.max() for group in problem.cost(loop))
+        return np.array([*violations, plant_cost - cost - COST_TOLERANCE])
 
-    worst = output_loop(plant, law).worst(excess) if len(plant) > 1 else []
-    return list(dict.fromkeys(w.plant for w in worst if w.value > 0))
+    worst_cases = output_loop(family, controller).worst(excess)
+    return list(dict.fromkeys(case.plant for case in worst_cases if case.value > 0))

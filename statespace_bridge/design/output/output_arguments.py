@@ -1,4 +1,8 @@
-"""The checks on the arguments of `output_design`, and on what no controller can do."""
+"""Check the arguments of `output_design`, and detect the specs that no controller can meet.
+
+The controller drives the plant's last m inputs from its last p outputs. A pattern is a boolean
+array of shape (m, p) that says which of those outputs may drive which inputs.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from polyrobust import PoleSpec, checks
 from polyrobust.checks import Array
 from polyrobust.plants.uncertainty import Hull
 from statespace_bridge.design.state_feedback_result import (
-    Pair,
+    PairSelector,
     require_reachable,
     unreachable_modes,
 )
@@ -19,68 +23,87 @@ from statespace_bridge.systems.matrices import matrix, with_integrals
 
 
 def checked_pattern(
-    plant: PolytopicSystem, pattern: ArrayLike | None, nmeas: int | None, ncon: int | None
+    family: PolytopicSystem, pattern: ArrayLike | None, nmeas: int | None, ncon: int | None
 ) -> Array:
-    outputs, inputs = signal_counts(plant)
+    """Return the user's pattern as a boolean array of shape (m, p). By default it is full."""
+    p, m = signal_counts(family)
     if (nmeas is None) != (ncon is None):
         raise ValueError("nmeas and ncon go together")
-    if nmeas is not None and (nmeas, ncon) != (outputs, inputs):
-        outputs = checks.whole(nmeas, "nmeas, which must leave an output z,", 1, outputs - 1)
-        inputs = checks.whole(ncon, "ncon, which must leave an input w,", 1, inputs - 1)
+    if nmeas is not None and (nmeas, ncon) != (p, m):
+        p = checks.whole(nmeas, "nmeas, which must leave an output z,", 1, p - 1)
+        m = checks.whole(ncon, "ncon, which must leave an input w,", 1, m - 1)
     if pattern is None:
-        return np.ones((inputs, outputs), dtype=bool)
-    marks = np.asarray(pattern)
-    allowed = matrix(marks * 1 if marks.dtype == bool else pattern, "pattern", inputs, outputs) != 0
+        return np.ones((m, p), dtype=bool)
+    entries = np.asarray(pattern)
+    numeric = entries.astype(int) if entries.dtype == bool else pattern
+    allowed = matrix(numeric, "pattern", m, p) != 0
     if not allowed.any():
         raise ValueError("pattern allows no gain at all")
     return allowed
 
 
-def feedthrough_allowed(plant: PolytopicSystem, pattern: Array, generalised: bool) -> Array:
-    """In continuous time, an H2 norm is finite only if its channel has no feedthrough."""
-    if plant.dt:
+def h2_feedthrough_pattern(family: PolytopicSystem, pattern: Array, generalised: bool) -> Array:
+    """Return the entries of the pattern at which the controller's D leaves the H2 norm finite.
+
+    In continuous time, that norm is finite only if its channel has no feedthrough.
+    """
+    if family.dt:
         return pattern
-    (m, p), D = pattern.shape, np.abs(Hull(outline(plant)).stacks[3]).max(axis=0)
-    if (D[:-p, :-m] if generalised else D).any():
+    m, p = pattern.shape
+    D = np.abs(Hull(outline(family)).stacks[3]).max(axis=0)
+    channel_feedthrough = D[:-p, :-m] if generalised else D
+    if channel_feedthrough.any():
         raise ValueError(
             "the H2 norm is infinite: the continuous plant has feedthrough from w to z"
         )
-    return pattern & ~np.outer(D[:-p, -m:].any(axis=0), D[-p:, :-m].any(axis=1))
+    input_feeds_z = D[:-p, -m:].any(axis=0)
+    w_feeds_output = D[-p:, :-m].any(axis=1)
+    return pattern & ~np.outer(input_feeds_z, w_feeds_output)
 
 
-def _pairs(plant: PolytopicSystem, pattern: Array) -> tuple[Pair, Pair, Pair]:
-    """The A and B that test what the controller reaches, what it sees, and its integrators."""
-    (m, p), driven, used = pattern.shape, pattern.any(axis=1), pattern.any(axis=0)
+def _pair_selectors(
+    family: PolytopicSystem, pattern: Array
+) -> tuple[PairSelector, PairSelector, PairSelector]:
+    """Return the Hautus test's pairs for reachability, observability and integral action."""
+    m, p = pattern.shape
+    driven = pattern.any(axis=1)
+    measured = pattern.any(axis=0)
 
-    def reached(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+    def reachability(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+        """Return A, and the columns of B that the controller drives."""
         return A, B[:, -m:][:, driven]
 
-    def seen(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
-        return A.T, C[-p:][used].T
+    def observability(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+        """Return the transposes of A, and of the rows of C that the controller measures."""
+        return A.T, C[-p:][measured].T
 
-    def integrated(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
-        A, _ = with_integrals(A, B, C[-p:][used], plant.dt)
-        return reached(A, np.vstack([B, D[-p:][used]]), C, D)
+    def integral_action(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+        """Return the reachability pair, with the measured outputs' integrals as further states."""
+        A_augmented, _ = with_integrals(A, B, C[-p:][measured], family.dt)
+        B_augmented = np.vstack([B, D[-p:][measured]])
+        return reachability(A_augmented, B_augmented, C, D)
 
-    return reached, seen, integrated
+    return reachability, observability, integral_action
 
 
-def fixed_modes(plant: PolytopicSystem, pattern: Array) -> Array:
-    """The modes that no controller moves, such as those of a generalised plant's weights."""
-    reached, seen, _ = _pairs(plant, pattern)
-    found = (unreachable_modes(plant, pair, np.isfinite) for pair in (reached, seen))
-    return np.unique([pole for modes in found for _, pole in modes])
+def fixed_modes(family: PolytopicSystem, pattern: Array) -> Array:
+    """Return the unreachable and unobservable modes, such as a generalised plant's weights'."""
+    reachability, observability, _ = _pair_selectors(family, pattern)
+    poles = []
+    for select_pair in (reachability, observability):
+        poles += [pole for _, pole in unreachable_modes(family, select_pair, np.isfinite)]
+    return np.unique(poles)
 
 
 def require_possible(
-    plant: PolytopicSystem, spec: PoleSpec | Region, pattern: Array, integrator: bool
+    family: PolytopicSystem, spec: PoleSpec | Region, pattern: Array, integrator: bool
 ) -> None:
-    """Raise if a mode outside the spec is out of reach or out of sight."""
-    reached, seen, integrated = _pairs(plant, pattern)
-    require_reachable(plant, spec, reached)
-    require_reachable(plant, spec, seen, "that no output shows", "a sensor")
+    """Raise `DesignError` if a mode outside the spec is unreachable or unobservable."""
+    reachability, observability, integral_action = _pair_selectors(family, pattern)
+    require_reachable(family, spec, reachability)
+    require_reachable(family, spec, observability, "that no output shows", "a sensor")
     if integrator:
         complaint = (
             "of an integrator, because the inputs cannot hold every output at a value of its own"
         )
-        require_reachable(plant, spec, integrated, complaint)
+        require_reachable(family, spec, integral_action, complaint)

@@ -1,4 +1,4 @@
-"""What an output-feedback design achieved, as its notes and its bound."""
+"""Report what an output-feedback design achieved on its objective, as a note and a bound."""
 
 from __future__ import annotations
 
@@ -19,46 +19,56 @@ from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
 from statespace_bridge.controllers.output_feedback import OutputFeedback
 from statespace_bridge.design.output.output_problem import OutputProblem
 
-_ROUNDED_UP = 1e-4  # the share by which a bound exceeds the worst that was found
-_WIDENINGS = (5e-3, 3e-2)  # and on a family, in turn, so that a proof has room
-_RAISINGS = 10  # of a bound, each to a peak that the grid had missed
+_BOUND_SLACK = 1e-4  # the fraction by which a bound exceeds the worst value that was found
+_FAMILY_SLACKS = (5e-3, 3e-2)  # the further fractions that a proof on a family is given, in turn
+_PROOF_FRACTION = 0.5  # the part of the proof budget that each of those proofs may use
+_MAX_RAISES = 10  # how often a bound is raised to a peak that the grid had missed
 
 
-def reported(design: Design[OutputFeedback], problem: OutputProblem) -> Design[OutputFeedback]:
+def with_achieved_cost(
+    design: Design[OutputFeedback], problem: OutputProblem
+) -> Design[OutputFeedback]:
+    """Return the design with a note on its worst IAE, or with a bound on its norm and a note."""
     if problem.objective in ("effort", "speed", "settling"):
         return design
-    family = output_loop(design.plants, design.controller)
+    family_loop = output_loop(design.plants, design.controller)
+    is_hinf = problem.objective == "hinf"
 
-    def figure(loop: Interconnection) -> Array:
-        if problem.objective == "hinf":
+    def cost(loop: Interconnection) -> Array:
+        """Return the objective on one plant's loop, in the shape (1,)."""
+        if is_hinf:
             return np.array([max(peak(loop, goal)[0] for goal in problem.goals or [None])])
         return np.exp(problem.cost(loop)[0].values)
 
-    ((worst, member, *_),) = family.worst(figure)
+    ((worst, worst_plant, *_),) = family_loop.worst(cost)
     if problem.objective == "iae":
         note = f"IAE after a unit load step at each input: {worst:.4g}, the worst found"
         return with_note(design, note)
     if problem.goals:
-        return with_goal_bound(design, problem.goals, worst, _ROUNDED_UP)
-    bound, proved = float(worst * (1 + _ROUNDED_UP)), True
-    if problem.objective == "hinf":
-        bound, proved = _raised(family.on_plant(member).members[0], bound)
-    proved &= len(design.plants) == 1
+        return with_goal_bound(design, problem.goals, worst, _BOUND_SLACK)
+
+    # The bound on the worst plant that was found is a proof only if there is no other plant.
+    bound = float(worst * (1 + _BOUND_SLACK))
+    holds_on_worst = True
+    if is_hinf:
+        worst_loop = family_loop.on_plant(worst_plant).members[0]
+        bound, holds_on_worst = _raise_above_peaks(worst_loop, bound)
+    proved = holds_on_worst and len(design.plants) == 1
+
     box = design.plants.box
     if (
-        problem.objective == "hinf"
+        is_hinf
         and len(design.plants) > 1
         and design.verdict.proved
         and (not box or (isinstance(box, Box) and not box.model.obstacle))
     ):
-        for wider in bound * (1 + np.array(_WIDENINGS)):
+        for wider in bound * (1 + np.array(_FAMILY_SLACKS)):
             limit = SensitivityBound("output", wider)
-            if proved := bool(
-                verifier_for(family)
-                .prove_peak(limit, lambda _: False, clock.proof_budget().part(0.5), own=True)
-                .proof
-            ):
+            verifier = verifier_for(family_loop)
+            budget = clock.proof_budget().part(_PROOF_FRACTION)
+            if verifier.prove_peak(limit, lambda _: False, budget, own=True).proof:
                 bound = float(wider)
+                proved = True
                 break
     norm = "H2" if problem.objective == "h2" else "H-infinity"
     basis = "proved" if proved else "sampled"
@@ -66,11 +76,16 @@ def reported(design: Design[OutputFeedback], problem: OutputProblem) -> Design[O
     return with_note(replace(design, bound=bound), note)
 
 
-def _raised(loop: Interconnection, bound: float) -> tuple[float, bool]:
-    """The least bound from this one up that no frequency crosses, and whether that is proved."""
-    for _ in range(_RAISINGS):
+def _raise_above_peaks(loop: Interconnection, bound: float) -> tuple[float, bool]:
+    """Raise a bound on the gain from w to z until no frequency crosses it.
+
+    Return the new bound, and whether it is proved.
+    """
+    for _ in range(_MAX_RAISES):
         omega = first_crossing(loop, None, bound)
-        if omega is None or math.isnan(omega):
-            return bound, omega is None
-        bound = ratio_at(loop, None, omega) * (1 + _ROUNDED_UP)
+        if omega is None:
+            return bound, True
+        if math.isnan(omega):  # the test is undecided
+            return bound, False
+        bound = ratio_at(loop, None, omega) * (1 + _BOUND_SLACK)
     return bound, False

@@ -1,7 +1,8 @@
-"""An output-feedback design on a few plants, as figures that must be small.
+"""State an output-feedback design as a cost and constraints on one plant's closed loop.
 
-Each figure is a logarithm or a relative excess, so that all are of one size in any units. A limit
-is met where its figures are negative.
+Each metric is a logarithm or a relative excess, so that all are of one size in any units. A
+constraint is met where its values are negative. Rates are per sample, or per second in continuous
+time.
 """
 
 from __future__ import annotations
@@ -22,140 +23,167 @@ from statespace_bridge.analysis import metrics
 from statespace_bridge.analysis.interconnection import CHANNELS, Interconnection
 from statespace_bridge.analysis.metrics import Metrics
 from statespace_bridge.design.output import output_settings
-from statespace_bridge.design.output.gain_structure import GainShape
+from statespace_bridge.design.output.gain_structure import GainStructure
 from statespace_bridge.design.system_rates import rates_of
 
 OutputObjective = Literal["effort", "speed", "iae", "hinf", "h2", "settling"]
-Measure = Callable[[Interconnection], list[Metrics]]
+MetricFunction = Callable[[Interconnection], list[Metrics]]
 
-_DEADBEAT = 1e-6  # no pole counts as faster than this radius
+_DEADBEAT_RADIUS = 1e-6  # no discrete pole counts as faster than this radius
+_FAST_ENOUGH_RADIUS = 1e-3  # the discrete pole radius at which "speed" stops
+_MAX_POLE_EXCESS = 1e3  # caps the relative excess of a discrete pole over a bound
+_RATE_UNIT_DIVISOR = 10  # the unit of decay rates is at least 1 / this of the plant's slowest
 
 
 @dataclass(frozen=True, eq=False)
 class OutputProblem:
-    """Everything but the plants.
+    """A design problem for one controller structure, without its plants.
 
     Attributes
     ----------
-    structure : GainShape
-    target : Target
+    structure : GainStructure
+        The controller as a function of the unknowns.
+    pole_region : PoleRegion
+        Where the poles must lie.
     decay : float
-        The least decay rate to aim for, per sample or per second.
-    sensitivity_bounds, goals : tuple of SensitivityBound
+        The least decay rate that the search must reach.
+    sensitivity_bounds : tuple of SensitivityBound
+        The constraints on the sensitivities.
+    goals : tuple of SensitivityBound
+        The limits against which "hinf" measures the sensitivities.
     objective : str
+        What is minimised.
     generalised : bool
         Whether the plant has a w and a z of its own, between which a norm is taken.
-    slowest, fastest : float
-        The plant's rates.
+    slowest_rate, fastest_rate : float
+        The range of the plant's rates. The slowest leaves out the fixed modes.
     fixed_modes : ndarray
-        They lie inside the spec and cannot be moved, so they need keep no margin.
-    scales : tuple of float or None
-        Of the outputs.
-
+        Poles that lie inside the spec and cannot be moved, so that they need keep no margin.
+    output_scales : tuple of float or None
+        The units in which the outputs enter the cost.
     """
 
-    structure: GainShape
-    target: PoleRegion
+    structure: GainStructure
+    pole_region: PoleRegion
     decay: float
     sensitivity_bounds: SensitivityBounds
     goals: SensitivityBounds
     objective: OutputObjective
     generalised: bool
-    slowest: float
-    fastest: float
+    slowest_rate: float
+    fastest_rate: float
     fixed_modes: Array
-    scales: tuple[float, ...] | None = None
+    output_scales: tuple[float, ...] | None = None
 
     @cached_property
-    def lowest_rate(self) -> float:
-        """Of any mode. A weight that nearly integrates has one far below the plant's own."""
-        return float(rates_of(self.fixed_modes, self.target.dt).min(initial=self.slowest))
+    def slowest_mode_rate(self) -> float:
+        """Return the slowest rate of any mode, such as that of a weight that nearly integrates."""
+        fixed_rates = rates_of(self.fixed_modes, self.pole_region.dt)
+        return float(fixed_rates.min(initial=self.slowest_rate))
 
     @cached_property
-    def _edges(self) -> Array:
-        return metrics.band_edges(self.lowest_rate, self.fastest, self.target.dt)
-
-    def _growth(self, poles: Array) -> Array:
-        return np.log(np.maximum(np.abs(poles), _DEADBEAT)) if self.target.dt else poles.real
+    def _band_edges(self) -> Array:
+        """Return the frequencies that part the bands, each of whose peaks is a metric."""
+        return metrics.band_edges(self.slowest_mode_rate, self.fastest_rate, self.pole_region.dt)
 
     @property
     def _rate_unit(self) -> float:
-        return max(self.decay, self.slowest / 10)
-
-    def _slowness(self, poles: Array) -> Array:
-        """How much too slow each pole is. Far from zero, it grows as a logarithm."""
-        aim = self.decay * (1 + output_settings.MARGIN)
-        return np.arcsinh((self._growth(poles) + aim) / self._rate_unit)[None]
-
-    def decay_excess(self, loop: Interconnection) -> list[Metrics]:
-        return [
-            metrics.pole_excess(
-                loop, self._slowness, output_settings.WATCHED_POLES, self.fixed_modes
-            )
-        ]
+        """Return the rate by which an excess in the decay rate is divided."""
+        return max(self.decay, self.slowest_rate / _RATE_UNIT_DIVISOR)
 
     @property
     def tolerance(self) -> float:
-        """The excess that still leaves half of every margin."""
+        """Return the constraint value that still leaves half of every margin."""
         return output_settings.MARGIN / 2
 
+    def _growth_rates(self, poles: Array) -> Array:
+        """Return ``Re s`` for each pole, with ``s = ln z`` in discrete time."""
+        if self.pole_region.dt:
+            return np.log(np.maximum(np.abs(poles), _DEADBEAT_RADIUS))
+        return poles.real
+
+    def _decay_shortfall(self, poles: Array) -> Array:
+        """Return how much too slowly each pole decays, in the shape (1, poles).
+
+        The measure is linear near zero, and logarithmic far from it.
+        """
+        required = self.decay * (1 + output_settings.MARGIN)
+        return np.arcsinh((self._growth_rates(poles) + required) / self._rate_unit)[None]
+
     def _pole_excess(self, poles: Array) -> Array:
-        """A row for each bound on the poles."""
-        target, spec, unit = self.target, self.target.spec, self._rate_unit
-        rows = [np.arcsinh((self._growth(poles) + self.decay) / unit)]
+        """Return each pole's excess over each bound, with its margin, in the shape (bounds, poles).
+
+        The first row is for the decay rate.
+        """
+        region = self.pole_region
+        spec = region.spec
+        rate_unit = self._rate_unit
+        rows = [np.arcsinh((self._growth_rates(poles) + self.decay) / rate_unit)]
         if not isinstance(spec, PoleSpec):
-            rows.append(np.arcsinh(target.excess(poles)))
-        elif isinstance(target, DiscretePoleRegion):
-            rows += [np.minimum(b.measure(poles) / b.level - 1, 1e3) for b in target.bounds[1:]]
+            rows.append(np.arcsinh(region.excess(poles)))
+        elif isinstance(region, DiscretePoleRegion):
+            for bound in region.bounds[1:]:  # the first is the radius
+                rows.append(np.minimum(bound.measure(poles) / bound.level - 1, _MAX_POLE_EXCESS))
         else:
-            too_slow = poles.real / exempt_rate(spec) + 1 if spec.ignore_faster_than else math.inf
+            # This is negative for a pole so fast that the spec exempts it from the other bounds.
+            exemption = poles.real / exempt_rate(spec) + 1 if spec.ignore_faster_than else math.inf
             if widest_angle(spec) < math.pi / 2:
-                rows.append(np.minimum(damping_angle(poles) / widest_angle(spec) - 1, too_slow))
+                angle_excess = damping_angle(poles) / widest_angle(spec) - 1
+                rows.append(np.minimum(angle_excess, exemption))
             if spec.max_frequency:
-                rows.append(
-                    np.minimum(np.arcsinh(np.abs(poles) / spec.max_frequency - 1), too_slow)
-                )
-        # A least decay rate that is next to zero takes no margin of the plant's size.
-        return (
-            np.array(rows)
-            + output_settings.MARGIN
-            * np.where(np.arange(len(rows)), 1, 0.5 + self.decay / unit / 2)[:, None]
-        )
+                frequency_excess = np.arcsinh(np.abs(poles) / spec.max_frequency - 1)
+                rows.append(np.minimum(frequency_excess, exemption))
+        # A decay rate that is next to zero takes half the margin, which the tolerance cancels.
+        margin_factors = np.ones((len(rows), 1))
+        margin_factors[0] = 0.5 + self.decay / rate_unit / 2
+        return np.array(rows) + output_settings.MARGIN * margin_factors
 
-    def poles(self, loop: Interconnection) -> list[Metrics]:
-        return [
-            metrics.pole_excess(
-                loop, self._pole_excess, output_settings.WATCHED_POLES, self.fixed_modes
-            )
-        ]
+    def decay_excess(self, loop: Interconnection) -> list[Metrics]:
+        """Return the shortfall in decay rate of the slowest poles that a controller can move."""
+        count = output_settings.WATCHED_POLES
+        return [metrics.pole_excess(loop, self._decay_shortfall, count, self.fixed_modes)]
 
-    def peaks(self, loop: Interconnection) -> list[Metrics]:
-        found = (
-            metrics.log_peaks(loop, bound, self._edges, output_settings.NEAR_LIMIT)
-            for bound in self.sensitivity_bounds
-        )
-        return [peaks._replace(values=peaks.values + output_settings.MARGIN) for peaks in found]
+    def pole_constraints(self, loop: Interconnection) -> list[Metrics]:
+        """Return the constraint values of the worst poles, for each bound on the poles."""
+        count = output_settings.WATCHED_POLES
+        return [metrics.pole_excess(loop, self._pole_excess, count, self.fixed_modes)]
 
-    def limits(self, loop: Interconnection) -> list[Metrics]:
-        return self.poles(loop) + self.peaks(loop)
+    def peak_constraints(self, loop: Interconnection) -> list[Metrics]:
+        """Return, for each sensitivity bound, ``log(peak / limit)`` in each band, with a margin."""
+        constraints = []
+        for bound in self.sensitivity_bounds:
+            peaks = metrics.log_peaks(loop, bound, self._band_edges, output_settings.NEAR_LIMIT)
+            constraints.append(peaks._replace(values=peaks.values + output_settings.MARGIN))
+        return constraints
+
+    def constraints(self, loop: Interconnection) -> list[Metrics]:
+        """Return the constraint values of the poles, and then those of each sensitivity bound."""
+        return self.pole_constraints(loop) + self.peak_constraints(loop)
 
     def cost(self, loop: Interconnection) -> list[Metrics]:
+        """Return the metrics whose largest value is the objective."""
         if self.objective == "speed":  # here the fixed modes count: nothing is gained beyond them
-            return [metrics.pole_excess(loop, self._slowness, output_settings.WATCHED_POLES)]
-        if self.objective == "hinf":
-            return [metrics.log_peaks(loop, goal, self._edges) for goal in self.goals or [None]]
-        loop = loop.in_units(self.scales)
+            return [metrics.pole_excess(loop, self._decay_shortfall, output_settings.WATCHED_POLES)]
+        if self.objective == "hinf":  # with no goals, the norm is that from w to z
+            goals = self.goals or [None]
+            return [metrics.log_peaks(loop, goal, self._band_edges) for goal in goals]
+        loop = loop.in_units(self.output_scales)
         if self.objective == "iae":
             return [metrics.log_iae(loop)]
         if self.objective == "h2":
             return [metrics.log_h2(loop, *CHANNELS["generalised" if self.generalised else "load"])]
-        bandwidth = output_settings.NOISE_BANDWIDTH * self.fastest
-        return [metrics.log_h2(loop if loop.dt else loop.filtered("r", bandwidth), "u", "r")]
+        # The effort is the noise gain. In continuous time it is finite only for filtered noise.
+        if not loop.dt:
+            loop = loop.filtered("r", output_settings.NOISE_BANDWIDTH * self.fastest_rate)
+        return [metrics.log_h2(loop, "u", "r")]
 
     @property
-    def least_cost(self) -> float:
-        """Beyond this, nothing is worth gaining."""
+    def cost_floor(self) -> float:
+        """Return the cost below which nothing is worth gaining."""
         if self.objective != "speed":
             return math.log(metrics.NEGLIGIBLE) / 2
-        fastest = -math.log(1e-3) if self.target.dt else output_settings.FASTEST * self.fastest
-        return -math.asinh(fastest / self._rate_unit)
+        if self.pole_region.dt:
+            max_decay = -math.log(_FAST_ENOUGH_RADIUS)
+        else:
+            max_decay = output_settings.MAX_SPEED * self.fastest_rate
+        return -math.asinh(max_decay / self._rate_unit)

@@ -1,9 +1,14 @@
-"""The search for an output feedback: from several starts to the spec, and then to the least cost.
+"""Search for an output feedback by minimax optimisation with SLSQP, from several starts.
 
-The worst of many figures is not smooth, but "minimise t, with every figure under t" is. SciPy's
-SLSQP solves that, with exact derivatives. It is restarted from its best point in a fresh scaling,
-which gets it past the kinks where poles meet. A start is first stabilised, then brought inside the
-limits, and then optimised. The starts race, and only the best are optimised to the end.
+The largest of the cost metrics f_i is not smooth in the unknowns x, but the epigraph form is:
+
+    minimise t     subject to     f_i(x) <= t,     g_j(x) <= 0,
+
+where the g_j are the constraint values. SciPy's SLSQP solves that, with analytic gradients. It is
+restarted from its best point in a fresh scaling, which gets it past the kinks where poles meet.
+
+Phase 1 stabilises a start, and then makes it feasible by minimising the largest g_j. Phase 2
+minimises the cost, in stages that each keep only the best points of the one before.
 """
 
 from __future__ import annotations
@@ -11,7 +16,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,184 +26,241 @@ from polyrobust.checks import Array
 from statespace_bridge.analysis.interconnection import Interconnection
 from statespace_bridge.analysis.metrics import Metrics
 from statespace_bridge.design.output import output_settings
-from statespace_bridge.design.output.output_problem import Measure, OutputProblem
+from statespace_bridge.design.output.output_problem import MetricFunction, OutputProblem
+
+_ILL_POSED = 1e100  # a closed loop with an entry this large counts as ill-posed
+_ACTIVE_RANGE = 1  # a metric that is this near to its limit takes part in the scaling
+_SLSQP_TOLERANCE = 1e-7  # SLSQP's ftol, in units of the step
 
 
 class Point(NamedTuple):
-    """The unknowns, their natural sizes, how good they are, and if they still crept on."""
+    """A controller in the search.
+
+    Attributes
+    ----------
+    unknowns, sizes : ndarray
+        The values of the structure's unknowns, and their typical sizes.
+    value : float
+        The largest of the metrics that were last minimised.
+    is_still_improving : bool
+        Whether the descent ran out of its budget while the value was still falling.
+    """
 
     unknowns: Array
     sizes: Array
     value: float = np.inf
-    is_creeping: bool = False
+    is_still_improving: bool = False
 
 
 class _Stop(Exception):
-    """Ends a run of SLSQP."""
+    """Raised inside a callback to end a run of SLSQP."""
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """A problem, and the open loop of each plant of the working set."""
+    """The search for one problem, on the open loop of each plant of the working set."""
 
     problem: OutputProblem
     loops: list[Interconnection]
 
-    def best(self, starts: Iterable[Point], wanted: int) -> tuple[list[Point], bool]:
-        """Points that meet the spec, the best first, and True. Or the closest, and False."""
-        problem, reached, missed = self.problem, list[Point](), list[Point]()
+    def multistart(self, starts: Iterable[Point], wanted: int) -> tuple[list[Point], bool]:
+        """Optimise from up to `wanted` of the starts that phase 1 makes feasible.
+
+        Return feasible points, the best first, and True. If there are none, return a list of the
+        closest point, and False.
+        """
+        problem = self.problem
+        feasible: list[Point] = []
+        infeasible: list[Point] = []
         for tried, start in enumerate(islice(starts, output_settings.MAX_STARTS), start=1):
-            point = self._reach_spec(start)
-            (reached if point.value < problem.tolerance else missed).append(point)
-            if len(reached) >= wanted or (reached and tried >= 2 * wanted) or clock.expired():
+            point = self._make_feasible(start)
+            if point.value < problem.tolerance:
+                feasible.append(point)
+            else:
+                infeasible.append(point)
+            if len(feasible) >= wanted or (feasible and tried >= 2 * wanted) or clock.expired():
                 break
-        if not reached:
-            return sorted(missed, key=lambda point: point.value)[:1], False
-        clock.report(f"optimising from {len(reached)} of {tried} starts")
-        points, earlier = reached, list[Point]()
-        for runners, budget in output_settings.HEATS:
-            earlier = points[:1] + earlier
-            for i, point in enumerate(points[:runners]):
+        if not feasible:
+            return sorted(infeasible, key=lambda point: point.value)[:1], False
+
+        clock.report(f"optimising from {len(feasible)} of {tried} starts")
+        points = feasible
+        leaders = []
+        for count, budget in output_settings.STAGES:
+            for i, point in enumerate(points[:count]):
                 points[i] = self._descend(
-                    point, problem.cost, problem.limits, problem.least_cost, budget
+                    point, problem.cost, problem.constraints, problem.cost_floor, budget
                 )
             points = sorted(points, key=lambda point: point.value)
-        return points[:1] + earlier[:-1] + points[1:2], True
+            leaders.append(points[0])
+        # Should the best fail verification, the earlier stages' best and the runner-up follow.
+        return leaders[::-1] + points[1:2], True
 
-    def _reach_spec(self, start: Point) -> Point:
+    def _make_feasible(self, start: Point) -> Point:
+        """Run phase 1, and return a point whose value is its largest constraint value."""
         problem = self.problem
-        point = self._descend(
-            start, problem.decay_excess, None, 0, output_settings.REACHING, norms=False
-        )
-        if not all(loop.stable for loop in self._closed(point.unknowns) or ()):
-            return point._replace(value=output_settings.UNSTABLE + point.value)
-        bounded = bool(problem.sensitivity_bounds)
-        return self._descend(
-            point, problem.limits, None, 0, output_settings.REACHING, norms=bounded
-        )
+        budget = output_settings.FEASIBILITY_BUDGET
+        point = self._descend(start, problem.decay_excess, None, 0, budget, needs_stability=False)
+        loops = self._closed_loops(point.unknowns)
+        if loops is not None and not all(loop.stable for loop in loops):
+            return point._replace(value=output_settings.UNSTABLE_PENALTY + point.value)
+        has_norms = bool(problem.sensitivity_bounds)
+        return self._descend(point, problem.constraints, None, 0, budget, needs_stability=has_norms)
 
-    def _closed(self, unknowns: Array) -> list[Interconnection] | None:
-        """None if the loop is ill-posed."""
+    def _closed_loops(self, unknowns: Array) -> list[Interconnection] | None:
+        """Return each plant's closed loop, or None if one is ill-posed."""
         F = self.problem.structure.gain(unknowns)
         with suppress(np.linalg.LinAlgError):
             loops = [loop.closed(F) for loop in self.loops]
-            if all(np.abs(loop.matrix).max() < 1e100 for loop in loops):
+            if all(np.abs(loop.matrix).max() < _ILL_POSED for loop in loops):
                 return loops
         return None
 
     def _descend(
         self,
         start: Point,
-        cost: Measure,
-        limits: Measure | None,
-        enough: float,
+        cost: MetricFunction,
+        constraints: MetricFunction | None,
+        floor: float,
         budget: output_settings.SearchBudget,
-        norms: bool = True,
+        needs_stability: bool = True,
     ) -> Point:
-        """Lower the worst of `cost` within `limits`, but not below `enough`.
+        """Minimise the largest metric of `cost` under the constraints, and stop at `floor`.
 
-        With `norms`, the figures exist only where the loop is stable.
+        With `needs_stability`, the metrics exist only where every loop is stable.
         """
-        best, step, fruitless = start._replace(value=np.inf), output_settings.STEP, 0
+        best = start._replace(value=np.inf)
+        step = output_settings.STEP
+        stalled_runs = 0
         for _ in range(budget.runs):
-            run = _Run(self, best, cost, limits, enough, norms)
+            run = _Run(self, best, cost, constraints, floor, needs_stability)
             before = run.best.value
-            if not enough < before < np.inf or clock.expired():
+            if not floor < before < np.inf or clock.expired():
                 return run.best
             with suppress(_Stop):
                 run.minimise(step, budget.iterations)
             best = run.best
-            fruitless = fruitless + 1 if before - best.value < budget.gain else 0
-            step = output_settings.STEP / output_settings.STEP_CUT**fruitless
-            if best.value <= enough or fruitless == output_settings.FRUITLESS_RUNS:
+            if before - best.value < budget.min_decrease:
+                stalled_runs += 1
+            else:
+                stalled_runs = 0
+            step = output_settings.STEP / output_settings.STEP_DIVISOR**stalled_runs
+            if best.value <= floor or stalled_runs == output_settings.MAX_STALLED_RUNS:
                 return best
-        return best._replace(is_creeping=not fruitless)
+        return best._replace(is_still_improving=stalled_runs == 0)
 
-    def figures(
-        self, unknowns: Array, measures: list[Measure], norms: bool
+    def evaluate(
+        self, unknowns: Array, functions: list[MetricFunction], needs_stability: bool
     ) -> list[list[Metrics]] | None:
-        """For each measure, those of all plants. None where they do not exist."""
-        loops = self._closed(unknowns)
-        if loops is None or (norms and not all(loop.stable for loop in loops)):
+        """Return, for each function, its metrics on all plants, or None where they do not exist."""
+        loops = self._closed_loops(unknowns)
+        if loops is None or (needs_stability and not all(loop.stable for loop in loops)):
             return None
-        return [[found for loop in loops for found in measure(loop)] for measure in measures]
+        return [[group for loop in loops for group in function(loop)] for function in functions]
 
 
 class _Run:
-    """One call of SLSQP, which keeps the best point that it saw within the limits."""
+    """One call of SLSQP, which keeps in `best` the best feasible point that it evaluated."""
 
     def __init__(
         self,
         search: Search,
         start: Point,
-        cost: Measure,
-        limits: Measure | None,
-        enough: float,
-        norms: bool,
+        cost: MetricFunction,
+        constraints: MetricFunction | None,
+        floor: float,
+        needs_stability: bool,
     ) -> None:
-        self._search, self._enough, self._norms = search, enough, norms
-        self._measures = [cost] if limits is None else [cost, limits]
-        self._at, self._figures = np.zeros(0), list[Metrics]()
-        self._is_cost = np.zeros(0, dtype=bool)
+        """Evaluate the start. The value of `best` stays infinite if the start is infeasible."""
+        self._search = search
+        self._floor = floor
+        self._needs_stability = needs_stability
+        self._functions = [cost] if constraints is None else [cost, constraints]
+        self._cached_unknowns = np.zeros(0)
+        self._cached_metrics: list[Metrics] = []
+        self._is_cost = np.zeros(0, dtype=bool)  # marks the f_i among all the values
         self.best = start._replace(value=np.inf)
         with suppress(_Stop):
             self._values(start.unknowns)
 
     def _values(self, unknowns: Array) -> Array:
-        if not np.array_equal(unknowns, self._at):
-            found = self._search.figures(unknowns, self._measures, self._norms)
-            self._at, self._figures = unknowns, [f for part in found or () for f in part]
-            if found and not len(self._is_cost):
-                counts = [sum(len(f.values) for f in part) for part in found]
+        """Return all the f_i and then all the g_j, or a penalty where they do not exist.
+
+        A better feasible point becomes `best`, and one that reaches the floor ends the run.
+        """
+        if not np.array_equal(unknowns, self._cached_unknowns):
+            by_function = self._search.evaluate(unknowns, self._functions, self._needs_stability)
+            self._cached_unknowns = unknowns
+            self._cached_metrics = list(chain.from_iterable(by_function or ()))
+            if by_function and not len(self._is_cost):
+                counts = [sum(len(group.values) for group in groups) for groups in by_function]
                 self._is_cost = np.arange(sum(counts)) < counts[0]
-        values = np.concatenate([f.values for f in self._figures] or [np.full(1, np.nan)])
+        if not self._cached_metrics:
+            return self._penalty()
+        values = np.concatenate([group.values for group in self._cached_metrics])
         if not np.isfinite(values).all():
-            return np.full(len(self._is_cost), self.best.value + output_settings.UNSTABLE)
-        worst, excess = values[self._is_cost].max(), values[~self._is_cost].max(initial=0)
-        if worst < self.best.value and excess < self._search.problem.tolerance:
-            self.best = Point(unknowns, self.best.sizes, float(worst))
-            if worst <= self._enough:
+            return self._penalty()
+        cost = values[self._is_cost].max()
+        violation = values[~self._is_cost].max(initial=0)
+        if cost < self.best.value and violation < self._search.problem.tolerance:
+            self.best = Point(unknowns, self.best.sizes, float(cost))
+            if cost <= self._floor:
                 raise _Stop
         return values
 
-    def _slopes(self, unknowns: Array) -> Array:
+    def _penalty(self) -> Array:
+        """Return values so far above the best that a line search steps back."""
+        return np.full(len(self._is_cost), self.best.value + output_settings.UNSTABLE_PENALTY)
+
+    def _jacobian(self, unknowns: Array) -> Array:
+        """Return the derivatives of the values, in the shape (values, unknowns)."""
         self._values(unknowns)
-        if not self._figures or clock.expired():
+        if not self._cached_metrics or clock.expired():
             raise _Stop
-        in_gain = np.concatenate([figures.slopes() for figures in self._figures])
+        in_gain = np.concatenate([group.slopes() for group in self._cached_metrics])
         return np.tensordot(in_gain, self._search.problem.structure.basis, ([1, 2], [1, 2]))
 
     def minimise(self, step: float, iterations: int) -> None:
+        """Run SLSQP on the epigraph form from `best`, which it updates.
+
+        SLSQP's variables v are scaled: ``x = x0 + scale v[:-1]`` and ``t = t0 + step v[-1]``. A
+        unit of any of them changes no active metric by more than `step`, to first order.
+        """
         from scipy.optimize import minimize
 
-        problem, (origin, sizes, first, _) = self._search.problem, self.best
-        near = self._values(origin) - first * self._is_cost > -1
-        steepest = np.abs(self._slopes(origin)[near]).max(axis=0)
-        scale = step / np.maximum(steepest, output_settings.STEP / (sizes + np.abs(origin)))
-        low, high = np.full((2, len(origin) + 1), [[-np.inf], [np.inf]])
+        problem = self._search.problem
+        x0, sizes, t0, _ = self.best
+        t_coefficients = self._is_cost.astype(float)
+        is_active = self._values(x0) - t0 * t_coefficients > -_ACTIVE_RANGE
+        steepest = np.abs(self._jacobian(x0)[is_active]).max(axis=0)
+        scale = step / np.maximum(steepest, output_settings.STEP / (sizes + np.abs(x0)))
+
+        # Only the rate of a derivative's filter is bounded.
+        low = np.full(len(x0) + 1, -np.inf)
+        high = np.full(len(x0) + 1, np.inf)
+        min_rate = output_settings.SLOWEST_FILTER * problem.slowest_rate
+        max_rate = 1 if problem.pole_region.dt else output_settings.MAX_SPEED * problem.fastest_rate
         for i in np.flatnonzero(problem.structure.roles == "filter"):
-            quickest = 1 if problem.target.dt else output_settings.FASTEST * problem.fastest
-            ends = np.array([output_settings.SLOWEST_FILTER * problem.slowest, quickest])
-            low[i], high[i] = (ends - origin[i]) / scale[i]
+            low[i] = (min_rate - x0[i]) / scale[i]
+            high[i] = (max_rate - x0[i]) / scale[i]
 
-        # The last unknown is t. Figures and unknowns are both in units of the step.
-        def room(v: Array) -> Array:
-            return (v[-1] + first / step) * self._is_cost - self._values(
-                origin + scale * v[:-1]
-            ) / step
+        def slack(v: Array) -> Array:
+            """Return ``(t - f_i) / step`` and ``-g_j / step``, which must not be negative."""
+            values = self._values(x0 + scale * v[:-1])
+            return (v[-1] + t0 / step) * t_coefficients - values / step
 
-        def slopes(v: Array) -> Array:
-            return np.column_stack(
-                [-self._slopes(origin + scale * v[:-1]) * scale / step, self._is_cost]
-            )
+        def slack_jacobian(v: Array) -> Array:
+            """Return the derivatives of the slack in v."""
+            jacobian = self._jacobian(x0 + scale * v[:-1])
+            return np.column_stack([-jacobian * scale / step, t_coefficients])
 
-        last = np.eye(len(origin) + 1)[-1]
+        objective_gradient = np.eye(len(x0) + 1)[-1]
         minimize(
-            lambda v: (v[-1], last),
-            0 * last,
+            lambda v: (v[-1], objective_gradient),
+            np.zeros(len(x0) + 1),
             jac=True,
             method="SLSQP",
             bounds=list(zip(low, high)),
-            constraints={"type": "ineq", "fun": room, "jac": slopes},
-            options={"maxiter": iterations, "ftol": 1e-7},
+            constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
+            options={"maxiter": iterations, "ftol": _SLSQP_TOLERANCE},
         )

@@ -1,4 +1,4 @@
-"""With one input and one output, a controller is a polynomial one, and the core designs it."""
+"""Design a controller with one input and one output as an RST controller, by `robust_design`."""
 
 from __future__ import annotations
 
@@ -20,48 +20,59 @@ from statespace_bridge.controllers.output_feedback import (
 from statespace_bridge.families.polytopic_system import PolytopicSystem
 
 
-def by_polynomials(
-    plant: PolytopicSystem,
+def design_single_loop(
+    system: PolytopicSystem,
     family: pr.PlantFamily,
     order: int | None,
     structure: Structure | None,
     integrator: bool,
-    demands: TuningProblem,
+    tuning: TuningProblem,
 ) -> Design[OutputFeedback]:
-    spec = demands.target.spec
+    """Design for `family`, which is `system` as transfer functions, and verify in state space.
 
-    def converted(design: Any) -> Design[OutputFeedback]:
-        law = from_polynomials(design.controller)
+    `order` includes the integrator. Raise `DesignError` if no controller passes verification.
+    """
+    spec = tuning.target.spec
+
+    def in_state_space(design: Any) -> Design[OutputFeedback]:
+        """Realise the RST controller of a design, and verify the realisation on the system."""
+        rst = design.controller
+        controller = from_polynomials(rst)
         if structure:
-            pid = pr.Controller(design.controller.q, design.controller.p, plant.dt).to_pid()
+            pid = pr.Controller(rst.q, rst.p, system.dt).to_pid()
             kp, ki, kd = np.reshape([pid.kp, pid.ki, pid.kd], (3, 1, 1))
-            law = with_reference(PIDGains(kp, ki, kd, pid.tf).sample(plant.dt), design.controller.t)
+            controller = with_reference(PIDGains(kp, ki, kd, pid.tf).sample(system.dt), rst.t)
         notes = (*design.notes, "one input and one output: found by robust_design")
-        limits, extras = (
+        return verified(
+            system,
+            controller,
+            spec,
+            "output feedback",
+            notes,
             design.sensitivity_bounds,
-            {"bound": design.bound, "step_bounds": design.step_bounds},
+            bound=design.bound,
+            step_bounds=design.step_bounds,
         )
-        return verified(plant, law, spec, "output feedback", notes, limits, **extras)
 
     try:
-        found = pr.robust_design(
+        rst_design = pr.robust_design(
             family,
             spec,
             order,
             structure="PIDF" if structure == "PID" else structure,
             integrator=integrator,
-            sensitivity_bounds=demands.peaks,
-            step_bounds=demands.steps,
-            stable_controller=demands.stable_controller,
-            objective=cast(Any, demands.objective),
-            goals=demands.goals,
-            max_noise_gain=demands.max_noise_gain,
+            sensitivity_bounds=tuning.peaks,
+            step_bounds=tuning.steps,
+            stable_controller=tuning.stable_controller,
+            objective=cast(Any, tuning.objective),
+            goals=tuning.goals,
+            max_noise_gain=tuning.max_noise_gain,
         )
     except DesignError as error:
-        raise DesignError(
-            error.kind, error.reason, error.advice, error.closest and converted(error.closest)
-        ) from None
-    if not (design := converted(found)).verdict.holds:
+        closest = None if error.closest is None else in_state_space(error.closest)
+        raise DesignError(error.kind, error.reason, error.advice, closest) from None
+    design = in_state_space(rst_design)
+    if not design.verdict.holds:
         reason = f"in state space, the controller is rounded, and {design.verdict.witness}"
         raise DesignError("not-found", reason, "Use robust_design, or a wider spec.", design)
     return design

@@ -1,3 +1,5 @@
+"""State feedback on one system gives the requested poles, or the LQ regulator."""
+
 import control
 import numpy as np
 import pytest
@@ -10,11 +12,10 @@ import statespace_bridge as ssb
 @pytest.mark.parametrize("inputs", [1, 2])
 @pytest.mark.parametrize("s", [[-1, -2, -3 + 1j, -3 - 1j], [-2] * 4], ids=["apart", "repeated"])
 def test_poles_are_placed_in_any_units(dt, inputs, s):
-    random, units = np.random.default_rng(inputs), np.array([1e-4, 1, 1e3, 10])
-    A, B = (
-        random.normal(size=(4, 4)) * units[:, None] / units,
-        random.normal(size=(4, inputs)) * units[:, None],
-    )
+    random = np.random.default_rng(inputs)
+    units = np.array([1e-4, 1, 1e3, 10])
+    A = random.normal(size=(4, 4)) * units[:, None] / units
+    B = random.normal(size=(4, inputs)) * units[:, None]
     poles = np.exp(dt * np.array(s)) if dt else s
     K = ssb.place(ssb.PolytopicSystem([(A, B)], dt), poles).controller.K
     assert np.poly(A - B @ K) == pytest.approx(np.poly(poles), rel=1e-6)

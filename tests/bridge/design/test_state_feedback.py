@@ -1,3 +1,5 @@
+"""State-feedback designs put the poles where they claim, and reproduce published results."""
+
 import control
 import cvxopt.solvers
 import numpy as np
@@ -36,10 +38,11 @@ def test_maglev_ellipse_at_83(maglev):
     ).all()
 
 
-def test_the_gentle_gain_is_the_same_in_any_units(maglev):
+def test_the_least_effort_gain_is_the_same_in_any_units(maglev):
     K = ssb.lmi_design(maglev, angle_ellipse(60, 0.7)).controller.K
     assert abs(K[0, 0]) <= 140
-    d, u = np.array([1e6, 1e-6, 1e3, 1e-4]), 1e-6
+    d = np.array([1e6, 1e-6, 1e3, 1e-4])
+    u = 1e-6
     scaled = ssb.PolytopicSystem(
         [(A * d[:, None] / d, B * d[:, None] * u) for A, B in maglev.vertices], 1e-3
     )
@@ -124,7 +127,8 @@ def test_their_conditions_refuse_the_true_ellipse(two_input):
 
 
 def test_h2_on_one_plant_is_the_lq_regulator(two_input):
-    Q, R = np.diag([3, 1, 0.5]), np.diag([0.2, 2])
+    Q = np.diag([3, 1, 0.5])
+    R = np.diag([0.2, 2])
     K, P, _ = control.dlqr(*two_input.vertices[0], Q, R)
     design = ssb.lmi_design(two_input, objective="h2", Q=Q, R=R)
     assert pytest.approx(K, abs=0.02) == design.controller.K
@@ -159,22 +163,21 @@ def test_continuous_speed_reaches_the_frequency_bound():
     assert -5 < design.verdict.abscissa < -4.9
 
 
-def test_emulation_is_judged_after_sampling(rig, maglev):
+def test_emulation_is_verified_after_discretisation(rig, maglev):
     spec = pr.PoleSpec(radius=0.99, damping=0.5)
     design = ssb.emulation_design(rig.linearize(dt=0).with_integrator(), spec, dt=0.001)
     assert spec.contains(hull_eigenvalues(maglev, design.controller.K)).all()
 
 
 def test_random_polytopes_give_a_right_gain_or_a_design_error(capfd):
-    outcomes, options = set(), dict(cvxopt.solvers.options)
+    outcomes = set()
+    options = dict(cvxopt.solvers.options)
     for seed in range(30):
         random = np.random.default_rng(seed)
         n, m, count = random.integers(1, 4, 3)
-        A, B, spread = (
-            random.normal(size=(n, n)),
-            random.normal(size=(n, m)),
-            10 ** random.uniform(-2, 0),
-        )
+        A = random.normal(size=(n, n))
+        B = random.normal(size=(n, m))
+        spread = 10 ** random.uniform(-2, 0)
         system = ssb.PolytopicSystem(
             [
                 (A + spread * random.normal(size=A.shape), B + spread * random.normal(size=B.shape))
@@ -211,16 +214,18 @@ def test_a_solver_that_lies_or_breaks_is_not_believed(two_input, monkeypatch):
 
 def test_a_design_with_ten_states_and_a_redundant_input():
     random = np.random.default_rng(0)
-    A, B = np.eye(10) + 0.05 * random.normal(size=(10, 10)), random.normal(size=(10, 4))
+    A = np.eye(10) + 0.05 * random.normal(size=(10, 10))
+    B = random.normal(size=(10, 4))
     system = ssb.PolytopicSystem([(A, k * B[:, [0, 1, 2, 3, 3]]) for k in (0.9, 1.1)])
     design = ssb.lmi_design(system, pr.PoleSpec(radius=0.95))
     assert np.abs(hull_eigenvalues(system, design.controller.K)).max() < 0.95
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_descent_in_a_disk_is_as_gentle_as_the_lmis_own_optimum(seed):
+def test_the_descent_in_a_disk_takes_less_effort_than_the_lmis_optimum(seed):
     random = np.random.default_rng(seed)
-    A, B = np.eye(4) + 0.05 * random.normal(size=(4, 4)), random.normal(size=(4, 1))
+    A = np.eye(4) + 0.05 * random.normal(size=(4, 4))
+    B = random.normal(size=(4, 1))
     system = ssb.PolytopicSystem([(A, gain * B) for gain in (0.98, 1.02)], dt=0.1)
     designs = [
         ssb.lmi_design(system, pr.PoleSpec(radius=0.97), condition=c) for c in ("slack", "common")
