@@ -1,1 +1,1 @@
-"""Designs of either kind on disk: JSON to load again, and C to run."""
+"""This package writes designs to disk: as JSON to load again, and as C to run."""

@@ -1,4 +1,8 @@
-"""Either kind of controller as dependency-free C99."""
+"""Export a state feedback or an output feedback as C99 with no dependencies.
+
+The coefficients are rounded to the C type, and the rounded controller is verified again. The
+keys of each dictionary of values are the variables of a template in this folder.
+"""
 
 from __future__ import annotations
 
@@ -28,52 +32,101 @@ def export_c(
     limits: Limits | None = None,
     anti_windup: bool = True,
 ) -> str:
-    """`polyrobust.export_c` for a design of either kind.
+    """Return the controller of any design as one C99 file, and write it to `path` if given.
 
-    A state feedback's C is `StateFeedback.start`: ``name_step(&state, w, x, u)`` on arrays. Its
-    integrators are plain sums, which rounding cannot move off z = 1. An output feedback's is
-    ``name_step(&state, w, y, u)``. `limits` is one pair, or a pair per input.
+    The C does what the controller's ``start`` does in Python. Its rounded coefficients are
+    verified again, against all that the design promised.
+
+    Parameters
+    ----------
+    design : Design
+        A discrete design with a `StateFeedback`, an `OutputFeedback` or a `polyrobust.Controller`.
+    path : str or os.PathLike, optional
+        The file to write.
+    name : str, optional
+        The prefix of ``name_state``, ``name_reset`` and ``name_step``.
+    ctype : {"double", "float"}, optional
+        The C type of the coefficients and the signals.
+    limits : (low, high), or a sequence of such pairs, optional
+        The actuator limits: one pair for all inputs, or a pair for each.
+    anti_windup : bool, optional
+        Whether the controller's states are kept from winding up while an input is at a limit.
+
+    Returns
+    -------
+    str
+        The C source.
+
+    Raises
+    ------
+    ValueError
+        If the design is continuous, or the rounded controller misses the design's spec. Nothing
+        is written then.
+
+    See Also
+    --------
+    polyrobust.export_c : The export of an RST controller, which this function calls for one.
+    save : Write a design so that it can be loaded again.
+
+    Notes
+    -----
+    A state feedback runs as ``name_step(&state, w, x, u)``, on arrays. Its integrators are plain
+    sums, which rounding cannot move off z = 1. An output feedback runs as
+    ``name_step(&state, w, y, u)``. Its C holds :math:`A - I`, in which an integrator is a zero and
+    a slow pole keeps its digits.
+
+    Examples
+    --------
+    >>> import statespace_bridge as ssb
+    >>> system = ssb.PolytopicSystem([([[1.1]], [[1]], [[1]])], dt=0.1)
+    >>> source = ssb.export_c(ssb.place(system, [0.5]), name="lift", limits=(-1, 1))
+    >>> "void lift_step(lift_state *s, const double w[1], const double x[1]" in source
+    True
     """
-    law = getattr(design, "controller", None)
-    if isinstance(law, OutputFeedback):
-        return _export_output(design, path, name, ctype, limits, anti_windup)
-    if not isinstance(law, StateFeedback):
-        options: dict[str, Any] = {
-            "name": name,
-            "ctype": ctype,
-            "limits": limits,
-            "anti_windup": anti_windup,
-        }
-        return pr.export_c(design, path, **options)
-    if not law.dt:
-        raise ValueError("design is continuous, and C needs samples: use emulation_design")
-    on_x, on_v, on_w, outputs = split_gains(law)
-    system, _ = loop_for(design.plants, law)
-    integrated = rounded(outputs, ctype) if len(outputs) else None
-    held = replace(law, K=rounded(law.K, ctype), W=rounded(on_w, ctype), integrated=integrated)
-    verdict = _verdict(system, held, design)
-    values = {"on_x": on_x, "on_v": on_v, "on_w": on_w, "outputs": outputs, "hold": anti_windup}
-    values["limits"] = list(zip(*input_limits(limits, len(on_x))))
-    return render(
-        "statespace_bridge",
-        replace(design, spec=checked_spec(design.spec, system.dt)),
-        verdict,
-        path,
-        name,
-        ctype,
-        values,
+    controller = getattr(design, "controller", None)
+    if isinstance(controller, OutputFeedback):
+        return _export_output_feedback(design, path, name, ctype, limits, anti_windup)
+    if isinstance(controller, StateFeedback):
+        return _export_state_feedback(design, path, name, ctype, limits, anti_windup)
+    one_pair: Any = limits
+    return pr.export_c(
+        design, path, name=name, ctype=ctype, limits=one_pair, anti_windup=anti_windup
     )
 
 
-def _verdict(
-    system: PolytopicSystem, held: StateFeedback | OutputFeedback, design: pr.Design[Any]
-) -> pr.Verdict:
-    """On the law that the C holds, for all that the design promised."""
-    peaks, steps = design.sensitivity_bounds, design.step_bounds
-    return verify(system, held, design.spec, sensitivity_bounds=peaks, step_bounds=steps)
+def _export_state_feedback(
+    design: pr.Design[StateFeedback],
+    path: PathLike | None,
+    name: str,
+    ctype: CType,
+    limits: Limits | None,
+    anti_windup: bool,
+) -> str:
+    """Return the C of ``u = W w - Kx x - Ki v``, with the integrators ``v+ = v + C x - w``."""
+    controller = design.controller
+    if not controller.dt:
+        raise ValueError("design is continuous, and C needs samples: use emulation_design")
+    Kx, Ki, W, C = split_gains(controller)
+    system, _ = loop_for(design.plants, controller)
+    integrated = rounded(C, ctype) if len(C) else None
+    rounded_controller = replace(
+        controller, K=rounded(controller.K, ctype), W=rounded(W, ctype), integrated=integrated
+    )
+    verdict = _verify_rounded(system, rounded_controller, design)
+    low, high = input_limits(limits, len(Kx))
+    values = {
+        "on_x": Kx,
+        "on_v": Ki,
+        "on_w": W,
+        "outputs": C,
+        "hold": anti_windup,
+        "limits": list(zip(low, high)),
+    }
+    design = replace(design, spec=checked_spec(design.spec, system.dt))
+    return render("statespace_bridge", design, verdict, path, name, ctype, values)
 
 
-def _export_output(
+def _export_output_feedback(
     design: pr.Design[OutputFeedback],
     path: PathLike | None,
     name: str,
@@ -81,20 +134,54 @@ def _export_output(
     limits: Limits | None,
     anti_windup: bool,
 ) -> str:
-    """The C holds ``A - I``, in which an integrator is a zero, and a slow pole keeps its digits."""
-    law, system = design.controller, as_system(design.plants)
-    if not law.dt:
+    """Return the C of an output feedback, which holds ``dA = A - I`` in place of A.
+
+    The anti-windup is back-calculation: L times the part of the input that the limits cut off
+    is added to the state. While all inputs are limited, the state matrix is ``I + dA - L C``.
+    """
+    controller = design.controller
+    system = as_system(design.plants)
+    if not controller.dt:
         raise ValueError("design is continuous, and C needs samples: design on the sampled plant")
-    unit, ends = np.eye(law.order), input_limits(limits, len(law.D))
-    matrices = law.A - unit, law.B, law.C, law.D, law.Bw, law.Dw
-    change, B, C, D, Bw, Dw = (rounded(M, ctype) for M in matrices)
-    held = OutputFeedback(unit + change, B, C, D, law.dt, Bw=Bw, Dw=Dw)
+    low, high = input_limits(limits, len(controller.D))
+    identity = np.eye(controller.order)
+    dA = rounded(controller.A - identity, ctype)
+    C = rounded(controller.C, ctype)
+    rounded_controller = OutputFeedback(
+        identity + dA,
+        rounded(controller.B, ctype),
+        C,
+        rounded(controller.D, ctype),
+        controller.dt,
+        Bw=rounded(controller.Bw, ctype),
+        Dw=rounded(controller.Dw, ctype),
+    )
     design = replace(design, spec=checked_spec(design.spec, system.dt))
-    verdict = _verdict(system, held, design)
-    tracks = bool(anti_windup and law.order and np.isfinite(ends).any())
-    L = rounded(tracking_gain(law), ctype) if tracks else np.zeros(C.T.shape)
-    if verdict and tracks:
-        saturated = Exact.of(unit) + Exact.of(change) - Exact.of(L) @ Exact.of(C)
+    verdict = _verify_rounded(system, rounded_controller, design)
+
+    has_anti_windup = bool(anti_windup and controller.order and np.isfinite([low, high]).any())
+    L = rounded(tracking_gain(controller), ctype) if has_anti_windup else np.zeros(C.T.shape)
+    if verdict and has_anti_windup:
+        saturated = Exact.of(identity) + Exact.of(dA) - Exact.of(L) @ Exact.of(C)
         require_stable_at_limits(characteristic(saturated[None])[0], ctype)
-    values = {"change": change, "law": held, "L": L, "tracks": tracks, "limits": list(zip(*ends))}
+    values = {
+        "change": dA,
+        "law": rounded_controller,
+        "L": L,
+        "tracks": has_anti_windup,
+        "limits": list(zip(low, high)),
+    }
     return render("statespace_bridge", design, verdict, path, name, ctype, values, "output.c.j2")
+
+
+def _verify_rounded(
+    system: PolytopicSystem, controller: StateFeedback | OutputFeedback, design: pr.Design[Any]
+) -> pr.Verdict:
+    """Verify the controller that the C holds against all that the design promised."""
+    return verify(
+        system,
+        controller,
+        design.spec,
+        sensitivity_bounds=design.sensitivity_bounds,
+        step_bounds=design.step_bounds,
+    )

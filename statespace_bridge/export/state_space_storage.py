@@ -1,4 +1,9 @@
-"""Save and load a design of either kind."""
+"""Save a design of any kind as JSON, and load it again.
+
+The core writes the keys that all designs share, and the whole file of an RST controller. This
+module adds the records of the state-space controllers, of their plants, and of LMI regions. No
+verdict is read from a file: a loaded design is verified afresh.
+"""
 
 from __future__ import annotations
 
@@ -44,35 +49,126 @@ from statespace_bridge.verification.state_space_verifying import verify
 
 
 def save(design: Design[Any], path: PathLike) -> None:
-    """Write a design of either kind, with its plants and spec, atomically and to the last bit."""
+    """Write a design of any kind to a JSON file, with its plants and its spec.
+
+    Every number is kept to the last bit, and the file is replaced atomically.
+
+    Parameters
+    ----------
+    design : Design
+        A design with a `StateFeedback`, an `OutputFeedback` or a `polyrobust.Controller`.
+    path : str or os.PathLike
+        The file to write.
+
+    Raises
+    ------
+    OSError
+        If the file cannot be written. An older file is then left as it was.
+
+    See Also
+    --------
+    load : Read the file again.
+    export_c : Write the controller as C.
+
+    Examples
+    --------
+    >>> import json, pathlib, tempfile
+    >>> import statespace_bridge as ssb
+    >>> design = ssb.place(ssb.PolytopicSystem([([[1.1]], [[1]])], dt=0.1), [0.5])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "design.json")
+    ...     ssb.save(design, path)
+    ...     print(json.loads(path.read_text())["kind"])
+    state-feedback
+    """
     files.write(path, design_text(design))
 
 
+def load(path: PathLike) -> Design[Any]:
+    """Read a saved design of any kind, and verify it afresh.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A file that `save` or `polyrobust.save` wrote.
+
+    Returns
+    -------
+    Design
+        The design with its new verdict. It is returned even if that fails, so check
+        ``design.verdict``.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a saved design, is damaged, or has an unknown format version.
+
+    See Also
+    --------
+    save : Write such a file.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import statespace_bridge as ssb
+    >>> design = ssb.place(ssb.PolytopicSystem([([[1.1]], [[1]])], dt=0.1), [0.5])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "design.json")
+    ...     ssb.save(design, path)
+    ...     loaded = ssb.load(path)
+    >>> loaded.controller.K.round(6), loaded.verdict.proved
+    (array([[0.6]]), True)
+    """
+    decoders = {
+        "polynomial": storage.decode,
+        "state-feedback": _decode_design,
+        "output-feedback": _decode_design,
+    }
+    return storage.read(path, decoders)
+
+
 def design_text(design: Design[Any]) -> str:
-    """Return the content of the file of a design of either kind."""
-    law = getattr(design, "controller", None)
-    if not isinstance(law, StateFeedback | OutputFeedback):
+    """Return the content of the file of a design of any kind."""
+    controller = getattr(design, "controller", None)
+    plants: Any
+    if isinstance(controller, StateFeedback):
+        plants = loop_for(design.plants, controller)[0]
+        transfer_functions = None
+    elif isinstance(controller, OutputFeedback):
+        plants = design.plants
+        transfer_functions = _family_too_long_for_matrices(plants)
+    else:
         return storage.design_text(design)
-    by_state = isinstance(law, StateFeedback)
-    plants = loop_for(design.plants, law)[0] if isinstance(law, StateFeedback) else design.plants
-    family = None if by_state else _family_too_long_for_matrices(plants)
-    plants = family or as_system(plants)
-    design = replace(design, spec=checked_spec(design.spec, plants.dt))
-    by_region = isinstance(design.spec, Region)
-    body = {
-        "kind": "state-feedback" if by_state else "output-feedback",
-        "controller": controller_record(law),
-        "spec": None if by_region else stated_bounds(design.spec),
-        "spec_region": asdict(design.spec) if by_region else None,
-        "region": design.region and asdict(design.region),
+    is_state_feedback = isinstance(controller, StateFeedback)
+    saved_plants = transfer_functions or as_system(plants)
+    design = replace(design, spec=checked_spec(design.spec, saved_plants.dt))
+    spec_is_region = isinstance(design.spec, Region)
+    body: Record = {
+        "kind": "state-feedback" if is_state_feedback else "output-feedback",
+        "controller": controller_record(controller),
+        "spec": None if spec_is_region else stated_bounds(design.spec),
+        "spec_region": asdict(design.spec) if spec_is_region else None,
+        "region": asdict(design.region) if design.region else None,
         "bound": design.bound,
     }
-    body |= storage.encode_family(family) if family else _encode_system(as_system(plants), by_state)
-    if design.sensitivity_bounds or not by_state:
+    if transfer_functions:
+        body |= storage.encode_family(transfer_functions)
+    else:
+        body |= _encode_system(as_system(saved_plants), is_state_feedback)
+    if design.sensitivity_bounds or not is_state_feedback:
         body["sensitivity_bounds"] = storage.encode_bounds(design.sensitivity_bounds)
     if design.step_bounds:
         body["step_bounds"] = storage.encode_steps(design)
     return storage.as_json(design, body)
+
+
+def controller_record(controller: Any) -> Record:
+    """Return the arguments that build a controller. A reference path of zeros is left out."""
+    return {
+        name: value
+        for name, value in asdict(controller).items()
+        if name not in ("Bw", "Dw") or value.any()
+    }
 
 
 def _family_too_long_for_matrices(plants: Any) -> PlantFamily | None:
@@ -87,10 +183,11 @@ def _family_too_long_for_matrices(plants: Any) -> PlantFamily | None:
     return family if states > checks.MAX_STATES else None
 
 
-def _encode_system(system: PolytopicSystem, by_state: bool) -> Record:
+def _encode_system(system: PolytopicSystem, is_state_feedback: bool) -> Record:
     """Return the key ``system``, and those of ``box``, ``rounded`` and ``outputs`` that apply."""
-    plants = system.uncertainty if by_state else system.described
-    box, example = _encode_box(plants), plants.example
+    plants = system.uncertainty if is_state_feedback else system.described
+    box = _encode_box(plants)
+    example = plants.example
     has_model = bool(box and box.get("model"))
     vertices = [] if has_model else list(zip(*system.uncertainty.listed.stacks))
     record: Record = {
@@ -98,8 +195,8 @@ def _encode_system(system: PolytopicSystem, by_state: bool) -> Record:
     }
     if box:
         record["box"] = {"model": None} | box
-    elif example.rounded:  # older releases skip these
-        unreduced = example.unreduced and example.unreduced.matrices
+    elif example.rounded:  # older releases skip this key
+        unreduced = example.unreduced.matrices if example.unreduced else None
         record["rounded"] = {"padded": example.padded, "unreduced": unreduced}
     if system.integrated is not None and not _integrates_its_outputs(system, vertices):
         record["outputs"] = "the plant's own"  # older releases take them for the integrated ones
@@ -117,54 +214,145 @@ def _integrates_its_outputs(system: PolytopicSystem, vertices: list[Vertex]) -> 
 
 
 def _encode_box(plants: Uncertainty[Any]) -> Record | None:
-    """One transfer matrix is a box whose parameters are fixed, if it has any."""
+    """Return the record of the plants' parameter box, or None if they have none.
+
+    One transfer matrix is saved as a box whose parameters, if it has any, are fixed.
+    """
     if is_entrywise(plants) and not plants.box:
-        fixed = {name: (x, x) for name, x in plants.example.parameters.items()}
+        fixed = {name: (value, value) for name, value in plants.example.parameters.items()}
         plants = Box(fixed, plants.example.model)
-    return encode_box(plants.box, lambda G: {"matrices": G.matrices}) if plants.box else None
+    if not plants.box:
+        return None
+    return encode_box(plants.box, lambda plant: {"matrices": plant.matrices})
 
 
-def controller_record(law: Any) -> Record:
-    """The arguments that build a controller. A reference path of zeros is left out."""
-    return {k: v for k, v in asdict(law).items() if k not in ("Bw", "Dw") or v.any()}
+@encode_model.register
+def _encode_system_model(model: SystemModel) -> Record | None:
+    """Return the record of a parametric model, or None if it is not made of formulas.
+
+    The key ``output`` holds the matrix of the integrated signals if there are any, and then
+    ``plant_output`` holds a replaced output matrix. Otherwise ``output`` holds that.
+    """
+    plain = model.plain
+    plant: Record | None
+    if isinstance(plain, TransferMatrix):
+        plant = _encode_transfer_matrix(plain)
+    else:
+        plant = encode_model(cast(Matrices | Realised, plain).model)
+    if plant is None:
+        return None
+    record: Record = {"plant": plant, "realised": isinstance(plain, Realised)}
+    if not isinstance(model, Rewired):
+        return record | {"output": None, "integrates": False}
+    if model.integrated is None:
+        return record | {"output": model.output, "integrates": False}
+    record |= {"output": model.integrated, "integrates": True}
+    if model.output is not None:
+        record["plant_output"] = model.output
+    return record
 
 
-def load(path: PathLike) -> Design[Any]:
-    """Read a design of either kind and verify it afresh: check ``design.verdict``."""
-    kinds = {"polynomial": storage.decode, "state-feedback": _decode, "output-feedback": _decode}
-    return storage.read(path, kinds)
+@encode_model.register
+def _encode_entrywise_model(model: EntrywiseModel) -> Record | None:
+    """Return the record of the transfer matrix behind an entrywise model."""
+    return encode_model(model.matrix)
+
+
+def _encode_transfer_matrix(model: TransferMatrix) -> Record:
+    """Return the record of a transfer matrix: its shape, and the formulas of its entries."""
+    entries = [_encode_entry(position, entry) for position, entry in model.entries.items()]
+    return {"form": "transfer matrix", "shape": model.frame.shape, "entries": entries}
+
+
+def _encode_entry(position: tuple[int, int], entry: TransferModel) -> Record:
+    """Return the record of the entry at (row, column), with the names of its parameters."""
+    parameters = cast(Formulas, entry.entries).parameters | entry.delay.parameters
+    return {"at": position, "uses": sorted(parameters), **(encode_model(entry) or {})}
+
+
+def _decode_design(record: Record) -> Design[Any]:
+    """Build a state-feedback or output-feedback design from its record, and verify it."""
+    controller_type = StateFeedback if record["kind"] == "state-feedback" else OutputFeedback
+    controller = controller_type(**record["controller"])
+    plants: PolytopicSystem | PlantFamily
+    if "plants" in record:
+        plants = storage.decode_family(record)
+        with suppress(ValueError):  # a dead time that is too long for any matrices stays a family
+            plants = PolytopicSystem(plants)
+    else:
+        plants = _decode_system(record)
+    spec: PoleSpec | Region
+    if record["spec"] is None:
+        spec = _decode_region(record["spec_region"])
+    else:
+        spec = PoleSpec(**record["spec"])
+    bounds = storage.decode_bounds(record.get("sensitivity_bounds", ()))
+    steps = storage.decode_steps(record)
+    verdict = verify(plants, controller, spec, sensitivity_bounds=bounds, step_bounds=steps)
+    method = str(record["method"])
+    notes = tuple(map(str, record["notes"]))
+    region = record["region"]
+    if region:
+        region = _decode_region(region)
+    return Design(
+        controller,
+        verdict,
+        plants,
+        spec,
+        method,
+        notes,
+        bounds,
+        region=region,
+        bound=storage.decode_bound(record),
+        step_bounds=steps,
+    )
+
+
+def _decode_region(record: Record) -> Region:
+    """Build an LMI region from its record, with the checks of `Region.from_matrices`."""
+    parts = []
+    for saved in record["parts"]:
+        part = Region.from_matrices(saved["R11"], saved["R12"], saved["R22"]).parts[0]
+        parts.append(replace(part, c=float(saved["c"])))
+    return Region(tuple(parts), str(record["name"]), record["true_area"], bool(record["discrete"]))
 
 
 def _decode_system(record: Record) -> PolytopicSystem:
+    """Build the family of plants from the keys that `_encode_system` writes."""
     saved = record["system"]
-    integrated = saved["integrated"] and matrix(saved["integrated"], "integrated", None, None)
-    dt, origin = checks.period(saved["dt"], continuous=True), record.get("rounded")
+    integrated = saved["integrated"]
+    if integrated:
+        integrated = matrix(integrated, "integrated", None, None)
+    dt = checks.period(saved["dt"], continuous=True)
+    rounding = record.get("rounded")
+    box = record.get("box")
 
-    def members(vertices: Any) -> Sequence[System]:
+    def decode_plants(vertices: Any) -> Sequence[System]:
+        """Build a plant from each saved list of matrices."""
         if vertices and len(vertices[0][0]) > checks.MAX_STATES:
-            read = [_long_member(vertex, dt, bool(origin)) for vertex in vertices]
+            decoded = [_decode_long_plant(vertex, dt, bool(rounding)) for vertex in vertices]
         else:
-            read = list(checked_hull(vertices, dt, integrated, bool(origin)).vertices)
-        padded = bool(origin and origin["padded"])
-        return [replace(member, padded=padded) for member in read]
+            decoded = list(checked_hull(vertices, dt, integrated, bool(rounding)).vertices)
+        padded = bool(rounding and rounding["padded"])
+        return [replace(plant, padded=padded) for plant in decoded]
 
     plants: Uncertainty[System]
-    if record.get("box") and not record["box"]["ranges"]:
-        plants = one_system(_decode_model(record["box"]["model"], {}))
-    elif record.get("box"):
-        vertices = members(saved["vertices"])
-        plants = decode_box(
-            record["box"], _decode_model, lambda s: members([s["matrices"]])[0], vertices
-        )
+    if not box:
+        plants = Hull(decode_plants(listed(saved["vertices"], "vertices")))
+    elif not box["ranges"]:
+        plants = one_system(_decode_system_model(box["model"], {}))
     else:
-        plants = Hull(members(listed(saved["vertices"], "vertices")))
-    if origin and origin["unreduced"]:
-        unreduced = checked_hull([origin["unreduced"]], dt, rounded=True).example
+        vertices = decode_plants(saved["vertices"])
+        plants = decode_box(
+            box, _decode_system_model, lambda plant: decode_plants([plant["matrices"]])[0], vertices
+        )
+    if rounding and rounding["unreduced"]:
+        unreduced = checked_hull([rounding["unreduced"]], dt, rounded=True).example
         plants = Hull([replace(plants.example, unreduced=unreduced)])
     return PolytopicSystem(plants)
 
 
-def _long_member(vertex: Any, dt: float, rounded: bool) -> System:
+def _decode_long_plant(vertex: Any, dt: float, rounded: bool) -> System:
     """Read matrices of over `checks.MAX_STATES` states, as versions 2 and 3 hold a long delay."""
     checks.within_limit(
         len(vertex[0]), checks.MAX_REALISED, "the number of states", checks.FEWER_STATES
@@ -176,86 +364,13 @@ def _long_member(vertex: Any, dt: float, rounded: bool) -> System:
     return System.realising(*realised)
 
 
-def _decode(record: Record) -> Design[Any]:
-    kind = StateFeedback if record["kind"] == "state-feedback" else OutputFeedback
-    law = kind(**record["controller"])
-    system: PolytopicSystem | PlantFamily
-    if "plants" in record:
-        system = storage.decode_family(record)
-        with suppress(ValueError):  # a dead time that is too long for any matrices stays a family
-            system = PolytopicSystem(system)
-    else:
-        system = _decode_system(record)
-    spec = _region(record["spec_region"]) if record["spec"] is None else PoleSpec(**record["spec"])
-    bounds = storage.decode_bounds(record.get("sensitivity_bounds", ()))
-    return Design(
-        law,
-        verify(
-            system, law, spec, sensitivity_bounds=bounds, step_bounds=storage.decode_steps(record)
-        ),
-        system,
-        spec,
-        str(record["method"]),
-        tuple(map(str, record["notes"])),
-        bounds,
-        region=record["region"] and _region(record["region"]),
-        bound=storage.decode_bound(record),
-        step_bounds=storage.decode_steps(record),
-    )
-
-
-def _region(record: Record) -> Region:
-    parts = tuple(
-        replace(Region.from_matrices(p["R11"], p["R12"], p["R22"]).parts[0], c=float(p["c"]))
-        for p in record["parts"]
-    )
-    return Region(parts, str(record["name"]), record["true_area"], bool(record["discrete"]))
-
-
-@encode_model.register
-def _(model: SystemModel) -> Record | None:
-    plain, rewired = model.plain, model if isinstance(model, Rewired) else None
-    plant = (
-        _encode_rows(plain)
-        if isinstance(plain, TransferMatrix)
-        else encode_model(cast(Matrices | Realised, plain).model)
-    )
-    if plant is None:
-        return None
-    record: Record = {"plant": plant, "realised": isinstance(plain, Realised)}
-    if rewired is None or rewired.integrated is None:
-        return record | {"output": rewired and rewired.output, "integrates": False}
-    record |= {"output": rewired.integrated, "integrates": True}
-    return record if rewired.output is None else record | {"plant_output": rewired.output}
-
-
-@encode_model.register
-def _(model: EntrywiseModel) -> Record | None:
-    return encode_model(model.matrix)
-
-
-def _encode_rows(model: TransferMatrix) -> Record:
-    def entry(at: tuple[int, int], G: TransferModel) -> Record:
-        uses = cast(Formulas, G.entries).parameters | G.delay.parameters
-        return {"at": at, "uses": sorted(uses), **(encode_model(G) or {})}
-
-    entries = [entry(*item) for item in model.entries.items()]
-    return {"form": "transfer matrix", "shape": model.frame.shape, "entries": entries}
-
-
-def _decode_model(record: Record, ranges: Ranges) -> SystemModel:
+def _decode_system_model(record: Record, ranges: Ranges) -> SystemModel:
+    """Build a parametric model from the record that `_encode_system_model` writes."""
+    plant: SystemModel
     if record["realised"]:
-        plant: SystemModel = Realised.of(Box(ranges, decode_model(record["plant"], ranges)))
+        plant = Realised.of(Box(ranges, decode_model(record["plant"], ranges)))
     elif record["plant"]["form"] == "transfer matrix":
-        p, m = (checks.whole(n, "shape", 1, checks.MAX_STATES) for n in record["plant"]["shape"])
-        entries = {
-            (
-                checks.whole(e["at"][0], "at", 0, p - 1),
-                checks.whole(e["at"][1], "at", 0, m - 1),
-            ): decode_model(e, {name: ranges[name] for name in e["uses"]})
-            for e in record["plant"]["entries"]
-        }
-        plant = TransferMatrix.of(entries, (p, m), ranges)
+        plant = _decode_transfer_matrix(record["plant"], ranges)
     else:
         plant = Matrices(decode_model(record["plant"], ranges))
     if not record["output"]:
@@ -263,7 +378,18 @@ def _decode_model(record: Record, ranges: Ranges) -> SystemModel:
     output = matrix(record["output"], "output", None, None)
     if not record["integrates"]:
         return Rewired(plant, output)
-    replaced = record.get("plant_output") and matrix(
-        record["plant_output"], "plant_output", None, None
-    )
-    return Rewired(plant, replaced, integrated=output)
+    plant_output = record.get("plant_output")
+    if plant_output:
+        plant_output = matrix(plant_output, "plant_output", None, None)
+    return Rewired(plant, plant_output, integrated=output)
+
+
+def _decode_transfer_matrix(record: Record, ranges: Ranges) -> TransferMatrix:
+    """Build a transfer matrix from the record that `_encode_transfer_matrix` writes."""
+    p, m = (checks.whole(size, "shape", 1, checks.MAX_STATES) for size in record["shape"])
+    entries = {}
+    for entry in record["entries"]:
+        row = checks.whole(entry["at"][0], "at", 0, p - 1)
+        column = checks.whole(entry["at"][1], "at", 0, m - 1)
+        entries[row, column] = decode_model(entry, {name: ranges[name] for name in entry["uses"]})
+    return TransferMatrix.of(entries, (p, m), ranges)

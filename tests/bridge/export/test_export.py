@@ -1,3 +1,5 @@
+"""Exported C steps as Python does, and saved designs load unchanged."""
+
 import ctypes
 import json
 import shutil
@@ -16,11 +18,12 @@ needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler
 
 
 def compiled(design, folder, ctype, **options):
-    """The C controller, as a function of (w, y) or (w, x)."""
+    """Compile the controller's C, and return it as a function of (w, y) or (w, x)."""
     ssb.export_c(design, folder / "c.c", ctype=ctype, **options)
     strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror"]
     subprocess.run(["cc", *strict, "-shared", "-fPIC", "c.c", "-o", "c.so"], cwd=folder, check=True)
-    library, real = ctypes.CDLL(str(folder / "c.so")), getattr(ctypes, f"c_{ctype}")
+    library = ctypes.CDLL(str(folder / "c.so"))
+    real = getattr(ctypes, f"c_{ctype}")
     state = ctypes.create_string_buffer(b"\xff" * 4096)
     library.controller_reset(state)
     library.controller_step.restype = real
@@ -28,7 +31,8 @@ def compiled(design, folder, ctype, **options):
         return lambda w, x: library.controller_step(state, real(w), real(x[0]))
 
     def step(w, x):
-        u, w = (real * len(design.controller.K))(), np.atleast_1d(w)
+        u = (real * len(design.controller.K))()
+        w = np.atleast_1d(w)
         library.controller_step(state, (real * len(w))(*w), (real * len(x))(*x), u)
         return np.squeeze(u[:])
 
@@ -39,11 +43,14 @@ def compiled(design, folder, ctype, **options):
 @pytest.mark.parametrize(("ctype", "tolerance"), [("double", 1e-11), ("float", 2e-4)])
 @pytest.mark.parametrize("kind", ["position_design", "state_design"])
 def test_c_matches_the_python_loop_on_the_maglev(rig, kind, ctype, tolerance, tmp_path, request):
-    design, plant = request.getfixturevalue(kind), rig.plant([0.01])
+    design = request.getfixturevalue(kind)
+    plant = rig.plant([0.01])
     free = ssb.simulate(plant, design.controller, ssb.Scenario(duration=0.1, step=1e-3))
     limits = 0.7 * (free.u.min() - plant.u0.item()), 0.1
-    step, advance = compiled(design, tmp_path, ctype, limits=limits), stepper(plant, 1e-3)
-    x, inputs = plant.x0, []
+    step = compiled(design, tmp_path, ctype, limits=limits)
+    advance = stepper(plant, 1e-3)
+    x = plant.x0
+    inputs = []
     for _ in range(801):
         inputs.append(step(1e-3, (x - plant.x0)[0]) + plant.u0.item())
         x = advance(0, x, np.array([inputs[-1:]]))
@@ -59,10 +66,8 @@ def test_c_for_a_static_gain_and_for_two_inputs(tmp_path):
     assert compiled(gain, tmp_path, "double")(1, [2]) == pytest.approx(
         gain.controller.start().step(1, 2)
     )
-    design, folder = (
-        ssb.lmi_design(ssb.Study.load("two-input").plant.system, pr.PoleSpec(radius=0.8)),
-        tmp_path / "b",
-    )
+    design = ssb.lmi_design(ssb.Study.load("two-input").plant.system, pr.PoleSpec(radius=0.8))
+    folder = tmp_path / "b"
     folder.mkdir()
     limits = [(-1, 1), (-np.inf, 9)]
     expected = design.controller.start(limits=limits).step([1, 2], [0.1, 0.2, 0.3])
@@ -103,8 +108,8 @@ def test_saving_loses_no_bit(kind, tmp_path, request):
 
 
 def test_a_box_and_a_region_are_saved_too(box, tmp_path):
-    law = pr.Controller([2.1, -2.7, 0.012], [1, 2.3, 1.5], dt=0.6)
-    design = pr.Design(law, pr.verify(box, law), box, pr.PoleSpec(), "by hand")
+    controller = pr.Controller([2.1, -2.7, 0.012], [1, 2.3, 1.5], dt=0.6)
+    design = pr.Design(controller, pr.verify(box, controller), box, pr.PoleSpec(), "by hand")
     pr.save(design, tmp_path / "box.json")
     assert pr.load(tmp_path / "box.json").verdict.box.radius == pytest.approx(0.9375, abs=1e-4)
     region = ssb.regions.ellipse(0.3, 0.2, 0.1)
@@ -114,7 +119,7 @@ def test_a_box_and_a_region_are_saved_too(box, tmp_path):
         pr.load(tmp_path / "region.json")
 
 
-def test_a_loaded_design_is_judged_afresh_and_damage_is_named(position_design, tmp_path):
+def test_a_loaded_design_is_verified_afresh_and_damage_is_named(position_design, tmp_path):
     path = tmp_path / "d.json"
     pr.save(position_design, path)
     record = json.loads(path.read_text())
@@ -148,9 +153,11 @@ def test_a_signal_that_is_not_finite_holds_the_output(kind, bad, tmp_path, reque
     design = request.getfixturevalue(kind)
     c_step = compiled(design, tmp_path, "double", limits=(-0.1, 0.1))
     hit, clean = (design.controller.start(limits=(-0.1, 0.1)) for _ in range(2))
-    size, last = 1 if kind == "position_design" else 3, 0
+    size = 1 if kind == "position_design" else 3
+    last = 0
     for k in range(12):
-        w, x = bad if k == 8 else 1e-4, np.full(size, bad if k in (0, 5) else 1e-5 * k)
+        w = bad if k == 8 else 1e-4
+        x = np.full(size, bad if k in (0, 5) else 1e-5 * k)
         measured = x[0] if size == 1 else x
         last = last if k in (0, 5, 8) else np.ravel(clean.step(w, measured))[0]
         assert np.r_[hit.step(w, measured), c_step(w, x)] == pytest.approx([last, last])
@@ -159,15 +166,14 @@ def test_a_signal_that_is_not_finite_holds_the_output(kind, bad, tmp_path, reque
 
 @needs_cc
 def test_a_resonant_controller_recovers_from_saturation_in_float(tmp_path):
-    dt, turn = 5e-5, 100 * np.pi * 5e-5
+    dt = 5e-5
+    turn = 100 * np.pi * 5e-5
     p = reduce(np.convolve, ([1, -2 * np.cos(h * turn), 1] for h in (1, 3, 5)))
     plant = pr.Plant.from_control(([1], [0.01, 1]), dt=dt)
     poles = np.exp([-0.03, *(-0.005 + sign * 1j * h * turn for h in (1, 3, 5) for sign in (1, -1))])
-    step, y, outputs = (
-        compiled(pr.place(plant, poles, fixed_p=p), tmp_path, "float", limits=(-1.5, 1.5)),
-        0.0,
-        [],
-    )
+    step = compiled(pr.place(plant, poles, fixed_p=p), tmp_path, "float", limits=(-1.5, 1.5))
+    y = 0.0
+    outputs = []
     for k in range(24_000):
         load = (3 if 4000 < k < 8000 else 1) * np.sin(turn * k) + 0.2 * np.sin(5 * turn * k)
         y = -plant.a[1] * y + plant.b[1] * (step(0, [y]) + load)
@@ -176,10 +182,11 @@ def test_a_resonant_controller_recovers_from_saturation_in_float(tmp_path):
 
 
 def test_a_controller_of_ones_own_is_saved_and_exported(tmp_path):
-    plant, law = pr.Plant.from_control(([1], [1, 1]), dt=0.04), pr.PID(2, 5).sample(0.04)
+    plant = pr.Plant.from_control(([1], [1, 1]), dt=0.04)
+    controller = pr.PID(2, 5).sample(0.04)
     with pytest.raises(TypeError, match=r"Design\(controller, verify"):
-        pr.export_c(law)
-    design = pr.Design(law, pr.verify(plant, law), plant, None, "mine")
+        pr.export_c(controller)
+    design = pr.Design(controller, pr.verify(plant, controller), plant, None, "mine")
     pr.save(design, tmp_path / "d.json")
     assert pr.export_c(pr.load(tmp_path / "d.json")) == pr.export_c(design)
 

@@ -16,8 +16,9 @@ DT = 0.1
 
 
 def plants_of_every_kind(samples, gain):
-    """Each is about ``gain / (s + 1)``, behind so many samples of delay."""
-    delay, box = samples * DT, {"k": (gain, 1.1 * gain)}
+    """Yield named families near ``gain / (s + 1)``, behind so many samples of delay."""
+    delay = samples * DT
+    box = {"k": (gain, 1.1 * gain)}
     one = pr.Plant.from_control(([gain], [1, 1]), dt=DT, delay=delay)
     lags = [control.tf([k], [1, 1]) for k in box["k"]]
     family = pr.PlantFamily.from_parameters
@@ -57,7 +58,8 @@ def loops(samples):
             system = ssb.PolytopicSystem(plants)
             yield name, system, ssb.OutputFeedback([[1]], [[ki]], [[1]], [[0]], DT)
         if samples < 50:
-            K, C = ki * np.eye(1, system.states + 1, system.states), np.eye(1, system.states)
+            K = ki * np.eye(1, system.states + 1, system.states)
+            C = np.eye(1, system.states)
             yield name, system, ssb.StateFeedback(K, DT, integrated=2 * C)
     unit = np.eye(2)
     for name, plants in transfer_matrices(samples, gain):
@@ -68,27 +70,32 @@ def loops(samples):
     "samples", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 80, 300, 1200))]
 )
 def test_whatever_saves_also_loads(samples, tmp_path):
-    path, saved = tmp_path / "design.json", 0
-    for name, plants, law in loops(samples):
+    path = tmp_path / "design.json"
+    saved = 0
+    for name, plants, controller in loops(samples):
         try:
-            verdict = ssb.verify(plants, law)
+            verdict = ssb.verify(plants, controller)
         except ValueError as error:
             assert "above the limit" in str(error), name
             continue
-        ssb.save(pr.Design(law, verdict, plants, pr.PoleSpec(), "mine"), path)
-        loaded, saved = ssb.load(path), saved + 1
+        ssb.save(pr.Design(controller, verdict, plants, pr.PoleSpec(), "mine"), path)
+        loaded = ssb.load(path)
+        saved += 1
         assert (loaded.verdict.holds, loaded.verdict.proved) == (verdict.holds, verdict.proved), (
             name
         )
         assert loaded.verdict.radius == pytest.approx(verdict.radius, abs=1e-6), name
-        assert str(loaded.controller) == str(law)
+        assert str(loaded.controller) == str(controller)
     assert saved >= 15
 
 
 def test_a_long_dead_time_is_saved_as_a_transfer_function_and_read_as_matrices_too(tmp_path):
-    plant, path = pr.Plant([0] * 81 + [0.1], [1, -0.9], DT), tmp_path / "design.json"
-    law = ssb.OutputFeedback([[1]], [[0.003]], [[1]], [[0]], DT)
-    ssb.save(pr.Design(law, ssb.verify(plant, law), plant, pr.PoleSpec(), "mine"), path)
+    plant = pr.Plant([0] * 81 + [0.1], [1, -0.9], DT)
+    path = tmp_path / "design.json"
+    controller = ssb.OutputFeedback([[1]], [[0.003]], [[1]], [[0]], DT)
+    ssb.save(
+        pr.Design(controller, ssb.verify(plant, controller), plant, pr.PoleSpec(), "mine"), path
+    )
     record = json.loads(path.read_text())
     assert record["version"] == 4
     assert ssb.load(path).verdict.proved
