@@ -10,13 +10,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from polyrobust import PID, Controller, Fit, PoleSpec, SensitivityBound, checks
-from polyrobust.analysis.loop import controller_for
+from polyrobust import Fit, PoleSpec, SensitivityBound, checks
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import BaseController, as_controller
 from polyrobust.file_io import files
 from polyrobust.file_io.files import PathLike
-from polyrobust.plants.family import PlantFamily, Plants, as_family
+from polyrobust.plants.family import Plants, as_family
 from polyrobust.specs.limits import limit_of
 from polyrobust.specs.spec import (
     as_sensitivity_bounds,
@@ -26,28 +24,18 @@ from polyrobust.specs.spec import (
     stated_bounds,
 )
 from polyrobust.specs.step_bounds import StepBound, as_step_bounds, stated
-from statespace_bridge import maglev
 from statespace_bridge.analysis.interconnection import require_scales
-from statespace_bridge.controllers.output_feedback import OutputFeedback, PIDGains
-from statespace_bridge.controllers.state_feedback import (
-    StateFeedback,
-    feedback_for,
-    gain_for,
-    loop_for,
-)
-from statespace_bridge.export.state_space_storage import controller_record
 from statespace_bridge.families.polytopic_system import (
     PolytopicSystem,
-    has_outputs,
     regulated_plant,
 )
 from statespace_bridge.simulation.simulator import Scenario, channel_signals
 from statespace_bridge.study.definition import reader
 from statespace_bridge.study.definition.arguments import Arguments
 from statespace_bridge.study.definition.forms import fitted_plant, read_plant
+from statespace_bridge.study.definition.given_controllers import Law, _as_table, _controllers
 from statespace_bridge.study.definition.reader import under
 from statespace_bridge.study.definition.schema import (
-    Given,
     Method,
     PolesSection,
     ScenarioSection,
@@ -56,9 +44,6 @@ from statespace_bridge.study.definition.schema import (
     printable,
 )
 from statespace_bridge.study.definition.study_plant import StudyPlant
-from statespace_bridge.systems.matrices import matrix
-
-Law = Controller | StateFeedback | OutputFeedback
 
 _HERE = Path(__file__).parent
 _MAX_STEPS = 200_000
@@ -222,63 +207,6 @@ def _named_apart(methods: list[Method]) -> Iterator[Method]:
         yield (
             method if count == 1 else method.model_copy(update={"name": f"{method.label} {count}"})
         )
-
-
-def _as_table(entry: Any, plants: PlantFamily | PolytopicSystem) -> Any:
-    """A controller of any kind, as a study file would give it."""
-    if isinstance(entry, Mapping) and "controller" not in entry:
-        return entry
-    table = dict(entry) if isinstance(entry, Mapping) else {"controller": entry}
-    law = table.pop("controller")
-    if isinstance(law, PID):
-        law = law.sample(plants.dt)
-    elif not isinstance(law, BaseController):
-        law = as_controller(law) if isinstance(plants, PlantFamily) else controller_for(plants, law)
-    checks.common_period([plants.dt, law.dt], "the plants and a controller")
-    return table | {k: v for k, v in controller_record(law).items() if k != "dt" and v is not None}
-
-
-def _controllers(given: Given, plant: StudyPlant, default: str) -> list[tuple[str, Law]]:
-    keys, name = set(given.given(*Given.model_fields)) - {"name"}, given.name or default
-    if keys == {"published"}:
-        if plant.rig is None or plant.dt != maglev.rig.DT:
-            raise ValueError("published controllers are for model = 'maglev' at dt = 0.001")
-        pids = {label: pid.sample(plant.dt) for label, pid in maglev.published_pids().items()}
-        known: dict[str, Law] = {**maglev.published_gains(), **pids}
-        chosen = [item for item in known.items() if given.published in ("all", item[0])]
-        if not chosen:
-            raise ValueError(f"published must be 'all' or one of {', '.join(map(repr, known))}")
-        return chosen
-    if keys in ({"q", "p"}, {"q", "p", "t"}):
-        return [(name, Controller(given.q, given.p, plant.dt, t=given.t))]
-    if "kp" in keys and keys <= {"kp", "ki", "kd", "tf"}:
-        if plant.signals != (1, 1):
-            outputs, inputs = plant.signals
-            kp, ki, kd = (
-                matrix(getattr(given, k) or np.zeros((inputs, outputs)), k, inputs, outputs)
-                for k in ("kp", "ki", "kd")
-            )
-            lag = checks.number(given.tf or 0, "tf", 0, ends="[)")
-            return [(name, PIDGains(kp, ki, kd, lag).sample(plant.dt))]
-        return [(name, PID(**given.given(*keys)).sample(plant.dt))]
-    if {"d"} <= keys <= {"a", "b", "c", "d", "bw", "dw"}:
-        A, B, C = (M or [] for M in (given.a, given.b, given.c))
-        return [(name, OutputFeedback(A, B, C, given.d, plant.dt, Bw=given.bw, Dw=given.dw))]
-    if not {"k"} <= keys <= {"k", "w", "integrated"}:
-        raise ValueError("give q and p; or K; or kp, ki and kd; or A, B, C and D; or published")
-    if keys != {"k"}:
-        law = StateFeedback(given.k, plant.dt, W=given.w, integrated=given.integrated)
-        loop_for(plant.system, law)
-        return [(name, law)]
-    if plant.is_realised:
-        raise ValueError(
-            "K needs a plant given by matrices; for a gain on past outputs and inputs, give W or "
-            "integrated too"
-        )
-    system = plant.system
-    if matrix(given.k, "K", None, None).shape[1] > system.states and has_outputs(system):
-        system = system.with_integrator()
-    return [(name, feedback_for(system, gain_for(system, given.k)))]
 
 
 def method_named(study: Study, name: str) -> Method:
