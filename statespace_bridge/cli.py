@@ -1,4 +1,7 @@
-"""The command line. Each command is a thin call to the Python API."""
+"""Define the command line, on which each command is a thin call to the Python API.
+
+The docstring of each command is its help text.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -19,10 +22,16 @@ from polyrobust.identification.fitting import SPREAD
 from statespace_bridge.export.state_space_c99 import export_c
 from statespace_bridge.export.state_space_storage import load
 from statespace_bridge.study import comparison, from_logs, sweeps, workers
+from statespace_bridge.study.comparison import Comparison
 from statespace_bridge.study.definition.schema import printable
-from statespace_bridge.study.definition.study import Study, bundled, init_study
+from statespace_bridge.study.definition.study import Study, bundled_names, init_study
+from statespace_bridge.study.points import Points
 
-NOT_MET, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# The exit codes are these.
+SPEC_MET = 0  # a controller meets the spec
+NOT_MET = 1  # the input is valid, but no controller meets the spec
+BAD_INPUT = 2  # an argument or a file is wrong
+INTERRUPTED = 130  # Ctrl-C was pressed; shells report that as 128 + SIGINT
 
 app = typer.Typer(
     help="Robust digital controller design. Exit codes: 0 spec met, 1 not met, 2 bad input.",
@@ -32,7 +41,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-StudyName = Annotated[str, typer.Argument(help=f"A TOML file, or one of: {', '.join(bundled())}.")]
+StudyName = Annotated[
+    str, typer.Argument(help=f"A TOML file, or one of: {', '.join(bundled_names())}.")
+]
 DesignFile = Annotated[Path, typer.Argument(help="A saved design.")]
 Out = Annotated[Path | None, typer.Option(help="Folder for the results [default: STUDY-results].")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON; write files only with --out.")]
@@ -40,61 +51,77 @@ Column = Annotated[str | None, typer.Option(help="A column's name, or its positi
 Dask = Annotated[str | None, typer.Option(help="A Dask scheduler's address, or 'local'.")]
 
 
-def _say(message: object, *, err: bool = False) -> None:
-    lines = "\n".join(
-        " " * (len(line) - len(line.lstrip(" "))) + printable(line)
-        for line in str(message).split("\n")
-    )
-    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
-    typer.echo(lines.encode(encoding, "replace").decode(encoding), err=err)
+def _echo(message: object, *, err: bool = False) -> None:
+    """Print a message without control characters, or any that the stream cannot encode."""
+    lines = []
+    for line in str(message).split("\n"):
+        indent = len(line) - len(line.lstrip(" "))
+        lines.append(" " * indent + printable(line))
+    stream = sys.stderr if err else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    typer.echo("\n".join(lines).encode(encoding, "replace").decode(encoding), err=err)
 
 
 @contextmanager
-def _guarded() -> Iterator[None]:
+def _reporting_errors() -> Iterator[None]:
+    """Print warnings and errors without tracebacks, and exit on bad input or Ctrl-C."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "interrupted after")  # the table says so
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: _echo(f"warning: {message}", err=True)
             yield
     except (ValueError, OSError) as error:
-        _say(f"error: {error}", err=True)
+        _echo(f"error: {error}", err=True)
         raise typer.Exit(BAD_INPUT) from None
     except KeyboardInterrupt:
-        _say("interrupted", err=True)
+        _echo("interrupted", err=True)
         raise typer.Exit(INTERRUPTED) from None
 
 
-def _folder(study: str, out: Path | None, as_json: bool) -> Path | None:
-    return out or (None if as_json else Path(f"{Path(study).stem}-results"))
+def _results_folder(study: str, out: Path | None, as_json: bool) -> Path | None:
+    """Return the folder for the results, or None if they are only to be printed as JSON."""
+    if out:
+        return out
+    return None if as_json else Path(f"{Path(study).stem}-results")
 
 
 def _executor(dask: str | None) -> AbstractContextManager[Any]:
-    return (
-        nullcontext() if dask is None else workers.dask_executor(None if dask == "local" else dask)
-    )
+    """Return a context that gives the executor that --dask asks for, or None without it."""
+    if dask is None:
+        return nullcontext()
+    address = None if dask == "local" else dask
+    return workers.dask_executor(address)
 
 
-def _finish(result: Any, page: Path | None, as_json: bool) -> None:
+def _exit_code(result: Comparison | Points) -> int:
+    """Return the exit code that reports a result."""
+    if not result.complete:
+        return INTERRUPTED
+    return SPEC_MET if result.holds else NOT_MET
+
+
+def _print_and_exit(result: Comparison | Points, page: Path | None, as_json: bool) -> NoReturn:
+    """Print a result as JSON, or as a table with the path of its page, and exit with its code."""
     if as_json:
         typer.echo(result.to_json(), nl=False)
     else:
-        _say(f"{result}\n\nReport: {page}")
-    raise typer.Exit(
-        INTERRUPTED if not getattr(result, "complete", True) else 0 if result.holds else NOT_MET
-    )
+        _echo(f"{result}\n\nReport: {page}")
+    raise typer.Exit(_exit_code(result))
 
 
 @app.command()
 def compare(study: StudyName, out: Out = None, as_json: Json = False) -> None:
     """Design with every method of a study; judge, simulate and report every controller."""
-    with _guarded():
-        loaded, folder = Study.load(study), _folder(study, out, as_json)
-        progress, page = False if as_json else None, None
+    with _reporting_errors():
+        loaded = Study.load(study)
+        folder = _results_folder(study, out, as_json)
+        progress = False if as_json else None
+        page = None
         if folder:
-            result, page = comparison.reported(loaded, files.make_folder(folder), progress)
+            result, page = comparison.compare_and_write(loaded, files.make_folder(folder), progress)
         else:
             result = comparison.compare(loaded, progress=progress)
-    _finish(result, page, as_json)
+    _print_and_exit(result, page, as_json)
 
 
 @app.command()
@@ -131,28 +158,38 @@ def tune(
     ] = None,
 ) -> None:
     """Fit a model to logged tests, and design a PI and a PID that are proved for its box."""
-    columns = {"time": time, "input": input, "output": output}
-    reading: dict[str, Any] = {k: int(v) if v and v.isdecimal() else v for k, v in columns.items()}
-    reading |= {"dt": log_dt, "time_unit": time_unit, "input_before": input_before}
-    limits = {
+    log_options = {
+        "time": _column(time),
+        "input": _column(input),
+        "output": _column(output),
+        "dt": log_dt,
+        "time_unit": time_unit,
+        "input_before": input_before,
+    }
+    design_options = {
         "max_sensitivity": max_sensitivity,
         "overshoot": overshoot,
         "max_noise_gain": max_noise_gain,
+        "dt": dt,
+        "spread": spread,
     }
-    with _guarded():
+    with _reporting_errors():
         folder = out or Path(f"{logs[0].stem}-results")
-        result = from_logs.tune(
-            logs, reading, model, limits | {"dt": dt, "spread": spread}, folder, _say
-        )
-    raise typer.Exit(INTERRUPTED if not result.complete else 0 if result.holds else NOT_MET)
+        result = from_logs.tune(logs, log_options, model, design_options, folder, _echo)
+    raise typer.Exit(_exit_code(result))
+
+
+def _column(argument: str | None) -> str | int | None:
+    """Return a column's position if the argument is all digits, and else the argument itself."""
+    return int(argument) if argument and argument.isdecimal() else argument
 
 
 @app.command()
 def init(name: Annotated[Path, typer.Argument(help="The new file; .toml is added.")]) -> None:
     """Write a commented starter study."""
-    with _guarded():
+    with _reporting_errors():
         path = init_study(name)
-    _say(f"Wrote {path}. Put your plant in it, and run: polyrobust compare {path}")
+    _echo(f"Wrote {path}. Put your plant in it, and run: polyrobust compare {path}")
 
 
 @app.command()
@@ -165,29 +202,33 @@ def sweep(
     dask: Dask = None,
 ) -> None:
     """Sweep a method's settings; by default, the study's own sweeps."""
-    with _guarded():
-        loaded, folder = Study.load(study), _folder(study, out, as_json)
-        values = dict(map(_values, vary)) if vary else None
+    with _reporting_errors():
+        loaded = Study.load(study)
+        folder = _results_folder(study, out, as_json)
+        values = dict(map(_parse_vary, vary)) if vary else None
         if vary and values and len(values) < len(vary):
             raise ValueError("--vary names one key twice")
         with _executor(dask) as executor:
             result = sweeps.sweep(
                 loaded, method, values, executor=executor, progress=not as_json, out=folder
             )
-    _finish(result, folder and folder / "sweep.html", as_json)
+    page = folder / "sweep.html" if folder else None
+    _print_and_exit(result, page, as_json)
 
 
-def _values(argument: str) -> tuple[str, list[Any]]:
+def _parse_vary(argument: str) -> tuple[str, list[Any]]:
+    """Split ``KEY=V1,V2,...`` into the key and its values, which are read as a TOML list."""
     key, _, values = argument.partition("=")
     if not values:
         raise ValueError(f"--vary must look like angle=50,60,70, not {argument!r}")
     try:
         return key, tomllib.loads(f"v = [{values}]")["v"]
-    except tomllib.TOMLDecodeError:  # bare words, such as shape=circle,ellipse
+    except tomllib.TOMLDecodeError:
+        # Quote each bare word but true and false, as in shape=circle,ellipse, and try again.
         quoted = re.sub(r"(?<![^,])\s*(?!true|false)([A-Za-z][\w -]*)", r'"\1"', values)
         if quoted == values:
             raise ValueError(f"--vary {argument}: these are not numbers or words") from None
-        return _values(f"{key}={quoted}")
+        return _parse_vary(f"{key}={quoted}")
 
 
 @app.command("monte-carlo")
@@ -201,8 +242,9 @@ def monte_carlo(
     dask: Dask = None,
 ) -> None:
     """Simulate one controller on plants drawn at random."""
-    with _guarded():
-        loaded, folder = Study.load(study), _folder(study, out, as_json)
+    with _reporting_errors():
+        loaded = Study.load(study)
+        folder = _results_folder(study, out, as_json)
         with _executor(dask) as executor:
             result = sweeps.monte_carlo(
                 loaded,
@@ -213,16 +255,17 @@ def monte_carlo(
                 progress=not as_json,
                 out=folder,
             )
-    _finish(result, folder and folder / "monte-carlo.html", as_json)
+    page = folder / "monte-carlo.html" if folder else None
+    _print_and_exit(result, page, as_json)
 
 
 @app.command()
 def verify(file: DesignFile) -> None:
     """Judge a saved design afresh, from its plant, spec and controller."""
-    with _guarded():
+    with _reporting_errors():
         design = load(file)
-    _say(design)
-    raise typer.Exit(0 if design.verdict.holds else NOT_MET)
+    _echo(design)
+    raise typer.Exit(SPEC_MET if design.verdict.holds else NOT_MET)
 
 
 @app.command()
@@ -237,17 +280,22 @@ def export(
     anti_windup: bool = True,
 ) -> None:
     """Write a saved design as C99, if it still meets its spec once rounded."""
-    with _guarded():
-        design, target = load(file), out or file.with_suffix(".c")
-        if target.resolve() == file.resolve() or (
-            not out and target.exists() and not files.read_text(target).startswith(MARK)
-        ):
+    with _reporting_errors():
+        design = load(file)
+        c_file = out or file.with_suffix(".c")
+        is_design_file = c_file.resolve() == file.resolve()
+        if is_design_file or (not out and _is_users_file(c_file)):
             raise ValueError(
-                f"{target} exists and was not generated: choose another file with --out"
+                f"{c_file} exists and was not generated: choose another file with --out"
             )
         try:
-            export_c(design, target, name=name, ctype=ctype, limits=limits, anti_windup=anti_windup)
+            export_c(design, c_file, name=name, ctype=ctype, limits=limits, anti_windup=anti_windup)
         except SpecLost as error:
-            _say(f"refused: {error}", err=True)
+            _echo(f"refused: {error}", err=True)
             raise typer.Exit(NOT_MET) from None
-    _say(f"Wrote {target}")
+    _echo(f"Wrote {c_file}")
+
+
+def _is_users_file(path: Path) -> bool:
+    """Tell whether a file exists, and lacks the mark that generated C starts with."""
+    return path.exists() and not files.read_text(path).startswith(MARK)

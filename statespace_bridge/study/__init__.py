@@ -1,1 +1,1 @@
-"""Studies: every method on one plant, sweeps, and the report."""
+"""Studies run every design method on one plant, sweep their settings, and write reports."""

@@ -1,4 +1,7 @@
-"""Every method and controller of a study, side by side."""
+"""Run every method and controller of a study, and report them side by side.
+
+The report's modules are imported only when they are needed, since they load Matplotlib and Jinja.
+"""
 
 from __future__ import annotations
 
@@ -24,67 +27,158 @@ from statespace_bridge.study import rows
 from statespace_bridge.study.definition.study import Study, as_study
 from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.report import record_tables
-from statespace_bridge.study.report.folder import Figures, Image, design_name, earlier_results
-from statespace_bridge.study.rows import MARGINS, MEASURES, Row
+from statespace_bridge.study.report.folder import Figures, Image, design_file_name, earlier_results
+from statespace_bridge.study.rows import MARGINS, METRICS, Row
 from statespace_bridge.study.workers import SecondProcess
 
-COLUMNS = ("name", "measures", "status", "radius", "damping", *MEASURES)
+# The printed table shows these keys of each row's record.
+COLUMNS = ("name", "measures", "status", "radius", "damping", *METRICS)
 
 
 def compare(study: Study | PathLike, *, progress: bool | None = None) -> Comparison:
-    """Design with every method of a study, and judge and simulate every controller.
+    """Design with every method of a study, and verify and simulate every controller.
+
+    Every controller is verified against the study's spec, whatever it was designed for, and all
+    are simulated in the same scenario. A method that fails gets a row that says why.
 
     Parameters
     ----------
-    study : Study, path, or the name of a bundled study
-        Those are ``maglev``, ``pid``, ``tanks``, ``transmission``, ``two-input``,
-        ``unstable`` and ``wood-berry``.
+    study : Study, str or path
+        A study, the path of a study file, or the name of a bundled study: ``maglev``, ``pid``,
+        ``tanks``, ``transmission``, ``two-input``, ``unstable`` or ``wood-berry``.
     progress : bool, optional
-        By default it is shown if stderr is a terminal. Ctrl-C ends the work, and keeps the rows
-        that are finished: ``complete`` is then false.
+        Whether to show progress on standard error. By default it is shown if that is a terminal.
+
+    Returns
+    -------
+    Comparison
+        A row for each method, and then for each listed controller. Ctrl-C ends the work, and keeps
+        the rows that are finished: ``complete`` is then false.
+
+    Raises
+    ------
+    ValueError
+        If the study file is missing or has a mistake.
+
+    See Also
+    --------
+    Study : The plant, spec, methods and controllers to compare.
+    sweep : Design at every combination of some settings of one method.
+    monte_carlo : Simulate one controller on plants drawn at random.
+
+    Examples
+    --------
+    >>> import statespace_bridge as ssb
+    >>> study = ssb.Study.from_dict({
+    ...     "plant": {"dt": 0.1, "b": [0, [0.9, 1.1]], "a": [1, -0.9]},
+    ...     "spec": {"radius": 0.8, "integrator": True},
+    ...     "methods": [{"method": "place", "poles": [0.5, 0.5]}],
+    ...     "controllers": [{"name": "slow PI", "kp": 0.1, "ki": 0.1}],
+    ... })
+    >>> result = ssb.compare(study)
+    >>> [(row.name, row.status) for row in result.rows]
+    [('place', 'holds'), ('slow PI', 'fails')]
+    >>> result["place"].design.verdict.proved
+    True
     """
-    with SecondProcess() as second:
-        return _compared(as_study(study), progress, second)
+    with SecondProcess() as second_process:
+        return _run_comparison(as_study(study), progress, second_process)
 
 
-def reported(study: Study, folder: Path, progress: bool | None) -> tuple[Comparison, Path]:
-    """`compare` and `Comparison.write`. The second process stays on, and draws some figures.
+def compare_and_write(study: Study, folder: Path, progress: bool | None) -> tuple[Comparison, Path]:
+    """Compare, write the results, and return the comparison and the path of its page.
 
-    That is for the command line: a script's own Matplotlib settings would not reach it.
+    The second process stays on to draw some of the figures. So this is for the command line only:
+    a script's Matplotlib settings would not reach that process.
     """
-    with SecondProcess() as second:
-        result = _compared(study, progress, second)
-        return result, _written(result, folder, partial(_drawn, result, second))
+    with SecondProcess() as second_process:
+        result = _run_comparison(study, progress, second_process)
+        draw = partial(_draw_figures, result, second_process)
+        return result, _draw_and_write(result, folder, draw)
 
 
-def _compared(study: Study, progress: bool | None, second: SecondProcess) -> Comparison:
-    names = [method.label for method in study.methods] + [name for name, _ in study.controllers]
-    labels = [f"{name} ({i})" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
-    work = [partial(rows.designed, study, method) for method in study.methods]
-    work += [
-        partial(rows.judged_row, study, n, "given", Proposal(law)) for n, law in study.controllers
-    ]
-    work = [partial(rows.with_margins, task) for task in work]
-    finished: dict[str, Row] = {}
-    shown = sys.stderr.isatty() if progress is None else progress
-    complete = second.share(dict(zip(labels, work)), finished.__setitem__, shown)
-    done = found = [finished[label] for label in labels if label in finished]
-    scenario = rows.scenario_for(study, found)
+def _run_comparison(
+    study: Study, progress: bool | None, second_process: SecondProcess
+) -> Comparison:
+    """Build the rows in two processes, and then simulate them until their responses settle."""
+    labelled_tasks = _row_tasks(study)
+    labels = [label for label, _ in labelled_tasks]
+    if progress is None:
+        progress = sys.stderr.isatty()
+    rows_by_label: dict[str, Row] = {}
+    complete = second_process.share(dict(labelled_tasks), rows_by_label.__setitem__, progress)
+    verified_rows = [rows_by_label[label] for label in labels if label in rows_by_label]
+
+    scenario = rows.scenario_for(study, verified_rows)
+    final_rows = verified_rows
     try:
         with single_threaded():
-            done = rows.simulated(study, found, scenario)
-            while longer := rows.longer_scenario(study, done, scenario):
-                scenario, done = longer, rows.simulated(study, found, longer)
+            final_rows = rows.with_simulations(study, verified_rows, scenario)
+            while longer := rows.longer_scenario(study, final_rows, scenario):
+                final_rows = rows.with_simulations(study, verified_rows, longer)
+                scenario = longer
     except KeyboardInterrupt:
         complete = False
     if not complete:
-        warnings.warn(f"interrupted after {len(done)} of {len(work)} rows", stacklevel=3)
-    return Comparison(study, tuple(done), scenario, complete)
+        warnings.warn(f"interrupted after {len(final_rows)} of {len(labels)} rows", stacklevel=3)
+    return Comparison(study, tuple(final_rows), scenario, complete)
+
+
+def _row_tasks(study: Study) -> list[tuple[str, Callable[[], Row]]]:
+    """Return the task that builds each row, with the label that the progress display shows."""
+    names = []
+    builders = []
+    for method in study.methods:
+        names.append(method.label)
+        builders.append(partial(rows.designed_row, study, method))
+    for name, controller in study.controllers:
+        names.append(name)
+        builders.append(partial(rows.verified_row, study, name, "given", Proposal(controller)))
+
+    tasks: list[tuple[str, Callable[[], Row]]] = []
+    for number, (name, builder) in enumerate(zip(names, builders), start=1):
+        label = f"{name} ({number})" if names.count(name) > 1 else name
+        tasks.append((label, partial(rows.row_with_margins, builder)))
+    return tasks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """The result of `compare`. It prints as a table, and ``comparison[name]`` is a `Row`."""
+    """The results of every method and controller of a study.
+
+    It is made by `compare` and prints as a table, and ``comparison[name]`` is a `Row`. Each
+    parameter is also an attribute.
+
+    Parameters
+    ----------
+    study : Study
+        The study that was run.
+    rows : tuple of Row
+        A row for each method, and then for each listed controller.
+    scenario : Scenario
+        The scenario in which all rows were simulated.
+    complete : bool, optional
+        False if Ctrl-C cut the work short.
+
+    See Also
+    --------
+    compare : Run a study.
+    Row : The result for one method or controller.
+
+    Examples
+    --------
+    >>> import json
+    >>> import statespace_bridge as ssb
+    >>> study = ssb.Study.from_dict({
+    ...     "plant": {"dt": 0.1, "b": [0, [0.9, 1.1]], "a": [1, -0.9]},
+    ...     "methods": [{"method": "deadbeat"}],
+    ... })
+    >>> result = ssb.compare(study)
+    >>> result.holds, result["deadbeat"].status
+    (True, 'holds')
+    >>> [row["name"] for row in json.loads(result.to_json())["rows"]]
+    ['deadbeat']
+    """
 
     study: Study
     rows: tuple[Row, ...]
@@ -97,82 +191,110 @@ class Comparison:
         return any(row.status == "holds" for row in self.rows)
 
     def __getitem__(self, name: str) -> Row:
+        """Return the row of this name, or the last one if several share it."""
         return {row.name: row for row in self.rows}[name]
 
     def __repr__(self) -> str:
         reasons = [f"{row.name}: {row.reason}" for row in self.rows if row.status != "holds"]
         records = [row.record() for row in self.rows]
-        return record_tables.terminal(
-            _title(self), records, COLUMNS, [*_legend(self), "", *reasons]
-        )
+        notes = [*_legend(self), "", *reasons]
+        return record_tables.terminal_table(_title(self), records, COLUMNS, notes)
 
     def _repr_html_(self) -> str:
+        """Return the table that a notebook shows."""
         keys = (*COLUMNS, "reason")
         cells = ([record_tables.cell(row.record(), key) for key in keys] for row in self.rows)
         return formatting.html_table(_title(self), cells, map(record_tables.heading, keys))
 
     @property
     def _records(self) -> list[dict[str, Any]]:
-        """Each has every key, and None for a margin that is infinite or that it lacks."""
+        """Return the rows' records, with None for each margin that is infinite or missing."""
         records = (row.record() for row in self.rows)
         return [record | {key: record.get(key) for key in MARGINS} for record in records]
 
     def to_csv(self) -> str:
-        """One line per row."""
+        """Return the rows as CSV.
+
+        Returns
+        -------
+        str
+            A header with the keys of `Row.record`, and one line per row.
+        """
         return record_tables.to_csv(self._records)
 
     def to_json(self) -> str:
-        """The rows, with their controllers in full."""
+        """Return the rows as JSON, with their controllers in full.
 
-        def details(row: Row) -> dict[str, Any]:
-            design = row.design
-            return {
-                "notes": design and design.notes,
-                "controller": design and controller_record(design.controller),
-            }
-
-        study = {
+        Returns
+        -------
+        str
+            A document with the study's name and spec, the scenario, and the ``rows``.
+        """
+        records = self._records
+        for record, row in zip(records, self.rows):
+            record["notes"] = row.design.notes if row.design else None
+            record["controller"] = controller_record(row.design.controller) if row.design else None
+        content = {
             "study": self.study.name,
             "spec": stated_bounds(self.study.spec),
             "holds": self.holds,
             "complete": self.complete,
-        }
-        body = {
             "scenario": asdict(self.scenario),
-            "rows": [record | details(row) for record, row in zip(self._records, self.rows)],
+            "rows": records,
         }
-        return record_tables.to_json("comparison", study | body)
+        return record_tables.to_json("comparison", content)
 
     def to_html(self) -> str:
-        """One self-contained page."""
-        return _page(self, self._figures)
+        """Return the report as an HTML page.
+
+        Returns
+        -------
+        str
+            One self-contained page, with its figures embedded.
+        """
+        return _render_page(self, self._figures)
 
     @cached_property
     def _figures(self) -> Figures:
-        return _drawn(self)
+        """Return the report's figures, which are drawn on first use."""
+        return _draw_figures(self)
 
     def write(self, folder: PathLike) -> Path:
-        """Write JSON, CSV, figures, each design that holds, and the page, which it returns.
+        """Write JSON, CSV, the figures, each design that holds, and the HTML page.
 
         Designs and figures that an earlier run wrote there are removed. No other file is. After
         Ctrl-C during the drawing, all but the figures is written before it takes effect.
+
+        Parameters
+        ----------
+        folder : str or path
+            Where to write the files. It is created if need be.
+
+        Returns
+        -------
+        pathlib.Path
+            The path of the page.
         """
-        return _written(self, folder, lambda: self._figures)
+        return _draw_and_write(self, folder, lambda: self._figures)
 
 
 def _title(result: Comparison) -> str:
-    title = f"{result.study.name or 'Study'}: {result.study.spec}"
-    count = len(result.study.sensitivity_bounds)
-    title += f", {count} sensitivity bound(s)" if count else ""
-    return "; ".join([title, *map(str, result.study.step_bounds)])
+    """Return the study's name and its requirements, in one line."""
+    study = result.study
+    title = f"{study.name or 'Study'}: {study.spec}"
+    if study.sensitivity_bounds:
+        title += f", {len(study.sensitivity_bounds)} sensitivity bound(s)"
+    return "; ".join([title, *map(str, study.step_bounds)])
 
 
 def _legend(result: Comparison) -> list[str]:
-    """How to read the table."""
-    rig, lines = result.study.plant.rig, [str(result.study.plant)]
+    """Return the lines that explain how to read the table."""
+    plant = result.study.plant
+    lines = []
     if not result.complete:
-        lines.insert(0, "Interrupted: these are the rows that were finished.")
-    lines.append(f"Each controller is judged on {result.study.plant.given.described.covers}.")
+        lines.append("Interrupted: these are the rows that were finished.")
+    lines.append(str(plant))
+    lines.append(f"Each controller is judged on {plant.given.described.covers}.")
     for row in result.rows:
         if row.design and row.design.verdict.holds and not row.design.verdict.proved:
             lines.append(f"{row.name}: {row.reason}")
@@ -182,66 +304,93 @@ def _legend(result: Comparison) -> list[str]:
             "The spec's settling_time and overshoot bound the poles, and some steps exceed "
             "them. To bound the step itself, add a [[spec.step]] table."
         )
-    plant = "the nonlinear rig" if rig else "the vertices"
-    unit = "samples" if result.study.plant.dt is True else "s"
-    if runs := [row.simulation for row in result.rows if row.simulation]:
-        lines.append(
-            f"IAE, TV0 and TV1 are means over simulations of {plant}: a step of "
-            f"{result.scenario.step}, for {result.scenario.duration:g} {unit}. Noise is the RMS "
-            "input per unit of output noise."
-        )
-    if any(np.isfinite(run.lost).any() for run in runs):
-        lines.append(f"'lost' means that a run {'dropped the ball' if rig else 'diverged'}.")
+    return lines + _simulation_legend(result)
+
+
+def _simulation_legend(result: Comparison) -> list[str]:
+    """Return the lines that explain the simulated metrics, if any row has them."""
+    simulations = [row.simulation for row in result.rows if row.simulation]
+    if not simulations:
+        return []
+    plant = result.study.plant
+    simulated = "the nonlinear rig" if plant.rig else "the vertices"
+    time_unit = "samples" if plant.dt is True else "s"
+    lines = [
+        f"IAE, TV0 and TV1 are means over simulations of {simulated}: a step of "
+        f"{result.scenario.step}, for {result.scenario.duration:g} {time_unit}. Noise is the RMS "
+        "input per unit of output noise."
+    ]
+    if any(np.isfinite(simulation.lost).any() for simulation in simulations):
+        failure = "dropped the ball" if plant.rig else "diverged"
+        lines.append(f"'lost' means that a run {failure}.")
     return lines
 
 
-def _drawn(result: Comparison, second: SecondProcess | None = None) -> Figures:
-    tasks: dict[int | None, Callable[[], Any]] = {None: partial(_of_all, result)}
-    tasks |= {i: partial(_of_row, row) for i, row in enumerate(result.rows)}
-    images = {} if second else {key: task() for key, task in tasks.items()}
-    if second and not second.share(tasks, images.__setitem__):
-        raise KeyboardInterrupt
-    return Figures(images.pop(None), cast(Any, images))
+def _draw_figures(result: Comparison, second_process: SecondProcess | None = None) -> Figures:
+    """Draw all the report's figures, with the help of a second process if there is one."""
+    # A row's task is named by the row's index, and that of the shared figures by None.
+    tasks: dict[int | None, Callable[[], Any]] = {None: partial(_draw_shared_figures, result)}
+    for index, row in enumerate(result.rows):
+        tasks[index] = partial(_draw_row_figures, row)
+
+    images: dict[int | None, Any] = {}
+    if second_process:
+        complete = second_process.share(tasks, images.__setitem__)
+        if not complete:
+            raise KeyboardInterrupt
+    else:
+        images = {name: task() for name, task in tasks.items()}
+    shared_images = images.pop(None)
+    return Figures(shared_images, cast(Any, images))
 
 
-def _of_all(result: Comparison) -> dict[str, Image]:
+def _draw_shared_figures(result: Comparison) -> dict[str, Image]:
+    """Draw the figures that show all rows, and return them by the names of their files."""
     from statespace_bridge.study.report import report_figures
 
-    return report_figures.of_comparison(result.study, result.rows)
+    return report_figures.draw_comparison(result.study, result.rows)
 
 
-def _of_row(row: Row) -> list[Image]:
+def _draw_row_figures(row: Row) -> list[Image]:
+    """Draw the figures that show one row."""
     from statespace_bridge.study.report import report_figures
 
-    return list(report_figures.of_row(row))
+    return list(report_figures.draw_row(row))
 
 
-def _page(result: Comparison, figures: Figures) -> str:
+def _render_page(result: Comparison, figures: Figures) -> str:
+    """Return the report's HTML page, with these figures."""
     from statespace_bridge.study.report import page
 
-    return page.of_comparison(_title(result), result.study, result.rows, _legend(result), figures)
+    return page.render_comparison(
+        _title(result), result.study, result.rows, _legend(result), figures
+    )
 
 
-def _written(result: Comparison, folder: PathLike, draw: Callable[[], Figures]) -> Path:
-    target = files.make_folder(folder)
+def _draw_and_write(result: Comparison, folder: PathLike, draw: Callable[[], Figures]) -> Path:
+    """Write the results with the figures from `draw`, and return the path of the page.
+
+    If Ctrl-C interrupts the drawing, the results are first written without figures.
+    """
+    folder = files.make_folder(folder)
     try:
         figures = draw()
-        page = _page(result, figures)
+        page = _render_page(result, figures)
     except KeyboardInterrupt:
-        _write(result, target, {"report.html": _page(result, Figures({}, {}))})
+        _write_files(result, folder, {"report.html": _render_page(result, Figures({}, {}))})
         raise
     images = {f"{name}.png": png for name, (_, png) in figures.shared.items()}
-    _write(result, target, {**images, "report.html": page})
-    return target / "report.html"
+    _write_files(result, folder, {**images, "report.html": page})
+    return folder / "report.html"
 
 
-def _write(result: Comparison, target: Path, outputs: dict[str, str | bytes]) -> None:
-    outputs |= {
-        "results.csv": record_tables.for_excel(result.to_csv()),
-        "results.json": result.to_json(),
-    }
+def _write_files(result: Comparison, folder: Path, report_files: dict[str, str | bytes]) -> None:
+    """Write `report_files`, the tables and the designs, and remove an earlier run's leftovers."""
+    contents = dict(report_files)
+    contents["results.csv"] = record_tables.encode_for_excel(result.to_csv())
+    contents["results.json"] = result.to_json()
     for number, row in enumerate(result.rows, start=1):
         if row.design and row.status == "holds" and row.method != "given":
-            outputs[design_name(number, row.name)] = design_text(row.design)
-    outdated = [path for path in earlier_results(target) if path.name not in outputs]
-    files.write_all(target, outputs, outdated)
+            contents[design_file_name(number, row.name)] = design_text(row.design)
+    outdated = [path for path in earlier_results(folder) if path.name not in contents]
+    files.write_all(folder, contents, outdated)

@@ -1,11 +1,14 @@
-"""From logs to a PI and a PID: a study with sound defaults, and the folder that it fills."""
+"""Tune a PI and a PID from logged tests, for the ``tune`` command.
+
+A model is fitted to the logs, and a study with sound defaults is run on the box around the fit.
+The study file, the report and the controllers' C code are written to one folder.
+"""
 
 from __future__ import annotations
 
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,93 +18,145 @@ from polyrobust.file_io import files
 from polyrobust.identification.defaults import usual_noise_gain, usual_period
 from polyrobust.identification.fitting import described
 from statespace_bridge.study.comparison import Comparison, compare
-from statespace_bridge.study.definition.schema import VERSION
+from statespace_bridge.study.definition.schema import MAX_NAME_LENGTH, VERSION
 from statespace_bridge.study.definition.study import study_of_fit
-from statespace_bridge.study.report.gains import gains, how_to_apply
+from statespace_bridge.study.report.gains import how_to_apply, pid_gain_lines
 
-MAX_SENSITIVITY, OVERSHOOT = 1.6, 0.1  # on the worst plant of the box
+# By default, the peak sensitivity of the worst plant in the box is at most this.
+MAX_SENSITIVITY = 1.6
+# By default, the worst plant overshoots by at most this fraction of a step.
+OVERSHOOT = 0.1
+# This log is bundled, and its stem can be given in place of a path.
 EXAMPLE = Path(__file__).parent / "definition" / "bundled" / "simulated-heater.csv"
 
 
 def tune(
     paths: Sequence[Path],
-    reading: Mapping[str, Any],
+    log_options: Mapping[str, Any],
     model: str | None,
-    design: Mapping[str, Any],
+    design_options: Mapping[str, Any],
     folder: Path,
-    say: Callable[[object], None],
+    echo: Callable[[object], None],
 ) -> Comparison:
-    """`reading` has the keywords of `read_log`, and `design` the limits. None is the default."""
+    """Fit the logs at `paths`, design a PI and a PID, and write the results to `folder`.
+
+    `log_options` has the keywords of `read_log`. `design_options` has the keys ``dt``, ``spread``,
+    ``max_sensitivity``, ``overshoot`` and ``max_noise_gain``. If `model`, ``dt`` or
+    ``max_noise_gain`` is None, it is chosen from the logs. `echo` prints each message.
+    """
     paths = [EXAMPLE if str(path) == EXAMPLE.stem and not path.exists() else path for path in paths]
     logs = []
     for path in paths:
-        logs.append(pr.read_log(path, **reading))
-        say(logs[-1])
-    say("Fitting...")
+        log = pr.read_log(path, **log_options)
+        logs.append(log)
+        echo(log)
+    echo("Fitting...")
     fit = pr.fit(logs, model)
-    dt, noise = design["dt"] or usual_period(fit), design["max_noise_gain"] or usual_noise_gain(fit)
-    peak, overshoot = design["max_sensitivity"], design["overshoot"]
-    method = {"method": "robust", "objective": "iae", "max_noise_gain": noise}
-    sources = [{"file": _seen_from(folder, path), **reading} for path in paths]
-    data = {
-        "version": VERSION,
-        "name": ", ".join(log.name for log in logs)[:120],
-        "plant": {"dt": dt, "model": fit.model, "spread": design["spread"], "logs": sources},
-        "spec": {"integrator": True, "max_sensitivity": peak, "step": [{"overshoot": overshoot}]},
-        "methods": [
-            method | {"name": name, "structure": own}
-            for name, own in (("PI", "PI"), ("PID", "PIDF"))
-        ],
-    }
-    study = study_of_fit(fit, data)
-    say("\n  ".join(described(fit, study.plant.spread)))
+
+    options = dict(design_options)
+    options["dt"] = options["dt"] or usual_period(fit)
+    options["max_noise_gain"] = options["max_noise_gain"] or usual_noise_gain(fit)
+    name = ", ".join(log.name for log in logs)[:MAX_NAME_LENGTH]
+    log_tables = [{"file": _relative_path(path, folder), **log_options} for path in paths]
+    study_data = _study_data(name, fit, log_tables, options)
+    study = study_of_fit(fit, study_data)
+    echo("\n  ".join(described(fit, study.plant.spread)))
+
     files.make_folder(folder)
-    say(
-        f"Designing for the least IAE after a load step, with dt {dt:g} s, peak sensitivity "
-        f"{peak:g}, "
-        f"overshoot {overshoot:.0%} and noise gain {noise:g}..."
+    echo(
+        f"Designing for the least IAE after a load step, with dt {options['dt']:g} s, "
+        f"peak sensitivity {options['max_sensitivity']:g}, overshoot {options['overshoot']:.0%} "
+        f"and noise gain {options['max_noise_gain']:g}..."
     )
     result = compare(study)
-    text = "\n".join(_toml(data, "")) + "\n"
-    study_file = _free_name(folder, "study", ".toml", lambda old: old == text)
-    files.write(study_file, text)
+
+    study_file = _write_study_file(study_data, folder)
     for row in result.rows:
-        say("\n  ".join([f"\n{row.name}: {row.reason}", *gains(row)]))
+        echo("\n  ".join([f"\n{row.name}: {row.reason}", *pid_gain_lines(row)]))
         if row.design and row.status == "holds":
-            name = row.name.lower()
-            pr.export_c(
-                row.design,
-                _free_name(folder, name, ".c", lambda old: old.startswith(MARK)),
-                name=name,
-            )
-    say("\n".join(["", *how_to_apply(study)]))
-    say(
-        f"\nReport: {result.write(folder)}\nTo change anything, edit {study_file}, and run: "
+            _write_c_file(row.design, row.name.lower(), folder)
+    echo("\n".join(["", *how_to_apply(study)]))
+    page = result.write(folder)
+    echo(
+        f"\nReport: {page}\nTo change anything, edit {study_file}, and run: "
         f"polyrobust compare {study_file} --out NEW_FOLDER"
     )
     return result
 
 
-def _seen_from(folder: Path, path: Path) -> str:
+def _study_data(
+    name: str, fit: pr.Fit, log_tables: list[dict[str, Any]], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the contents of a study file that designs a PI and a filtered PID for least IAE."""
+    method = {"method": "robust", "objective": "iae", "max_noise_gain": options["max_noise_gain"]}
+    return {
+        "version": VERSION,
+        "name": name,
+        "plant": {
+            "dt": options["dt"],
+            "model": fit.model,
+            "spread": options["spread"],
+            "logs": log_tables,
+        },
+        "spec": {
+            "integrator": True,
+            "max_sensitivity": options["max_sensitivity"],
+            "step": [{"overshoot": options["overshoot"]}],
+        },
+        "methods": [
+            method | {"name": "PI", "structure": "PI"},
+            method | {"name": "PID", "structure": "PIDF"},
+        ],
+    }
+
+
+def _write_study_file(study_data: Mapping[str, Any], folder: Path) -> Path:
+    """Write the study as TOML, without replacing a different one, and return its path."""
+    text = "\n".join(_toml_lines(study_data, "")) + "\n"
+    path = _free_path(folder, "study", ".toml", lambda old_text: old_text == text)
+    files.write(path, text)
+    return path
+
+
+def _write_c_file(design: pr.Design[Any], name: str, folder: Path) -> None:
+    """Export a design as C, replacing only a file that was generated."""
+    path = _free_path(folder, name, ".c", lambda old_text: old_text.startswith(MARK))
+    pr.export_c(design, path, name=name)
+
+
+def _relative_path(path: Path, folder: Path) -> str:
+    """Return `path` with forward slashes, relative to `folder` where that is possible."""
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # it is on another drive
         return path.resolve().as_posix()
 
 
-def _free_name(folder: Path, stem: str, suffix: str, is_ours: Callable[[str], bool]) -> Path:
-    """A file that the user may have written is never replaced."""
-    paths = (folder / f"{stem}{f'-{i}' * (i > 1)}{suffix}" for i in count(1))
-    return next(path for path in paths if not path.exists() or is_ours(files.read_text(path)))
+def _free_path(folder: Path, stem: str, suffix: str, may_replace: Callable[[str], bool]) -> Path:
+    """Return the first of ``stem``, ``stem-2``, ... that is unused or whose text may be replaced.
+
+    So a file that the user may have written is never lost.
+    """
+    path = folder / f"{stem}{suffix}"
+    number = 1
+    while path.exists() and not may_replace(files.read_text(path)):
+        number += 1
+        path = folder / f"{stem}-{number}{suffix}"
+    return path
 
 
-def _toml(table: Mapping[str, Any], path: str) -> Iterator[str]:
-    """Of plain values, tables and lists of tables, in that order."""
+def _toml_lines(table: Mapping[str, Any], prefix: str) -> Iterator[str]:
+    """Yield the TOML lines of a table whose dotted name is `prefix`, leaving out each None.
+
+    Plain values must come before any tables, and each list must be a list of tables.
+    """
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from (f"\n[{path}{key}]", *_toml(value, f"{path}{key}."))
+            yield f"\n[{prefix}{key}]"
+            yield from _toml_lines(value, f"{prefix}{key}.")
         elif isinstance(value, list):
             for entry in value:
-                yield from (f"\n[[{path}{key}]]", *_toml(entry, f"{path}{key}."))
+                yield f"\n[[{prefix}{key}]]"
+                yield from _toml_lines(entry, f"{prefix}{key}.")
         elif value is not None:
             yield f"{key} = {json.dumps(value, ensure_ascii=False)}"

@@ -1,4 +1,9 @@
-"""One line of a comparison: a controller, judged and simulated, or the reason there is none."""
+"""Build the rows of a comparison.
+
+A row holds one controller, or the reason why a method gave none. It is built in stages: the method
+designs, the controller is verified against the study's requirements, its margins are computed, and
+it is simulated in a scenario that all rows share.
+"""
 
 from __future__ import annotations
 
@@ -25,42 +30,78 @@ from statespace_bridge.controllers.state_feedback import StateFeedback, loop_for
 from statespace_bridge.families.polytopic_system import PolytopicSystem, has_outputs
 from statespace_bridge.simulation.simulator import Scenario, Simulation, simulate_side_by_side
 from statespace_bridge.study.definition.arguments import Arguments
+from statespace_bridge.study.definition.given_controllers import StudyController
 from statespace_bridge.study.definition.schema import Method
-from statespace_bridge.study.definition.study import Law, Study, scenario_of, simulated_plant
+from statespace_bridge.study.definition.study import Study, scenario_of, simulated_plant
 from statespace_bridge.study.definition.study_plant import StudyPlant
 from statespace_bridge.study.methods import Proposal, propose
 
-MEASURES = ("iae", "tv0", "tv1", "noise_gain")
+# These keys of a record are the metrics that a simulation gives.
+SIMULATION_METRICS = ("iae", "tv0", "tv1")
+# These keys are all the performance metrics.
+METRICS = (*SIMULATION_METRICS, "noise_gain")
+# These keys are the peak sensitivity, the gain margin in dB and the phase margin in degrees.
 MARGINS = ("peak", "gain_margin", "phase_margin")
-_SETTLED = 0.02  # of its whole travel, the most that a response may move in its last fifth
-_INTEGRATOR = 1e-7  # a controller's pole this near to z = 1 integrates
-_LONGEST = 5000  # samples, where the scenario gives no duration
+
+# A settled response moves by at most this fraction of its whole range in its last fifth.
+_SETTLING_TOLERANCE = 0.02
+# A controller's pole within this distance of z = 1 counts as an integrator.
+_INTEGRATOR_TOLERANCE = 1e-7
+# A simulation lasts at most this many samples, unless the scenario gives a duration.
+_MAX_SAMPLES = 5000
+# A simulation first runs for this many samples beyond the decay of the slowest pole.
+_EXTRA_SAMPLES = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """One method or given controller in a comparison.
+    """The result for one method, or for one listed controller, in a comparison.
 
-    Attributes
+    Rows are made by `compare`. Each parameter is also an attribute.
+
+    Parameters
     ----------
-    name, method : str
-        `method` is ``"given"`` for a controller that the study lists.
-    design : Design or None
-        The controller with its verdict on the study's spec, whether or not that holds.
-    simulation : Simulation or None
-    noise_gain : float or None
-        The RMS input per unit of white noise on the measured output.
+    name : str
+        The name under which the row is shown and looked up.
+    method : str
+        The design method, or ``"given"`` for a controller that the study lists.
     status : str
-        ``"holds"``, ``"fails"``, ``"no design"`` or ``"does not apply"``.
+        One of ``"holds"``, ``"fails"``, ``"no design"`` and ``"does not apply"``.
     reason : str
         The verdict in plain words, or why there is none.
-    measures, covers : str
-        What the controller needs sensors for, and which family the verdict is about.
-    partition : DPartition or None
-    aim : PoleSpec or None
-        What the method designed for, where that is not the study's spec.
-    margins : Margins or None
-        In a comparison, those of the whole family, if it is stable.
+    measures : str, optional
+        What the controller needs sensors for, such as ``"output"`` or ``"all states"``.
+    covers : str, optional
+        The family of plants that the verdict is about, in words.
+    design : Design, optional
+        The controller with its verdict on the study's spec, whether or not that holds.
+    noise_gain : float, optional
+        The RMS input per unit of white noise on the measured output.
+    simulation : Simulation, optional
+        The closed loop's runs in the comparison's scenario.
+    partition : DPartition, optional
+        The admissible PID gains, if the method is D-partition.
+    aim : PoleSpec, optional
+        The spec that the method designed for, where that is not the study's.
+    margins : Margins, optional
+        The worst margins in the whole family, if the loop is stable.
+
+    See Also
+    --------
+    Comparison : All the rows of a study.
+
+    Examples
+    --------
+    >>> import statespace_bridge as ssb
+    >>> study = ssb.Study.from_dict({
+    ...     "plant": {"dt": 0.1, "b": [0, [0.9, 1.1]], "a": [1, -0.9]},
+    ...     "methods": [{"method": "deadbeat"}],
+    ... })
+    >>> row = ssb.compare(study)["deadbeat"]
+    >>> row.status, row.measures, row.design.verdict.proved
+    ('holds', 'output', True)
+    >>> round(row.record()["radius"], 2)
+    0.09
     """
 
     name: str
@@ -77,72 +118,95 @@ class Row:
     margins: pr.Margins | None = None
 
     def record(self) -> dict[str, Any]:
-        """The row as plain values. The measures are means over the runs; None where infinite."""
-        verdict, run = self.design.verdict if self.design else None, self.simulation
-        values = {
-            name: getattr(self, name) for name in ("name", "method", "status", "measures", "covers")
+        """Return the row as plain values.
+
+        Returns
+        -------
+        dict
+            The row's texts, the verdict's ``basis``, ``proved``, ``radius`` and ``damping``, the
+            means of ``iae``, ``tv0`` and ``tv1`` over the runs, the ``noise_gain``, and the number
+            of runs ``lost``. A row with margins adds ``peak``, ``gain_margin`` in dB and
+            ``phase_margin`` in degrees. A value that is missing or not finite is None.
+        """
+        record: dict[str, Any] = {
+            "name": self.name,
+            "method": self.method,
+            "status": self.status,
+            "measures": self.measures,
+            "covers": self.covers,
         }
-        values |= {
-            name: getattr(verdict, name, None) for name in ("basis", "proved", "radius", "damping")
-        }
-        values |= {name: run and float(getattr(run, name).mean()) for name in MEASURES[:3]}
-        values |= {"noise_gain": self.noise_gain, "lost": run and int(np.isfinite(run.lost).sum())}
+        verdict = self.design.verdict if self.design else None
+        for key in ("basis", "proved", "radius", "damping"):
+            record[key] = getattr(verdict, key, None)
+        simulation = self.simulation
+        for key in SIMULATION_METRICS:
+            record[key] = float(getattr(simulation, key).mean()) if simulation else None
+        record["noise_gain"] = self.noise_gain
+        record["lost"] = int(np.isfinite(simulation.lost).sum()) if simulation else None
         if self.margins:
-            up, down = self.margins.gain, self.margins.lower_gain
-            decibels = 20 * math.log10(min(up, 1 / down if down else math.inf))
-            values |= zip(MARGINS, (1 / self.margins.modulus, decibels, self.margins.phase))
-        return finite(values | {"reason": self.reason})
+            record |= _margin_record(self.margins)
+        record["reason"] = self.reason
+        return none_if_not_finite(record)
 
 
-def finite(values: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no infinity."""
+def _margin_record(margins: pr.Margins) -> dict[str, float]:
+    """Return the values for `MARGINS`. The gain margin is the nearer of the upper and the lower."""
+    gain_reduction = 1 / margins.lower_gain if margins.lower_gain else math.inf
+    gain_margin_db = 20 * math.log10(min(margins.gain, gain_reduction))
     return {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()
+        "peak": 1 / margins.modulus,
+        "gain_margin": gain_margin_db,
+        "phase_margin": margins.phase,
     }
 
 
-def designed(study: Study, method: Method) -> Row:
+def none_if_not_finite(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the record with None for each infinity or NaN, which JSON cannot hold."""
+    return {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in record.items()
+    }
+
+
+def designed_row(study: Study, method: Method) -> Row:
+    """Run a method and verify its controller, or return a row that says why there is none."""
     try:
         arguments = Arguments.of(method, study.spec, study.plant.dt)
         proposal = propose(study, arguments)
     except pr.DesignError as error:
         return Row(method.label, method.method, "no design", _in_study_terms(str(error)))
     except ValueError as error:
-        return Row(method.label, method.method, "does not apply", f"Not applicable: {error}.")
-    row = judged_row(study, method.label, method.method, proposal)
+        return _inapplicable_row(method.label, method.method, error)
+    row = verified_row(study, method.label, method.method, proposal)
     return replace(row, aim=None if arguments.spec == study.spec else arguments.spec)
 
 
+def _inapplicable_row(name: str, method: str, error: ValueError) -> Row:
+    """Return the row of a method or controller that does not suit the plant."""
+    return Row(name, method, "does not apply", f"Not applicable: {error}.")
+
+
 def _in_study_terms(advice: str) -> str:
+    """Replace the design functions that an error message names by the study's methods."""
     return re.sub(r"\b(robust|polynomial|lmi)_design\b", r'method "\1"', advice)
 
 
-def judged_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
-    """Every row meets the same judge, whatever its method said of it."""
-    law, plant, notes = proposal.controller, study.plant, proposal.notes
-    by_state, bounds = isinstance(law, StateFeedback), study.sensitivity_bounds
-    if by_state and bounds:
-        bounds = tuple(without_units(b) for b in bounds if b.kind in IDENTITY_WEIGHTS)
-        notes += ("its sensitivities are those at the plant's input",) * bool(bounds)
-        if len(bounds) < len(study.sensitivity_bounds):
-            notes += (
-                "the bounds on other sensitivities are for output feedback, and were not checked",
-            )
+def verified_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
+    """Verify a controller against the study's requirements, whatever it was designed for."""
+    controller = proposal.controller
+    bounds, bound_notes = _applicable_sensitivity_bounds(study, controller)
     try:
-        plants = _plants_for(plant, law)
+        plants = _plants_for(study.plant, controller)
         verdict = proposal.verdict or pr.verify(
-            plants, law, study.spec, sensitivity_bounds=bounds, step_bounds=study.step_bounds
+            plants, controller, study.spec, sensitivity_bounds=bounds, step_bounds=study.step_bounds
         )
-        noise = None
-        if isinstance(plants, pr.PlantFamily) or has_outputs(plants):
-            noise = pr.noise_gain(plants, law) if verdict.radius < 1 else math.inf
+        noise_gain = _noise_gain(plants, controller, verdict)
     except ValueError as error:
-        return Row(name, method, "does not apply", f"Not applicable: {error}.")
-    notes = tuple(dict.fromkeys((*notes, *instability_note(own_poles(law)))))
-    if study.integrator and not np.isclose(own_poles(law), 1, 0, _INTEGRATOR).any():
-        notes += ("it has no integral action",)
+        return _inapplicable_row(name, method, error)
+
+    notes = _with_pole_notes((*proposal.notes, *bound_notes), study, controller)
     design = pr.Design(
-        law,
+        controller,
         verdict,
         plants,
         study.spec,
@@ -152,90 +216,171 @@ def judged_row(study: Study, name: str, method: str, proposal: Proposal) -> Row:
         proposal.region,
         step_bounds=study.step_bounds,
     )
-    outputs = "outputs" if isinstance(law, OutputFeedback) else "output"
-    measures = "all states" if by_state else "position" if plant.rig else outputs
-    covers, status = plant.given.described.covers, "holds" if verdict.holds else "fails"
+    covers = study.plant.given.described.covers
     return Row(
         name,
         method,
-        status,
-        _in_words(verdict, covers),
-        measures,
-        covers,
-        design,
-        noise,
+        status="holds" if verdict.holds else "fails",
+        reason=_describe_verdict(verdict, covers),
+        measures=_measured_signals(study.plant, controller),
+        covers=covers,
+        design=design,
+        noise_gain=noise_gain,
         partition=proposal.partition,
     )
 
 
-def _plants_for(plant: StudyPlant, law: Law) -> pr.PlantFamily | PolytopicSystem:
-    """The form in which a design keeps the plants."""
-    if isinstance(law, pr.Controller):
-        return plant.family
-    return loop_for(plant.system, law)[0] if isinstance(law, StateFeedback) else plant.system
+def _applicable_sensitivity_bounds(
+    study: Study, controller: StudyController
+) -> tuple[tuple[pr.SensitivityBound, ...], tuple[str, ...]]:
+    """Return the study's sensitivity bounds that apply to a controller, and notes about them.
 
-
-def with_margins(make: Callable[[], Row]) -> Row:
-    row = make()
-    if row.design is None or row.design.verdict.radius >= 1:
-        return row
-    loop, scales = (
-        Loop.of(row.design.plants, row.design.controller),
-        scales_of(row.design.sensitivity_bounds),
+    A state feedback's loop is broken at the plant's input, where only some sensitivities exist.
+    """
+    if not isinstance(controller, StateFeedback):
+        return study.sensitivity_bounds, ()
+    bounds = tuple(
+        without_units(bound) for bound in study.sensitivity_bounds if bound.kind in UNIT_SHARES
     )
-    return replace(row, margins=stable_margins(loop.in_units(scales)))
+    notes = []
+    if bounds:
+        notes.append("its sensitivities are those at the plant's input")
+    if len(bounds) < len(study.sensitivity_bounds):
+        notes.append(
+            "the bounds on other sensitivities are for output feedback, and were not checked"
+        )
+    return bounds, tuple(notes)
 
 
-def _in_words(verdict: pr.Verdict, covers: str) -> str:
+def _plants_for(plant: StudyPlant, controller: StudyController) -> pr.PlantFamily | PolytopicSystem:
+    """Return the plants in the form that a design with this kind of controller keeps."""
+    if isinstance(controller, pr.Controller):
+        return plant.family
+    if isinstance(controller, StateFeedback):
+        return loop_for(plant.system, controller)[0]
+    return plant.system
+
+
+def _noise_gain(
+    plants: pr.PlantFamily | PolytopicSystem, controller: StudyController, verdict: pr.Verdict
+) -> float | None:
+    """Return the noise gain, which is infinite if unstable, and None if there are no outputs."""
+    if not isinstance(plants, pr.PlantFamily) and not has_outputs(plants):
+        return None
+    return pr.noise_gain(plants, controller) if verdict.radius < 1 else math.inf
+
+
+def _with_pole_notes(
+    notes: tuple[str, ...], study: Study, controller: StudyController
+) -> tuple[str, ...]:
+    """Drop repeated notes, and note if the controller is unstable or lacks its integrator."""
+    poles = own_poles(controller)
+    notes = tuple(dict.fromkeys((*notes, *instability_note(poles))))
+    if study.integrator and not np.isclose(poles, 1, rtol=0, atol=_INTEGRATOR_TOLERANCE).any():
+        notes += ("it has no integral action",)
+    return notes
+
+
+def _measured_signals(plant: StudyPlant, controller: StudyController) -> str:
+    """Name the signals for which a controller needs sensors."""
+    if isinstance(controller, StateFeedback):
+        return "all states"
+    if plant.rig:
+        return "position"
+    return "outputs" if isinstance(controller, OutputFeedback) else "output"
+
+
+def _describe_verdict(verdict: pr.Verdict, covers: str) -> str:
+    """State a verdict in one sentence. `covers` describes the family of plants."""
     if verdict.witness:
         return f"Misses the spec: {verdict.witness}."
     if verdict.proved:
-        evidence = verdict.evidence.partition(", which was")[0]  # `covers` has its origin
+        # The clause that is cut off gives the family's origin, which `covers` has already.
+        evidence = verdict.evidence.partition(", which was")[0]
         return f"Meets the spec on {covers}: proved by {evidence}."
     return f"Meets the spec where it was sampled, which is no proof: {'; '.join(grounds(verdict))}."
 
 
+def row_with_margins(make_row: Callable[[], Row]) -> Row:
+    """Make a row, and add the family's worst margins if its loop is stable."""
+    row = make_row()
+    design = row.design
+    if design is None or design.verdict.radius >= 1:
+        return row
+    loop = Loop.of(design.plants, design.controller)
+    output_scales = scales_of(design.sensitivity_bounds)
+    return replace(row, margins=stable_margins(loop.in_units(output_scales)))
+
+
 def scenario_for(study: Study, rows: list[Row]) -> Scenario:
-    """One scenario for all rows, long enough for the slowest that meets the spec."""
+    """Return one scenario for all rows, long enough for the slowest loop that meets the spec.
+
+    If no loop meets it, the slowest stable one sets the duration.
+    """
     verdicts = [row.design.verdict for row in rows if row.design]
-    radii = [v.radius for v in verdicts if v.holds] or [v.radius for v in verdicts if v.radius < 1]
-    return scenario_of(
-        study, min(horizon(np.array(radii or [1.0]).max(keepdims=True)) + 10, _LONGEST)
-    )
+    radii = [verdict.radius for verdict in verdicts if verdict.holds]
+    if not radii:
+        radii = [verdict.radius for verdict in verdicts if verdict.radius < 1]
+    slowest_pole = np.array(radii or [1.0]).max(keepdims=True)
+    samples = horizon(slowest_pole) + _EXTRA_SAMPLES
+    return scenario_of(study, min(samples, _MAX_SAMPLES))
 
 
 def longer_scenario(study: Study, rows: list[Row], scenario: Scenario) -> Scenario | None:
-    """Twice as long, if the duration is ours to choose and a loop that holds has not settled."""
+    """Return a scenario twice as long if a loop that meets the spec has not settled, or else None.
+
+    A duration that the study gives is kept. So is one with noise or quantisation, under which no
+    response settles.
+    """
     samples = round(scenario.duration / study.plant.dt)
-    if study.scenario.given("duration", "noise", "quantum") or samples >= _LONGEST:
+    if study.scenario.given("duration", "noise", "quantum") or samples >= _MAX_SAMPLES:
         return None
-    for run in (row.simulation for row in rows if row.status == "holds"):
-        travel = 0 if run is None else np.ptp(run.y[..., -(samples // 5) :], axis=-1).max()
-        if run and travel > _SETTLED * np.ptp(run.y, axis=-1).max():
-            return scenario_of(study, min(2 * samples, _LONGEST))
+    for row in rows:
+        if row.status == "holds" and row.simulation and _is_still_moving(row.simulation, samples):
+            return scenario_of(study, min(2 * samples, _MAX_SAMPLES))
     return None
 
 
-def simulated(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:
-    """The rows with their simulations. On the rig, where that is slow, they run side by side."""
-    designs = {i: row.design for i, row in enumerate(rows) if row.design}
-    done = list(rows)
-    for batch in [list(designs)] if study.plant.rig and designs else [[i] for i in designs]:
-        laws = [designs[i].controller for i in batch]
+def _is_still_moving(simulation: Simulation, samples: int) -> bool:
+    """Tell whether any output moves noticeably in the last fifth of a simulation."""
+    last_fifth = simulation.y[..., -(samples // 5) :]
+    final_range = np.ptp(last_fifth, axis=-1).max()
+    whole_range = np.ptp(simulation.y, axis=-1).max()
+    return final_range > _SETTLING_TOLERANCE * whole_range
+
+
+def with_simulations(study: Study, rows: list[Row], scenario: Scenario) -> list[Row]:
+    """Return the rows with their simulations, or with a note on why there is none."""
+    designs = {index: row.design for index, row in enumerate(rows) if row.design}
+    batches = [[index] for index in designs]
+    if study.plant.rig and designs:
+        # The nonlinear rig is slow to integrate, so all its controllers run in one batch.
+        batches = [list(designs)]
+
+    updated = list(rows)
+    for batch in batches:
+        controllers = [designs[index].controller for index in batch]
         try:
-            for i, run in zip(
-                batch, simulate_side_by_side(simulated_plant(study, len(batch)), laws, scenario)
-            ):
-                done[i] = replace(rows[i], simulation=run)
+            plant = simulated_plant(study, len(batch))
+            simulations = simulate_side_by_side(plant, controllers, scenario)
+            for index, simulation in zip(batch, simulations):
+                updated[index] = replace(rows[index], simulation=simulation)
         except ValueError as error:
-            for i in batch:
-                noted = with_note(designs[i], f"not simulated: {error}")
-                done[i] = replace(rows[i], design=noted)
-    return done
+            for index in batch:
+                design = with_note(designs[index], f"not simulated: {error}")
+                updated[index] = replace(rows[index], design=design)
+    return updated
 
 
 def pareto_front(pairs: Sequence[tuple[float, float]]) -> list[int]:
-    """Which pairs no other beats on both figures."""
-    values = np.array(pairs)
-    beaten = [np.any((values <= p).all(axis=1) & (values < p).any(axis=1)) for p in pairs]
-    return [i for i, lost in enumerate(beaten) if not lost]
+    """Return the indices of the pairs of costs that no other pair dominates.
+
+    One pair dominates another if neither of its costs is higher, and at least one is lower.
+    """
+    costs = np.array(pairs)
+    front = []
+    for index, pair in enumerate(pairs):
+        dominates = (costs <= pair).all(axis=1) & (costs < pair).any(axis=1)
+        if not dominates.any():
+            front.append(index)
+    return front

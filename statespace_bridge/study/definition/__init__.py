@@ -1,1 +1,1 @@
-"""What a study is: its schema, the TOML and .mat readers, and its plant."""
+"""These modules define a study: its schema, the TOML and .mat readers, and its plant."""

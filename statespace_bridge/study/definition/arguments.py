@@ -1,4 +1,4 @@
-"""A method's settings as arguments for the library, checked before any plant is involved.
+"""Turn a method's settings into arguments for the library, before any plant is involved.
 
 So a wrong value is bad input, while a method that does not suit the plant is a row that says so.
 """
@@ -33,26 +33,26 @@ from statespace_bridge.regions.approximations import (
 from statespace_bridge.regions.region import EmptyRegion
 from statespace_bridge.study.definition.schema import Method, PolesSection
 
-# The library's own checks, by the key that each is for.
+# Each of these checks a number, and is named after the key that it is for.
+_RANGES = (
+    ALPHA,
+    WARP,
+    MAX_SENSITIVITY,
+    GAIN_MARGIN,
+    PHASE_MARGIN,
+    REJECTION_TIME,
+    MAX_NOISE_GAIN,
+    TIME_LIMIT,
+)
+# These are the library's checks, by key. Each raises for a wrong value.
 _CHECKS: dict[str, Callable[[Any], object]] = {
-    **{
-        r.name: r
-        for r in (
-            ALPHA,
-            WARP,
-            MAX_SENSITIVITY,
-            GAIN_MARGIN,
-            PHASE_MARGIN,
-            REJECTION_TIME,
-            MAX_NOISE_GAIN,
-            TIME_LIMIT,
-        )
-    },
+    **{allowed_range.name: allowed_range for allowed_range in _RANGES},
     "order": partial(degrees, limit=checks.MAX_ORDER),
     "refinement": checked_refinement,
     "shape": partial(checks.choice, name="shape", options=DAMPING_SHAPES),
     "frequency_shape": partial(checks.choice, name="frequency_shape", options=FREQUENCY_SHAPES),
 }
+# These literal types list the objectives that each method takes.
 _OBJECTIVES = {
     "robust": Objective,
     "lmi": LmiObjective,
@@ -60,23 +60,40 @@ _OBJECTIVES = {
     "polynomial": PoleObjective,
     "output": OutputObjective,
 }
-_KEYWORDS = (
-    *("order", "structure", "objective", "rejection_time", "max_sensitivity", "alpha", "warp"),
-    *(
-        "gain_margin",
-        "phase_margin",
-        "kd",
-        "condition",
-        "max_noise_gain",
-        "pattern",
-        "stable_controller",
-    ),
+# These keys are passed to the design function as they are.
+_PLAIN_KEYWORDS = (
+    "order",
+    "structure",
+    "objective",
+    "rejection_time",
+    "max_sensitivity",
+    "alpha",
+    "warp",
+    "gain_margin",
+    "phase_margin",
+    "kd",
+    "condition",
+    "max_noise_gain",
+    "pattern",
+    "stable_controller",
 )
 
 
 @dataclass(frozen=True)
 class Arguments:
-    """What a method designs for, and its keywords."""
+    """The checked arguments of one design.
+
+    Attributes
+    ----------
+    method : Method
+        The settings as the study gives them.
+    spec : PoleSpec
+        The spec to design for: the study's, with the method's pole bounds put in.
+    dt : float
+        The sampling period in seconds, or True if it is unspecified.
+    options : dict
+        The keywords for the design function.
+    """
 
     method: Method
     spec: PoleSpec
@@ -85,28 +102,21 @@ class Arguments:
 
     @classmethod
     def of(cls, method: Method, spec: PoleSpec, dt: float) -> Arguments:
-        changes = method.given(*PolesSection.model_fields)
-        if method.angle is not None:
-            changes["damping"] = max(math.cos(math.radians(method.angle)), 0)
-        spec = replace(spec, **changes)
-        pole_bounds(spec, dt)
-        for name, value in method.given(*_CHECKS).items():
-            _CHECKS[name](value)
+        """Convert a method's settings, and raise `ValueError` for any wrong value."""
+        spec = _design_spec(method, spec)
+        pole_bounds(spec, dt)  # this raises if the spec does not suit the period
+        for key, value in method.given(*_CHECKS).items():
+            _CHECKS[key](value)
         if method.objective is not None:
             checks.choice(method.objective, "objective", get_args(_OBJECTIVES[method.method]))
-        options = method.given(*_KEYWORDS)
-        options |= {name.upper(): weight for name, weight in method.given("q", "r").items()}
-        if method.goals is not None:
-            options["goals"] = [goal.bound() for goal in method.goals]
-        if method.poles is not None:
-            options["poles"] = stable_poles(_with_conjugates(method.poles))
-        arguments = cls(method, spec, dt, options)
-        with suppress(EmptyRegion):  # shapes that miss each other are the method's failure
-            arguments.target()
+        arguments = cls(method, spec, dt, _design_keywords(method))
+        # This checks the shapes. Shapes that miss each other are a failed design, not bad input.
+        with suppress(EmptyRegion):
+            arguments.pole_region()
         return arguments
 
-    def target(self) -> PoleSpec | Region:
-        """The region, if the method names its shape, or else the spec."""
+    def pole_region(self) -> PoleSpec | Region:
+        """Return the convex region for an LMI design if the method names a shape, else the spec."""
         method = self.method
         if method.ellipse:
             return regions.ellipse(method.ellipse.center, method.ellipse.a, method.ellipse.b)
@@ -114,22 +124,46 @@ class Arguments:
             return regions.krokavec_disk(**dict(method.krokavec_disk))
         if not method.given("shape", "frequency_shape", "xe", "refinement"):
             return self.spec
+        default_shape = "polygon" if method.xe is None else "angle-ellipse"
         shapes: dict[str, Any] = {
-            "damping": method.shape or ("polygon" if method.xe is None else "angle-ellipse"),
+            "damping": method.shape or default_shape,
             "frequency": method.frequency_shape or "polygon",
         }
-        return regions.approximate(
-            self.spec,
-            self.dt,
-            **shapes,
-            **method.given("xe", "refinement"),
-        )
+        return regions.approximate(self.spec, self.dt, **shapes, **method.given("xe", "refinement"))
 
 
-def _with_conjugates(poles: Any) -> list[complex]:
-    """An entry [re, im] stands for a conjugate pair."""
-    entries = [checks.finite_array(e, "poles") for e in poles] if isinstance(poles, list) else []
+def _design_spec(method: Method, study_spec: PoleSpec) -> PoleSpec:
+    """Return the study's spec with the method's bounds. An angle gives the damping cos(angle)."""
+    changes = method.given(*PolesSection.model_fields)
+    if method.angle is not None:
+        changes["damping"] = max(math.cos(math.radians(method.angle)), 0)
+    return replace(study_spec, **changes)
+
+
+def _design_keywords(method: Method) -> dict[str, Any]:
+    """Return the keywords that a method's settings give to its design function."""
+    keywords = method.given(*_PLAIN_KEYWORDS)
+    for key, weight in method.given("q", "r").items():
+        keywords[key.upper()] = weight
+    if method.goals is not None:
+        keywords["goals"] = [goal.bound() for goal in method.goals]
+    if method.poles is not None:
+        keywords["poles"] = stable_poles(_with_conjugates(method.poles))
+    return keywords
+
+
+def _with_conjugates(listed_poles: Any) -> list[complex]:
+    """Return every pole of a list in which an entry [re, im] stands for a conjugate pair."""
+    entries = []
+    if isinstance(listed_poles, list):
+        entries = [checks.finite_array(entry, "poles") for entry in listed_poles]
     if not entries or any(entry.shape not in ((), (2,)) for entry in entries):
         raise ValueError("poles must be a list of numbers, and of [re, im] for conjugate pairs")
-    pairs = ([e.item()] if e.ndim == 0 else [complex(*e), complex(*e).conjugate()] for e in entries)
-    return [pole for pair in pairs for pole in pair]
+    poles = []
+    for entry in entries:
+        if entry.ndim == 0:
+            poles.append(entry.item())
+        else:
+            pole = complex(*entry)
+            poles += [pole, pole.conjugate()]
+    return poles

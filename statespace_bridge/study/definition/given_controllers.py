@@ -1,4 +1,8 @@
-"""Read the controllers that a study lists for comparison."""
+"""Read the controllers that a study lists for comparison, under ``[[controllers]]``.
+
+The keys of a table tell which kind of controller it gives: published ones, an RST controller, a
+PID, an output feedback in state-space form, or a state feedback.
+"""
 
 from __future__ import annotations
 
@@ -20,71 +24,97 @@ from statespace_bridge.controllers.state_feedback import (
     loop_for,
 )
 from statespace_bridge.export.state_space_storage import controller_record
-from statespace_bridge.families.polytopic_system import (
-    PolytopicSystem,
-    has_outputs,
-)
-from statespace_bridge.study.definition.schema import (
-    Given,
-)
+from statespace_bridge.families.polytopic_system import PolytopicSystem, has_outputs
+from statespace_bridge.study.definition.schema import Given
 from statespace_bridge.study.definition.study_plant import StudyPlant
 from statespace_bridge.systems.matrices import matrix
 
-Law = Controller | StateFeedback | OutputFeedback
+StudyController = Controller | StateFeedback | OutputFeedback
 
 
-def _as_table(entry: Any, plants: PlantFamily | PolytopicSystem) -> Any:
-    """A controller of any kind, as a study file would give it."""
-    if isinstance(entry, Mapping) and "controller" not in entry:
-        return entry
-    table = dict(entry) if isinstance(entry, Mapping) else {"controller": entry}
-    law = table.pop("controller")
-    if isinstance(law, PID):
-        law = law.sample(plants.dt)
-    elif not isinstance(law, BaseController):
-        law = as_controller(law) if isinstance(plants, PlantFamily) else controller_for(plants, law)
-    checks.common_period([plants.dt, law.dt], "the plants and a controller")
-    return table | {k: v for k, v in controller_record(law).items() if k != "dt" and v is not None}
-
-
-def _controllers(given: Given, plant: StudyPlant, default: str) -> list[tuple[str, Law]]:
-    keys, name = set(given.given(*Given.model_fields)) - {"name"}, given.name or default
+def read_controllers(
+    table: Given, plant: StudyPlant, default_name: str
+) -> list[tuple[str, StudyController]]:
+    """Return the named controllers of one table. Only ``published`` can give more than one."""
+    keys = set(table.given(*Given.model_fields)) - {"name"}
     if keys == {"published"}:
-        if plant.rig is None or plant.dt != maglev.rig.DT:
-            raise ValueError("published controllers are for model = 'maglev' at dt = 0.001")
-        pids = {label: pid.sample(plant.dt) for label, pid in maglev.published_pids().items()}
-        known: dict[str, Law] = {**maglev.published_gains(), **pids}
-        chosen = [item for item in known.items() if given.published in ("all", item[0])]
-        if not chosen:
-            raise ValueError(f"published must be 'all' or one of {', '.join(map(repr, known))}")
-        return chosen
+        return _published_controllers(table, plant)
+
+    controller: StudyController
     if keys in ({"q", "p"}, {"q", "p", "t"}):
-        return [(name, Controller(given.q, given.p, plant.dt, t=given.t))]
-    if "kp" in keys and keys <= {"kp", "ki", "kd", "tf"}:
-        if plant.signals != (1, 1):
-            outputs, inputs = plant.signals
-            kp, ki, kd = (
-                matrix(getattr(given, k) or np.zeros((inputs, outputs)), k, inputs, outputs)
-                for k in ("kp", "ki", "kd")
-            )
-            lag = checks.number(given.tf or 0, "tf", 0, ends="[)")
-            return [(name, PIDGains(kp, ki, kd, lag).sample(plant.dt))]
-        return [(name, PID(**given.given(*keys)).sample(plant.dt))]
-    if {"d"} <= keys <= {"a", "b", "c", "d", "bw", "dw"}:
-        A, B, C = (M or [] for M in (given.a, given.b, given.c))
-        return [(name, OutputFeedback(A, B, C, given.d, plant.dt, Bw=given.bw, Dw=given.dw))]
-    if not {"k"} <= keys <= {"k", "w", "integrated"}:
+        controller = Controller(table.q, table.p, plant.dt, t=table.t)
+    elif "kp" in keys and keys <= {"kp", "ki", "kd", "tf"}:
+        controller = _discretised_pid(table, plant)
+    elif "d" in keys and keys <= {"a", "b", "c", "d", "bw", "dw"}:
+        A, B, C = (M or [] for M in (table.a, table.b, table.c))
+        controller = OutputFeedback(A, B, C, table.d, plant.dt, Bw=table.bw, Dw=table.dw)
+    elif keys == {"k"}:
+        controller = _state_feedback_from_gain(table.k, plant)
+    elif "k" in keys and keys <= {"k", "w", "integrated"}:
+        controller = StateFeedback(table.k, plant.dt, W=table.w, integrated=table.integrated)
+        loop_for(plant.system, controller)  # this raises if the controller does not fit the plant
+    else:
         raise ValueError("give q and p; or K; or kp, ki and kd; or A, B, C and D; or published")
-    if keys != {"k"}:
-        law = StateFeedback(given.k, plant.dt, W=given.w, integrated=given.integrated)
-        loop_for(plant.system, law)
-        return [(name, law)]
+    return [(table.name or default_name, controller)]
+
+
+def _published_controllers(table: Given, plant: StudyPlant) -> list[tuple[str, StudyController]]:
+    """Return the maglev's published controller that the table names, or all of them."""
+    if plant.rig is None or plant.dt != maglev.rig.DT:
+        raise ValueError("published controllers are for model = 'maglev' at dt = 0.001")
+    pids = {name: pid.sample(plant.dt) for name, pid in maglev.published_pids().items()}
+    known: dict[str, StudyController] = {**maglev.published_gains(), **pids}
+    chosen = [(name, known[name]) for name in known if table.published in ("all", name)]
+    if not chosen:
+        raise ValueError(f"published must be 'all' or one of {', '.join(map(repr, known))}")
+    return chosen
+
+
+def _discretised_pid(table: Given, plant: StudyPlant) -> StudyController:
+    """Discretise the table's PID. For a MIMO plant its gains have the shape (inputs, outputs)."""
+    if plant.signals == (1, 1):
+        return PID(**table.given("kp", "ki", "kd", "tf")).sample(plant.dt)
+    outputs, inputs = plant.signals
+    kp, ki, kd = (
+        matrix(getattr(table, key) or np.zeros((inputs, outputs)), key, inputs, outputs)
+        for key in ("kp", "ki", "kd")
+    )
+    filter_time = checks.number(table.tf or 0, "tf", 0, ends="[)")
+    return PIDGains(kp, ki, kd, filter_time).sample(plant.dt)
+
+
+def _state_feedback_from_gain(K: Any, plant: StudyPlant) -> StateFeedback:
+    """Return the feedback with the gain K. Columns beyond the states are for integrators."""
     if plant.is_realised:
         raise ValueError(
             "K needs a plant given by matrices; for a gain on past outputs and inputs, give W or "
             "integrated too"
         )
     system = plant.system
-    if matrix(given.k, "K", None, None).shape[1] > system.states and has_outputs(system):
+    columns = matrix(K, "K", None, None).shape[1]
+    if columns > system.states and has_outputs(system):
         system = system.with_integrator()
-    return [(name, feedback_for(system, gain_for(system, given.k)))]
+    return feedback_for(system, gain_for(system, K))
+
+
+def as_controller_table(entry: Any, plants: PlantFamily | PolytopicSystem) -> Any:
+    """Return a controller of any kind as the table that a study file would give for it.
+
+    `entry` is a controller, a table with one under the key ``controller``, or such a table already.
+    """
+    if isinstance(entry, Mapping) and "controller" not in entry:
+        return entry
+    table = dict(entry) if isinstance(entry, Mapping) else {"controller": entry}
+    controller = table.pop("controller")
+    if isinstance(controller, PID):
+        controller = controller.sample(plants.dt)
+    elif not isinstance(controller, BaseController):
+        if isinstance(plants, PlantFamily):
+            controller = as_controller(controller)
+        else:
+            controller = controller_for(plants, controller)
+    checks.common_period([plants.dt, controller.dt], "the plants and a controller")
+    for key, value in controller_record(controller).items():
+        if key != "dt" and value is not None:
+            table[key] = value
+    return table

@@ -1,4 +1,8 @@
-"""From the text of a study file to checked settings, with errors that name the key."""
+"""Turn the text of a study file into checked settings, with errors that name the key.
+
+`parse` reads the TOML, `normalise` folds the case of its keys, and `validate` checks the result
+against the schema.
+"""
 
 from __future__ import annotations
 
@@ -15,28 +19,37 @@ from statespace_bridge.study.definition import schema
 
 Parsed = TypeVar("Parsed", bound=schema.Section)
 
-_COMMA = "write a decimal point, not a decimal comma"
-_HABITS = (  # from MATLAB and from spreadsheets, in a line that is not TOML
+_DECIMAL_COMMA_ADVICE = "write a decimal point, not a decimal comma"
+# These patterns find habits from MATLAB and spreadsheets in a line that is not TOML. The first
+# that matches gives its advice.
+_COMMON_MISTAKES = (
     (r"^\s*[\w.-]*[^\x00-\x7f][\w.-]*\s*=", "put a name that is not plain ASCII in quotes"),
     (r"%", "start a comment with #, not with a percent sign"),
     (r";\s*$", "leave out the semicolon at the end"),
     (r";", "write a matrix as a list of rows, [[0, 1], [-2, -3]], with no semicolon"),
     (r"\[[^\]]*[\d.]\s+[-+]?[\d.]", "put commas between the numbers"),
-    (r"=\s*[-+]?\d+,\d", _COMMA),
+    (r"=\s*[-+]?\d+,\d", _DECIMAL_COMMA_ADVICE),
 )
-_CHOICES = {
-    "method",
-    "objective",
-    "condition",
-    "shape",
-    "frequency_shape",
-    "sampling",
-    "kind",
+# The value of each of these keys is one of a few names, in any case.
+_CHOICE_KEYS = {"method", "objective", "condition", "shape", "frequency_shape", "sampling", "kind"}
+# The value of each of these keys may be text.
+_TEXT_KEYS = _CHOICE_KEYS | {
+    "name",
+    "description",
+    "file",
+    "published",
+    "structure",
+    "model",
+    "weight",
+    "time",
+    "input",
+    "output",
+    "time_unit",
 }
-_TEXT = _CHOICES | {"name", "description", "file", "published", "structure", "model", "weight"}
-_TEXT |= {"time", "input", "output", "time_unit"}
-_FORMULAS = re.compile(r"plant\.(num|den|a|b|c|d)\b")
-_KEYS = sorted(
+# The coefficients under these paths may be text too, since they may be formulas.
+_FORMULA_PATHS = re.compile(r"plant\.(num|den|a|b|c|d)\b")
+# These are the keys of all sections together.
+_ALL_KEYS = sorted(
     {
         key
         for section in vars(schema).values()
@@ -44,11 +57,13 @@ _KEYS = sorted(
         if isinstance(section, type)
     }
 )
+# One error message lists at most this many problems.
+_MAX_PROBLEMS = 5
 
 
 @contextmanager
-def under(key: str) -> Iterator[None]:
-    """Put the key in front of whatever the library says about its value."""
+def under_key(key: str) -> Iterator[None]:
+    """Re-raise an error about a value as a `ValueError` with the value's key in front."""
     try:
         yield
     except (ValueError, TypeError) as error:
@@ -56,93 +71,142 @@ def under(key: str) -> Iterator[None]:
 
 
 def parse(text: str) -> dict[str, Any]:
-    """TOML, with a word on decimal commas, which it rejects obscurely or reads as two numbers."""
-    lines = [
-        re.sub(r"""("[^"]*"|'[^']*')|#.*""", '""', line).removesuffix('""')
-        for line in text.split("\n")
-    ]
-    bare = "\n".join(lines)
-
-    def where(line: int) -> str:
-        keys = re.findall(r"([\w.-]+)\s*=", "\n".join(lines[:line]))
-        return f"{keys[-1]}, line {line}" if keys else f"line {line}"
-
+    """Parse TOML, and explain the mistakes that it rejects obscurely or silently misreads."""
+    lines = [_without_strings_and_comments(line) for line in text.split("\n")]
     try:
         data = tomllib.loads(text)
     except RecursionError:
         raise ValueError("its lists are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = int(found[1]) if found else len(lines)
-        causes = (cause for pattern, cause in _HABITS if re.search(pattern, lines[line - 1]))
-        cause = next(causes, f"not valid TOML: {error}")
-        raise ValueError(f"{where(line)}: {cause}") from None
-    for row in re.finditer(r"\[[^\[\]]*\]", bare):
-        tight = re.search(r"(?<![\d.])-?\d+,\d+(?![\d.])", row[0])
-        if tight and re.search(r",\s+[-+\d]", row[0]):
-            line = bare.count("\n", 0, row.start() + tight.start()) + 1
-            raise ValueError(
-                f"{where(line)}: in {tight[0]}, {_COMMA}; between two numbers, add a space"
-            )
+        raise ValueError(_explain_syntax_error(error, lines)) from None
+    _refuse_decimal_commas(lines)
     return data
 
 
+def _without_strings_and_comments(line: str) -> str:
+    """Blank out the strings and the comment of a line, so that no pattern matches inside them."""
+    return re.sub(r"""("[^"]*"|'[^']*')|#.*""", '""', line).removesuffix('""')
+
+
+def _location(lines: list[str], line_number: int) -> str:
+    """Name a line, which counts from 1, with the last key that was assigned up to there."""
+    keys = re.findall(r"([\w.-]+)\s*=", "\n".join(lines[:line_number]))
+    return f"{keys[-1]}, line {line_number}" if keys else f"line {line_number}"
+
+
+def _explain_syntax_error(error: tomllib.TOMLDecodeError, lines: list[str]) -> str:
+    """Return where a syntax error is, and advice if it looks like a common mistake."""
+    match = re.search(r"line (\d+)", str(error))
+    line_number = int(match[1]) if match else len(lines)
+    location = _location(lines, line_number)
+    for pattern, advice in _COMMON_MISTAKES:
+        if re.search(pattern, lines[line_number - 1]):
+            return f"{location}: {advice}"
+    return f"{location}: not valid TOML: {error}"
+
+
+def _refuse_decimal_commas(lines: list[str]) -> None:
+    """Raise `ValueError` for a list such as ``[1, -0,9]``, which TOML reads as three numbers.
+
+    A comma between digits is suspect if another comma in the same list has a space after it.
+    """
+    text = "\n".join(lines)
+    for innermost_list in re.finditer(r"\[[^\[\]]*\]", text):
+        suspect = re.search(r"(?<![\d.])-?\d+,\d+(?![\d.])", innermost_list[0])
+        if suspect and re.search(r",\s+[-+\d]", innermost_list[0]):
+            line_number = text.count("\n", 0, innermost_list.start() + suspect.start()) + 1
+            raise ValueError(
+                f"{_location(lines, line_number)}: in {suspect[0]}, {_DECIMAL_COMMA_ADVICE}; "
+                "between two numbers, add a space"
+            )
+
+
 def validate(section: type[Parsed], data: Mapping[str, Any]) -> Parsed:
-    """Fold the keys' case, and check the data against a section of the schema."""
-    folded = fold(data)
-    version = folded.get("version", schema.VERSION)
+    """Normalise the data, and check it against a section of the schema."""
+    normalised = normalise(data)
+    version = normalised.get("version", schema.VERSION)
     if version != schema.VERSION:
         raise ValueError(f"version: this release reads version {schema.VERSION}, not {version!r}")
     try:
-        return section.model_validate(folded)
+        return section.model_validate(normalised)
     except ValidationError as error:
+        # Missing keys go last, since a misspelt key is often their cause.
         problems = sorted(error.errors(), key=lambda problem: problem["type"] == "missing")
-        raise ValueError("; ".join(map(_explain, problems[:5]))) from None
+        raise ValueError("; ".join(map(_explain_problem, problems[:_MAX_PROBLEMS]))) from None
 
 
-def fold(value: Any, key: str = "", path: str = "") -> Any:
-    """Plain lists and dicts, with keys and named choices in lower case."""
+def normalise(value: Any, key: str = "", path: str = "") -> Any:
+    """Return a value as plain lists and dicts, with keys and named choices in lower case.
+
+    `key` is the key that the value stands under, and `path` is its full dotted name.
+    """
     if isinstance(value, Mapping):
-        folded: dict[str, Any] = {}
-        for name, entry in value.items():
-            lower = re.sub(r"[ -]", "_", str(name).strip().lower())
-            inner = f"{path}.{lower}".lstrip(".")
-            if lower in folded:
-                raise ValueError(f"{inner}: given twice; keys are the same in any case")
-            if inner == "plant.parameters" and isinstance(entry, Mapping):  # names keep their case
-                folded[lower] = {k: fold(v, lower, f"{inner}.{k}") for k, v in entry.items()}
-            else:
-                folded[lower] = fold(entry, lower, inner)
-        return folded
+        return _normalise_table(value, path)
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return [fold(entry, key, f"{path}[{i}]") for i, entry in enumerate(value)]
-    if isinstance(value, str) and key not in _TEXT and not _FORMULAS.match(path):
-        cause = (
-            _COMMA if re.search(r"\d,\d", value) else "write numbers, true and false without quotes"
-        )
-        if key in _KEYS:
-            raise ValueError(f"{path}: {value!r} is text: {cause}")
-    if isinstance(value, str) and key == "structure":
-        return value.upper()
-    return value.strip().lower() if isinstance(value, str) and key in _CHOICES else value
+        return [normalise(entry, key, f"{path}[{index}]") for index, entry in enumerate(value)]
+    if isinstance(value, str):
+        return _normalise_text(value, key, path)
+    return value
 
 
-def _explain(problem: Any) -> str:
-    path = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in problem["loc"]).lstrip(".")
-    cause = problem["msg"].removeprefix("Value error, ")
+def _normalise_table(table: Mapping[Any, Any], path: str) -> dict[str, Any]:
+    """Return a table with its keys in lower case, and underscores for spaces and hyphens."""
+    normalised: dict[str, Any] = {}
+    for written_key, entry in table.items():
+        key = re.sub(r"[ -]", "_", str(written_key).strip().lower())
+        entry_path = f"{path}.{key}".lstrip(".")
+        if key in normalised:
+            raise ValueError(f"{entry_path}: given twice; keys are the same in any case")
+        if entry_path == "plant.parameters" and isinstance(entry, Mapping):
+            # The names of parameters keep their case, as they do in formulas.
+            normalised[key] = {
+                name: normalise(value, key, f"{entry_path}.{name}") for name, value in entry.items()
+            }
+        else:
+            normalised[key] = normalise(entry, key, entry_path)
+    return normalised
+
+
+def _normalise_text(text: str, key: str, path: str) -> str:
+    """Return a string in the case that the schema expects, or raise if its key takes no text."""
+    if key in _ALL_KEYS and key not in _TEXT_KEYS and not _FORMULA_PATHS.match(path):
+        if re.search(r"\d,\d", text):
+            advice = _DECIMAL_COMMA_ADVICE
+        else:
+            advice = "write numbers, true and false without quotes"
+        raise ValueError(f"{path}: {text!r} is text: {advice}")
+    if key == "structure":
+        return text.upper()
+    if key in _CHOICE_KEYS:
+        return text.strip().lower()
+    return text
+
+
+def _explain_problem(problem: Any) -> str:
+    """Reword one of pydantic's errors in the terms of a study file."""
+    parts = (f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"])
+    path = "".join(parts).lstrip(".")
+    message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "extra_forbidden":
-        key = str(problem["loc"][-1])
-        near = difflib.get_close_matches(key, _KEYS, 1)
-        hint = " in this section" if key in _KEYS else f"; did you mean {near[0]}?" if near else ""
-        cause = f"unknown key{hint}"
+        message = _explain_unknown_key(str(problem["loc"][-1]))
     elif problem["type"] == "missing":
-        cause = "missing"
+        message = "missing"
     elif problem["type"] == "model_type":
-        cause = "must be a table, under a [header]"
+        message = "must be a table, under a [header]"
     elif problem["type"] == "list_type" and isinstance(problem["input"], dict):
-        cause = f"must be a list of tables: write [[{path}]], with double brackets"
+        message = f"must be a list of tables: write [[{path}]], with double brackets"
     elif problem["type"] != "value_error":
-        cause = f"{cause[0].lower()}{cause[1:]}, not {problem['input']!r:.60}"
-    return f"{path}: {cause}" if path else cause
+        message = f"{message[0].lower()}{message[1:]}, not {problem['input']!r:.60}"
+    return f"{path}: {message}" if path else message
+
+
+def _explain_unknown_key(key: str) -> str:
+    """Say that a key is unknown, and whether it is misplaced or perhaps misspelt."""
+    if key in _ALL_KEYS:
+        return "unknown key in this section"
+    similar_keys = difflib.get_close_matches(key, _ALL_KEYS, 1)
+    if similar_keys:
+        return f"unknown key; did you mean {similar_keys[0]}?"
+    return "unknown key"

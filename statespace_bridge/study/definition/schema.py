@@ -1,4 +1,8 @@
-"""What a study file may say. Keys are lower case here; the reader folds them."""
+"""Declare the tables and keys that a study file may have.
+
+Keys are in lower case here, and the reader folds a file's keys to match. The schema checks types,
+and leaves most values to the library's own checks. docs/studies.md describes each key.
+"""
 
 from __future__ import annotations
 
@@ -13,30 +17,36 @@ from polyrobust.specs.spec import SensitivityBound
 from polyrobust.specs.step_bounds import Source, StepBound
 from statespace_bridge.lmi.lmi_problem import Condition
 
+# This is the version of the file format.
 VERSION = 1
-MAX_ROWS = 60  # methods, or controllers
+# A study lists at most this many methods, this many controllers, and this many logs.
+MAX_ROWS = 60
+# A name has at most this many characters.
+MAX_NAME_LENGTH = 120
 
 
 def printable(text: str) -> str:
-    """Text without the control characters that a terminal would obey."""
+    """Return text without the control characters that a terminal would obey."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]+", " ", text).strip()
 
 
 Text = Annotated[str, AfterValidator(printable)]
-Name = Annotated[Text, Field(max_length=120)]
+Name = Annotated[Text, Field(max_length=MAX_NAME_LENGTH)]
 Numbers = Any  # nested lists of numbers and intervals; the library checks them, by name
 
 
 class Section(BaseModel):
+    """An immutable table that refuses unknown keys, wrong types, infinity and NaN."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
     def given(self, *names: str) -> dict[str, Any]:
-        """Those of the named keys that have a value."""
+        """Return those of the named keys that have a value, with their values, in that order."""
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
 class VertexSection(Section):
-    """One plant: num and den, or b and a, or the matrices a, b, c and d."""
+    """The keys that give one plant: num and den, or b and a, or the matrices a, b, c and d."""
 
     num: Numbers = None
     den: Numbers = None
@@ -47,6 +57,8 @@ class VertexSection(Section):
 
 
 class LogSection(Section):
+    """A ``[[plant.logs]]`` table, which names a file and has the keywords of `read_log`."""
+
     file: str
     time: str | int | None = None
     input: str | int | None = None
@@ -57,6 +69,8 @@ class LogSection(Section):
 
 
 class PlantSection(VertexSection):
+    """The ``[plant]`` table, which has the keys of every form that a plant can take."""
+
     dt: float | None = None
     delay: Numbers = None
     vertices: list[VertexSection] | None = Field(default=None, min_length=1)
@@ -73,6 +87,8 @@ class PlantSection(VertexSection):
 
 
 class PolesSection(Section):
+    """The keywords of `PoleSpec`, which the spec and each method may have."""
+
     radius: float | None = None
     damping: float | None = None
     max_frequency: float | None = None
@@ -82,12 +98,15 @@ class PolesSection(Section):
 
 
 class SensitivitySection(Section):
+    """A table that bounds one sensitivity function, by a limit or by a weight."""
+
     kind: str
     limit: Numbers = None
     band: Numbers = None
     weight: str | None = None
 
     def bound(self) -> SensitivityBound:
+        """Return the bound that the table states."""
         kind: Any = self.kind
         if set(self.given("limit", "band", "weight")) == {"weight"} and self.weight:
             return SensitivityBound.from_weight(kind, self.weight)
@@ -97,6 +116,8 @@ class SensitivitySection(Section):
 
 
 class StepSection(Section):
+    """A ``[[spec.step]]`` table, which has the keywords of `StepBound`."""
+
     kind: Source | None = None
     size: float | None = None
     overshoot: float | None = None
@@ -108,10 +129,13 @@ class StepSection(Section):
     max_input: float | None = None
 
     def bound(self) -> StepBound:
+        """Return the bound that the table states."""
         return StepBound(**self.given(*StepSection.model_fields))
 
 
 class SpecSection(PolesSection):
+    """The ``[spec]`` table, against which every controller is verified."""
+
     integrator: bool = False
     max_sensitivity: float | None = None
     delay_margin: float | None = None
@@ -125,6 +149,8 @@ class SpecSection(PolesSection):
 
 
 class Feedforward(Section):
+    """A method's ``feedforward`` table, which has the keywords of `shape_feedforward`."""
+
     degree: int | None = None
     overshoot: float | None = None
     settling_time: float | None = None
@@ -134,16 +160,22 @@ class Feedforward(Section):
 
 
 class Oval(Section):
+    """The centre and semi-axes of an elliptic pole region. Only `krokavec_disk` uses y."""
+
     center: float
     a: float
     b: float
     y: float | None = None
 
 
-_TARGET = {*PolesSection.model_fields, "angle", "integrator", "time_limit"}
-_POLYNOMIAL = {"order", "integrator", "feedforward"}
-_REFLECTION = _TARGET | _POLYNOMIAL | {"poles", "warp", "alpha"}
-_TUNED = {
+# A method that designs for a pole region takes these keys.
+_REGION_KEYS = {*PolesSection.model_fields, "angle", "integrator", "time_limit"}
+# A method that designs an RST controller takes these.
+_RST_KEYS = {"order", "integrator", "feedforward"}
+# The reflection-vector methods take these.
+_REFLECTION_KEYS = _REGION_KEYS | _RST_KEYS | {"poles", "warp", "alpha"}
+# A method that optimises a controller of a fixed structure takes these.
+_TUNING_KEYS = {
     "structure",
     "objective",
     "max_sensitivity",
@@ -151,25 +183,30 @@ _TUNED = {
     "max_noise_gain",
     "stable_controller",
 }
-_SHAPES = {"shape", "frequency_shape", "xe", "refinement", "ellipse", "krokavec_disk"}
+# These keys choose the convex region of an LMI design.
+_SHAPE_KEYS = {"shape", "frequency_shape", "xe", "refinement", "ellipse", "krokavec_disk"}
+# Each method takes these keys, besides ``method`` and ``name``.
 OPTIONS = {
-    "robust": _TARGET | _POLYNOMIAL | _TUNED | {"rejection_time"},
-    "simplex": _REFLECTION,
-    "polytope": _REFLECTION,
-    "place": _POLYNOMIAL | {"poles", "vertex"},
-    "deadbeat": _POLYNOMIAL | {"vertex"},
+    "robust": _REGION_KEYS | _RST_KEYS | _TUNING_KEYS | {"rejection_time"},
+    "simplex": _REFLECTION_KEYS,
+    "polytope": _REFLECTION_KEYS,
+    "place": _RST_KEYS | {"poles", "vertex"},
+    "deadbeat": _RST_KEYS | {"vertex"},
     "modulus-optimum": set(),
     "d-partition": {"gain_margin", "phase_margin", "kd"},
-    "lmi": _TARGET | _SHAPES | {"condition", "objective", "q", "r"},
-    "polynomial": _TARGET | {"objective"},
-    "output": _TARGET | _TUNED | {"order", "pattern"},
-    "observer": _TARGET,
-    "emulation": _TARGET | {"condition", "objective"},
+    "lmi": _REGION_KEYS | _SHAPE_KEYS | {"condition", "objective", "q", "r"},
+    "polynomial": _REGION_KEYS | {"objective"},
+    "output": _REGION_KEYS | _TUNING_KEYS | {"order", "pattern"},
+    "observer": _REGION_KEYS,
+    "emulation": _REGION_KEYS | {"condition", "objective"},
 }
 
 
 class Method(PolesSection):
-    """A design. Pole bounds given here replace the spec's for the design, not for the verdict."""
+    """A ``[[methods]]`` table, which asks for one design.
+
+    Pole bounds given here replace the spec's for the design, but not for the verdict.
+    """
 
     method: str
     name: Name | None = None
@@ -205,11 +242,13 @@ class Method(PolesSection):
     r: Numbers = None
 
     @model_validator(mode="after")
-    def _options_belong(self) -> Method:
+    def _check_options(self) -> Method:
+        """Raise `ValueError` unless the method is known, and its keys suit it and each other."""
         if self.method not in OPTIONS:
             raise ValueError(f"method must be one of {', '.join(OPTIONS)}, not {self.method!r}")
         allowed = OPTIONS[self.method]
-        if stray := self.model_fields_set - allowed - {"method", "name"}:
+        stray = self.model_fields_set - allowed - {"method", "name"}
+        if stray:
             takes = ", ".join(sorted(allowed)) or "no options"
             raise ValueError(f"{min(stray)} is not for method {self.method}, which takes {takes}")
         if self.angle is not None and self.damping is not None:
@@ -220,11 +259,12 @@ class Method(PolesSection):
 
     @property
     def label(self) -> str:
+        """Return the name of the row, which is that of the method by default."""
         return self.name or self.method
 
 
 class Given(Section):
-    """A controller to compare against: q and p, k, kp, a to d, or published ones."""
+    """A ``[[controllers]]`` table, which gives q and p, k, kp, a to d, or published ones."""
 
     name: Name | None = None
     q: Numbers = None
@@ -247,6 +287,8 @@ class Given(Section):
 
 
 class ScenarioSection(Section):
+    """The ``[scenario]`` table, which has the keywords of `Scenario` and the maglev's masses."""
+
     duration: float | None = None
     step: Numbers = None
     limits: Numbers = None
@@ -260,11 +302,15 @@ class ScenarioSection(Section):
 
 
 class SweepSection(Section):
+    """A ``[[sweeps]]`` table, which names a method and the values for some of its keys."""
+
     method: Text
     vary: dict[str, list[Any]] = Field(min_length=1)
 
 
 class Settings(Section):
+    """The top level of a study file."""
+
     version: int = VERSION
     name: Name | None = None
     description: Text = ""

@@ -1,1 +1,1 @@
-"""Results for people: tables, figures and the page."""
+"""These modules present the results of a study, as tables, figures and an HTML page."""

@@ -1,4 +1,4 @@
-"""The gains of a row's PID, as they are typed into a PLC."""
+"""State the gains of a row's PID as they are typed into a PLC, and how to apply them."""
 
 from __future__ import annotations
 
@@ -10,27 +10,33 @@ from statespace_bridge.study.definition.study import Study
 from statespace_bridge.study.rows import Row
 
 
-def gains(row: Row) -> list[str]:
-    """Empty unless it is a PID that meets the spec."""
-    law = row.design.controller if row.design and row.status == "holds" else None
-    if not isinstance(law, Controller) or len(law.t) > len(law.q):
+def pid_gain_lines(row: Row) -> list[str]:
+    """Return the lines that state a row's gains, or none unless it is a PID that meets the spec."""
+    if not row.design or row.status != "holds":
+        return []
+    controller = row.design.controller
+    # A t that is longer than q is a feedforward filter, which a PID block does not have.
+    if not isinstance(controller, Controller) or len(controller.t) > len(controller.q):
         return []
     with suppress(ValueError), muted():
-        return str(law.to_pid()).splitlines()
+        return str(controller.to_pid()).splitlines()
     return []
 
 
 def how_to_apply(study: Study) -> list[str]:
-    fit = study.plant.fit
-    points = (
-        [f"input {u:.5g}, output {y:.5g}" for u, y in (run.working_point for run in fit.runs)]
-        if fit
-        else []
-    )
-    return [
+    """Return the advice that goes with gains tuned from logs: units, working points and limits."""
+    lines = [
         f"Run it every {study.plant.dt:g} s. Times are in seconds, and ki is per second. "
-        "kp is in the input's units per unit of output.",
-        *(f"The working point is {point}." for point in dict.fromkeys(points)),
-        "The proof is about this box. The box is an estimate from the logs, with no "
-        "confidence level.",
+        "kp is in the input's units per unit of output."
     ]
+    if study.plant.fit:
+        for run in study.plant.fit.runs:
+            u, y = run.working_point
+            line = f"The working point is input {u:.5g}, output {y:.5g}."
+            if line not in lines:
+                lines.append(line)
+    lines.append(
+        "The proof is about this box. The box is an estimate from the logs, with no "
+        "confidence level."
+    )
+    return lines

@@ -1,4 +1,4 @@
-"""The self-contained HTML pages."""
+"""Render self-contained HTML pages from the Jinja templates in this folder."""
 
 from __future__ import annotations
 
@@ -16,13 +16,16 @@ from statespace_bridge.export.state_space_storage import controller_record
 from statespace_bridge.study.definition.study import Study
 from statespace_bridge.study.report import record_tables
 from statespace_bridge.study.report.folder import Figures, Image
-from statespace_bridge.study.report.gains import gains, how_to_apply
-from statespace_bridge.study.rows import MARGINS, MEASURES, Row
+from statespace_bridge.study.report.gains import how_to_apply, pid_gain_lines
+from statespace_bridge.study.report.record_tables import Record
+from statespace_bridge.study.rows import MARGINS, METRICS, Row
 
-_RANKED = (*MEASURES, "radius", "peak")  # of each, less is better
+# The page names the best controller by each of these metrics. Of each, less is better.
+_RANKED_METRICS = (*METRICS, "radius", "peak")
 
 
 def _render(template: str, **content: Any) -> str:
+    """Fill a template, escaping all the text that goes into it."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("statespace_bridge.study", "report"),
         autoescape=True,
@@ -32,37 +35,48 @@ def _render(template: str, **content: Any) -> str:
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     environment.globals.update(
-        cell=record_tables.cell, heading=record_tables.heading, python=_python
+        cell=record_tables.cell, heading=record_tables.heading, python=_constructor_call
     )
     return environment.get_template(template).render(content)
 
 
-def of_points(
+def render_points(
     title: str,
-    records: Sequence[record_tables.Record],
+    records: Sequence[Record],
     keys: Sequence[str],
     notes: Sequence[str],
     image: Image,
 ) -> str:
+    """Return the page of a sweep or a Monte Carlo run: a table, its notes and one figure."""
     return _render(
         "points.html.j2", title=title, records=records, keys=keys, notes=notes, image=image
     )
 
 
-def of_comparison(
+def render_comparison(
     title: str, study: Study, rows: Sequence[Row], notes: Sequence[str], figures: Figures
 ) -> str:
-    """The answer first, then the responses and the table, and each controller folded away."""
-    records = [row.record() | {"number": i} for i, row in enumerate(rows)]
-    for record, row in zip(records, rows):  # a record has no infinity, but the page shows it
-        record |= {key: math.inf for key in MARGINS if row.margins and record[key] is None}
-    sensors = sorted(dict.fromkeys(row.measures for row in rows), key=lambda name: not name)
-    groups = {name: [r for r in records if r["measures"] == name] for name in sensors}
-    met = {
-        name: own
-        for name in sensors
-        if (own := [r for r in groups[name] if r["status"] == "holds"])
+    """Return the page of a comparison.
+
+    It first says which controllers meet the spec. The responses and the table follow, and then
+    each controller's details, folded away.
+    """
+    records = [_page_record(row, index) for index, row in enumerate(rows)]
+    groups = _grouped_by_sensors(records)
+    meeting_spec = {}
+    for sensors, group in groups.items():
+        holding = [record for record in group if record["status"] == "holds"]
+        if holding:
+            meeting_spec[sensors] = holding
+    best = {
+        sensors: _best_by_metric(group) for sensors, group in meeting_spec.items() if len(group) > 1
     }
+    gains = {}
+    for row in rows:
+        lines = pid_gain_lines(row)
+        if lines:
+            gains[row.name] = lines
+    fit = study.plant.fit
     return _render(
         "comparison.html.j2",
         title=title,
@@ -70,27 +84,53 @@ def of_comparison(
         rows=rows,
         records=records,
         groups=groups,
-        met=met,
-        best={name: _best(own) for name, own in met.items() if len(own) > 1},
-        headings=record_tables.headings(study.plant),
+        met=meeting_spec,
+        best=best,
+        headings=record_tables.headings_with_units(study.plant),
         notes=notes,
         figures=figures,
-        fit=study.plant.fit and described(study.plant.fit, study.plant.spread),
-        gains={row.name: lines for row in rows if (lines := gains(row))},
+        fit=described(fit, study.plant.spread) if fit else None,
+        gains=gains,
         advice=how_to_apply(study),
     )
 
 
-def _best(records: Sequence[record_tables.Record]) -> Mapping[str, record_tables.Record]:
-    known = {key: [r for r in records if r.get(key) is not None] for key in _RANKED}
-    return {key: min(own, key=itemgetter(key)) for key, own in known.items() if own}
+def _page_record(row: Row, index: int) -> Record:
+    """Return a row's record with its index, and with infinite margins, which a page can show."""
+    record = row.record() | {"number": index}
+    if row.margins:
+        for key in MARGINS:
+            if record[key] is None:
+                record[key] = math.inf
+    return record
 
 
-def _python(law: Any) -> str:
-    """The call that builds the controller, to the last bit."""
-    name = f"{'pr' if isinstance(law, Controller) else 'ssb'}.{type(law).__name__}"
-    arrays = {
-        key: value for key, value in controller_record(law).items() if hasattr(value, "tolist")
-    }
-    lines = [f"    {key}={value.tolist()}," for key, value in arrays.items() if key != "dt"]
-    return "\n".join([f"{name}(", *lines, f"    dt={law.dt},", ")"])
+def _grouped_by_sensors(records: Sequence[Record]) -> dict[str, list[Record]]:
+    """Group records by what their controllers measure. Those with no controller come last."""
+    groups: dict[str, list[Record]] = {}
+    for record in records:
+        groups.setdefault(record["measures"], []).append(record)
+    if "" in groups:
+        groups[""] = groups.pop("")
+    return groups
+
+
+def _best_by_metric(records: Sequence[Record]) -> Mapping[str, Record]:
+    """Return the record with the least value of each ranked metric that any record has."""
+    best = {}
+    for metric in _RANKED_METRICS:
+        candidates = [record for record in records if record.get(metric) is not None]
+        if candidates:
+            best[metric] = min(candidates, key=itemgetter(metric))
+    return best
+
+
+def _constructor_call(controller: Any) -> str:
+    """Return the Python call that rebuilds a controller, to the last bit."""
+    package = "pr" if isinstance(controller, Controller) else "ssb"
+    lines = [f"{package}.{type(controller).__name__}("]
+    for key, value in controller_record(controller).items():
+        if key != "dt" and hasattr(value, "tolist"):
+            lines.append(f"    {key}={value.tolist()},")
+    lines += [f"    dt={controller.dt},", ")"]
+    return "\n".join(lines)

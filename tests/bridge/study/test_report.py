@@ -1,3 +1,5 @@
+"""Test the report of a comparison, Ctrl-C, and the second process."""
+
 import json
 import os
 import re
@@ -34,12 +36,22 @@ ki = 1.5
 
 @pytest.fixture
 def path(tmp_path):
+    """Return the path of a study with two given controllers and no methods."""
     (tmp_path / "s.toml").write_text(f"methods = []\n{STUDY}")
     return tmp_path / "s.toml"
 
 
 def interrupt(*_):
+    """Stand in for a function during which Ctrl-C is pressed."""
     raise KeyboardInterrupt
+
+
+def wait_for(flag):
+    """Wait until the file `flag` exists, for at most a minute."""
+    for _ in range(6000):
+        if flag.exists():
+            return
+        time.sleep(0.01)
 
 
 def test_the_page_leads_with_the_answer_and_folds_each_controller(path):
@@ -65,64 +77,66 @@ def test_a_state_feedbacks_margins_are_python_controls():
     design = ssb.place(G, [0.7, 0.6])
     loop = design.controller.K * G
     gain, phase, *_ = control.stability_margins(loop, method="frd")
-    found = pr.margins(design.plants, design.controller)
-    assert found.phase == pytest.approx(phase, rel=1e-2)
-    assert found.gain == pytest.approx(1 / abs(loop(-1)), rel=1e-3)
+    margins = pr.margins(design.plants, design.controller)
+    assert margins.phase == pytest.approx(phase, rel=1e-2)
+    assert margins.gain == pytest.approx(1 / abs(loop(-1)), rel=1e-3)
     assert gain > 1
 
 
 def test_ctrl_c_keeps_and_writes_the_finished_rows(path, monkeypatch):
-    judged = rows.judged_row
-    monkeypatch.setattr(
-        rows, "judged_row", lambda *a: interrupt() if a[1] == "quick" else judged(*a)
-    )
+    verified_row = rows.verified_row
+
+    def interrupt_the_second_row(study, name, *arguments):
+        if name == "quick":
+            raise KeyboardInterrupt
+        return verified_row(study, name, *arguments)
+
+    monkeypatch.setattr(rows, "verified_row", interrupt_the_second_row)
     result = CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
     written = json.loads((path.parent / "out/results.json").read_text())
     assert result.exit_code == 130
-    assert ([row["name"] for row in written["rows"]], written["complete"]) == (["slow"], False)
+    assert [row["name"] for row in written["rows"]] == ["slow"]
+    assert written["complete"] is False
 
 
 def test_ctrl_c_while_drawing_writes_all_but_the_figures(path, monkeypatch):
-    monkeypatch.setattr(report_figures, "of_comparison", interrupt)
+    monkeypatch.setattr(report_figures, "draw_comparison", interrupt)
     result = CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
     assert result.exit_code == 130
     assert set(os.listdir(path.parent / "out")) == {"report.html", "results.csv", "results.json"}
 
 
 def test_a_second_process_takes_the_next_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "_WORTH_A_HELPER", 0)
-    monkeypatch.setattr(workers, "_cores", partial(min, 2))
-    flag, found = tmp_path / "flag", {}
-
-    def wait():
-        for _ in range(6000):
-            time.sleep(0.01 * (not flag.exists()))
-
-    tasks = {"first": wait, "middle": os.getpid, "last": flag.touch}
-    with workers.SecondProcess() as second:
-        assert second.share(tasks, found.__setitem__)
-        assert set(found) == set(tasks)
-        helper = found["middle"]
+    monkeypatch.setattr(workers, "_SECOND_PROCESS_DELAY", 0)
+    monkeypatch.setattr(workers, "_worker_count", partial(min, 2))
+    flag = tmp_path / "flag"
+    results = {}
+    # This process is held up by the first task until the second process has run the other two.
+    tasks = {"first": partial(wait_for, flag), "middle": os.getpid, "last": flag.touch}
+    with workers.SecondProcess() as second_process:
+        assert second_process.share(tasks, results.__setitem__)
+        assert set(results) == set(tasks)
+        second_pid = results["middle"]
         flag.unlink()
-        assert second.share(tasks, found.__setitem__)
-    assert found["middle"] == helper != os.getpid()
+        assert second_process.share(tasks, results.__setitem__)
+    assert results["middle"] == second_pid != os.getpid()
 
 
 def test_the_command_draws_the_page_that_a_script_does(path, monkeypatch):
     def once_the_rows_are_drawn(*arguments):
-        for _ in range(6000):
-            time.sleep(0.01 * (not flag.exists()))
-        return of_comparison(*arguments)
+        wait_for(flag)
+        return draw_comparison(*arguments)
 
-    def flagged(row):
+    def draw_and_flag(row):
         flag.touch()
-        return list(report_figures.of_row(row))
+        return list(report_figures.draw_row(row))
 
-    expected, of_comparison = ssb.compare(path).to_html(), report_figures.of_comparison
+    expected = ssb.compare(path).to_html()
+    draw_comparison = report_figures.draw_comparison
     flag = path.parent / "flag"
-    monkeypatch.setattr(workers, "_cores", partial(min, 2))
-    monkeypatch.setattr(report_figures, "of_comparison", once_the_rows_are_drawn)
-    monkeypatch.setattr(comparison, "_of_row", flagged)
+    monkeypatch.setattr(workers, "_worker_count", partial(min, 2))
+    monkeypatch.setattr(report_figures, "draw_comparison", once_the_rows_are_drawn)
+    monkeypatch.setattr(comparison, "_draw_row_figures", draw_and_flag)
     CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
     assert (path.parent / "out/report.html").read_text("utf-8") == expected
 
