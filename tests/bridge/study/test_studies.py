@@ -1,3 +1,5 @@
+"""Test the bundled studies, and the commands that run a study from end to end."""
+
 import csv
 import json
 
@@ -11,16 +13,19 @@ import polyrobust as pr
 import statespace_bridge as ssb
 from statespace_bridge.cli import app
 
-NASTY = "=<script>[red]$\\x$\x1b[2J"
+# This name would be run by a spreadsheet, a browser, Rich, mathtext or a terminal, if unescaped.
+MARKUP_NAME = "=<script>[red]$\\x$\x1b[2J"
 
 
 def run(*arguments):
+    """Invoke the command line, and return its result."""
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
 def test_maglev():
     result = ssb.compare("maglev")
-    simplex, lmi = result["reflection simplex"], result["LMI angle-ellipse"]
+    simplex = result["reflection simplex"]
+    lmi = result["LMI angle-ellipse"]
     assert [(row.status, row.measures) for row in (simplex, lmi)] == [
         ("holds", "position"),
         ("holds", "all states"),
@@ -29,11 +34,10 @@ def test_maglev():
     assert all(row.design.verdict.proved for row in result.rows if row.status == "holds")
     assert simplex.covers == "every plant with position in [0.008, 0.012]"
     assert sum(row.method == "given" for row in result.rows) == 13
-    ours, theirs = (
-        result[name].record() for name in ("polynomial route", "2021 angle-ellipse 60, 0.7")
-    )
-    assert theirs["iae"] == pytest.approx(0.1064e-3, rel=1e-3)
-    assert all(ours[key] < 0.85 * theirs[key] for key in ("iae", "tv0", "tv1", "noise_gain"))
+    designed = result["polynomial route"].record()
+    published = result["2021 angle-ellipse 60, 0.7"].record()
+    assert published["iae"] == pytest.approx(0.1064e-3, rel=1e-3)
+    assert all(designed[key] < 0.85 * published[key] for key in ("iae", "tv0", "tv1", "noise_gain"))
     assert result["LMI and observer"].measures == "position"
     assert result["LMI and observer"].design.verdict.proved
     assert max(map(len, str(result).splitlines())) <= 100
@@ -42,9 +46,8 @@ def test_maglev():
 def test_unstable():
     status = {row.name: row.status for row in ssb.compare("unstable").rows}
     assert status["robust, fastest"] == "holds"
-    assert {
-        status[name] for name in ("deadbeat", "modulus-optimum PID", "paper's controller (44)")
-    } == {"fails"}
+    for name in ("deadbeat", "modulus-optimum PID", "paper's controller (44)"):
+        assert status[name] == "fails"
     assert status["simplex"] == "holds"
 
 
@@ -58,27 +61,29 @@ def test_tanks_and_two_inputs():
 @pytest.mark.slow
 def test_the_transmission_meets_all_eight_specs():
     design = ssb.compare("transmission")["robust, all eight"].design
-    law, hertz = design.controller, np.linspace(1e-4, 10, 5000)
+    controller = design.controller
+    hertz = np.linspace(1e-4, 10, 5000)
     assert (design.verdict.holds, design.verdict.basis) == (True, "proved")
-    assert sum(law.p) == 0  # D
+    assert sum(controller.p) == 0  # D
     for plant in design.plants:
         c = np.polynomial.polynomial.polyadd(
-            np.convolve(plant.a, law.p), np.convolve(plant.b, law.q)
+            np.convolve(plant.a, controller.p), np.convolve(plant.b, controller.q)
         )
-        y, d = (lfilter(top, c, np.ones(400)) for top in (np.convolve(plant.b, law.t), law.p))
+        y = lfilter(np.convolve(plant.b, controller.t), c, np.ones(400))  # after a reference step
+        d = lfilter(controller.p, c, np.ones(400))  # after an output disturbance step
         assert np.abs(y[23:] - 1).max() < 0.1  # A
         assert y.max() < 1.1  # B
         assert np.abs(d[24:]).max() < 0.1 * np.abs(d).max()  # C
         z = np.exp(2j * np.pi * hertz * 0.05)
-        L = law.to_control()(z) * plant.to_control()(z)
+        L = controller.to_control()(z) * plant.to_control()(z)
         S = np.abs(1 / (1 + L))
         assert S[hertz <= 0.2].max() < 1  # E
         assert S.max() < 10**0.3  # F
-        _, pm, _, _, wc, _ = control.stability_margins(
+        _, phase_margins, _, _, crossovers, _ = control.stability_margins(
             control.frd(L, 2 * np.pi * hertz), returnall=True
         )
-        assert (np.radians(pm % 360) / wc).min() > 0.04  # G
-        assert (S * np.abs(law.to_control()(z)))[hertz >= 8].max() < 10**0.5  # H
+        assert (np.radians(phase_margins % 360) / crossovers).min() > 0.04  # G
+        assert (S * np.abs(controller.to_control()(z)))[hertz >= 8].max() < 10**0.5  # H
 
 
 def test_a_plant_and_a_spec_are_enough():
@@ -91,10 +96,11 @@ def test_a_plant_and_a_spec_are_enough():
 def test_the_command_from_study_to_c(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plant = "[plant]\ndt = 0.1\nnum = [[0.9, 1.1]]\nden = [1, 2, 1]\n"
-    methods = f'[[methods]]\nmethod = "lmi"\nname = {json.dumps(NASTY)}\n'
+    methods = f'[[methods]]\nmethod = "lmi"\nname = {json.dumps(MARKUP_NAME)}\n'
     methods += '[[methods]]\nmethod = "d-partition"\nphase_margin = 50\nkd = 0\n'
-    (tmp_path / "s.toml").write_text(f"name = {json.dumps(NASTY)}\n{plant}{methods}")
-    result, out = run("compare", "s.toml"), tmp_path / "s-results"
+    (tmp_path / "s.toml").write_text(f"name = {json.dumps(MARKUP_NAME)}\n{plant}{methods}")
+    result = run("compare", "s.toml")
+    out = tmp_path / "s-results"
     assert result.exit_code == 0
     assert "=<script>[red]" in result.stdout
     assert "\x1b" not in result.stdout
@@ -104,9 +110,8 @@ def test_the_command_from_study_to_c(tmp_path, monkeypatch):
     shared = {"responses", "inputs", "cost", "parameters", "sensitivity"}
     assert {path.stem for path in out.glob("*.png")} == shared
     assert page.count("data:image/png") == len(shared) + 3  # two pole maps and a D-partition
-    assert next(csv.DictReader((out / "results.csv").read_text().splitlines()))["name"].startswith(
-        "'="
-    )
+    first_row = next(csv.DictReader((out / "results.csv").read_text().splitlines()))
+    assert first_row["name"].startswith("'=")
     design = min(out.glob("design-*.json"))
     assert run("verify", design).exit_code == 0
     assert run("export", design, "--ctype", "float", "--limits", -1, 1).exit_code == 0
@@ -114,10 +119,8 @@ def test_the_command_from_study_to_c(tmp_path, monkeypatch):
     design.with_suffix(".c").write_text("my own code")
     assert run("export", design).exit_code == 2
     design.write_text(design.read_text().replace('"spec": {}', '"spec": {"radius": 0.1}'))
-    assert (run("verify", design).exit_code, run("export", design, "--out", "x.c").exit_code) == (
-        1,
-        1,
-    )
+    assert run("verify", design).exit_code == 1
+    assert run("export", design, "--out", "x.c").exit_code == 1
 
 
 def test_exit_codes_json_and_init(tmp_path, monkeypatch):
@@ -129,7 +132,8 @@ def test_exit_codes_json_and_init(tmp_path, monkeypatch):
     missing = run("compare", "nowhere")
     assert (missing.exit_code, missing.stdout) == (2, "")
     assert "maglev" in missing.stderr
-    assert (run("init", "mine").exit_code, run("init", "mine").exit_code) == (0, 2)
+    assert run("init", "mine").exit_code == 0
+    assert run("init", "mine").exit_code == 2  # it exists now
     assert len(ssb.Study.load("mine.toml").methods) == 4
 
 
@@ -160,7 +164,8 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_work(tmp_path, mo
     monkeypatch.setattr("tempfile.TemporaryFile", denied)
     monkeypatch.setattr("statespace_bridge.study.comparison.compare", pytest.fail)
     result = run("compare", "tanks", "--out", tmp_path)
-    assert (result.exit_code, "cannot write to the folder" in result.stderr) == (2, True)
+    assert result.exit_code == 2
+    assert "cannot write to the folder" in result.stderr
 
 
 def test_a_method_takes_a_time_limit():

@@ -1,3 +1,5 @@
+"""Test how study files and .mat files are read, and how their mistakes are reported."""
+
 import numpy as np
 import pytest
 from scipy.io import savemat
@@ -20,6 +22,7 @@ method = "deadbeat"
 
 
 def load(folder, content):
+    """Write text or bytes as a study file, and load it."""
     (folder / "s.toml").write_bytes(content.encode() if isinstance(content, str) else content)
     return ssb.Study.load(folder / "s.toml")
 
@@ -83,22 +86,23 @@ def test_interval_matrices_and_continuous_time():
 
 
 def test_plants_from_mat_files(tmp_path):
-    def subject(**variables):
+    def read_plant(**variables):
         savemat(tmp_path / "p.mat", variables)
         return load(tmp_path, '[plant]\nfile = "p.mat"\ndt = 0.1').plant
 
-    A, cells = np.arange(12.0).reshape(2, 2, 3), np.empty(2, dtype=object)
-    assert np.array_equal(subject(A=A, B=[[0], [1]], Ts=0.1).system.A, np.moveaxis(A, 2, 0))
+    A = np.arange(12.0).reshape(2, 2, 3)
+    assert np.array_equal(read_plant(A=A, B=[[0], [1]], Ts=0.1).system.A, np.moveaxis(A, 2, 0))
+    cells = np.empty(2, dtype=object)
     cells[:] = [np.array([1.0, 1]), np.array([1.0, 2, 1])]
-    assert subject(num=1.0, den=cells).family.a[0, 1] == pytest.approx(-np.exp(-0.1))
-    assert subject(b=[[0, 1], [0, 2]], a=[1, -0.5]).family.b.tolist() == [[0, 1], [0, 2]]
-    assert subject(b=[[0], [2]], a=[[1], [-0.5]]).family.b.tolist() == [[0, 2]]
+    assert read_plant(num=1.0, den=cells).family.a[0, 1] == pytest.approx(-np.exp(-0.1))
+    assert read_plant(b=[[0, 1], [0, 2]], a=[1, -0.5]).family.b.tolist() == [[0, 1], [0, 2]]
+    assert read_plant(b=[[0], [2]], a=[[1], [-0.5]]).family.b.tolist() == [[0, 2]]
     with pytest.raises(ValueError, match="different sampling periods"):
-        subject(A=0.5, B=1, Ts=0.2)
+        read_plant(A=0.5, B=1, Ts=0.2)
     with pytest.raises(ValueError, match="save them as b and a"):
-        subject(num=0.1, den=[1, -0.9], Ts=0.1)
+        read_plant(num=0.1, den=[1, -0.9], Ts=0.1)
     with pytest.raises(ValueError, match="but holds G"):
-        subject(G=1)
+        read_plant(G=1)
     (tmp_path / "p.mat").write_text("not MATLAB")
     with pytest.raises(ValueError, match=r"plant\.file: .* is not a \.mat file"):
         ssb.Study.load(tmp_path / "s.toml")
@@ -142,10 +146,13 @@ def test_continuous_interval_matrices_are_designed_for_as_a_box():
         )
 
 
-A, B, C = [[1.2, 0.1], [0.3, 0.2]], [[0.5], [0.1]], [[1.0, 0]]
+A = [[1.2, 0.1], [0.3, 0.2]]
+B = [[0.5], [0.1]]
+C = [[1.0, 0]]
 
 
 def from_mat(folder, variables, **keys):
+    """Save variables as a .mat file, and return the plant of a study that names it."""
     savemat(folder / "p.mat", variables)
     return ssb.Study.from_dict({"plant": {"file": "p.mat", **keys}}, folder=folder).plant
 
@@ -181,7 +188,7 @@ def test_a_mat_file_reads_as_its_typed_twin(tmp_path, variables, keys, twin):
 
 
 @pytest.mark.parametrize(
-    ("variables", "doubt"),
+    ("variables", "message"),
     [
         ({"a": A, "b": B}, "could be matrices, or rows of polynomials"),
         ({"a": [1, 0.5], "b": [0, 1], "c": [1, 0.2]}, "no place for c"),
@@ -192,8 +199,8 @@ def test_a_mat_file_reads_as_its_typed_twin(tmp_path, variables, keys, twin):
         ({"A": np.empty((0, 0), object), "B": B}, "A is empty"),
     ],
 )
-def test_a_doubtful_mat_file_is_refused(tmp_path, variables, doubt):
-    with pytest.raises(ValueError, match=doubt):
+def test_an_ambiguous_mat_file_is_refused(tmp_path, variables, message):
+    with pytest.raises(ValueError, match=message):
         from_mat(tmp_path, variables, dt=0.1)
 
 
