@@ -40,7 +40,7 @@ def random_system(n: int, vertices: int) -> ssb.PolytopicSystem:
 
 def ours(system: ssb.PolytopicSystem, condition: Condition = "common") -> np.ndarray:
     """Scaling, assembly, solve and recheck."""
-    found = LmiProblem(Coordinates.balanced(system, REGION), REGION, condition).widest()
+    found = LmiProblem(Coordinates.balanced(system, REGION), REGION, condition).maximise_margin()
     assert found is not None and found.certified
     return found.K
 

@@ -30,13 +30,13 @@ class ProofBudget(NamedTuple):
 
     Attributes
     ----------
-    share : float
+    fraction : float
         The fraction of the usual amount of work.
     deadline : float
         The time at which the proof must give up.
     """
 
-    share: float = 1.0
+    fraction: float = 1.0
     deadline: float = math.inf
 
     @property
@@ -46,7 +46,7 @@ class ProofBudget(NamedTuple):
 
     def part(self, fraction: float) -> ProofBudget:
         """Return a budget with a fraction of this one's work, and the same deadline."""
-        return self._replace(share=self.share * fraction)
+        return self._replace(fraction=self.fraction * fraction)
 
 
 FULL_BUDGET = ProofBudget()  # the usual work, with no deadline
@@ -80,7 +80,7 @@ def search_budget() -> ProofBudget:
 
 
 @contextmanager
-def handed(budget: ProofBudget) -> Iterator[None]:
+def under_budget(budget: ProofBudget) -> Iterator[None]:
     """Make the solvers that a proof calls keep to the proof's deadline, and not to a design's."""
     clock = _current_clock.get()._replace(deadline=budget.deadline, proof_deadline=budget.deadline)
     token = _current_clock.set(clock)
@@ -98,7 +98,7 @@ def report(message: str) -> None:
 
 
 @contextmanager
-def watched(time_limit: float | None, progress: Progress) -> Iterator[None]:
+def timed_design(time_limit: float | None, progress: Progress) -> Iterator[None]:
     """Run a design with a time limit in seconds, and with progress reports.
 
     A setting that is None or False is inherited from any design around this one. If the design

@@ -15,7 +15,8 @@ from polyrobust import PoleSpec, checks
 from polyrobust import plots as core
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import AnyController
-from polyrobust.plots.figures import Signal, drawing, step
+from polyrobust.plots import drawing
+from polyrobust.plots.figures import Signal, step
 from statespace_bridge.analysis.closing import plants_for
 from statespace_bridge.analysis.convex_pole_region import ConvexPoleRegion
 from statespace_bridge.families.polytopic_system import Systems

@@ -1,5 +1,8 @@
 import ast
 import inspect
+import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +22,13 @@ LAYERS = [
 ]
 
 
+SOURCES = [*ROOT.glob("polyrobust/**/*.py"), *ROOT.glob("statespace_bridge/**/*.py")]
+MODULES = [path for path in SOURCES if path.stem != "__init__"]
+MOST_FILES = 15  # in one folder
+
+
 def imports():
-    for path in [*ROOT.glob("polyrobust/**/*.py"), *ROOT.glob("statespace_bridge/**/*.py")]:
+    for path in SOURCES:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for alias in node.names:
@@ -43,6 +51,34 @@ def test_every_module_has_its_layer():
             assert ".".join(source[:2]) in LAYERS[0]
         if source[1] == "study":
             assert ".".join(source[:3]) in LAYERS[1]
+
+
+def test_no_imports_form_a_circle():
+    """Imports inside functions, and those for type checking, count too."""
+    graph = {path.relative_to(ROOT).with_suffix("").parts: set() for path in MODULES}
+    for source, target in imports():
+        if source in graph:
+            graph[source] |= {tuple(target), tuple(target[:-1])} & set(graph)
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_the_manual_lists_the_layers_in_the_same_order():
+    page = (ROOT / "docs/architecture.md").read_text()
+    layers = page[page.index("## Layers") : page.index("## The main ideas")]
+    first_cells = re.findall(r"^\| (`.*?) \|", layers, flags=re.M)
+    listed = [name for cell in first_cells for name in re.findall(r"`(\w+)/?`", cell)]
+    assert listed == [layer.split(".")[1] for layer in reversed(LAYERS[0])]
+
+
+def test_files_and_classes_have_distinct_names():
+    trees = [ast.parse(path.read_text()) for path in MODULES]
+    classes = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    for names in (classes, [path.name for path in MODULES]):
+        assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_no_folder_is_crowded():
+    assert max(Counter(path.parent for path in MODULES).values()) <= MOST_FILES
 
 
 def test_each_solver_is_called_in_one_place():

@@ -1,8 +1,8 @@
 """A polynomial loop with a long dead time, which is kept as a factor.
 
 With d samples of delay, the characteristic polynomial is ``a p + z^-d b q``, where b is the
-numerator without its delay. Both products are of low degree, so a value costs the same at any delay.
-Of the d or so poles, this loop finds those that outlast the dead time.
+numerator without its delay. Both products are of low degree, so a value costs the same at any
+delay. Of the d or so poles, this loop finds those that outlast the dead time.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ class DelayedLoop(PolynomialLoop):
 
     @property
     def expanded(self) -> PolynomialLoop:
-        """The same loop with the dead time multiplied out, which needs a degree within the limit."""
+        """The same loop with the dead time multiplied out. Its degree must be within the limit."""
         return PolynomialLoop.copy_of(self)
 
     @property

@@ -114,7 +114,7 @@ class Loop(ABC):
 
     @abstractmethod
     def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
-        """Check a user's spec, and return its region with the form of the loop that a verdict uses."""
+        """Check a user's spec, and return the form of the loop for a verdict, and the region."""
 
     # The poles.
 

@@ -224,7 +224,9 @@ class PolynomialLoop(Loop):
 
     def loop_gain(self, omega: Array) -> Array:
         z = np.exp(1j * omega)
-        return self.numerator("complementary").each(z) / self.numerator("output").each(z)
+        return self.numerator("complementary").evaluate_rowwise(z) / self.numerator(
+            "output"
+        ).evaluate_rowwise(z)
 
     @property
     def direct_gain(self) -> Array:
@@ -241,7 +243,10 @@ class PolynomialLoop(Loop):
 
         omega = limit.clipped(self._resonances)
         z = np.exp(1j * omega)
-        gains = np.abs(self.numerator(bound.kind).each(z) / self.denominator(bound.kind).each(z))
+        gains = np.abs(
+            self.numerator(bound.kind).evaluate_rowwise(z)
+            / self.denominator(bound.kind).evaluate_rowwise(z)
+        )
         at_resonances = (gains / limit.at(omega)).max(axis=1, initial=0)
         return np.maximum(on_grid, at_resonances)
 
@@ -256,7 +261,7 @@ class PolynomialLoop(Loop):
         return peak.value / peak.limit
 
     def critical_edges(self) -> list[tuple[int, int]]:
-        """List the pairs whose characteristic polynomials differ most in phase at some frequency."""
+        """List the pairs whose characteristic polynomials somewhere differ most in phase."""
         sector = Sector.around(self.characteristic(np.exp(1j * self.frequencies())))
         pairs = {(min(i, j), max(i, j)) for i, j in zip(sector.left, sector.right) if i != j}
         return sorted(pairs)[:_MAX_EDGES]

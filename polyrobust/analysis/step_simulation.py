@@ -1,8 +1,8 @@
 """Step responses of a polynomial loop, where its plain difference equation would be wrong or slow.
 
-Fast sampling crowds the poles around z = 1. The coefficients of ``c = a p + b q`` then nearly cancel
-there, and rounding them moves those poles far. The remedy throughout is to give each slow pole a
-first-order filter of its own.
+Fast sampling crowds the poles around z = 1. The coefficients of ``c = a p + b q`` then nearly
+cancel there, and rounding them moves those poles far. The remedy throughout is to give each slow
+pole a first-order filter of its own.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.polynomials.exact import Exact
-from polyrobust.polynomials.recurrence import filtered, recurrence, solved
+from polyrobust.polynomials.recurrence import filtered, recurrence, solve_recurrence
 
 # A step in the reference w, in a load that is added to u, or in the d of ``a y = b u + d``.
 Excitation = Literal["reference", "load", "disturbance"]
@@ -32,9 +32,9 @@ def through_poles(c: Array, poles: Array, signal: Array) -> Array:
     """
     for pole in crowded_poles(poles):
         factor = np.array([1, -pole])
-        signal = solved(factor, signal)
-        c = solved(factor, c)[:-1]
-    return solved(c, signal).real
+        signal = solve_recurrence(factor, signal)
+        c = solve_recurrence(factor, c)[:-1]
+    return solve_recurrence(c, signal).real
 
 
 def crowded_poles(poles: Array) -> Array:
@@ -53,7 +53,7 @@ def ratio_step(numerator: Exact, c: Array, poles: Array, count: int) -> Array:
     slow = crowded_poles(poles)
     if not len(slow):
         partial_sums = Exact(np.cumsum(numerator.numerators), numerator.denominator).rounded()
-        return solved(c, np.pad(partial_sums, (0, count), "edge")[:count])
+        return solve_recurrence(c, np.pad(partial_sums, (0, count), "edge")[:count])
     numerator = numerator.padded(len(c))
     quotient = numerator.rounded()
     in_delta = numerator.about_one().rounded()
@@ -62,14 +62,14 @@ def ratio_step(numerator: Exact, c: Array, poles: Array, count: int) -> Array:
     for pole in slow:
         # Synthetic division by z - pole. Only in powers of z - 1 is the remainder accurate.
         factor = np.array([1, -pole])
-        divided = solved(np.array([1, 1 - pole]), in_delta)
+        divided = solve_recurrence(np.array([1, 1 - pole]), in_delta)
         in_delta = divided[:-1]
         remainder = divided[-1]
-        quotient = solved(factor, quotient)[:-1]
-        c = solved(factor, c)[:-1]
-        slow_part = np.append(0, solved(factor, slow_part + remainder * step)[:-1])
+        quotient = solve_recurrence(factor, quotient)[:-1]
+        c = solve_recurrence(factor, c)[:-1]
+        slow_part = np.append(0, solve_recurrence(factor, slow_part + remainder * step)[:-1])
     delayed_slow_part = np.pad(slow_part, (len(quotient) - 1, 0))[:count]
-    return solved(c, np.convolve(quotient, step)[:count] + delayed_slow_part).real
+    return solve_recurrence(c, np.convolve(quotient, step)[:count] + delayed_slow_part).real
 
 
 def denominator_factors(c: Exact) -> list[Array]:

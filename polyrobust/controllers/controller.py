@@ -286,7 +286,7 @@ def as_controller(controller: Any) -> Controller:
 
 
 @singledispatch
-def own_poles(controller: Any) -> Array:
+def poles_of_controller(controller: Any) -> Array:
     """Return the poles in z of the controller alone.
 
     The bridge registers its state-space controllers, of which a continuous one gives no poles.
@@ -452,7 +452,9 @@ class PID:
         Controller
             The digital PID, whose `t` holds the set-point weights.
         """
-        return sampled_pid(checks.period(dt), self.kp, self.ki, self.kd, self.tf, self.b, self.c)
+        return discretised_pid(
+            checks.period(dt), self.kp, self.ki, self.kd, self.tf, self.b, self.c
+        )
 
     def to_control(self) -> Any:
         """Convert the feedback part to python-control, leaving out the set-point weights.
@@ -472,7 +474,7 @@ class PID:
         return control.tf(num, den, 0, inputs="e", outputs="u")
 
 
-def sampled_pid(
+def discretised_pid(
     dt: float, kp: float, ki: float, kd: float, tf: float, b: float, c: float
 ) -> Controller:
     """Discretise a PID by backward differences, without checking its parameters."""

@@ -44,7 +44,7 @@ def with_goal_bound(
             loop, design.spec, (*bounds, *design.step_bounds), clock.proof_budget()
         )
         if verdict.witness:  # a plant or a frequency between those that were tried is worse
-            failing_loop = loop.on_plant(loop.plant_of(verdict.witness))
+            failing_loop = loop.on_plant(loop.from_given(verdict.witness.plant))
             worst_ratio = max(gamma, *map(failing_loop.peak_ratio, goals))
             continue
         basis = "proved" if verdict.proved else "sampled"

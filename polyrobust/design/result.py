@@ -10,7 +10,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 from polyrobust import clock, formatting
 from polyrobust.analysis.loop import Loop
-from polyrobust.controllers.controller import own_poles
+from polyrobust.controllers.controller import poles_of_controller
 from polyrobust.controllers.runner import instability_note
 from polyrobust.plants.family import PlantFamily
 from polyrobust.specs.spec import PoleSpec, SensitivityBound, SensitivityBounds, widest_angle
@@ -127,7 +127,7 @@ def verified(
     exempts_fast_poles = isinstance(spec, PoleSpec) and spec.ignore_faster_than
     if exempts_fast_poles and verdict.holds and verdict.damping < math.cos(widest_angle(spec)):
         notes += (_EXEMPT_POLE_NOTE,)
-    notes = (*notes, *instability_note(own_poles(controller)))
+    notes = (*notes, *instability_note(poles_of_controller(controller)))
     notes = tuple(dict.fromkeys(notes))
     return Design(controller, verdict, plants, spec, method, notes, sensitivity_bounds, **fields)
 
@@ -155,7 +155,7 @@ def timed(
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Design[ControllerT]:
         """Call the design function under the clock, and add the notes."""
         options: dict[str, Any] = dict(keywords)
-        with clock.watched(options.get("time_limit"), options.get("progress", False)):
+        with clock.timed_design(options.get("time_limit"), options.get("progress", False)):
             design = method(*arguments, **keywords)
             timed_out = clock.expired()
         for note in missed_by_the_step(design.plants, design.controller, design.spec):

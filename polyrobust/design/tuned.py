@@ -76,7 +76,7 @@ def tuned_design(
 
         def close_loop(controller: ControllerT) -> Loop:
             """Return the controller's loop around the working set."""
-            return Loop.of(working_set, controller).for_search
+            return for_search(Loop.of(working_set, controller))
 
         results: list[tuple[TuningResult, Parametrisation[ControllerT]]] = []
         for parametrisation in warm_starts[-1:] or starts:
@@ -229,7 +229,7 @@ def describe_violations(design: Design[Any]) -> str:
     if counterexample is None or design.verdict.radius >= 1 or not design.step_bounds:
         return ""
     loop = Loop.of(design.plants, design.controller)
-    loop = loop.on(Hull([*loop.plants.first_plants(), loop.plant_of(counterexample)]))
+    loop = loop.on(Hull([*loop.plants.first_plants(), loop.from_given(counterexample.plant)]))
     clauses = []
     for bound in design.step_bounds:
         for name, values in step_metrics(loop, bound).items():

@@ -98,15 +98,15 @@ class CountableFunction(Protocol):
         """Return the number of all its roots."""
 
     def phases(self, loop: Any, nodes: Nodes, /) -> tuple[Array, Array]:
-        """Return its value amid each arc, and whether it provably keeps within 90 degrees of that."""
+        """Return its value amid each arc, and whether it is proved to stay within 90 degrees."""
 
 
 class RemainingWork:
     """How many more sub-boxes and nodes a proof may take. The proof counts them down."""
 
     def __init__(self, sub_boxes: float, nodes: float, budget: ProofBudget) -> None:
-        self.sub_boxes = sub_boxes * budget.share
-        self.nodes = nodes * budget.share
+        self.sub_boxes = sub_boxes * budget.fraction
+        self.nodes = nodes * budget.fraction
         self._budget = budget
 
     @property
@@ -223,7 +223,7 @@ def _halving_the_arc_helps(nodes: Nodes, tests: NodeTests) -> Array:
 
 
 def _suspects(low: Array, high: Array, uncertain: Array, nodes: Nodes, tests: NodeTests) -> Array:
-    """Return the centres and worst corners of the sub-boxes of least margin, and of a few others."""
+    """Return the centres and worst corners of the sub-boxes of least margin, and of some more."""
     by_margin = np.argsort(np.nan_to_num(tests.margin))
     _, first_of_each = np.unique(nodes.sub_box[by_margin], return_index=True)
     worst_nodes = by_margin[np.sort(first_of_each)]  # one for each sub-box
@@ -277,8 +277,8 @@ def has_roots_inside(function: CountableFunction, loop: EnclosedLoop, work: Rema
     """Prove that one plant's loop has all its roots on the right side of a contour.
 
     This is the argument principle: along the upper half of the contour, the phase makes half a turn
-    for each root inside. Arcs are halved until on each the phase provably keeps within a right angle
-    of its value at the middle, so that no turn is missed between two middles.
+    for each root inside. Arcs are halved until on each the phase provably keeps within a right
+    angle of its value at the middle, so that no turn is missed between two middles.
 
     `loop` is enclosed on a single sub-box of no width.
     """

@@ -232,8 +232,8 @@ def _resolvent_by_minors(A: TaylorModel, B: TaylorModel) -> tuple[TaylorModel, T
         zero = A.constant(np.zeros((len(columns), 1)))
         times_x = TaylorModel.concatenate([from_x, zero])
         minors = times_x + TaylorModel.concatenate([zero, from_constants])
-    # Each of the last minors lacks one column, counted from the right. The first lacks B, and is the
-    # determinant. By Cramer's rule the others, with alternating signs, are the rows of adj B.
+    # Each of the last minors lacks one column, counted from the right. The first lacks B, and is
+    # the determinant. By Cramer's rule the others, with alternating signs, are the rows of adj B.
     cramer_signs = (-1.0) ** np.arange(n - 1, -1, -1)[:, None]
     return minors[:1, :], minors[:0:-1, :] * cramer_signs
 

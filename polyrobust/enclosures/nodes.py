@@ -95,7 +95,7 @@ class Nodes:
         )
 
     def halved(self, by_sector: Array) -> Nodes:
-        """Cut each node in two: across its sector where `by_sector`, and elsewhere across its arc."""
+        """Cut each node in two: across its sector where `by_sector`, else across its arc."""
         arc_shift = np.where(by_sector, 0, self.half / 2)
         phase_shift = np.where(by_sector, self.phase_half / 2, 0)
         children = [

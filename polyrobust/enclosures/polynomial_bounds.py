@@ -18,7 +18,7 @@ def monomials_at(corners: Array, monomials: Monomials) -> Array:
 
 
 def lower_bound(f: Array, monomials: Monomials) -> tuple[Array, Array]:
-    """Bound polynomials from below on the cube, and return the corner where their linear part is least.
+    """Bound polynomials from below on the cube, and find where their linear part is least.
 
     The bound is the better of two.
 

@@ -296,8 +296,8 @@ def _gain_bound(
 def _linear_peak(G: Array) -> tuple[Array, Array]:
     """Bound the largest singular value of ``G_0 + sum_i G_i x_i`` on the cube, and find its corner.
 
-    G has the shape (nodes, 1 + variables, outputs, inputs). Of many variables, the first are bounded
-    by the norms of their terms, and their signs in the corner are zero.
+    G has the shape (nodes, 1 + variables, outputs, inputs). Of many variables, the first are
+    bounded by the norms of their terms, and their signs in the corner are zero.
     """
     variables = G.shape[1] - 1
     by_norm = max(variables - _MAX_BY_CORNERS, 0)

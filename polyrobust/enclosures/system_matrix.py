@@ -36,9 +36,10 @@ class DeadTime(NamedTuple):
     polynomial holds the fraction of a sample. Where it spans several, the polynomial is that of the
     dead time at its centre, and the other fields bound what that misses.
 
-    `polyrobust.plants.dead_time` derives them. In its symbols, the numerator b changes with the dead
-    time, within one sample, at the rate ``-(z - 1) (b + w)``. The bounds are on the coefficients in
-    powers of z - 1, of shape (sub-boxes, degree + 1), at any dead time of the sub-box.
+    `polyrobust.plants.dead_time` derives them. In its symbols, the numerator b changes with the
+    dead time, within one sample, at the rate ``-(z - 1) (b + w)``. The bounds are on the
+    coefficients in powers of z - 1, of shape (sub-boxes, degree + 1), at any dead time of the
+    sub-box.
 
     Attributes
     ----------
@@ -149,10 +150,10 @@ class SystemMatrix:
 def contraction_bound(E: Array, drive: Array) -> Array:
     """Bound every finite e that obeys ``|e| <= E |e| + drive``. The result is NaN where that fails.
 
-    E, of shape (batch, n, n), and `drive`, of shape (batch, n, k), are non-negative. The result is a
-    positive w that passes the test ``E w + drive < w``. Such a w shows that the spectral radius of E
-    is under 1 (Perron and Frobenius), and so ``|e| <= (I - E)^-1 drive <= w``. How w is found is no
-    part of the proof.
+    E, of shape (batch, n, n), and `drive`, of shape (batch, n, k), are non-negative. The result is
+    a positive w that passes the test ``E w + drive < w``. Such a w shows that the spectral radius
+    of E is under 1 (Perron and Frobenius), and so ``|e| <= (I - E)^-1 drive <= w``. How w is found
+    is no part of the proof.
     """
     drive = drive + 1e-12 * drive.max(axis=1, keepdims=True) + 1e-200
     shrunk_identity = np.eye(E.shape[-1]) * (1 - 1e-6)  # leaves slack for the strict inequality

@@ -144,8 +144,8 @@ def delayed_value_set(
 ) -> ValueSet:
     """Enclose the values of ``z^-d v(z, x)``, where ``v = sum_k c_k basis_k``.
 
-    `delay` is the number of samples d, of shape (sub-boxes, 1). With ``d = d0 + offset``, and z0 the
-    middle of the arc, the factor is split into three:
+    `delay` is the number of samples d, of shape (sub-boxes, 1). With ``d = d0 + offset``, and z0
+    the middle of the arc, the factor is split into three:
 
         z^-d = z0^-d0  *  exp(-offset ln z0)  *  (z / z0)^-d.
 
@@ -175,8 +175,8 @@ def delayed_value_set(
     relative_step = np.abs(step / z)
     largest_w = np.minimum(relative_step + sag / np.abs(z) + 4 * EPS, 1)
     turn_by_arc = longest * -np.log1p(-largest_w)
-    # So (z / z0)^-d = 1 - tau d0 step / z0 + error. The error is at most the majorant less the terms
-    # that are kept, plus the offset's part of the linear term, plus the rounding of z0^-d0.
+    # So (z / z0)^-d = 1 - tau d0 step / z0 + error. The error is at most the majorant less the
+    # terms that are kept, plus the offset's part of the linear term, plus the rounding of z0^-d0.
     rounding = 32 * EPS * (1 + longest * np.abs(log_z))
     error = np.expm1(turn_by_arc) - longest * relative_step + spread * relative_step + rounding
     series = _times_linear_factor(values, d0 * step / z, error).times(np.exp(-d0 * log_z))

@@ -182,7 +182,8 @@ def _best_separation(values: ValueSet, monomials: Monomials) -> _Separation:
     """Try a few directions on each node, and keep the best.
 
     The linear terms give the first. While a node is undecided, the next direction points to the
-    nearest point on the segment between the worst values so far, as in Gilbert's distance algorithm.
+    nearest point on the segment between the worst values so far, as in Gilbert's distance
+    algorithm.
     """
     radius = values.radius
     active = np.arange(len(radius))

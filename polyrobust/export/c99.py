@@ -119,7 +119,7 @@ def export_c(
     q = chain.polynomial(chain.q)
     p = chain.polynomial(chain.p)
     t = chain.polynomial(chain.t)
-    loop = PolynomialLoop.around(design.plants, q, p, t, controller.dt)
+    loop = close_polynomials(design.plants, q, p, t, controller.dt)
     verdict = verify_loop(loop, design.spec, bounds_of(design))
 
     (low,), (high,) = input_limits(limits)

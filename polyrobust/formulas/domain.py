@@ -28,7 +28,6 @@ from polyrobust import formatting
 from polyrobust.checks import Array
 from polyrobust.enclosures.branch_and_bound import halves
 from polyrobust.enclosures.taylor import TaylorModel
-from polyrobust.enclosures.zero_exclusion import halves
 from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parameters import Ranges
 from polyrobust.formulas.tape import Step, inputs_of

@@ -86,7 +86,7 @@ def read(expression: Any, tape: Tape, names: Collection[str]) -> Formula:
     return tape.formula(expression)
 
 
-def words(text: str) -> list[str]:
+def names_in(text: str) -> list[str]:
     """Return the names in a formula's text, functions included, in order and with repeats."""
     return [token for token in _TOKEN.findall(_plain_text(text)) if _NAME_START.match(token)]
 

@@ -20,8 +20,9 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array, Interval
 from polyrobust.formulas import parser
-from polyrobust.formulas.formula import Formulas, Tape
+from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.rational import as_fraction
+from polyrobust.formulas.tape import Tape
 
 ParameterRole = Literal["numerator", "lag", "dead time"]
 
@@ -67,7 +68,7 @@ class ModelStructure:
         """Parse and check a user's formula, and the bounds on its parameters."""
         if not isinstance(text, str):
             raise TypeError(f"model must be a formula in s, as text, not {text!r:.60}")
-        words = list(dict.fromkeys(parser.words(text)))
+        words = list(dict.fromkeys(parser.names_in(text)))
         _refuse_missing_products(words)
         tape = Tape()
         symbols = [word for word in words if word not in parser.RESERVED]

@@ -209,29 +209,29 @@ class Mixtures(Box[PlantT]):
 
     Attributes
     ----------
-    shares : Mixture
+    vertex_mixture : Mixture
         The map between those fractions and the weights of the m models.
     """
 
-    shares: Mixture
+    vertex_mixture: Mixture
 
     _points_include_corners = True
 
     @property
     def _fraction_count(self) -> int:
         """Return the number of fractions, m - 1."""
-        return len(self.shares) - 1
+        return len(self.vertex_mixture) - 1
 
     @property
     def count(self) -> int:
         """Return the number of models times the number of corners of the other parameters."""
-        return len(self.shares) * 2 ** int(self.varying[self._fraction_count :].sum())
+        return len(self.vertex_mixture) * 2 ** int(self.varying[self._fraction_count :].sum())
 
     @cached_property
     def corners(self) -> Array:
         """Return the points of each unmixed model, at each corner of the other parameters."""
         within_limit(self.count, MAX_VERTICES, "the number of vertices", FEWER_VERTICES)
-        fractions = self.shares.fractions_of(np.eye(len(self.shares)))
+        fractions = self.vertex_mixture.fractions_of(np.eye(len(self.vertex_mixture)))
         others = corners(self.limits[self._fraction_count :])
         return np.hstack(
             [np.repeat(fractions, len(others), axis=0), np.tile(others, (len(fractions), 1))]
@@ -247,27 +247,31 @@ class Mixtures(Box[PlantT]):
 
     @property
     def covers(self) -> str:
-        mixtures = f"every mixture of {len(self.shares)} continuous vertices"
+        mixtures = f"every mixture of {len(self.vertex_mixture)} continuous vertices"
         return f"{mixtures}, with {self}" if self.uncertain else mixtures
 
     def described(self, point: Array) -> tuple[Array | None, Parameters | None]:
         """Return the weights of the models at a point, and any physical parameters."""
         parameters = self.named(point)
         physical = {
-            name: value for name, value in parameters.items() if name not in self.shares.ranges
+            name: value
+            for name, value in parameters.items()
+            if name not in self.vertex_mixture.ranges
         }
-        return self.shares.weights(parameters), physical or None
+        return self.vertex_mixture.weights(parameters), physical or None
 
     def drawn(self, random: np.random.Generator, count: int) -> Array:
         """Draw points whose weights, rather than fractions, are uniform."""
         points = super().drawn(random, count)
-        weights = random.dirichlet(np.ones(len(self.shares)), count)
-        points[:, : self._fraction_count] = self.shares.fractions_of(weights)
+        weights = random.dirichlet(np.ones(len(self.vertex_mixture)), count)
+        points[:, : self._fraction_count] = self.vertex_mixture.fractions_of(weights)
         return points
 
     def _grown_ranges(self, factor: float) -> dict[str, Any]:
         """Return ranges in which the fractions stay in [0, 1], and the spread is the factor."""
-        return super()._grown_ranges(factor) | self.shares.ranges | {SPREAD: (factor, factor)}
+        return (
+            super()._grown_ranges(factor) | self.vertex_mixture.ranges | {SPREAD: (factor, factor)}
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,7 @@ from polyrobust.checks import Array
 from polyrobust.enclosures import matrix_functions
 from polyrobust.enclosures.monomials import Monomials
 from polyrobust.enclosures.system_matrix import DeadTime
-from polyrobust.enclosures.taylor import Monomials, TaylorModel
+from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.plants.discretisation import WHOLE_SAMPLE_TOLERANCE
 from polyrobust.plants.enclosed_discretisation import delta_coefficients, held_coefficients
 from polyrobust.plants.parametric_models import SubBoxes, TransferModel

@@ -123,7 +123,9 @@ def precise_hold(A: Array, B: Array, dt: float) -> tuple[Exact, Exact]:
     return transition[:n, :n], transition[:n, n:]
 
 
-def sampled(matrices: Sequence[Array], dt: float, method: SamplingMethod) -> tuple[Array, ...]:
+def discretise_matrices(
+    matrices: Sequence[Array], dt: float, method: SamplingMethod
+) -> tuple[Array, ...]:
     """Discretise ``(A, B)`` or ``(A, B, C, D)``, and return as many matrices."""
     A, B = matrices[:2]
     if method == "zoh":

@@ -28,7 +28,7 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.enclosures.taylor import TaylorModel
-from polyrobust.polynomials.exact import EPS, Exact, mixed
+from polyrobust.polynomials.exact import EPS, Exact, linear_combinations
 
 SPREAD = "spread of the vertices"  # the name of sigma among the parameters
 
@@ -124,7 +124,7 @@ class Mixture:
     def exactly(self, parameters: Mapping[str, float]) -> list[Exact]:
         """Mix each array in exact arithmetic, with the weights as they are in floats."""
         weights = self.weights(parameters)[None]
-        return [mixed(weights, Exact.of(stack))[0] for stack in self.stacks]
+        return [linear_combinations(weights, Exact.of(stack))[0] for stack in self.stacks]
 
     def enclose(self, parameters: Mapping[str, TaylorModel]) -> list[TaylorModel]:
         """Enclose each mixed array on each sub-box, in the shape (sub-boxes, ...)."""

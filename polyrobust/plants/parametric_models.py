@@ -408,7 +408,7 @@ class StateModel(PolynomialModel):
         entries = self.entries(parameters)
         matrices = tuple(checks.finite_array(M, name) for M, name in zip(entries, "ABCD"))
         if self.method:
-            matrices = discretisation.sampled(matrices, self.dt, self.method)
+            matrices = discretisation.discretise_matrices(matrices, self.dt, self.method)
         if self.output is None:
             return matrices
         A, B = matrices[:2]

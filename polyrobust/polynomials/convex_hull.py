@@ -61,7 +61,7 @@ class EdgePolynomial:
     ----------
     start, end : int
         The indices of the edge's two vertices.
-    share : float
+    fraction : float
         The fraction of the way from `start` to `end`.
     roots : ndarray, shape (n,)
         The roots in z.
@@ -69,13 +69,13 @@ class EdgePolynomial:
 
     start: int
     end: int
-    share: float
+    fraction: float
     roots: Array
 
     def weights(self, count: int) -> Array:
         """Return the convex weights w of this polynomial in a hull of `count` vertices."""
         weights = np.zeros(count)
-        np.add.at(weights, [self.start, self.end], [1 - self.share, self.share])
+        np.add.at(weights, [self.start, self.end], [1 - self.fraction, self.fraction])
         return weights
 
     def worst(self, bound: RootBound) -> float:
@@ -260,7 +260,7 @@ def worst_on_edge(
     """Move a polynomial along its edge to where it is worst, by searching ever finer grids."""
     grid = np.linspace(-1, 1, 2 * _ZOOM_FACTOR + 1)
     for half_width in float(_ZOOM_FACTOR) ** -np.arange(_ZOOM_ROUNDS):
-        fractions = np.unique(np.clip(polynomial.share + half_width * grid, 0, 1))
+        fractions = np.unique(np.clip(polynomial.fraction + half_width * grid, 0, 1))
         edge = np.broadcast_to([polynomial.start, polynomial.end], (len(fractions), 2))
         polynomial = _worst_candidate(family, bound, np.column_stack([edge, fractions]))
     return polynomial

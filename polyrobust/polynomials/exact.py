@@ -181,7 +181,7 @@ def from_roots(poles: Array) -> Exact:
     return c
 
 
-def mixed(weights: Array, matrices: Exact) -> Exact:
+def linear_combinations(weights: Array, matrices: Exact) -> Exact:
     """Return ``sum(w_j A_j)`` for each row w of weights, where j is the first axis of A."""
     w = Exact.of(weights)
     numerators = np.tensordot(w.numerators, matrices.numerators, 1)

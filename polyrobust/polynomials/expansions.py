@@ -102,7 +102,7 @@ class Polynomials:
                 values[chosen] = _descending_powers(x, self.degree) @ c.T
         return values.reshape(len(z), *batch)
 
-    def each(self, z: Array) -> Array:
+    def evaluate_rowwise(self, z: Array) -> Array:
         """Evaluate each row at its own points. `z` and the result have the shape (rows, points)."""
         use_one, _ = self._choose_expansion(z)
         return _values_in_expansion(self, z, use_one)

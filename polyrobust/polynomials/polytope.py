@@ -70,7 +70,7 @@ class Faces:
         pairs = _reflection_vector_pairs(self.reflection)
         return pairs.reshape(-1, pairs.shape[-1])
 
-    def near(self, points: Array) -> Array:
+    def deciding_faces(self, points: Array) -> Array:
         """Return the faces that decide whether each point is inside, as rows f with ``f @ c > 0``.
 
         `points` has the shape (points, k + 1), and the result the shape (points, faces, k + 1).
@@ -190,7 +190,7 @@ class Polytope:
         if point.shape != self.generator.shape or point[0] == 0:
             raise ValueError(f"c must have {len(self.generator)} coefficients, the first not zero")
         point = point / point[0]
-        return bool(np.all(self._faces.near(point[None]) @ point > 0))
+        return bool(np.all(self._faces.deciding_faces(point[None]) @ point > 0))
 
 
 def _polytope_around(c: ArrayLike, simplex: bool) -> Polytope:

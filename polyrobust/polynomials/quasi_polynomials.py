@@ -55,9 +55,11 @@ class QuasiPolynomials(Polynomials):
         delay_factors = np.exp(-np.log(z)[:, None] * distinct_delays)
         return self.head(z) + delay_factors[:, index_of_row] * self.tail(z)
 
-    def each(self, z: Array) -> Array:
+    def evaluate_rowwise(self, z: Array) -> Array:
         """Evaluate each row at its own points. `z` and the result have the shape (rows, points)."""
-        return self.head.each(z) + z ** -self.delays[:, None] * self.tail.each(z)
+        return self.head.evaluate_rowwise(z) + z ** -self.delays[
+            :, None
+        ] * self.tail.evaluate_rowwise(z)
 
     @np.errstate(all="ignore")
     def roots(self, near: Array | None = None) -> Array:

@@ -20,10 +20,10 @@ _BAND_ENTRIES = 200_000  # samples times coefficients in the band matrix of one 
 def filtered(b: ArrayLike, a: ArrayLike, signal: Array) -> Array:
     """Filter a one-dimensional signal by ``b / a``, in powers of z^-1, starting from rest."""
     drive = np.convolve(np.asarray(b, dtype=float), signal)[: len(signal)]
-    return solved(np.asarray(a), drive)
+    return solve_recurrence(np.asarray(a), drive)
 
 
-def solved(a: Array, drive: Array) -> Array:
+def solve_recurrence(a: Array, drive: Array) -> Array:
     """Solve ``a y = drive`` for the signal y, starting from rest. It is as long as `drive`."""
     order = len(a) - 1
     y = np.concatenate([np.zeros(order), drive / a[0]])

@@ -156,7 +156,7 @@ def from_reflection(r: ArrayLike) -> Array:
 
 
 @np.errstate(all="ignore")
-def reflection_slopes(c: Array, dc: Array) -> tuple[Array, Array]:
+def reflection_jacobian(c: Array, dc: Array) -> tuple[Array, Array]:
     """Return reflection coefficients and their Jacobian, by differentiating the step-down.
 
     `c` has the shape (rows, k + 1), and its Jacobian `dc` the shape (rows, k + 1, variables). The

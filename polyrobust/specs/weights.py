@@ -26,9 +26,10 @@ from numpy.typing import ArrayLike
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.formulas import parser
-from polyrobust.formulas.formula import Formulas, Tape
+from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parser import Expression
 from polyrobust.formulas.rational import as_fraction
+from polyrobust.formulas.tape import Tape
 from polyrobust.plants import interop
 from polyrobust.plants.discretisation import to_polynomials
 from polyrobust.plants.interop import LinearSystem

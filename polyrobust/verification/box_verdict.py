@@ -160,7 +160,7 @@ class BoxCheck:
         return bool(self.counterexamples)
 
     def verdict(self, outcome: Outcome) -> Verdict:
-        """Make the verdict on the poles, from their outcome and from the plants that were checked."""
+        """Make the verdict on the poles, from their outcome and the plants that were checked."""
         counterexamples = self.counterexamples
         if counterexamples:
             evidence = "a witness"

@@ -81,7 +81,7 @@ def _find_unstable_plant(loop: Loop) -> Any:
     counterexample = verify_loop(loop).witness
     if counterexample is None:
         return None
-    return loop.plant_of(counterexample)
+    return loop.from_given(counterexample.plant)
 
 
 def _signed_margins(loop: Loop, unstable_plant: Any) -> Margins:

@@ -129,7 +129,7 @@ class PoleRequirement:
 def verify_hull(
     loop: Loop, poles: PoleRequirement, others: Sequence[Requirement], budget: ProofBudget | None
 ) -> Verdict:
-    """Give the verdict on the hull of the vertices. With no budget, it only seeks a counterexample."""
+    """Give the verdict on the hull of the vertices. With no budget, it only searches."""
     verdict = verifier_for(loop).verify_poles(poles.region, budget)
     if poles.region.caveat and verdict.holds:
         verdict = replace(verdict, basis="sampled", evidence=poles.region.caveat)

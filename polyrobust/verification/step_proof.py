@@ -1,13 +1,13 @@
 """The proof that step responses stay inside their envelope, by branch and bound over a box.
 
-An envelope is a set of constraints ``sign y(k) <= level``, each from some sample on. On a sub-box, a
-`StepEnclosure` gives ``|y(x, k) - P(x, k)| <= radius(k)``, where P is a polynomial in the parameters
-x. So a constraint holds on the sub-box if, at each of its samples,
+An envelope is a set of constraints ``sign y(k) <= level``, each from some sample on. On a sub-box,
+a `StepEnclosure` gives ``|y(x, k) - P(x, k)| <= radius(k)``, where P is a polynomial in the
+parameters x. So a constraint holds on the sub-box if, at each of its samples,
 
     min over x of (level - sign P(x, k))  >  radius(k).
 
-The enclosure's last sample stands for all later ones, so this finite test covers all time. A sub-box
-that fails it is halved. The bound is proved when no sub-box is left.
+The enclosure's last sample stands for all later ones, so this finite test covers all time. A
+sub-box that fails it is halved. The bound is proved when no sub-box is left.
 """
 
 from __future__ import annotations

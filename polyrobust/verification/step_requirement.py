@@ -82,8 +82,8 @@ class StepRequirement(Requirement):
     def _on_time_grids(self, loop: Loop) -> Iterator[tuple[Loop, list[EnvelopeConstraint]]]:
         """Pair the constraints with the loop at a time step that has a sample where they start.
 
-        A discrete loop has its own samples. A continuous one gets a grid for each starting time, with
-        a sample just before it. Constraints that start at zero go with the first grid.
+        A discrete loop has its own samples. A continuous one gets a grid for each starting time,
+        with a sample just before it. Constraints that start at zero go with the first grid.
         """
         constraints = envelope_constraints(self.bound)
         starts = [] if loop.dt else sorted({c.start for c in constraints} - {0})

@@ -66,9 +66,9 @@ class Subdomain:
 
 
 def sub_box_budget(box: Box[Any], states: int) -> float:
-    """Return how many sub-boxes a proof on matrices of this size may take, or 0 if none is tried."""
+    """Return how many sub-boxes a proof on matrices of this size may take, which can be 0."""
     parameters = len(box.uncertain_indices)
-    has_too_many_vertices = isinstance(box, Mixtures) and len(box.shares) > MAX_MIXED
+    has_too_many_vertices = isinstance(box, Mixtures) and len(box.vertex_mixture) > MAX_MIXED
     if parameters > _MAX_PARAMETERS or has_too_many_vertices:
         return 0
     monomials = len(Monomials.for_box(parameters))
@@ -94,7 +94,7 @@ def prove_subdomains(
     `states` is the size of the matrices that an enclosure works on, which sets the budget.
     """
     sub_boxes = sub_box_budget(box, states)
-    if not subdomains or sub_boxes * budget.share < 1:
+    if not subdomains or sub_boxes * budget.fraction < 1:
         return Outcome(undecided=TOO_LARGE)
     monomials = len(Monomials.for_box(len(box.uncertain_indices)))
     coefficients = len(subdomains[0].pole_conditions[0].basis)

@@ -1,8 +1,8 @@
 """How far the uncertainty can grow before the spec is lost.
 
-The family is stretched about its centre, and the factor is found by bisection. On a box, each step of
-that is only a search for failing plants, which is much quicker than a proof. A proof then confirms
-the lower end of the bracket, and a counterexample the upper one.
+The family is stretched about its centre, and the factor is found by bisection. On a box, each step
+of that is only a search for failing plants, which is much quicker than a proof. A proof then
+confirms the lower end of the bracket, and a counterexample the upper one.
 """
 
 from __future__ import annotations

@@ -55,7 +55,7 @@ class Verifier(ABC, Generic[LoopT]):
     def prove_peak(
         self, bound: SensitivityBound, any_fails: AnyFails, budget: ProofBudget
     ) -> Outcome:
-        """Prove a bound on a sensitivity over a stable box, where `prove_poles` does not take it."""
+        """Prove a bound on a sensitivity over a stable box, apart from `prove_poles`."""
         return Outcome(undecided=SEARCHED)
 
     @abstractmethod

@@ -87,8 +87,8 @@ def verify(
     >>> pr.verify(plants, controller, pr.PoleSpec(damping=0.7), max_sensitivity=1.4).proved
     True
 
-    Checking the vertices is not enough. Both of these plants are stable, but the one halfway between
-    them is not:
+    Checking the vertices is not enough. Both of these plants are stable, but the one halfway
+    between them is not:
 
     >>> ends = [pr.Plant([0, 1], [1, sign * 2.125, 1.5, 0, -1 / 3]) for sign in (-1, 1)]
     >>> verdict = pr.verify(ends, pr.Controller([0], [1]))

@@ -127,15 +127,17 @@ class Interconnection:
         return cls(matrix, rows | columns, dt)
 
     @classmethod
-    def of(cls, plant: Vertex, law: OutputFeedback) -> Interconnection:
-        """Return the closed loop of a plant and the output feedback `law`."""
-        inputs, outputs = law.D.shape
-        loop = cls.around(plant, inputs, outputs, law.order, law.dt).closed(gain_of(law))
+    def of(cls, plant: Vertex, controller: OutputFeedback) -> Interconnection:
+        """Return the closed loop of a plant and the output feedback `controller`."""
+        inputs, outputs = controller.D.shape
+        loop = cls.around(plant, inputs, outputs, controller.order, controller.dt).closed(
+            gain_of(controller)
+        )
         M = loop.matrix
-        feedforward = M[:, loop.signals["added"]] @ np.vstack([law.Dw, law.Bw])
+        feedforward = M[:, loop.signals["added"]] @ np.vstack([controller.Dw, controller.Bw])
         reference = M[:, loop.signals["r"]] + feedforward
         signals = {**loop.signals, "reference": slice(M.shape[1], M.shape[1] + outputs)}
-        return cls(np.hstack([M, reference]), signals, law.dt)
+        return cls(np.hstack([M, reference]), signals, controller.dt)
 
     @classmethod
     def of_state(
@@ -289,7 +291,7 @@ class Interconnection:
         signals["x"] = slice(0, signals["x"].stop)
         return Interconnection(matrix, signals, self.dt)
 
-    def unsampled(self) -> Interconnection:
+    def inverse_tustin(self) -> Interconnection:
         """Map a discrete loop to continuous time, by ``s = 2 (z - 1) / (z + 1)``.
 
         This is the inverse of `tustin`, with the sample as the unit of time.

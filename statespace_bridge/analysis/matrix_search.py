@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 
 from polyrobust.analysis.pole_region import PoleRegion
 from polyrobust.checks import Array
-from polyrobust.polynomials.exact import Exact, characteristic, mixed
+from polyrobust.polynomials.exact import Exact, characteristic, linear_combinations
 from polyrobust.polynomials.expansions import confirmed_roots
 
 # A function that scores each pole of an array. A larger score is worse.
@@ -140,7 +140,7 @@ class HullSearch:
         if _surely_outside(poles, errors, pole_region):
             return True
 
-        factors = _characteristic_factors(mixed(self.weights[[index]], exact)[0])
+        factors = _characteristic_factors(linear_combinations(self.weights[[index]], exact)[0])
         if factors is None:
             return False
         self.poles[index] = np.concatenate([confirmed_roots(factor) for factor in factors])

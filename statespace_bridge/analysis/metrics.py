@@ -70,7 +70,7 @@ class Metrics(NamedTuple):
     """Metrics are values of shape (k,), with a function for their gradients: (k, *F.shape)."""
 
     values: Array
-    slopes: Callable[[], Array]
+    gradients: Callable[[], Array]
 
 
 def _rates(poles: Array, dt: float) -> Array:
@@ -277,7 +277,7 @@ def log_iae(loop: Interconnection) -> Metrics:
     if not loop.dt:
         loop = loop.tustin(step)
     elif step > 1:
-        loop = loop.unsampled().tustin(step)
+        loop = loop.inverse_tustin().tustin(step)
     y = impulses(loop.channel("y", "d"), count).cumsum(axis=0)
     absolute_sum = max(float(np.abs(y).sum()), NEGLIGIBLE)
 

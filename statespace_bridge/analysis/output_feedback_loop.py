@@ -105,8 +105,9 @@ class OutputFeedbackLoop(StateSpaceLoop):
     def enclosed_integral(self, bound: SensitivityBound) -> Channel | None:
         """Read the integral of the error off the controller's own integrators.
 
-        The error is S times the reference, and minus the output after a load. So its integral is the
-        sensitivity divided by s or z - 1. Each error must drive an integrator of its own for that.
+        The error is S times the reference, and minus the output after a load. So its integral is
+        the sensitivity divided by s or z - 1. Each error must drive an integrator of its own for
+        that.
         """
         K = self.controller
         if bound.kind not in ("output", "disturbance") or limit_of(bound, self.dt).integrators > 1:
@@ -143,8 +144,8 @@ class OutputFeedbackLoop(StateSpaceLoop):
     def box(self) -> ParameterSet[System] | None:
         """The plants' box. A hull becomes a box of weights, unless the loop is affine in the plant.
 
-        With direct feedthrough D_K in the controller, the loop holds ``B (I + D_K D)^-1 D_K C``. That
-        is affine only if D is fixed, and at most one of B and C varies.
+        With direct feedthrough D_K in the controller, the loop holds ``B (I + D_K D)^-1 D_K C``.
+        That is affine only if D is fixed, and at most one of B and C varies.
         """
         if self.plants.box:
             return self.plants.box
@@ -171,5 +172,5 @@ def without_non_minimal_modes(
     """
     if not (isinstance(plants, Box) and isinstance(plants.model, TransferMatrix)):
         return plants
-    minimal = plants.model.without_copies(plants.ranges, lambda z: region.excess(z) >= 0)
+    minimal = plants.model.without_non_minimal_modes(plants.ranges, lambda z: region.excess(z) >= 0)
     return plants if minimal is plants.model else replace(plants, model=minimal)

@@ -85,7 +85,7 @@ def first_crossing(
     """
     loop = loop.in_units(bound.scales if bound else None)
     channel = loop.channel_of(bound)
-    continuous_loop = loop.unsampled() if loop.dt else loop
+    continuous_loop = loop.inverse_tustin() if loop.dt else loop
     realisation = continuous_loop.channel(*channel)
     limit = limit_of(bound or _UNIT_BOUND, loop.dt)
 

@@ -187,7 +187,7 @@ def _regulated_outputs_first(plants: Uncertainty[System]) -> tuple[int, ...] | N
 
 
 def _as_system(layout: Layout, integrated: Array | None, plant: Plant) -> PolytopicSystem:
-    """Realise a plant in its family's states, or in its own if the family has grown beyond those."""
+    """Realise a plant in its family's states, or in its own if the family has outgrown those."""
     try:
         system = System.realising(plant, layout)
     except ValueError:

@@ -53,8 +53,8 @@ IDENTITY_WEIGHTS = {"complementary": 0.0, "balanced": 0.5, "output": 1.0}
 _FREQUENCY_SEARCH = SearchEffort(0, 1, ((1, 5), (1 / 6, 3)))  # for the worst plant of a box
 _SEARCH_SEEDS = 20  # points of the box, beside its corners, from which that starts
 
-# A continuous loop's time step is a tenth of a radian of its fastest pole, within these limits on the
-# number of steps in its slowest time constant.
+# A continuous loop's time step is a tenth of a radian of its fastest pole, within these limits on
+# the number of steps in its slowest time constant.
 _FEWEST_STEPS = 40
 _MOST_STEPS = 2000
 _STIFFEST = 1e-12  # the least decay rate that is assumed, relative to the fastest pole
@@ -110,10 +110,10 @@ class StateSpaceLoop(Loop):
     def enclosed_sensitivity(
         self, bound: SensitivityBound | None, plant: EnclosedMatrices
     ) -> EnclosedMatrices:
-        """Enclose the matrices of a bound's sensitivity or, with none, of the channel from w to z."""
+        """Enclose the matrices of a bound's sensitivity or, with none, those from w to z."""
 
     def enclosed_integral(self, bound: SensitivityBound) -> Channel | None:
-        """Return the channel of a sensitivity divided by s or z - 1, if the controller holds that."""
+        """Return the channel of a sensitivity divided by s or z - 1, if the loop holds that."""
         return None
 
     @property
@@ -123,7 +123,7 @@ class StateSpaceLoop(Loop):
 
     @property
     def simplest(self) -> Loop:
-        """The polynomial form if there is one, since its proofs are the stronger, or else itself."""
+        """The polynomial form if there is one, whose proofs are stronger, or else this loop."""
         polynomial = self.polynomial
         if polynomial is None:
             return self
@@ -143,7 +143,7 @@ class StateSpaceLoop(Loop):
         return joined([plant])
 
     def for_spec(self, spec: Any) -> tuple[Loop, PoleRegion]:
-        """Exempt the poles next to z = 0 from the region, if the realisation has added some there."""
+        """Exempt the poles next to z = 0 from the region, if the realisation adds some there."""
         region = pole_region_of(spec, self.dt)
         if not (self.plants.example.padded and isinstance(region, DiscretePoleRegion)):
             return self, region

@@ -1,7 +1,7 @@
 """The loop of an output feedback around a transfer matrix whose dead times stay factors.
 
-Its frequency responses and steps are exact. Its poles come from a realisation with all-pass filters in
-place of the long dead times, and are refined on the true loop by Newton's method.
+Its frequency responses and steps are exact. Its poles come from a realisation with all-pass filters
+in place of the long dead times, and are refined on the true loop by Newton's method.
 """
 
 from __future__ import annotations
@@ -39,7 +39,8 @@ class TransferMatrixLoop(OutputFeedbackLoop):
     Attributes
     ----------
     every_pole : bool
-        Whether `poles` must follow the fast poles too, and not just those that outlast the dead times.
+        Whether `poles` must follow the fast poles too, and not just those that outlast the dead
+        times.
     """
 
     plants: Uncertainty[Any]
@@ -49,7 +50,7 @@ class TransferMatrixLoop(OutputFeedbackLoop):
 
     @cached_property
     def interconnections(self) -> list[DelayedInterconnection]:  # type: ignore[override]
-        close = partial(Interconnection.of, law=self.controller)
+        close = partial(Interconnection.of, controller=self.controller)
         controller_poles = np.linalg.eigvals(self.controller.A)
         try:
             loops = [

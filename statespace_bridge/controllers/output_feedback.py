@@ -21,7 +21,7 @@ from scipy import linalg
 
 from polyrobust import Controller, checks, formatting
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import BaseController, own_poles
+from polyrobust.controllers.controller import BaseController, poles_of_controller
 from polyrobust.controllers.runner import ON_THE_CIRCLE, Chain, Limits, input_limits
 from polyrobust.plants.discretisation import unrounded_discrete
 from polyrobust.polynomials.exact import Exact, transfer
@@ -323,7 +323,7 @@ def _matrix_or_zeros(value: ArrayLike | None, name: str, shape: tuple[int, int])
     return matrix(value, name, *shape)
 
 
-@own_poles.register
+@poles_of_controller.register
 def _(controller: OutputFeedback) -> Array:
     """Return the controller's poles in z, or none if it is continuous."""
     return np.linalg.eigvals(controller.A) if controller.dt else np.zeros(0)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from polyrobust import checks, formatting
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import BaseController, own_poles
+from polyrobust.controllers.controller import BaseController, poles_of_controller
 from polyrobust.controllers.runner import Limits, input_limits
 from polyrobust.plants.interop import is_system
 from statespace_bridge.families.polytopic_system import (
@@ -274,7 +274,7 @@ def split_gains(controller: StateFeedback) -> Gains:
     return Gains(K[:, :plant_states], K[:, plant_states:], on_w, integrated)
 
 
-@own_poles.register
+@poles_of_controller.register
 def _(controller: StateFeedback) -> Array:
     """Return the controller's poles in z: a 1 for each integrator, and none if it is continuous."""
     integrators = len(split_gains(controller).outputs)

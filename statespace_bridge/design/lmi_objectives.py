@@ -132,7 +132,7 @@ class _CostMinimiser:
         if clock.expired():
             return False
         problem = replace(self.latest.rescaled, condition=condition)
-        solution = problem.cheapest(self._cost, self._stabilising_gain, self._margin, gap)
+        solution = problem.minimise_cost(self._cost, self._stabilising_gain, self._margin, gap)
         if solution is None or np.linalg.eigvalsh(solution.H + solution.H.T)[0] <= 0:
             return False
         self.latest = solution

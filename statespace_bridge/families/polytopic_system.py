@@ -41,7 +41,7 @@ from statespace_bridge.transfer_matrix.entrywise import (
     is_entrywise,
     without_dead_times,
 )
-from statespace_bridge.transfer_matrix.exact_realisation import LeastRealisation
+from statespace_bridge.transfer_matrix.exact_realisation import MinimalRealisation
 from statespace_bridge.transfer_matrix.formula_matrix import TransferMatrix
 
 Vertices = Plants | Iterable[Sequence[ArrayLike]]  # tuples from (A, B) to (A, B, C, D)
@@ -122,7 +122,7 @@ class PolytopicSystem(Family[System]):
     def uncertainty(self) -> Uncertainty[System]:  # type: ignore[override]
         """The set of plants in state space. A transfer matrix is realised on the first use."""
         plants = self.described
-        if isinstance(plants, Box) and isinstance(plants.model, LeastRealisation):
+        if isinstance(plants, Box) and isinstance(plants.model, MinimalRealisation):
             return replace(plants, model=plants.model.matrix)
         if not is_entrywise(plants):
             return plants

@@ -14,8 +14,9 @@ import numpy as np
 from polyrobust import checks
 from polyrobust.checks import Array
 from polyrobust.formulas import domain, parser
-from polyrobust.formulas.formula import Formulas, Tape
+from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parameters import Parameters, Ranges
+from polyrobust.formulas.tape import Tape
 from polyrobust.formulas.tracing import traced
 from polyrobust.plants import interop
 from polyrobust.plants.box import Box

@@ -214,7 +214,7 @@ class LmiProblem:
         start[margin] = np.full((1, 1), -_START_FACTOR * abs(worst_eigenvalue) - _START_OFFSET)
         return start
 
-    def widest(self) -> Solution | None:
+    def maximise_margin(self) -> Solution | None:
         """Solve once for the largest margin, and recheck. Return None if the solver broke down."""
         values = solve(self.program, ROUGH)
         if values is None:
@@ -231,7 +231,7 @@ class LmiProblem:
         problem = self
         best = None
         for rescalings in range(1 + _RESCALINGS):
-            latest = problem.widest()
+            latest = problem.maximise_margin()
             if latest is None:
                 break
             if best is None or (latest.certified, latest.margin) > (best.certified, best.margin):
@@ -271,7 +271,7 @@ class LmiProblem:
 
     # Guaranteed cost
 
-    def cheapest(self, cost: Cost, K: Array, margin: float, gap: float) -> Solution | None:
+    def minimise_cost(self, cost: Cost, K: Array, margin: float, gap: float) -> Solution | None:
         """Minimise a bound on the cost over the hull, keeping `margin` in the region's blocks.
 
         `K` is a gain that is known to work, and only sets the cost's scale. `gap` is the solver's

@@ -17,7 +17,7 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.controllers.runner import Runner
 from polyrobust.plants.interop import require_siso
-from statespace_bridge.analysis.feedback_loops import ILL_POSED
+from statespace_bridge.analysis.output_feedback_loop import ILL_POSED
 from statespace_bridge.controllers.output_feedback import OutputFeedback, OutputRunner
 from statespace_bridge.controllers.state_feedback import (
     StateFeedback,

@@ -68,7 +68,7 @@ def propose(study: Study, arguments: Arguments) -> Proposal:
     """
     method = arguments.method
     integrator = study.integrator if method.integrator is None else method.integrator
-    with clock.watched(method.time_limit, progress=False):
+    with clock.timed_design(method.time_limit, progress=False):
         return _ADAPTERS[method.method](study, arguments, integrator)
 
 

@@ -19,7 +19,7 @@ import polyrobust as pr
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.margins import stable_margins
 from polyrobust.analysis.responses import horizon
-from polyrobust.controllers.controller import own_poles
+from polyrobust.controllers.controller import poles_of_controller
 from polyrobust.controllers.runner import instability_note
 from polyrobust.design.result import with_note
 from polyrobust.specs.spec import scales_of, without_units
@@ -240,7 +240,7 @@ def _applicable_sensitivity_bounds(
     if not isinstance(controller, StateFeedback):
         return study.sensitivity_bounds, ()
     bounds = tuple(
-        without_units(bound) for bound in study.sensitivity_bounds if bound.kind in UNIT_SHARES
+        without_units(bound) for bound in study.sensitivity_bounds if bound.kind in IDENTITY_WEIGHTS
     )
     notes = []
     if bounds:
@@ -274,7 +274,7 @@ def _with_pole_notes(
     notes: tuple[str, ...], study: Study, controller: StudyController
 ) -> tuple[str, ...]:
     """Drop repeated notes, and note if the controller is unstable or lacks its integrator."""
-    poles = own_poles(controller)
+    poles = poles_of_controller(controller)
     notes = tuple(dict.fromkeys((*notes, *instability_note(poles))))
     if study.integrator and not np.isclose(poles, 1, rtol=0, atol=_INTEGRATOR_TOLERANCE).any():
         notes += ("it has no integral action",)

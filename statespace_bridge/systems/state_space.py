@@ -96,7 +96,7 @@ class System:
     def sampled(self, dt: float, method: SamplingMethod) -> System:
         """Discretise a continuous system with a period of `dt` seconds."""
         unreduced = None if self.unreduced is None else self.unreduced.sampled(dt, method)
-        matrices = discretisation.sampled(self.matrices, dt, method)
+        matrices = discretisation.discretise_matrices(self.matrices, dt, method)
         return System(matrices, dt, rounded=True, unreduced=unreduced)
 
     def to_plant(self) -> Plant:

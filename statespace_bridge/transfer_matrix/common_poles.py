@@ -20,8 +20,9 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.formulas.expressions import Algebra
-from polyrobust.formulas.formula import Formulas, Tape
+from polyrobust.formulas.formula import Formulas
 from polyrobust.formulas.parameters import Parameters
+from polyrobust.formulas.tape import Tape
 from polyrobust.plants.dead_time import degree_of
 from polyrobust.plants.model_reading import delay_formula
 from polyrobust.plants.parametric_models import TransferModel

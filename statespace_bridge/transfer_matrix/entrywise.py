@@ -39,7 +39,7 @@ from statespace_bridge.transfer_matrix.common_poles import (
     seems_non_minimal,
     shared_poles,
 )
-from statespace_bridge.transfer_matrix.exact_realisation import LeastRealisation
+from statespace_bridge.transfer_matrix.exact_realisation import MinimalRealisation
 from statespace_bridge.transfer_matrix.formula_matrix import TransferMatrix
 from statespace_bridge.transfer_matrix.matrix_fractions import MatrixFraction, Wiring
 
@@ -224,7 +224,7 @@ def _numerator_times(entry: EnclosedFraction, factor: TaylorModel) -> tuple[Tayl
     return _convolved(entry.b, factor), scaled_delay
 
 
-def cells_of(example: PlantMatrix, variables: Sequence[TaylorModel]) -> SubBoxes:
+def sub_boxes_of(example: PlantMatrix, variables: Sequence[TaylorModel]) -> SubBoxes:
     """Return sub-boxes, by giving the names of a plant's parameters to some Taylor variables.
 
     The last variable is a fixed dummy parameter, since the plant may have no other.
@@ -238,7 +238,7 @@ def fractions_of(plants: Uncertainty[PlantMatrix]) -> list[MatrixFraction]:
     example = plants.example
     points = np.pad(plants.stacks[0], ((0, 0), (0, 1)))  # with the dummy parameter
     with np.errstate(all="ignore"):
-        terms = example.model.enclose(cells_of(example, TaylorModel.variables(points, points)))
+        terms = example.model.enclose(sub_boxes_of(example, TaylorModel.variables(points, points)))
     # A term without a dead time is a denominator, which was negated.
     polynomials = [term.polynomial.centre * (1 if term.delay else -1) for term in terms]
     checks.finite_array(np.hstack(polynomials), "the plant")
@@ -260,7 +260,7 @@ def for_output_feedback(plants: Uncertainty[Any]) -> Uncertainty[Any]:
     random = np.random.default_rng(0)
     generic_point = {name: random.uniform(*limits) for name, limits in plants.ranges.items()}
     entrywise = EntrywiseModel.of(plants.model, generic_point)
-    model = entrywise or LeastRealisation.of(plants.model, plants.ranges, generic_point)
+    model = entrywise or MinimalRealisation.of(plants.model, plants.ranges, generic_point)
     return replace(plants, model=model) if model else plants
 
 

@@ -32,7 +32,7 @@ _AT_THE_ORIGIN = 0.05  # rounding scatters the poles of unused states less far f
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LeastRealisation(Matrices):
+class MinimalRealisation(Matrices):
     """This model has matrices of formulas that are a minimal realisation of `matrix`."""
 
     matrix: TransferMatrix
@@ -40,7 +40,7 @@ class LeastRealisation(Matrices):
     @classmethod
     def of(
         cls, matrix: TransferMatrix, ranges: Ranges, generic_point: Parameters
-    ) -> LeastRealisation | None:
+    ) -> MinimalRealisation | None:
         """Return the minimal realisation, or None if this method does not apply.
 
         It does not if the matrix has dead times, mixes s and z or is large, or if the new formulas

@@ -22,8 +22,9 @@ from polyrobust.checks import FEWER_STATES, Array
 from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.formulas import parser
 from polyrobust.formulas.domain import NO_PARAMETERS
-from polyrobust.formulas.formula import Formulas, Tape, shared_divisors
+from polyrobust.formulas.formula import Formulas, shared_divisors
 from polyrobust.formulas.parameters import Parameters, Ranges
+from polyrobust.formulas.tape import Tape
 from polyrobust.plants.box import Box
 from polyrobust.plants.model_reading import require_used, transfer_model
 from polyrobust.plants.parametric_models import SubBoxes, TransferModel
@@ -77,7 +78,9 @@ class TransferMatrix(SystemModel):
             return replace(model, minimal=True)
         if model.frame.states > checks.MAX_REALISED:
             return model
-        return model.without_copies(ranges, lambda poles: np.abs(poles) > 1 - STABILITY_TOLERANCE)
+        return model.without_non_minimal_modes(
+            ranges, lambda poles: np.abs(poles) > 1 - STABILITY_TOLERANCE
+        )
 
     @cached_property
     def dt(self) -> float:
@@ -100,7 +103,7 @@ class TransferMatrix(SystemModel):
             lengths[position] = (max(b_length, old_b_length), max(a_length, old_a_length))
         return TransferMatrix(entries, Frame(lengths, self.frame.shape), self.minimal)
 
-    def without_copies(
+    def without_non_minimal_modes(
         self, ranges: Ranges, is_outside: Callable[[Array], Array]
     ) -> TransferMatrix:
         """Return the minimal model if that removes a pole outside a region, and else this one.

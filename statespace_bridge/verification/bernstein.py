@@ -26,7 +26,7 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.polynomials.convex_hull import zero_exclusion
-from polyrobust.polynomials.exact import Exact, characteristic, mixed
+from polyrobust.polynomials.exact import Exact, characteristic, linear_combinations
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.root_bounds import RootBound
 
@@ -85,7 +85,7 @@ def _test_by_subdivision(matrices: Exact, bounds: tuple[RootBound, ...]) -> Arra
     pending = deque([np.eye(count)])
     for _ in range(min(int(_BUDGET) // cost_per_simplex, _MAX_SIMPLICES)):
         corners = pending.popleft()
-        enclosure = Polynomials.of(characteristic(mixed(corners, matrices)))
+        enclosure = Polynomials.of(characteristic(linear_combinations(corners, matrices)))
         is_proved = all(zero_exclusion(enclosure, bound, _MAX_ARCS) is True for bound in bounds)
         if not is_proved:
             midpoint, halves = bisected(corners, corners)

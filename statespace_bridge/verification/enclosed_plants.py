@@ -1,4 +1,4 @@
-"""A family's matrices as Taylor models on sub-boxes, and the system matrix of a loop around them."""
+"""A family's matrices as Taylor models on sub-boxes, and their loop's system matrix."""
 
 from __future__ import annotations
 
@@ -17,9 +17,10 @@ from polyrobust.polynomials.exact import EPS
 from statespace_bridge.analysis.state_space_loop import Channel, EnclosedMatrices
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.systems.system_models import SystemModel
-from statespace_bridge.transfer_matrix.entrywise import PlantMatrix, cells_of
+from statespace_bridge.transfer_matrix.entrywise import PlantMatrix, sub_boxes_of
 
-# A plant's matrices. For a transfer matrix they are only its wiring, and the terms hold its entries.
+# A plant's matrices. For a transfer matrix they are only its wiring, and the terms hold its
+# entries.
 EnclosedPlant = tuple[EnclosedMatrices, Sequence[PolynomialTerm]]
 
 _ROUNDING = 8 * EPS  # the relative error that is allowed to matrices which were computed
@@ -40,7 +41,7 @@ class EnclosedPlants(NamedTuple):
 
     @classmethod
     def of(cls, plants: Uncertainty[Any]) -> EnclosedPlants:
-        """Write a family as a box. A fixed parameter is added where it might otherwise have none."""
+        """Write a family as a box. A fixed parameter is added where it might have none."""
         example = plants.example
         if isinstance(example, PlantMatrix):
             point = np.array([[x, x] for x in example.parameters.values()]).reshape(-1, 2)
@@ -81,4 +82,4 @@ def _enclose_one_system(system: System, parameters: list[TaylorModel]) -> Enclos
 def _enclose_transfer_matrix(plant: PlantMatrix, parameters: list[TaylorModel]) -> EnclosedPlant:
     """Enclose a transfer matrix, entry by entry."""
     wiring = tuple(map(parameters[0].constant, plant.model.wiring.skeleton()))
-    return wiring, plant.model.enclose(cells_of(plant, parameters))
+    return wiring, plant.model.enclose(sub_boxes_of(plant, parameters))

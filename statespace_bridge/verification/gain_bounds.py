@@ -48,8 +48,8 @@ def prove_gain(
     """Prove that a channel's largest singular value is under a limit on a band of frequencies.
 
     `least_limit` bounds the limit from below between two frequencies. `rate` is None for a discrete
-    loop. A continuous one is mapped to the unit circle by ``s = rate (z - 1) / (z + 1)``, which keeps
-    every gain, and takes the frequency ``rate tan(pi t / 2)`` to the angle pi t.
+    loop. A continuous one is mapped to the unit circle by ``s = rate (z - 1) / (z + 1)``, which
+    keeps every gain, and takes the frequency ``rate tan(pi t / 2)`` to the angle pi t.
     """
 
     def discrete_channel(plant: EnclosedMatrices) -> EnclosedMatrices:
@@ -80,7 +80,7 @@ def prove_poles_inside(
     any_fails: AnyFails,
     budget: ProofBudget,
 ) -> Outcome:
-    """Prove that all poles lie inside some contours: none is on them, and the centre's are inside."""
+    """Prove that all poles lie inside some contours, by zero exclusion and one root count."""
     conditions = [GainCondition(contour) for contour in contours]
     reason = _why_undecided(plants, channel, conditions, any_fails, budget)
     if reason:

@@ -7,8 +7,8 @@ region's boundary. For z on that boundary,
 
     z I - L - F = (z I - L) (I - (z I - L)^-1 F),    and    |(z I - L)^-1 F| <= diag(1 / d) E.
 
-So if the spectral radius of ``diag(1 / d) E`` is under 1, then no eigenvalue meets the boundary as F
-grows from zero, and all stay on the side where those of L are. A sub-box that fails is halved.
+So if the spectral radius of ``diag(1 / d) E`` is under 1, then no eigenvalue meets the boundary as
+F grows from zero, and all stay on the side where those of L are. A sub-box that fails is halved.
 
 The test is cheap at any size. It fails where eigenvalues cluster, which zero exclusion does not.
 """
@@ -99,7 +99,7 @@ class _DiskCover(NamedTuple):
 
 
 def _test(A: TaylorModel, covers: list[_DiskCover]) -> tuple[Array, Array]:
-    """Test some sub-boxes. Return which are cleared, and branching scores (sub-boxes, variables)."""
+    """Test some sub-boxes. Return which are cleared, and each one's scores by variable."""
     n = A.shape[-1]
     poles, V = np.linalg.eig(np.nan_to_num(A.centre))
     U = np.linalg.pinv(V, rcond=0)

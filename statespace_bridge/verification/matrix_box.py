@@ -58,7 +58,7 @@ def prove_matrix_box(
 
     if states > matrix_functions.MAX_BY_MINORS:
         budget = budget.part(0.5)  # for each of the two methods
-        sub_boxes = budget.share * sub_box_budget(box, states)
+        sub_boxes = budget.fraction * sub_box_budget(box, states)
         if prove_by_gershgorin(closed_loop, box.limits, contours, sub_boxes, any_fails, budget):
             return Outcome(f"Gershgorin's theorem over {extent(box)}")
         if states > _MAX_BY_DETERMINANT:

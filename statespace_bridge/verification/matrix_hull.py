@@ -72,7 +72,7 @@ def verify_matrix_hull(
         if certified:
             proof = f"a rechecked LMI certificate in {certified}"
         else:
-            with clock.handed(budget):
+            with clock.under_budget(budget):
                 proof = _prove(system, K, exact_loops, pole_region, search)
             if proof is None:  # the attempt may have turned up a matrix that fails
                 counterexample = search.confirmed_outside(exact_loops, pole_region)

@@ -1,7 +1,7 @@
 """The step responses of a loop in state space, in the forms that the core's proof takes.
 
-A step is constant, so a continuous loop is discretised exactly by a zero-order hold. Its output at a
-fraction of the way to the next sample is again linear in the state and the step. That fraction
+A step is constant, so a continuous loop is discretised exactly by a zero-order hold. Its output at
+a fraction of the way to the next sample is again linear in the state and the step. That fraction
 becomes one more parameter of the box, in [0, 1], and so the proof covers every instant.
 """
 

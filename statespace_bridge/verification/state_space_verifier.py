@@ -1,7 +1,7 @@
 """The proofs about a loop in state space, whatever its controller.
 
-On a hull, the poles are left to `matrix_hull`, and a peak of one plant to the Hamiltonian test. On a
-box, the poles are left to `matrix_box`, and a peak to `gain_bounds`.
+On a hull, the poles are left to `matrix_hull`, and a peak of one plant to the Hamiltonian test. On
+a box, the poles are left to `matrix_box`, and a peak to `gain_bounds`.
 
 Two things can make the matrices differ from the plant that the user described, and then a proof on
 them is withheld. They may have been computed, and so be rounded. Or they may be a transfer matrix's
@@ -181,7 +181,7 @@ class StateSpaceVerifier(Verifier[StateSpaceLoop]):
         any_fails: AnyFails,
         budget: ProofBudget,
     ) -> Outcome:
-        """Prove the limit of `bound` on the channel of `enclosed_sensitivity`, for a box or a hull."""
+        """Prove the limit of `bound` on a channel of `enclosed_sensitivity`, on the family."""
         if not self._can_be_enclosed:
             return Outcome(undecided=_AS_MATRICES)
         loop = self.loop
@@ -207,7 +207,7 @@ class StateSpaceVerifier(Verifier[StateSpaceLoop]):
         return prove_gain(plants, channel, band, limit.least, rate, any_fails, budget)
 
     def _typical_rate(self) -> float:
-        """Return the geometric mean of one plant's pole sizes, as a power of two, which is exact."""
+        """Return the geometric mean of one plant's pole sizes, rounded to a power of two."""
         sizes = np.abs(self.loop.on_plant(self.loop.plants.example).poles)
         return 2 ** np.round(np.log2(sizes + 1e-300).mean())
 

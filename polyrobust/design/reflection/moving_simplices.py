@@ -29,13 +29,13 @@ from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import objectives, settings
-from polyrobust.design.robust.half_plane_problem import Levels, Problem
+from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem, Levels
 from polyrobust.design.robust.half_plane_step import Iterate
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.robust.starts import starting_points
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.polytope import simplex_vertices, warp_matrix
-from polyrobust.polynomials.reflection import reflection_slopes
+from polyrobust.polynomials.reflection import reflection_jacobian
 
 # A warp rule chooses the warp for the present poles, which are scaled into the unit disk.
 WarpRule = Callable[[Array], float]
@@ -64,7 +64,7 @@ _NOISE_GAIN_STEPS = 15  # the most steps at each of those weights
 
 @np.errstate(all="ignore")  # a step that overflows is refused like any other bad step
 def search(
-    problem: Problem,
+    problem: HalfPlaneProblem,
     noise_numerator: Polynomials,
     warp: float | None,
     warm_starts: Sequence[Array],
@@ -144,7 +144,9 @@ def _with_levels(current: Iterate, levels: Array) -> Iterate:
     )
 
 
-def _continuation(problem: Problem, x: Array, rule: WarpRule, steps: int) -> Iterate | None:
+def _continuation(
+    problem: HalfPlaneProblem, x: Array, rule: WarpRule, steps: int
+) -> Iterate | None:
     """Move the bounds toward the spec while the poles follow, with up to `steps` for each move.
 
     The result carries the levels that it meets. It is None if the loop at x is ill-posed.
@@ -284,7 +286,7 @@ class _Barrier:
 
     def linearised(self, x: Array) -> tuple[Array, Array]:
         """Return the terms whose squares add up to the barrier, and their Jacobian in x."""
-        r, dr = reflection_slopes(self.loops @ x, self.loops)
+        r, dr = reflection_jacobian(self.loops @ x, self.loops)
         slack = np.sqrt(1 - r**2)
         radius_terms = (r / slack).ravel()
         radius_jacobian = (dr / slack[..., None] ** 3).reshape(-1, len(x))
@@ -304,7 +306,7 @@ class _Barrier:
         The latter are positive inside each loop's own simplex and half-planes.
         """
         monic = self.loops / (self.loops @ x)[:, :1, None]
-        r, _ = reflection_slopes(monic @ x, monic)
+        r, _ = reflection_jacobian(monic @ x, monic)
         barycentric = np.linalg.solve(simplex_vertices(r).swapaxes(1, 2), monic)
         half_planes = (self.values / (self.values @ x)[..., None]).real
         faces = np.vstack([barycentric.reshape(-1, len(x)), half_planes.reshape(-1, len(x))])

@@ -32,7 +32,7 @@ from polyrobust.design.reflection.shared_polytope import (
     generator_reflections,
 )
 from polyrobust.design.result import Design, timed, verified
-from polyrobust.design.robust.half_plane_problem import Problem
+from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem
 from polyrobust.design.structure import Factors
 from polyrobust.errors import DesignError
 from polyrobust.plants.box import Box
@@ -432,7 +432,9 @@ def _design_in_moving_simplices(problem: _ReflectionProblem) -> Design[Controlle
     def propose(plants: list[Plant]) -> Iterator[Candidate[Controller]]:
         """Yield the search's controller for a working set, if it finds one."""
         basis = partial(problem.factors.basis, PlantFamily(plants), problem.free_order)
-        search_problem = Problem(basis(None), problem.bounds, {}, family.dt, rate, convex=False)
+        search_problem = HalfPlaneProblem(
+            basis(None), problem.bounds, {}, family.dt, rate, convex=False
+        )
         best = moving_simplices.search(search_problem, basis("aq"), problem.warp, warm_starts[-1:])
         if best is None:
             return

@@ -130,7 +130,7 @@ class PolytopeFit:
 
     def _tightest_faces(self, C: Array) -> Array:
         """Return the faces and half-planes that bind each C: (plants, faces, coefficients)."""
-        faces = self.polytope.near(C)
+        faces = self.polytope.deciding_faces(C)
         if not len(self.half_planes):
             return faces
         tightest = np.argsort(C @ self.half_planes.T)[:, :_HALF_PLANES_PER_ROUND]

@@ -10,7 +10,7 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
 from polyrobust.design.policy import SPARE_ORDERS
-from polyrobust.design.robust.half_plane_problem import Problem
+from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem
 from polyrobust.design.robust.half_plane_step import Iterate
 from polyrobust.design.robust.objective_choice import ObjectiveChoice
 from polyrobust.design.robust.parametrisations import weighted_pid
@@ -98,7 +98,7 @@ class RobustProblem:
         plants, and replace the standard starts if they reach the spec.
         """
         basis = cache(partial(self.factors.basis, family, free_order))
-        problem = Problem(
+        problem = HalfPlaneProblem(
             characteristic=basis(None),
             sensitivities={
                 bound: basis(NUMERATORS[bound.kind]) for bound in self.sensitivity_bounds

@@ -70,7 +70,7 @@ class Levels:
 
 
 @dataclass(frozen=True)
-class Problem:
+class HalfPlaneProblem:
     """This is the problem that the half-plane search solves, for a finite set of plants.
 
     Attributes
@@ -154,7 +154,7 @@ class Problem:
             np.full(len(self.sensitivities), -self.margin),
         )
 
-    def keeping(self, kept: Collection[RootBound | SensitivityBound]) -> Problem:
+    def keeping(self, kept: Collection[RootBound | SensitivityBound]) -> HalfPlaneProblem:
         """Return the problem with its bound on the radius, and only these of its other bounds."""
         bounds = (self.bounds[0], *(bound for bound in self.bounds[1:] if bound in kept))
         sensitivities = {
@@ -162,7 +162,7 @@ class Problem:
         }
         return replace(self, bounds=bounds, sensitivities=sensitivities)
 
-    def with_decay(self, rate: float) -> Problem:
+    def with_decay(self, rate: float) -> HalfPlaneProblem:
         """Return the problem with the radius of this decay rate per sample."""
         return replace(self, bounds=(RootBound("radius", math.exp(-rate)), *self.bounds[1:]))
 

@@ -33,7 +33,7 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.robust import settings
-from polyrobust.design.robust.half_plane_problem import Levels, Problem
+from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem, Levels
 from polyrobust.polynomials.convex_hull import Sector, peak_ratio
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.root_bounds import UNIT_CIRCLE, RootBound
@@ -63,7 +63,7 @@ class Iterate:
         The poles of a nearby iterate, from which the root finder starts.
     """
 
-    problem: Problem
+    problem: HalfPlaneProblem
     x: Array
     levels: Levels
     earlier_poles: Array | None = None

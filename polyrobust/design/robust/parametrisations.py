@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyadd, polydiv, polysub
 
 from polyrobust.checks import Array
-from polyrobust.controllers.controller import PID, Controller, sampled_pid
+from polyrobust.controllers.controller import PID, Controller, discretised_pid
 from polyrobust.design.structure import Factors, feedforward, internal_model, times_fixed_factor
 from polyrobust.design.tuning import Parametrisation
 from polyrobust.plants.plant import Plant
@@ -63,7 +63,7 @@ def pid_parametrisation(
         """Return the discretised PID whose tuned fields are x."""
         values = start_values.copy()
         values[tuned] = x
-        return sampled_pid(start.dt, *values)
+        return discretised_pid(start.dt, *values)
 
     typical_ti = min(abs(pid.ti), max(abs(pid.td), start.dt) * _TI_OVER_TD) + start.dt
     typical_kp = abs(pid.kp) + abs(pid.ki) * typical_ti

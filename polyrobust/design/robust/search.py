@@ -19,7 +19,7 @@ import numpy as np
 from polyrobust import clock
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import settings
-from polyrobust.design.robust.half_plane_problem import Levels, Problem
+from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem, Levels
 from polyrobust.design.robust.half_plane_step import Iterate, centred_step, descent_step
 from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.robust.starts import Hint, first_iterate, starting_points, with_all_bounds
@@ -32,7 +32,7 @@ Path = list[Iterate]
 
 @np.errstate(all="ignore")  # a step that overflows is refused like any other bad step
 def search(
-    problem: Problem,
+    problem: HalfPlaneProblem,
     cost: Cost | None,
     hints: Sequence[Hint] = (),
     *,
@@ -62,7 +62,7 @@ def search(
 
 
 def _search_with_active_set(
-    problem: Problem, cost: Cost | None, hints: Sequence[Hint], fresh: bool
+    problem: HalfPlaneProblem, cost: Cost | None, hints: Sequence[Hint], fresh: bool
 ) -> list[Iterate]:
     """Search repeatedly, and impose a bound only once the best design without it breaks it.
 
@@ -88,14 +88,14 @@ def _search_with_active_set(
         hints = [*hints, Hint.of(best)]
 
 
-def _meets_bounds(iterate: Iterate, problem: Problem) -> bool:
+def _meets_bounds(iterate: Iterate, problem: HalfPlaneProblem) -> bool:
     """Return whether an iterate, at its own radius, meets the other bounds of another problem."""
     levels = replace(problem.goal, log_radius=iterate.levels.log_radius)
     return Iterate(problem, iterate.x, levels).feasible
 
 
 def _search_from_all_starts(
-    problem: Problem, cost: Cost | None, hints: Sequence[Hint], fresh: bool
+    problem: HalfPlaneProblem, cost: Cost | None, hints: Sequence[Hint], fresh: bool
 ) -> list[Iterate]:
     """Run both phases from the hints and then from the standard starts.
 
@@ -141,7 +141,7 @@ class _Multistart:
         The objective at the end of each path, when it was added.
     """
 
-    problem: Problem
+    problem: HalfPlaneProblem
     cost: Cost | None
     paths: list[Path] = field(default_factory=list)
     values: list[float] = field(default_factory=list)

@@ -19,7 +19,7 @@ from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import settings
-from polyrobust.design.robust.half_plane_problem import Levels, Problem
+from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem, Levels
 from polyrobust.design.robust.half_plane_step import Iterate
 from polyrobust.polynomials.root_bounds import UNIT_CIRCLE, RootBound
 from polyrobust.specs.spec import SensitivityBound
@@ -55,7 +55,7 @@ class Hint(NamedTuple):
         )
 
 
-def starting_points(problem: Problem) -> Iterator[Array]:
+def starting_points(problem: HalfPlaneProblem) -> Iterator[Array]:
     """Yield unknowns x that fit the loops to a few sets of poles, and last the x of no feedback."""
     basis = problem.characteristic
     rate = max(1 - problem.bounds[0].level, problem.plant_rate)
@@ -81,7 +81,7 @@ def starting_points(problem: Problem) -> Iterator[Array]:
     yield np.eye(basis.about_zero.shape[1])[0]
 
 
-def _low_gain_poles(problem: Problem, depth: float) -> Array:
+def _low_gain_poles(problem: HalfPlaneProblem, depth: float) -> Array:
     """Return the poles of a low-gain design: the plant's own, reflected and moved into the region.
 
     Each gets at least `depth` times the decay rate that the spec asks of it. An observer needs the
@@ -104,7 +104,7 @@ def _low_gain_poles(problem: Problem, depth: float) -> Array:
     return np.where(conjugate_multiplicity < multiplicity, np.abs(poles), poles)
 
 
-def _fit_to_poles(problem: Problem, poles: Array) -> Array | None:
+def _fit_to_poles(problem: HalfPlaneProblem, poles: Array) -> Array | None:
     """Return the x that minimises ``|C_j / E - 1|`` on the unit circle, where E has these poles."""
     z = UNIT_CIRCLE.boundary(UNIT_CIRCLE.grid(poles + 0j, problem.points))
     E = (z[:, None] - poles).prod(axis=1)
@@ -113,7 +113,7 @@ def _fit_to_poles(problem: Problem, poles: Array) -> Array | None:
     return qp.least_squares(A, b, A[:0], b[:0])  # with no constraints
 
 
-def first_iterate(problem: Problem, hint: Hint) -> Iterate | None:
+def first_iterate(problem: HalfPlaneProblem, hint: Hint) -> Iterate | None:
     """Return a feasible iterate at the hint, with a radius that holds all its poles, or None.
 
     No other bound is in force yet.

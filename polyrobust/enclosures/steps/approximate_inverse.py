@@ -1,8 +1,9 @@
 """The finite impulse response H that nearly inverts a loop's equations, and bounds on its products.
 
-`matrix_steps` needs the size of ``H * T`` for matrices T of `Taps`. A tap in row r and column c adds
-``coefficient z^-lag (1 - z^-1)^power H[:, r]`` to column c of that product. A lag changes no norm. So
-the norms of the differences of H are computed once, and each bound is a weighted sum of those.
+`matrix_steps` needs the size of ``H * T`` for matrices T of `Taps`. A tap in row r and column c
+adds ``coefficient z^-lag (1 - z^-1)^power H[:, r]`` to column c of that product. A lag changes no
+norm. So the norms of the differences of H are computed once, and each bound is a weighted sum of
+those.
 
 Below, n is the number of signals, and "columns" is n plus the number of inputs.
 """
@@ -76,8 +77,8 @@ class ApproximateInverse:
         sums = []
         difference = H
         for power in range(highest_power + 1):
-            # Each difference at most doubles the l1 norm, and rounds it by eps. The error can fall at
-            # any time, so it goes into every peak, and into the block that never ends.
+            # Each difference at most doubles the l1 norm, and rounds it by eps. The error can fall
+            # at any time, so it goes into every peak, and into the block that never ends.
             rounding = power * 2.0**power * EPS * l1_norms
             peaks.append(blocks.peaks(difference) + rounding)
             sums.append(blocks.sums(difference))

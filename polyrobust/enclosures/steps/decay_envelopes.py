@@ -1,13 +1,14 @@
 """Bounds on sequences that die away, kept for a few blocks of time.
 
 Young's inequality, ``|g * x|_inf <= |g|_1 |x|_inf``, gives one bound for all time. A settling time
-needs a bound that falls as the response does. So time is cut into blocks, and a sequence is known in
-one of two ways:
+needs a bound that falls as the response does. So time is cut into blocks, and a sequence is known
+in one of two ways:
 
 - by its *sums*, the l1 norm of each block;
 - by its *peaks*, the largest magnitude from the start of each block on.
 
-A sample in block i of ``g * x`` pairs block j of g with samples of x from block ``i - j - 1`` on. So
+A sample in block i of ``g * x`` pairs block j of g with samples of x from block ``i - j - 1`` on.
+So
 
     peaks(g * x)[i] <= sum over j of sums(g)[j] peaks(x)[max(i - j - 1, 0)].
 

@@ -5,8 +5,9 @@ become unknowns too, each with a -1 on the diagonal. The equations then read
 
     M * [signals; inputs] = 0,
 
-where M is a sum of *taps*. A tap is the filter ``coefficient z^-lag (1 - z^-1)^power`` in one entry,
-and its coefficient is a Taylor model. Powers of ``1 - z^-1`` keep fast sampling from cancelling.
+where M is a sum of *taps*. A tap is the filter ``coefficient z^-lag (1 - z^-1)^power`` in one
+entry, and its coefficient is a Taylor model. Powers of ``1 - z^-1`` keep fast sampling from
+cancelling.
 """
 
 from __future__ import annotations
@@ -73,9 +74,9 @@ class SpanningDelay(NamedTuple):
     """A numerator whose dead time spans several samples within the sub-box.
 
     Its taps are those of the centre's dead time. This class bounds how the true term differs from
-    them, when the dead time is longer by `offset` samples. By `DeadTime`, the term changes at the rate
-    ``-(1 - z^-1) (b + w)``, in which b, w and the delay itself move with the offset, and it jumps at
-    each whole sample that the dead time passes.
+    them, when the dead time is longer by `offset` samples. By `DeadTime`, the term changes at the
+    rate ``-(1 - z^-1) (b + w)``, in which b, w and the delay itself move with the offset, and it
+    jumps at each whole sample that the dead time passes.
 
     Attributes
     ----------
@@ -113,13 +114,14 @@ class SpanningDelay(NamedTuple):
     def nonlinear_change(self) -> Iterator[tuple[int, int, Array]]:
         """Bound what the linear term ``-offset (1 - z^-1) b`` leaves of the difference.
 
-        Yields ``(lag, power, weights)``. Each stands for ``z^-lag (1 - z^-1)^power`` times an unknown
-        filter, whose samples are at most `weights` in magnitude. The weights are centred on the lag,
-        because the dead time can be shorter as well as longer.
+        Yields ``(lag, power, weights)``. Each stands for ``z^-lag (1 - z^-1)^power`` times an
+        unknown filter, whose samples are at most `weights` in magnitude. The weights are centred on
+        the lag, because the dead time can be shorter as well as longer.
         """
         half_width = int(self.max_offset) + _SPILL
         shifts = np.abs(np.arange(-half_width, half_width + 1))
-        # A shift by m samples is 1 - m (1 - z^-1), plus (1 - z^-1)^2 times a ramp that falls from m.
+        # A shift by m samples is 1 - m (1 - z^-1), plus (1 - z^-1)^2 times a ramp that falls from
+        # m.
         ramp = np.clip(self.max_offset + _SPILL - shifts, 0, self.max_offset)
         # The change of b within a sample stays next to the lag.
         near_lag = np.where(shifts < 2, max(self.max_offset, 1), 0)

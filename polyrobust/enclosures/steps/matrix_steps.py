@@ -26,7 +26,8 @@ is kept apart, and bounded at each sample. With ``e = K + e'``, the rest obeys
 
 and D spreads the kinks thin: ``|D * K|_inf`` is also at most ``|D|_inf |K|_1``.
 
-Bounds on the residual and on the error have the shape (n, inputs), with any axis of time after that.
+Bounds on the residual and on the error have the shape (n, inputs), with any axis of time after
+that.
 """
 
 from __future__ import annotations
@@ -227,7 +228,8 @@ class _Proof:
         fft_rounding = H.fft_rounding(self.taps)
 
         # |D|_1 <= sum over the monomials m != 1 of |H * M_m|_1, plus the same for the remainders,
-        # plus the rounding, plus |D at the centre|_1. The fractions of the constant monomial are zero.
+        # plus the rounding, plus |D at the centre|_1. The fractions of the constant monomial are
+        # zero.
         by_monomial = H.l1_norms(taps, np.abs(taps.coefficients))
         by_terms = np.tensordot(self.monomials.variable_fractions.T, by_monomial, 1)
         by_remainders = H.l1_norms(taps, taps.errors)
@@ -282,7 +284,8 @@ class _Proof:
         n, taps, monomials = self.n, self.taps, self.monomials
         first_nonlinear = 1 + monomials.variables
 
-        # Up to the degree the terms cancel, but for the cutting off and for (D at the centre) * guess.
+        # Up to the degree the terms cancel, but for the cutting off and for (D at the centre) *
+        # guess.
         within_degree = guess.cut_off + gain.at_centre @ guess.peaks[:, :n].sum(axis=0)
         # The products M_a * V_b whose monomial is above the degree.
         partner_peaks = np.tensordot(monomials.beyond_degree, guess.peaks, 1)
@@ -291,9 +294,9 @@ class _Proof:
         remainders = H.l1_norms(taps, taps.errors) @ guess.peaks.sum(axis=0)
         rounding = gain.fft_rounding @ guess.total_variation
 
-        # What the linear term misses of a spanning dead time. On the guess's constant and linear terms
-        # that is K. On its small higher terms it is at most twice the whole change, as the linear term
-        # is no larger than that.
+        # What the linear term misses of a spanning dead time. On the guess's constant and linear
+        # terms that is K. On its small higher terms it is at most twice the whole change, as the
+        # linear term is no larger than that.
         kinks = np.zeros((n, self.inputs, 1))
         kinks_by_parameter = np.zeros_like(remainders)
         for span in self.spans:
@@ -323,7 +326,7 @@ class _Proof:
         residual: _Residual,
         error: Array,
     ) -> Array:
-        """Step 4: bound the peaks of e', of shape (n, inputs, blocks), given its `error` at all times.
+        """Step 4: bound the peaks of e', of shape (n, inputs, blocks), from its `error` bound.
 
         Each term of the drive is the smaller of its envelope and of its bound from step 3.
         """
@@ -337,8 +340,8 @@ class _Proof:
     def _fading_residual(self, H: ApproximateInverse, guess: _Guess) -> Array:
         """Bound the peaks of the residual's products above the degree, and of its remainders.
 
-        Each ``H * T * guess`` is written as the step response of ``H * T``, convolved with the guess's
-        increments. Under integral action both of those die away in the output.
+        Each ``H * T * guess`` is written as the step response of ``H * T``, convolved with the
+        guess's increments. Under integral action both of those die away in the output.
         """
         n, inputs, taps, monomials = self.n, self.inputs, self.taps, self.monomials
         increment_sums = H.blocks.sums(guess.increments)
@@ -361,8 +364,9 @@ def _kinks(H: ApproximateInverse, span: SpanningDelay, delayed_signal: Array) ->
     """Bound at each sample what the linear term misses of one dead time, once it has passed H.
 
     `delayed_signal`, of shape (terms, inputs, frequencies), holds the spectra of the increments of
-    the signal that enters the dead time. For an unknown filter f with ``|f| <= weights`` and a known
-    sequence x, the bound is ``|f * x| <= weights * |x|``. The result has the shape (n, inputs, length).
+    the signal that enters the dead time. For an unknown filter f with ``|f| <= weights`` and a
+    known sequence x, the bound is ``|f * x| <= weights * |x|``. The result has the shape (n,
+    inputs, length).
     """
     from scipy import fft
 

@@ -41,7 +41,7 @@ from polyrobust.enclosures.steps.step_enclosure import (
 )
 from polyrobust.polynomials.exact import EPS, Exact
 from polyrobust.polynomials.expansions import Polynomials
-from polyrobust.polynomials.recurrence import solved
+from polyrobust.polynomials.recurrence import solve_recurrence
 
 _MAX_GAIN = 0.999  # the largest g that is accepted
 _DIED_AWAY = 1e-7  # what is left of h where it is cut off, relative to its first sample
@@ -164,8 +164,8 @@ def _taylor_guess(series: Array, monomials: Monomials) -> tuple[Array, Array, in
     -------
     increments : ndarray, shape (monomials, signals, samples)
     residual : ndarray, shape (signals,)
-        A bound on the residual's terms up to the degree, at every sample. It is computed afresh from
-        the increments as they were cut off, by an FFT that is long enough for nothing to wrap.
+        A bound on the residual's terms up to the degree, at every sample. It is computed afresh
+        from the increments as they were cut off, by an FFT that is long enough for nothing to wrap.
     length : int
         The length of that FFT.
     """
@@ -194,8 +194,8 @@ def _filter_basis(
 ) -> tuple[Array, Array]:
     """Choose h, and convolve it with every polynomial of the basis.
 
-    `centre` holds the mixing coefficients at the centre of the sub-box, and `magnitudes` bounds them
-    all over it. The second result bounds the l1 norm of the rounding error in each mixture.
+    `centre` holds the mixing coefficients at the centre of the sub-box, and `magnitudes` bounds
+    them all over it. The second result bounds the l1 norm of the rounding error in each mixture.
     """
     c = Exact.of(centre) @ basis[0]
     if not c.numerators[0]:
@@ -205,7 +205,8 @@ def _filter_basis(
     samples = _decay_length(c.trimmed(), max_samples) + 2 * taps
     h = _impulse_response(c, samples)
 
-    # A sample of h * p is a sum of so many products, so its errors add up to that times |h|_1 |p|_1.
+    # A sample of h * p is a sum of so many products, so its errors add up to that times |h|_1
+    # |p|_1.
     summands = np.count_nonzero(rounded_basis, axis=-1).max() + 2
     polynomial_norms = np.abs(rounded_basis).sum(axis=-1) @ magnitudes
     rounding = summands * EPS * np.abs(h).sum() * polynomial_norms
@@ -257,7 +258,7 @@ def _decay_length(c: Exact, max_samples: float) -> int:
 
 def _impulse_response(c: Exact, samples: int) -> Array:
     """Return the impulse response of ``1 / c`` in floats."""
-    return solved(c.rounded(), np.eye(1, samples)[0])
+    return solve_recurrence(c.rounded(), np.eye(1, samples)[0])
 
 
 def _precise_impulse_response(c: Exact, samples: int) -> Exact:

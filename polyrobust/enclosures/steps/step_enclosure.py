@@ -22,7 +22,7 @@ class ResponseTooLong(Exception):
 
 
 class StepEnclosure(NamedTuple):
-    """Step responses on one sub-box: ``|y(x, k) - polynomial(x, k)| <= radius(k)`` at every sample k.
+    """Step responses on one sub-box: ``|y(x, k) - polynomial(x, k)| <= radius(k)`` for all k.
 
     Attributes
     ----------

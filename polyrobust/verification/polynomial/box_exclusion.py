@@ -1,9 +1,9 @@
 """Zero exclusion for a polynomial loop over a box, one whole number of samples of delay at a time.
 
-The box's model encloses a plant as a mixture ``sum_k m_k (b_k, a_k)`` of a basis of plants, where the
-m_k are Taylor models. The characteristic polynomial is linear in the plant. So it is the same mixture
-of ``a_k p + b_k q``, which is the loop closed around each plant of the basis, and likewise for the
-numerator of a sensitivity. That is the form that `PolynomialCondition` takes.
+The box's model encloses a plant as a mixture ``sum_k m_k (b_k, a_k)`` of a basis of plants, where
+the m_k are Taylor models. The characteristic polynomial is linear in the plant. So it is the same
+mixture of ``a_k p + b_k q``, which is the loop closed around each plant of the basis, and likewise
+for the numerator of a sensitivity. That is the form that `PolynomialCondition` takes.
 """
 
 from __future__ import annotations
@@ -60,8 +60,8 @@ def prove_box(
         enclose = partial(enclose_mixture, box, samples)
         subdomains.append(Subdomain(limits, enclose, on_poles, on_peaks, anchor))
 
-    # Each further sample of delay starts a new pole at z = 0, which a count that is carried over has
-    # not seen. If the region excludes z = 0, no plant may have a pole there.
+    # Each further sample of delay starts a new pole at z = 0, which a count that is carried over
+    # has not seen. If the region excludes z = 0, no plant may have a pole there.
     counts_carry_over = any(subdomain.anchor is None for subdomain in subdomains)
     if counts_carry_over and region.excess(np.zeros(1, complex)) >= 0:
         subdomains = [_excluding_the_origin(subdomain) for subdomain in subdomains]

@@ -1,14 +1,14 @@
 """The proofs about a polynomial loop with a long dead time.
 
-The method is the zero exclusion of `box_exclusion`, on ``a p + z^-d b q``. There each whole number of
-samples d is a subdomain of its own, which would be too many here. So d becomes one more parameter of
-the box, and a whole range of delays is one subdomain.
+The method is the zero exclusion of `box_exclusion`, on ``a p + z^-d b q``. There each whole number
+of samples d is a subdomain of its own, which would be too many here. So d becomes one more
+parameter of the box, and a whole range of delays is one subdomain.
 
-That is sound because of how the plant depends on its dead time ``(d - advance) dt``. The polynomials
-a and b depend on the advance alone, which is the fraction of a sample. So the last inner interval of
-the dead time supplies every b, and letting d run over all inner values, whole or not, covers every
-plant of the inner intervals. Those plants are connected to the first interval through the dead time,
-so its count of roots carries over.
+That is sound because of how the plant depends on its dead time ``(d - advance) dt``. The
+polynomials a and b depend on the advance alone, which is the fraction of a sample. So the last
+inner interval of the dead time supplies every b, and letting d run over all inner values, whole or
+not, covers every plant of the inner intervals. Those plants are connected to the first interval
+through the dead time, so its count of roots carries over.
 """
 
 from __future__ import annotations

@@ -1,13 +1,13 @@
 """The proof that a sensitivity stays under its limit on the convex hull of some plants.
 
-The sensitivity is n / c, and both polynomials are linear in the plant. ``|n / c| < limit`` says that
-``c + w n`` is not zero for any complex w with ``|w| <= 1 / limit``, which is zero exclusion.
+The sensitivity is n / c, and both polynomials are linear in the plant. ``|n / c| < limit`` says
+that ``c + w n`` is not zero for any complex w with ``|w| <= 1 / limit``, which is zero exclusion.
 
-The band of frequencies is cut into intervals. On each, every vertex's c and n are enclosed in disks.
-The disk of w is covered by triangles that meet at w = 0. On one triangle, ``c + w n`` is linear in
-the plant and in w, so its values lie in the convex hull of those at the vertices and the triangle's
-three corners. An interval is cleared if for every triangle these lie in one open half-plane, and is
-halved if not.
+The band of frequencies is cut into intervals. On each, every vertex's c and n are enclosed in
+disks. The disk of w is covered by triangles that meet at w = 0. On one triangle, ``c + w n`` is
+linear in the plant and in w, so its values lie in the convex hull of those at the vertices and the
+triangle's three corners. An interval is cleared if for every triangle these lie in one open
+half-plane, and is halved if not.
 """
 
 from __future__ import annotations
@@ -80,7 +80,7 @@ def prove_hull_peak(loop: PolynomialLoop, bound: SensitivityBound) -> bool:
 
 
 class _IntervalTest:
-    """The test of ``|n / c| < limit`` on intervals of frequency, and the work that is left for it."""
+    """The test of ``|n / c| < limit`` on intervals of frequency, and the work left for it."""
 
     def __init__(self, n: Polynomials, c: Polynomials, limit: Limit) -> None:
         self.n = n

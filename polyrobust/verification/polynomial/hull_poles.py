@@ -4,9 +4,9 @@ The characteristic polynomial ``a p + b q`` is linear in the plant. So the hull 
 the hull of the vertices' polynomials, and `polyrobust.polynomials.convex_hull` applies.
 
 For each bound of the region, a search finds the worst polynomial of the hull, and its roots are
-confirmed in exact arithmetic. If they break the bound, its plant is the counterexample. If not, zero
-exclusion proves the bound for the whole hull. A tie on the radius at a vertex is settled by the
-Schur-Cohn test in integers.
+confirmed in exact arithmetic. If they break the bound, its plant is the counterexample. If not,
+zero exclusion proves the bound for the whole hull. A tie on the radius at a vertex is settled by
+the Schur-Cohn test in integers.
 """
 
 from __future__ import annotations
@@ -103,7 +103,7 @@ def _decide_bound(
     """
     c = loop.characteristic
     excess = worst.worst(bound) - bound.level
-    has_exact_test = bound.kind == "radius" and not 0 < worst.share < 1
+    has_exact_test = bound.kind == "radius" and not 0 < worst.fraction < 1
     if excess >= _CLEARLY_OUTSIDE or (excess >= 0 and not has_exact_test):
         return worst
     if not prove and excess < -_CLEARLY_INSIDE:
@@ -139,10 +139,10 @@ def _decide_radius_exactly(loop: PolynomialLoop, radius: Fraction) -> EdgePolyno
 
 
 def _with_confirmed_roots(loop: PolynomialLoop, point: EdgePolynomial) -> EdgePolynomial:
-    """Replace a polynomial's roots by those of its exact coefficients, which a verdict can quote."""
+    """Replace a polynomial's roots by those of its exact coefficients, for a verdict to quote."""
     start = loop.exact_characteristic[point.start]
     end = loop.exact_characteristic[point.end]
-    return replace(point, roots=confirmed_roots(start + (end - start) * Exact.of([point.share])))
+    return replace(point, roots=confirmed_roots(start + (end - start) * Exact.of([point.fraction])))
 
 
 def _away_from_padding(
@@ -150,8 +150,8 @@ def _away_from_padding(
 ) -> EdgePolynomial:
     """Move a counterexample off a vertex whose offending pole at z = 0 is only padding.
 
-    A vertex of lower order is padded with zeros, so it seems to have a pole at z = 0, which breaks a
-    bound on the frequency. The plants just beside it really have such a fast pole.
+    A vertex of lower order is padded with zeros, so it seems to have a pole at z = 0, which breaks
+    a bound on the frequency. The plants just beside it really have such a fast pole.
     """
     last_coefficients = np.abs(loop.characteristic.about_zero[:, -1])
     weights = point.weights(len(last_coefficients))

@@ -1,8 +1,8 @@
 """The step responses of a polynomial loop, in the forms that their proof takes.
 
-Both y and u are a numerator over ``a p + b q``, and all three polynomials are linear in the plant. So
-each is a mixture of a basis, by weights that can be enclosed, as `ratio_steps` needs. Only where the
-dead time spans very many samples is the loop written as a system matrix instead.
+Both y and u are a numerator over ``a p + b q``, and all three polynomials are linear in the plant.
+So each is a mixture of a basis, by weights that can be enclosed, as `ratio_steps` needs. Only where
+the dead time spans very many samples is the loop written as a system matrix instead.
 """
 
 from __future__ import annotations

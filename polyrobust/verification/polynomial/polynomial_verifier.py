@@ -1,4 +1,4 @@
-"""The verifier of a polynomial loop, which passes each question to the module that holds its proof."""
+"""The verifier of a polynomial loop, which passes each question to the module of its proof."""
 
 from __future__ import annotations
 

@@ -224,7 +224,7 @@ def output_design(
             return design_single_loop(family, siso_family, rst_order, structure, integrator, tuning)
 
     # Refuse what is too large or impossible, and find the plant's rates.
-    family = PolytopicSystem(without_copies(family.described, pole_region))
+    family = PolytopicSystem(without_non_minimal_modes(family.described, pole_region))
     nominal = without_dead_times(family.described.nominal)
     plants = outline(family)
     loop_states = nominal.states + orders[0]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from polyrobust import Design, SensitivityBound, clock, formatting
+from polyrobust import Design, clock, formatting
 from polyrobust.checks import Array
 from polyrobust.design.goals import with_goal_bound
 from polyrobust.design.result import with_note
@@ -18,6 +19,7 @@ from statespace_bridge.analysis.interconnection import Interconnection
 from statespace_bridge.analysis.peaks import first_crossing, peak, ratio_at
 from statespace_bridge.controllers.output_feedback import OutputFeedback
 from statespace_bridge.design.output.output_problem import OutputProblem
+from statespace_bridge.verification.state_space_verifier import StateSpaceVerifier
 
 _BOUND_SLACK = 1e-4  # the fraction by which a bound exceeds the worst value that was found
 _FAMILY_SLACKS = (5e-3, 3e-2)  # the further fractions that a proof on a family is given, in turn
@@ -51,7 +53,7 @@ def with_achieved_cost(
     bound = float(worst * (1 + _BOUND_SLACK))
     holds_on_worst = True
     if is_hinf:
-        worst_loop = family_loop.on_plant(worst_plant).members[0]
+        worst_loop = family_loop.on_plant(worst_plant).interconnections[0]
         bound, holds_on_worst = _raise_above_peaks(worst_loop, bound)
     proved = holds_on_worst and len(design.plants) == 1
 
@@ -63,10 +65,9 @@ def with_achieved_cost(
         and (not box or (isinstance(box, Box) and not box.model.obstacle))
     ):
         for wider in bound * (1 + np.array(_FAMILY_SLACKS)):
-            limit = SensitivityBound("output", wider)
-            verifier = verifier_for(family_loop)
+            verifier = cast(StateSpaceVerifier, verifier_for(family_loop))
             budget = clock.proof_budget().part(_PROOF_FRACTION)
-            if verifier.prove_peak(limit, lambda _: False, budget, own=True).proof:
+            if verifier.prove_generalised_gain(wider, budget).proof:
                 bound = float(wider)
                 proved = True
                 break

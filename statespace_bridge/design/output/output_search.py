@@ -217,7 +217,7 @@ class _Run:
         self._values(unknowns)
         if not self._cached_metrics or clock.expired():
             raise _Stop
-        in_gain = np.concatenate([group.slopes() for group in self._cached_metrics])
+        in_gain = np.concatenate([group.gradients() for group in self._cached_metrics])
         return np.tensordot(in_gain, self._search.problem.structure.basis, ([1, 2], [1, 2]))
 
     def minimise(self, step: float, iterations: int) -> None:

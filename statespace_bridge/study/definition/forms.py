@@ -20,8 +20,8 @@ import numpy as np
 from polyrobust import Fit, checks, fit, read_log
 from polyrobust.checks import Array
 from polyrobust.formulas import parser
-from polyrobust.formulas.formula import Tape
 from polyrobust.formulas.parameters import corners
+from polyrobust.formulas.tape import Tape
 from polyrobust.identification.defaults import usual_period
 from polyrobust.identification.fitting import SPREAD
 from polyrobust.plants.box import Box, Samples
@@ -230,7 +230,7 @@ def _plant_from_formula(section: PlantSection, formula: str) -> StudyPlant:
 
 def _parameter_names(formula: str) -> set[str]:
     """Return the names in a formula, apart from its variable and the reserved words."""
-    return set(parser.words(formula)) - {"s", "z", *parser.RESERVED}
+    return set(parser.names_in(formula)) - {"s", "z", *parser.RESERVED}
 
 
 def _required_parameters(section: PlantSection) -> dict[str, Any]:

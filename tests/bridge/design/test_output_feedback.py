@@ -66,7 +66,7 @@ def test_every_gradient_is_the_derivative_of_its_metric(dt):
         lambda loop: metrics.pole_excess(loop, lambda z: (z.real + np.abs(z) ** 2)[None], 1),
     ):
         here, there = (measure(open_loop.closed(F + step * change)) for step in (0, 1e-7))
-        derivative = np.sum(here.slopes()[here.values.argmax()] * change)
+        derivative = np.sum(here.gradients()[here.values.argmax()] * change)
         assert (there.values.max() - here.values.max()) / 1e-7 == pytest.approx(
             derivative, rel=2e-2
         )

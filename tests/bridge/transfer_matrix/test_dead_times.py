@@ -16,6 +16,7 @@ from polyrobust.enclosures.nodes import Nodes
 from polyrobust.enclosures.singular_values import GainCondition
 from polyrobust.enclosures.taylor import TaylorModel
 from polyrobust.polynomials.root_bounds import UNIT_CIRCLE
+from polyrobust.verification.verifier import verifier_for
 from statespace_bridge.verification.enclosed_plants import EnclosedPlants
 
 KINDS = ["output", "input", "complementary", "disturbance"]
@@ -129,7 +130,9 @@ def test_no_patch_is_cleared_under_the_gain_of_one_of_its_members(seed):
     case, kind, random = Column(seed), KINDS[seed % 4], np.random.default_rng(seed)
     loop, (low, high) = Loop.of(case.system, case.law), random_cells(case, random, 3)
     channel = partial(loop.enclosed_sensitivity, pr.SensitivityBound(kind, 1))
-    equations = EnclosedPlants.of(loop.plants).equations(channel, TaylorModel.variables(low, high))
+    equations = EnclosedPlants.of(loop.plants).system_matrix(
+        channel, TaylorModel.variables(low, high)
+    )
     equations = equations.extended(Monomials.for_box(len(case.ranges)))
     t = np.geomspace(1e-3, 0.97, 60)
     half = t * 0.02 * random.uniform(0, 1, len(t))
@@ -149,7 +152,7 @@ def test_no_patch_is_cleared_under_the_gain_of_one_of_its_members(seed):
 def test_every_step_lies_in_its_cell_s_enclosure(seed):
     case, random = Column(seed), np.random.default_rng(seed)
     loop, (low, high) = Loop.of(case.system, case.law), random_cells(case, random, 2)
-    (piece,) = loop.step_subdomains("reference")
+    (piece,) = verifier_for(loop).step_subdomains("reference")
     for ends, y in zip(zip(low, high), piece.enclose(low, high, case.n * np.arange(case.n))):
         centre, half = (ends[1] + ends[0])[:-1] / 2, (ends[1] - ends[0])[:-1] / 2
         for at in members_of(*ends, random, 4):
@@ -160,7 +163,7 @@ def test_every_step_lies_in_its_cell_s_enclosure(seed):
                 >= np.abs(np.tensordot(weights, y.coefficients, 1)[:, :150] - real)
             )
         assert np.median(y.radius) < 0.1
-    simulated = loop.on_plant(loop.plants.member(at)).steps("reference", 150).y[0, :, 0]
+    simulated = loop.on_plant(loop.plants.plant_at(at)).steps("reference", 150).y[0, :, 0]
     assert simulated == pytest.approx(real, abs=1e-7)
 
 
@@ -333,7 +336,7 @@ def test_the_form_that_is_proved_has_the_response_of_each_entry(seed):
     rows = random.choice([in_z, in_s, in_z + in_s][seed % 3] + ["0"], (2 + seed % 2, 3))
     rows[0, 0] = "k / (s + 1)" if seed % 3 else "k / (z - 0.5)"
     system = ssb.PolytopicSystem.from_parameters(rows.tolist(), {"k": (1, 1.2)}, dt=0.5)
-    member, z = system.described.member(np.array([1.1])), np.exp(0.4j)
+    member, z = system.described.plant_at(np.array([1.1])), np.exp(0.4j)
     A, B, C, D = member.fractions.realised()[0] if hasattr(member, "fractions") else member.matrices
     for place, value in np.ndenumerate(C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D):
         text = rows[place].replace("k", "1.1")

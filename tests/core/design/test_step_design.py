@@ -120,13 +120,13 @@ def test_output_feedback_with_two_inputs_is_tuned_for_its_steps():
 
 
 def test_a_settling_time_without_a_proof_gives_way_to_one_that_has_it(quickest, monkeypatch):
-    prove = StepRequirement._proved
+    prove = StepRequirement._prove
 
     def only_with_room(step, *given):
         is_tight = step.bound.settling_time < 1.02 * quickest.bound
         return Outcome(undecided="too near") if is_tight else prove(step, *given)
 
-    monkeypatch.setattr(StepRequirement, "_proved", only_with_room)
+    monkeypatch.setattr(StepRequirement, "_prove", only_with_room)
     design = pr.robust_design(
         COIL, structure="PI", max_sensitivity=1.5, step_bounds=[STEP], objective="settling"
     )

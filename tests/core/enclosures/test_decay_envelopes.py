@@ -39,7 +39,7 @@ def used_share(seed):
     plants = pr.PlantFamily.from_parameters(f"exp(-L*s) * {model}", box, dt=dt)
     gains = (0.15, 0.008 * (seed % 3), 0) if seed % 4 == 3 else (0.2, 0.07 * (seed % 3), 0)
     law = pr.PID(*gains, b=random.random()).sample(dt)
-    piece = polynomial_steps._across_stretches(
+    piece = polynomial_steps.across_delay_intervals(
         Loop.of(plants, law), source, plants.box, plants.box.model
     )
     (y,) = piece.enclose(*piece.limits.T[:, None], np.arange(2))

@@ -139,7 +139,7 @@ def test_an_opaque_model_never_says_a_bare_proved(tmp_path):
 
 
 def test_a_proof_that_runs_out_of_cells_says_so(monkeypatch):
-    monkeypatch.setattr(subdomains, "_MAX_CELLS", 2)
+    monkeypatch.setattr(subdomains, "_MAX_SUB_BOXES", 2)
     plants = pr.PlantFamily.from_parameters(resonant, {"k": (0.8, 1.2), "w": (26, 42)}, dt=0.1)
     verdict = pr.verify(plants, pr.PID(0.01, 0.1).sample(0.1))
     assert (verdict.holds, verdict.proved) == (True, False)

@@ -8,7 +8,8 @@ from scipy.signal import lfilter
 import polyrobust as pr
 import statespace_bridge as ssb
 from polyrobust.analysis.loop import Loop
-from polyrobust.verification import step_requirement
+from polyrobust.verification import step_proof, step_requirement
+from polyrobust.verification.verifier import verifier_for
 
 MODELS = [
     "k * exp(-L*s) / (T*s + 1)",
@@ -125,7 +126,7 @@ def test_a_step_lies_in_the_enclosure_of_a_cell_that_spans_samples(dynamics):
     box, random = {"k": (0.8, 1.2), "L": (1, 5)}, np.random.default_rng(0)
     plants = pr.PlantFamily.from_parameters(f"k * exp(-L*s) * {dynamics}", box, dt=0.06)
     law = pr.PID(0.3, 0.08).sample(0.06)
-    (piece,) = Loop.of(plants, law).step_subdomains("reference")
+    (piece,) = verifier_for(Loop.of(plants, law)).step_subdomains("reference")
     for half in np.array([[0.02, 0.02], [0.001, 0.1]]):
         centre = np.array([1, 2.995])
         (y,) = piece.enclose((centre - half)[None], (centre + half)[None], np.arange(1))
@@ -160,13 +161,16 @@ def test_a_tight_settling_time_over_a_wide_range_of_dead_times(dt, monkeypatch):
 
 
 def test_a_bound_that_every_step_touches_is_given_up_early(monkeypatch):
-    cells, doubt = [], step_requirement._doubt
-    monkeypatch.setattr(step_requirement, "_doubt", lambda *given: cells.append(1) or doubt(*given))
+    tested = []
+    test = step_proof._SubdomainProof._test
+    monkeypatch.setattr(
+        step_proof._SubdomainProof, "_test", lambda *a: tested.append(1) or test(*a)
+    )
     plants = pr.PlantFamily.from_parameters(MODELS[0], HEATER, dt=4)
     bounds = [pr.StepBound(undershoot=0)]
     verdict = pr.verify(plants, pr.PID(2, 0.015, 0).sample(4), step_bounds=bounds)
     assert (verdict.holds, verdict.basis) == (True, "sampled")
-    assert len(cells) < 100
+    assert len(tested) < 100
 
 
 @pytest.mark.parametrize(
