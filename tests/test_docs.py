@@ -48,3 +48,10 @@ def test_the_api_page_names_everything_public():
     words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
     for module in (pr, pr.plots, pr.symbolic, ssb, ssb.plots, ssb.regions, ssb.maglev):
         assert set(module.__all__) <= words
+
+
+def test_the_reference_has_a_page_for_everything_public():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.rst"))
+    listed = set(pages.split())
+    for module in (pr, pr.plots, pr.symbolic, ssb, ssb.plots, ssb.regions, ssb.maglev):
+        assert {f"{module.__name__}.{name}" for name in module.__all__} <= listed
