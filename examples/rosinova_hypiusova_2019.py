@@ -19,4 +19,5 @@ print("\nGains for u = +K x")
 for name, region in table.items():
     design, printed = ssb.lmi_design(system, region), ssb.maglev.published_gains()[f"2019 {name}"]
     ours, theirs = (-law.K[0].round(3) for law in (design.controller, printed))
-    print(f"{name:18}{ours.tolist()!s:36}{design.verdict.basis}    printed: {theirs.tolist()}")
+    basis = "proved" if design.verdict.proved else "sampled"
+    print(f"{name:18}{ours.tolist()!s:36}{basis}    printed: {theirs.tolist()}")

@@ -5,17 +5,18 @@ For the poles, the condition is that the characteristic polynomial is not zero t
 
 The set box x contour is covered by `Nodes`. A condition's own test either clears a node by a
 rigorous bound, or leaves it undecided. An undecided node is halved, in whichever dimension costs
-the bound most. The claim is proved when no node is left. So its soundness rests on two things
-only: the tests, and the fact that the halves of a node cover it. Everything else here affects
-just the amount of work.
+the bound most. The claim is proved when no node is left. So its soundness rests on three
+things: the enclosures, with their mask of the sub-boxes that hold no plant; the tests; and the fact
+that the halves of a node cover it. Everything else here affects just the amount of work.
 
 Enclosing a plant on a sub-box is costly, and testing an arc is cheap. So there are two loops. The
 inner one halves arcs and sectors on fixed sub-boxes, and the outer one halves the sub-boxes. The
 work grows with the sub-boxes near the worst plants, and not with the corners of the box.
 
-Zero exclusion then finishes the proof for the poles. Roots move continuously with the parameters,
-and the box is connected. So if no plant has a root on the contour, all plants have as many roots
-inside it as any one of them, and `has_roots_inside` counts those of one.
+Zero exclusion then finishes the proof for the poles. Roots move continuously with the parameters.
+So if no plant has a root on the contour, plants that are joined by a path of plants have equally
+many roots inside it. `has_roots_inside` counts those of one plant. The caller must count one in
+each connected part of its family.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ from polyrobust.enclosures.monomials import Monomials
 from polyrobust.enclosures.nodes import Contour, Nodes, NodeTests
 from polyrobust.polynomials.convex_hull import half_turns
 
-_MAX_ROUNDS = 120  # of halving sub-boxes; after those they are as small as floats can tell
+_MAX_ROUNDS = 120  # of halving sub-boxes; a limit on the work
 _SHORTEST_ARC = 2.0**-48
 # A root count gives up when it has more than so many arcs, some of them shorter than this.
 _MANY_ARCS = 4000
@@ -98,7 +99,7 @@ class CountableFunction(Protocol):
         """Return the number of all its roots."""
 
     def phases(self, loop: Any, nodes: Nodes, /) -> tuple[Array, Array]:
-        """Return its value amid each arc, and whether it is proved to stay within 90 degrees."""
+        """Return its value at each arc's middle, and whether its phase stays within 90 degrees."""
 
 
 class RemainingWork:
@@ -274,7 +275,7 @@ def halves(low: Array, high: Array, is_cut: Array) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def has_roots_inside(function: CountableFunction, loop: EnclosedLoop, work: RemainingWork) -> bool:
-    """Prove that one plant's loop has all its roots on the right side of a contour.
+    """Prove that one plant's loop has all its roots on the required side of a contour.
 
     This is the argument principle: along the upper half of the contour, the phase makes half a turn
     for each root inside. Arcs are halved until on each the phase provably keeps within a right

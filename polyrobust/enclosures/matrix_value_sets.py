@@ -132,8 +132,9 @@ def _dead_time_value_set(
 
         |z - 1| (shift |w| + |jump|)  +  |z - 1 - ln z| shift |b|,
 
-    times ``|z^-d|``. Here shift bounds the change in the advance. It is at most half a sample,
-    because h repeats with each sample.
+    times a bound on ``|z^-(dead time + advance)|``, which is why `longest` has a sample added.
+    Since h repeats with each sample, we take the shorter way round between the two advances. Its
+    length, shift, is at most ``min(|offset|, 1 / 2)``, and it crosses at most one jump.
     """
     samples = delay.offset.shifted(delay.samples)
     values = delayed_value_set(basis, contour, c, samples[None], nodes)

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from polyrobust.checks import Array
+from polyrobust.polynomials.exact import EPS
 
 _FIRST_ARCS = 16
 _FIRST_SECTORS = 4
@@ -42,6 +43,7 @@ class Contour(Protocol):
 class Nodes:
     """A batch of nodes. Each is a sub-box, times an arc of a contour, times a sector of a disk.
 
+    The disk is that of a sensitivity bound in `zero_exclusion`, with the radius ``1 / limit``.
     Every attribute has the shape (nodes,).
 
     Attributes
@@ -95,17 +97,22 @@ class Nodes:
         )
 
     def halved(self, by_sector: Array) -> Nodes:
-        """Cut each node in two: across its sector where `by_sector`, else across its arc."""
+        """Cut each node in two: across its sector where `by_sector`, else across its arc.
+
+        The halves overlap by the rounding of their middles, so that no gap opens between them.
+        """
         arc_shift = np.where(by_sector, 0, self.half / 2)
         phase_shift = np.where(by_sector, self.phase_half / 2, 0)
+        arc_overlap = np.where(by_sector, 0, EPS * (np.abs(self.t) + self.half))
+        phase_overlap = np.where(by_sector, EPS * (np.abs(self.phase) + self.phase_half), 0)
         children = [
             Nodes(
                 self.condition,
                 self.sub_box,
                 self.t + sign * arc_shift,
-                self.half - arc_shift,
+                self.half - arc_shift + arc_overlap,
                 self.phase + sign * phase_shift,
-                self.phase_half - phase_shift,
+                self.phase_half - phase_shift + phase_overlap,
             )
             for sign in (-1, 1)
         ]

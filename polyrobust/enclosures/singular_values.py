@@ -16,8 +16,8 @@ contraction bounds the error of that series. The frequency response is then
 
     G = G_0 + sum_i G_i x_i + (quadratic terms) + (an error, bounded entry by entry).
 
-The largest singular value is convex, so the linear part peaks at a corner of the cube. It also
-grows with the magnitudes of the entries, which bounds the rest.
+The largest singular value is convex, so the linear part peaks at a corner of the cube. If
+``|A| <= B`` entry by entry, then that of A is at most that of B, which bounds the rest.
 """
 
 from __future__ import annotations
@@ -92,7 +92,8 @@ class GainCondition:
 
             |ln det(I - N_XX)| <= -ln det(I - E).
 
-        So the phase turns by less than a right angle if ``det(I - E) > exp(-pi / 2)``.
+        So if the spectral radius of E is under 1 and ``det(I - E) > exp(-pi / 2)``, the phase stays
+        within a right angle of its value at the middle.
         """
         values = matrix_value_set(system, self.contour, nodes)
         n = system.unknowns
@@ -130,6 +131,7 @@ class _FixedPointForm:
         self.N[:, :, :n] = Y[:, None] @ M[:, :, :n]
 
         # The disks of M, and the rounding of the products with it, pass through Y as |Y| radius.
+        # This allowance also covers the rounding in `_series_solution`, through remainder @ V.
         self.remainder = self.radii.sum(axis=1)
         self.remainder += 16 * (n + M.shape[1]) * EPS * np.abs(M).sum(axis=1)
         self.remainder[:, :n] = self.abs_Y @ self.remainder[:, :n]

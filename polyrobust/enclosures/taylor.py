@@ -5,9 +5,10 @@ a function f is a polynomial P of low degree d in those variables, and a remaind
 
     |f(x) - P(x)| <= r    for every x in the cube [-1, 1]^v.
 
-Every operation here preserves that inequality. It keeps the terms of the result up to degree d,
-and adds to r a bound on the other terms and on its own rounding. All those bounds use one fact: no
-monomial exceeds 1 on the cube, so ``|P(x)| <= |P|_1``, the sum of the coefficients' magnitudes.
+Every operation here preserves that inequality, barring underflow below 1e-308. Its operands have
+the same degree d. It keeps the terms of the result up to that degree, and adds to r a bound on the
+other terms and on its own rounding. All those bounds use one fact: no monomial exceeds 1 on the
+cube, so ``|P(x)| <= |P|_1``, the sum of the coefficients' magnitudes.
 
 Unlike plain intervals, Taylor models keep track of which quantities move together. So r shrinks
 with the power d + 1 of the sub-box's width.
@@ -324,6 +325,7 @@ class TaylorModel:
         d = self.monomials.degree
         to_pole = 1j - self.centre
         series = [np.arctan(self.centre), *(-(to_pole**-k).imag / k for k in range(1, d + 1))]
+        # An imaginary part can cancel, so the coefficients' error is absolute, and not relative.
         return _composed(self, series, 1 / (d + 1)).widened(_LIBRARY_ERROR * self.radius)
 
 

@@ -109,7 +109,7 @@ def _polynomial_value_set(
         basis_k(z) = T0_k + T1_k h + T2_k h^2 + rest_k.
 
     Let P_k be the polynomial part of c_k, and ``Vi = sum_k P_k Ti_k``. Then the value is
-    ``V0 + V1 step tau``, plus the five terms that the comments below bound.
+    ``V0 + V1 step tau``, plus the rounding and the four terms that the comments below bound.
     """
     # Many nodes share an arc, so the series are computed once for each distinct one.
     arcs, arc_of_node = np.unique(nodes.t + 1j * nodes.half, return_inverse=True)

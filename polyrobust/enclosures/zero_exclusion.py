@@ -70,7 +70,7 @@ class PolynomialCondition:
         return self.basis.degree
 
     def phases(self, coefficients: TaylorModel, nodes: Nodes) -> tuple[Array, Array]:
-        """Test one plant's arcs. A disk that misses the origin is seen within a right angle."""
+        """Test the arcs. On a disk that misses 0, phases are within 90 degrees of its centre's."""
         values = value_set(self.basis, self.contour, coefficients, nodes)
         centre = values.polynomial[:, 0]
         radius = np.abs(values.along[:, 0]) + values.arc_radius + values.parameter_radii[:, 0]

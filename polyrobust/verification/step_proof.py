@@ -27,7 +27,8 @@ _OVERHEAD = 5e4  # the work that one enclosure costs beside its size, in numbers
 _SUB_BOXES_AT_ONCE = 32
 _MAX_ROUNDS = 60
 _SUSPECTS = 8  # points in each round that are tried as counterexamples
-_LEVEL_ROUNDING = 1e-12  # relative; covers the rounding of the level and of the test
+# This covers the rounding that is proportional to the level. An enclosure's radius covers the rest.
+_LEVEL_ROUNDING = 1e-12
 _LINEAR_WEIGHT = 0.05  # of a linear term, which is enclosed exactly, in a branching score
 
 # Halving cannot help a response that touches its limit. That is assumed once the response is known
@@ -58,7 +59,7 @@ class _Undecided(NamedTuple):
     parameter_scores : ndarray, shape (variables,)
         They choose the parameter to halve.
     is_hopeless : bool
-        Whether no smaller sub-box would be cleared either.
+        Whether to give up, since the constraint is surely broken, or seems to touch its limit.
     """
 
     margin: float
@@ -137,7 +138,7 @@ class _SubdomainProof:
             batch = slice(first, first + _SUB_BOXES_AT_ONCE)
             enclosures = self.subdomain.enclose(low[batch], high[batch], self.signals)
             for row, y in enumerate(enclosures, start=first):
-                if y is None:
+                if y is None:  # the sub-box holds no plant
                     continue
                 work.sub_boxes -= self.subdomain.cost * (y.coefficients.size + _OVERHEAD)
                 if work.is_spent:

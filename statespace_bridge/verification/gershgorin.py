@@ -44,7 +44,7 @@ def prove_by_gershgorin(
     any_fails: AnyFails,
     budget: ProofBudget,
 ) -> bool:
-    """Prove that all eigenvalues lie on the right side of every contour. False means undecided.
+    """Prove that all eigenvalues lie on the required side of each contour. False is undecided.
 
     `enclose` takes the corners (low, high) of some sub-boxes, and encloses the matrix on them.
     """
@@ -87,15 +87,16 @@ class _DiskCover(NamedTuple):
         return cls(np.r_[z, z[::-1].conj()], np.r_[radii, radii[::-1]], contour.encloses)
 
     def distance(self, poles: Array) -> Array:
-        """Bound each pole's distance from the contour from below. It is 0 on the wrong side.
+        """Bound each pole's distance from the contour from below.
 
+        The bound is 0 on the wrong side, and may be negative inside one of the disks.
         For a pole outside all the disks, the polygon of their centres winds as the contour does.
         """
         offsets = self.centres - poles[..., None]
         angle_steps = np.angle(offsets * np.roll(offsets, 1, axis=-1).conj())
         windings = np.abs(angle_steps.sum(axis=-1) / (2 * np.pi)).round()
-        is_on_right_side = windings == (1 if self.encloses else 0)
-        return np.where(is_on_right_side, (np.abs(offsets) - self.radii).min(axis=-1), 0)
+        is_on_required_side = windings == (1 if self.encloses else 0)
+        return np.where(is_on_required_side, (np.abs(offsets) - self.radii).min(axis=-1), 0)
 
 
 def _test(A: TaylorModel, covers: list[_DiskCover]) -> tuple[Array, Array]:

@@ -75,8 +75,9 @@ class SpanningDelay(NamedTuple):
 
     Its taps are those of the centre's dead time. This class bounds how the true term differs from
     them, when the dead time is longer by `offset` samples. By `DeadTime`, the term changes at the
-    rate ``-(1 - z^-1) (b + w)``, in which b, w and the delay itself move with the offset, and it
-    jumps at each whole sample that the dead time passes.
+    rate ``-z (1 - z^-1) (b + w)``, which is causal since b + w has no leading coefficient. In it,
+    b, w and the delay itself move with the offset. The term also jumps at each whole sample that
+    the dead time passes.
 
     Attributes
     ----------
@@ -117,17 +118,23 @@ class SpanningDelay(NamedTuple):
         Yields ``(lag, power, weights)``. Each stands for ``z^-lag (1 - z^-1)^power`` times an
         unknown filter, whose samples are at most `weights` in magnitude. The weights are centred on
         the lag, because the dead time can be shorter as well as longer.
+
+        Let ``u = 1 - z^-1``, let T(t) be the term at the offset t, with N(t) whole samples, and let
+        ``D(t) = T(t) - T(0)``. Integrating the rate from 0 to s gives what the linear term misses:
+
+            D(s) + s u T(0) = -u integral(z^(1 - N(t)) w(t) + z D(t) + z u T(0)) + jumps.
+
+        Each N lasts at most `within_sample`, which gives the weights of w. The integral of D is a
+        ramp in b + w and in the jumps, of height at most ``min(|s|, |s| + 3 - |shift|)``. That 3 is
+        two factors z and one sample of rounding up. The last term is ``|s| b`` at the shift -1,
+        which `near_lag` covers.
         """
         half_width = int(self.max_offset) + _SPILL
         shifts = np.abs(np.arange(-half_width, half_width + 1))
-        # A shift by m samples is 1 - m (1 - z^-1), plus (1 - z^-1)^2 times a ramp that falls from
-        # m.
         ramp = np.clip(self.max_offset + _SPILL - shifts, 0, self.max_offset)
-        # The change of b within a sample stays next to the lag.
         near_lag = np.where(shifts < 2, max(self.max_offset, 1), 0)
         within_sample = min(self.max_offset, 1)
         for k, (lag, power) in enumerate(zip(self.taps.lags, self.taps.powers)):
-            # The linear term has b where the rate has b + w, and it has no jumps.
             yield lag, power + 1, np.full(len(shifts), within_sample * self.w[k] + self.jump[k])
             smooth = ramp * self.b_plus_w[k] + near_lag * np.maximum(self.b[k], self.b_plus_w[k])
             yield lag, power + 2, within_sample * smooth + (ramp + near_lag) * self.jump[k]

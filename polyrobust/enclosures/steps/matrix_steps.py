@@ -5,8 +5,9 @@ with many states, or with a dead time that spans several samples. `filter_taps` 
 
     M * [Y; step] = 0,
 
-where Y holds the n signals, with one column for each input that is stepped. Let H be the
-`ApproximateInverse`, and ``D = I + H * M_YY``, which is small. For any guess of Y, the error obeys
+where * is convolution, and Y holds the n signals, with one column for each input that is stepped.
+Let H be the `ApproximateInverse`, and ``D = I + H * M_YY``, which is small. For any guess of Y, the
+error obeys
 
     e = D * e + residual,    residual = H * M * [guess; step].
 
@@ -14,7 +15,8 @@ The proof has four steps, which are the methods of `_Proof`.
 
 1. Let E bound the l1 norms of the entries of D all over the sub-box. E must be a contraction.
 2. The guess is the Taylor polynomial of Y in the parameters, constant from some sample on.
-3. Bound the residual at all times. Then ``|e|_inf <= E |e|_inf + |residual|_inf`` bounds e.
+3. Bound the residual at all times. Then ``|e|_inf <= E |e|_inf + |residual|_inf`` bounds e. D is
+   causal, so that holds on every finite horizon, and e need not be known to be bounded.
 4. A settling time is about late samples, where the error has died away with the response. So the
    same inequality is carried through time by `decay_envelopes`, starting from that bound.
 
@@ -167,8 +169,8 @@ class _Residual(NamedTuple):
         On the residual without K, at all times.
     numerical : ndarray, shape (n, inputs)
         On the part of that which comes from cutting off and rounding, and need not die away.
-    kinks : ndarray, shape (n, inputs, samples or 1)
-        On K, at each sample. The last stands for all later ones.
+    kinks : ndarray, shape (n, inputs, H.length or 1)
+        On K, at each sample. K is zero afterwards.
     spread_kinks : ndarray, shape (n, inputs)
         On ``D * K``, at all times.
     by_parameter : ndarray, shape (variables, n, inputs)
@@ -212,7 +214,8 @@ class _Proof:
         if 2 * samples * n * max(n, len(self.monomials) * self.inputs) > MAX_NUMBERS:
             raise ResponseTooLong
         samples = fft.next_fast_len(samples, real=True)
-        # The longest product is H times a tap times a guess.
+        # The longest product is H times a tap times a guess. The 10 spare samples hold the spill of
+        # a spanning dead time's weights.
         longest_tap = (self.taps.lags + self.taps.powers).max()
         length = fft.next_fast_len(2 * (samples + longest_tap) + 10, real=True)
         span_lag = max((span.max_offset + _SPAN_LAG for span in self.spans), default=0)
@@ -249,7 +252,8 @@ class _Proof:
     def taylor_guess(self, H: ApproximateInverse) -> _Guess:
         """Step 2: compute the guess, one monomial after another.
 
-        With subscripts for the Taylor coefficients, and V for ``[Y; step]``, it is
+        Write V for ``[Y; step]``. A subscript names the monomial of a Taylor coefficient, and 1 is
+        the constant monomial. Then the guess is
 
             Y_1 = H * M_1,inputs * step,    Y_m = H * (sum over a b = m, a != 1, of M_a * V_b).
         """
@@ -280,7 +284,7 @@ class _Proof:
         return _Guess(values, increments, spectra, peaks, total_variation, cut_off)
 
     def residual(self, H: ApproximateInverse, gain: _LoopGain, guess: _Guess) -> _Residual:
-        """Step 3: bound the residual. Each product is bounded by ``|H * T|_1 |guess|_inf``."""
+        """Step 3: bound the residual, by ``|H * T|_1 |guess|_inf`` for each matrix T of taps."""
         n, taps, monomials = self.n, self.taps, self.monomials
         first_nonlinear = 1 + monomials.variables
 
@@ -296,7 +300,8 @@ class _Proof:
 
         # What the linear term misses of a spanning dead time. On the guess's constant and linear
         # terms that is K. On its small higher terms it is at most twice the whole change, as the
-        # linear term is no larger than that.
+        # linear term is no larger than that in norm: b is an average, over one sample, of delayed
+        # copies of b + w, plus the feedthrough.
         kinks = np.zeros((n, self.inputs, 1))
         kinks_by_parameter = np.zeros_like(remainders)
         for span in self.spans:
@@ -373,8 +378,11 @@ def _kinks(H: ApproximateInverse, span: SpanningDelay, delayed_signal: Array) ->
     through_H = H.spectrum[:, None, None, span.taps.rows[0]] * delayed_signal
     kinks = np.zeros(1)
     for lag, power, weights in span.nonlinear_change():
-        x = fft.irfft(through_H * tap_spectrum(lag, power, H.length), H.length).cumsum(axis=-1)
-        abs_x = np.abs(x).sum(axis=1)  # no monomial exceeds 1
+        increments = fft.irfft(through_H * tap_spectrum(lag, power, H.length), H.length)
+        # The rounding of that FFT and of the running sum is relative to the increments.
+        sum_rounding = H.length * FFT_ERROR * np.abs(increments).max(axis=-1, keepdims=True)
+        x = increments.cumsum(axis=-1)
+        abs_x = (np.abs(x) + sum_rounding).sum(axis=1)  # no monomial exceeds 1
         centred_weights = np.roll(
             np.pad(weights, (0, H.length - len(weights))), -(len(weights) // 2)
         )

@@ -13,6 +13,8 @@ and the right side is called the residual. If ``|D|_1 <= g < 1`` all over the su
 
     |e|_inf <= |residual|_inf / (1 - g).
 
+D is causal, so this holds on every finite horizon, and hence for all time.
+
 The guess is the Taylor polynomial of y in x. Its coefficients are sequences that are constant from
 some sample on. The residual is then constant from some sample on too, so a finite computation
 covers the infinite tail. Nothing grows with the number of samples, as it would if Taylor models
@@ -102,6 +104,7 @@ def enclose_ratio_steps(
     numerator_steps = np.abs(loop.filtered_basis[1:].cumsum(axis=-1)).max(axis=-1)
     per_remainder = numerator_steps + guess_bound[:, None] * loop.basis_norms[0]
     # 3. The rounding of h * n and h * c, and that of the FFTs, summed over all their samples.
+    # The 2 bounds |h * c|_1 <= 1 + g. The allowance covers the running sums' rounding too.
     rounding = loop.rounding[1:] + loop.rounding[0] * guess_bound
     total_variation = np.abs(increments).sum(axis=(0, 2))
     fft_factors = 2 * total_variation + loop.basis_norms[1:] @ loop.magnitudes
@@ -205,8 +208,8 @@ def _filter_basis(
     samples = _decay_length(c.trimmed(), max_samples) + 2 * taps
     h = _impulse_response(c, samples)
 
-    # A sample of h * p is a sum of so many products, so its errors add up to that times |h|_1
-    # |p|_1.
+    # A sample of h * p is a sum of so many products, so the l1 norm of its error is at most
+    # summands EPS |h|_1 |p|_1.
     summands = np.count_nonzero(rounded_basis, axis=-1).max() + 2
     polynomial_norms = np.abs(rounded_basis).sum(axis=-1) @ magnitudes
     rounding = summands * EPS * np.abs(h).sum() * polynomial_norms
@@ -222,7 +225,7 @@ def _filter_basis(
 
 
 def _filter_by_differences(basis: Exact, h: Exact, magnitudes: Array) -> tuple[Array, Array]:
-    """Convolve in powers of ``z^-1 - 1``, where nothing cancels. Only h's differences are exact."""
+    """Convolve in powers of ``z^-1 - 1``, where nothing cancels. Both are expanded exactly."""
     taps = basis.numerators.shape[-1]
     by_power = basis[..., ::-1].about_one().rounded()[..., ::-1]
     difference = h.padded(len(h.numerators) + taps).numerators

@@ -5,10 +5,14 @@ of samples d is a subdomain of its own, which would be too many here. So d becom
 parameter of the box, and a whole range of delays is one subdomain.
 
 That is sound because of how the plant depends on its dead time ``(d - advance) dt``. The
-polynomials a and b depend on the advance alone, which is the fraction of a sample. So the last
+polynomial a does not depend on it, and b only through the advance, a fraction of a sample. The last
 inner interval of the dead time supplies every b, and letting d run over all inner values, whole or
 not, covers every plant of the inner intervals. Those plants are connected to the first interval
-through the dead time, so its count of roots carries over.
+through the dead time, so its count of roots carries over. That count needs no d: the factor z^-d
+removes d turns, and the loop has d more roots.
+
+Intervals are joined only for a strictly proper continuous plant, whose dead time is a parameter
+that is used nowhere else. A feedthrough would jump at each whole sample.
 """
 
 from __future__ import annotations
