@@ -16,7 +16,7 @@ from polyrobust.design.feedforward import shape_feedforward
 from polyrobust.design.placement import deadbeat, place
 from polyrobust.design.reflection.reflection_design import polytope_design, simplex_design
 from polyrobust.design.result import Design
-from polyrobust.design.robust.driver import robust_design
+from polyrobust.design.robust.robust_driver import robust_design
 from polyrobust.errors import DesignError
 from polyrobust.export.c99 import export_c
 from polyrobust.export.storage import load, save

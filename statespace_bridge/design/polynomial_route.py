@@ -24,7 +24,7 @@ from polyrobust.design.exchange import Candidate, exchange
 from polyrobust.design.policy import check_objective
 from polyrobust.design.rates import default_speed_note
 from polyrobust.design.result import timed
-from polyrobust.design.robust import objectives
+from polyrobust.design.robust import half_plane_costs
 from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem
 from polyrobust.design.robust.search import search
 from polyrobust.design.robust.starts import Hint
@@ -147,7 +147,11 @@ def _search_family(
     def propose(working_set: list[System]) -> Iterator[Candidate[StateFeedback]]:
         """Yield the search's best gain for the working set, starting from the last one."""
         basis = Exact.stack([_polynomial_basis(plant) for plant in working_set])
-        cost = objectives.effort(_feedback_part(basis, family)) if objective == "effort" else None
+        cost = (
+            half_plane_costs.effort(_feedback_part(basis, family))
+            if objective == "effort"
+            else None
+        )
         problem = HalfPlaneProblem(Polynomials.of(basis), bounds, {}, dt, rate, is_convex)
         results = search(problem, cost, warm_starts[-1:], fresh=not warm_starts)
         if not results:

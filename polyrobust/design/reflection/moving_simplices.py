@@ -28,10 +28,10 @@ from polyrobust import clock
 from polyrobust.checks import Array
 from polyrobust.design import qp
 from polyrobust.design.policy import RATE_DIVISOR
-from polyrobust.design.robust import objectives, settings
+from polyrobust.design.robust import half_plane_costs, settings
+from polyrobust.design.robust.half_plane_costs import Cost
 from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem, Levels
 from polyrobust.design.robust.half_plane_step import Iterate
-from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.robust.starts import starting_points
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.polytope import simplex_vertices, warp_matrix
@@ -110,7 +110,7 @@ def search(
         best = _continuation(slower, best.x, rule, 1) or best
     if best.shortfall:
         return best
-    return _lower_noise_gain(best, objectives.effort(noise_numerator), rule)
+    return _lower_noise_gain(best, half_plane_costs.effort(noise_numerator), rule)
 
 
 def _centre(

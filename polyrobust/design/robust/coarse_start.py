@@ -15,8 +15,8 @@ import numpy as np
 
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
-from polyrobust.design.robust.design_problem import RobustProblem
 from polyrobust.design.robust.parametrisations import weighted_pid
+from polyrobust.design.robust.polynomial_problem import PolynomialProblem
 from polyrobust.design.structure import Factors
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.plant import Plant, samples_of_delay
@@ -32,7 +32,7 @@ _NEGLIGIBLE_TAP = 1e-9  # a coefficient under this fraction of the largest is a 
 
 
 def coarse_starts(
-    problem: RobustProblem, plants: list[Plant], nominal: Plant, free_order: tuple[int, int]
+    problem: PolynomialProblem, plants: list[Plant], nominal: Plant, free_order: tuple[int, int]
 ) -> Iterator[Controller]:
     """Yield at most one controller at the plants' period, from a rough design at a longer one."""
     factor = math.ceil(samples_of_delay(Hull(plants).stacks[0]) / _COARSE_DELAY)
@@ -47,7 +47,7 @@ def coarse_starts(
             yield fine
 
 
-def _at_longer_period(problem: RobustProblem, factor: int) -> RobustProblem:
+def _at_longer_period(problem: PolynomialProblem, factor: int) -> PolynomialProblem:
     """Return the problem at `factor` times the period.
 
     It keeps its integrators, and those of its bounds that no period changes.
@@ -77,7 +77,7 @@ def _at_longer_period(problem: RobustProblem, factor: int) -> RobustProblem:
 
 
 def _at_true_period(
-    coarse: Controller, problem: RobustProblem, factor: int, nominal: Plant
+    coarse: Controller, problem: PolynomialProblem, factor: int, nominal: Plant
 ) -> Controller | None:
     """Convert a controller to a period `factor` times shorter. Return None if it is not causal."""
     if problem.structure:

@@ -19,9 +19,9 @@ import numpy as np
 from polyrobust import clock
 from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.robust import settings
+from polyrobust.design.robust.half_plane_costs import Cost
 from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem, Levels
 from polyrobust.design.robust.half_plane_step import Iterate, centred_step, descent_step
-from polyrobust.design.robust.objectives import Cost
 from polyrobust.design.robust.starts import Hint, first_iterate, starting_points, with_all_bounds
 from polyrobust.polynomials.root_bounds import RootBound
 from polyrobust.specs.spec import SensitivityBound

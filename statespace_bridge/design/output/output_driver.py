@@ -28,7 +28,7 @@ from polyrobust.design.policy import (
     searched_orders,
 )
 from polyrobust.design.result import timed
-from polyrobust.design.robust.objective_choice import MAX_NOISE_GAIN
+from polyrobust.design.robust.half_plane_objective import MAX_NOISE_GAIN
 from polyrobust.design.tuned import describe_violations, steps_for
 from polyrobust.design.tuning import TuningProblem
 from polyrobust.specs.spec import as_sensitivity_bounds, in_units

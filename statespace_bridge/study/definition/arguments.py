@@ -17,7 +17,7 @@ from polyrobust.clock import TIME_LIMIT
 from polyrobust.design.classical_pid import GAIN_MARGIN, PHASE_MARGIN
 from polyrobust.design.placement import stable_poles
 from polyrobust.design.reflection.reflection_design import ALPHA, WARP
-from polyrobust.design.robust.objective_choice import MAX_NOISE_GAIN, REJECTION_TIME, Objective
+from polyrobust.design.robust.half_plane_objective import MAX_NOISE_GAIN, REJECTION_TIME, Objective
 from polyrobust.polynomials.sylvester import degrees
 from polyrobust.specs.spec import MAX_SENSITIVITY, pole_bounds
 from statespace_bridge import regions

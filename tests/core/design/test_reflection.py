@@ -53,7 +53,7 @@ def test_more_freedom_than_equations(method):
 @pytest.mark.parametrize("method", [pr.simplex_design, pr.polytope_design])
 def test_a_simplex_for_each_plant_solves_the_papers_example(four, method, monkeypatch):
     # The half-plane search of robust_design must play no part.
-    monkeypatch.setattr("polyrobust.design.robust.design_problem.search", None)
+    monkeypatch.setattr("polyrobust.design.robust.polynomial_problem.search", None)
     design = method(four, order=2, spec=pr.PoleSpec(radius=0.91))
     assert design.verdict.proved and "a simplex of its own" in " ".join(design.notes)
     assert 0.9 < np.abs(hull_roots(four, design.controller)).max() < 0.91

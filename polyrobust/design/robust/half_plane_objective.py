@@ -24,8 +24,8 @@ from polyrobust.design.exchange import COST_TOLERANCE
 from polyrobust.design.goals import with_goal_bound
 from polyrobust.design.policy import check_objective
 from polyrobust.design.result import Design, with_note
-from polyrobust.design.robust import objectives, settings
-from polyrobust.design.robust.objectives import Cost
+from polyrobust.design.robust import half_plane_costs, settings
+from polyrobust.design.robust.half_plane_costs import Cost
 from polyrobust.design.structure import Factors
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.plant import Plant
@@ -118,18 +118,20 @@ class ObjectiveChoice:
         def stage_cost(power: float, penalty_weight: float) -> Cost:
             """Return the cost with this p in its p-norms, and this weight on excess noise."""
             if self.name == "effort":
-                cost = objectives.effort(basis("aq"))
+                cost = half_plane_costs.effort(basis("aq"))
             elif self.name == "rejection":
-                cost = objectives.rejection(basis("1p"), self.rejection_samples)
+                cost = half_plane_costs.rejection(basis("1p"), self.rejection_samples)
             elif self.name == "iae":
-                cost = objectives.iae(basis("bp"), power)
+                cost = half_plane_costs.iae(basis("bp"), power)
             else:
                 numerators = {goal: basis(NUMERATORS[goal.kind]) for goal in self.goals}
-                cost = objectives.peak(numerators, power)
+                cost = half_plane_costs.peak(numerators, power)
             if self.max_noise_gain is None:
                 return cost
             limit = self.max_noise_gain * (1 - settings.NOISE_GAIN_MARGIN)
-            return objectives.with_noise_limit(cost, basis("aq"), limit, power, penalty_weight)
+            return half_plane_costs.with_noise_limit(
+                cost, basis("aq"), limit, power, penalty_weight
+            )
 
         is_smoothed = self.goals or self.max_noise_gain or (self.name == "iae" and plant_count > 1)
         stages = settings.SMOOTHING_STAGES if is_smoothed else settings.SMOOTHING_STAGES[:1]

@@ -10,9 +10,9 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
 from polyrobust.design.policy import SPARE_ORDERS
+from polyrobust.design.robust.half_plane_objective import ObjectiveChoice
 from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem
 from polyrobust.design.robust.half_plane_step import Iterate
-from polyrobust.design.robust.objective_choice import ObjectiveChoice
 from polyrobust.design.robust.parametrisations import weighted_pid
 from polyrobust.design.robust.search import search
 from polyrobust.design.robust.starts import Hint
@@ -27,7 +27,7 @@ _MIN_FILTER_POLE = 1e-6  # a filter whose pole is under this is left out
 
 
 @dataclass(frozen=True)
-class RobustProblem:
+class PolynomialProblem:
     """This holds all of a robust design problem, except for its plants and its order.
 
     Attributes
@@ -75,7 +75,7 @@ class RobustProblem:
             return Controller(controller.q, controller.p, controller.dt, t=t)
         return controller
 
-    def start_problems(self, tuning_problem: TuningProblem) -> list[RobustProblem]:
+    def start_problems(self, tuning_problem: TuningProblem) -> list[PolynomialProblem]:
         """Return two rough problems whose solutions start the tuning: of low gain, and fast."""
         rough = replace(self, rough=True)
         low_gain = replace(rough, objective=ObjectiveChoice("effort"))

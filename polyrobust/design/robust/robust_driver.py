@@ -38,14 +38,14 @@ from polyrobust.design.rates import default_speed_note, plant_rate
 from polyrobust.design.result import Design, timed, verified
 from polyrobust.design.robust import settings
 from polyrobust.design.robust.coarse_start import coarse_starts
-from polyrobust.design.robust.design_problem import RobustProblem
 from polyrobust.design.robust.failure import not_found
+from polyrobust.design.robust.half_plane_objective import Objective, ObjectiveChoice
 from polyrobust.design.robust.half_plane_step import Iterate
-from polyrobust.design.robust.objective_choice import Objective, ObjectiveChoice
 from polyrobust.design.robust.parametrisations import (
     coefficient_parametrisation,
     pid_parametrisation,
 )
+from polyrobust.design.robust.polynomial_problem import PolynomialProblem
 from polyrobust.design.robust.starts import Hint
 from polyrobust.design.structure import Factors
 from polyrobust.design.tuned import design_with_default_decay, steps_for, tuned_design
@@ -215,7 +215,7 @@ def robust_design(
         objective, rejection_time, goals, max_noise_gain, family.dt, factors, delay
     )
     is_plain_pid = fixed_p is None and fixed_q is None and integrator == structure_integrates
-    problem = RobustProblem(
+    problem = PolynomialProblem(
         spec=spec,
         factors=factors,
         sensitivity_bounds=tuple(bound for bound in peaks if bound.kind != "crossover"),
@@ -265,7 +265,7 @@ def robust_design(
 
 
 def _meets_controller_stability(
-    design: Design[Controller], problem: RobustProblem, tuning_problem: TuningProblem
+    design: Design[Controller], problem: PolynomialProblem, tuning_problem: TuningProblem
 ) -> bool:
     """Return whether the free part of p is stable, or else need not be."""
     free_p: Array = polydiv(design.controller.p, problem.factors.p)[0]
@@ -277,7 +277,7 @@ def design_at_order(
     family: PlantFamily,
     first_plants: list[Plant],
     delay: int,
-    problem: RobustProblem,
+    problem: PolynomialProblem,
     free_order: tuple[int, int],
     notes: tuple[str, ...],
 ) -> Design[Controller] | None:
@@ -334,7 +334,10 @@ def design_at_order(
 
 
 def _design_by_half_planes(
-    family: PlantFamily, problem: RobustProblem, free_order: tuple[int, int], notes: tuple[str, ...]
+    family: PlantFamily,
+    problem: PolynomialProblem,
+    free_order: tuple[int, int],
+    notes: tuple[str, ...],
 ) -> Design[Controller] | None:
     """Run the half-plane search in the exchange method, for a design that holds or the closest."""
     nominal = family.uncertainty.nominal
