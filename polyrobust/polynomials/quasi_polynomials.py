@@ -88,6 +88,12 @@ class QuasiPolynomials(Polynomials):
         is_real = np.abs(z.imag) < 1e-7 * np.abs(z - 1)
         return z.real + 1j * np.where(is_real, 0, np.abs(z.imag))
 
+    @np.errstate(all="ignore")
+    def roots_next_to(self, z: Array) -> Array:
+        """Return the roots, given those of a very slightly different row, by one Newton step."""
+        step = self._newton_step(np.log(z))
+        return z * np.exp(-np.where(np.isfinite(step), step, 0))
+
     def _newton_step(self, s: Array) -> Array:
         """Return ``f(s) / f'(s)`` for ``f = head + exp(-d s) tail``, of shape (rows, points)."""
         d = self.delays[:, None]
