@@ -26,9 +26,9 @@ from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.responses import settled_steps
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
+from polyrobust.design.problem.constraints import MARGIN
 from polyrobust.design.result import Design, bounds_of
 from polyrobust.design.structure import feedforward, internal_model, reference_gain
-from polyrobust.design.tuning import MARGIN
 from polyrobust.errors import DesignError
 from polyrobust.plants.plant import Plant
 from polyrobust.polynomials.integrators import count_integrators

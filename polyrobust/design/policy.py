@@ -8,7 +8,6 @@ from typing import Any, Literal, get_args
 from polyrobust import checks
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.uncertainty import Hull
-from polyrobust.specs.spec import SensitivityBounds
 
 Structure = Literal["P", "PD", "PI", "PID", "PIDF"]
 # These are the degrees of p and q in each structure.
@@ -66,28 +65,3 @@ def check_structure(structure: Any, order: Any) -> None:
         checks.choice(structure, "structure", get_args(Structure))
         if order is not None:
             raise ValueError("give either order or structure")
-
-
-def check_objective(
-    objective: str,
-    options: Any,
-    *,
-    integrates: bool = False,
-    goals: SensitivityBounds = (),
-    own_norm: bool = False,
-) -> None:
-    """Raise if the objective is unknown, or does not fit the other arguments.
-
-    `options` is the `Literal` of the method's objectives, and `integrates` says whether the
-    controller has an integrator. With `own_norm`, the method defines a norm for "hinf" by itself,
-    and needs no goals.
-    """
-    checks.choice(objective, "objective", get_args(options))
-    if goals and objective != "hinf":
-        raise ValueError("objective='hinf' and goals go together")
-    if objective == "hinf" and not (goals or own_norm):
-        raise ValueError("objective='hinf' and goals go together: it needs goals")
-    if objective in ("rejection", "iae") and not integrates:
-        raise ValueError(
-            f"objective={objective!r} needs integrator=True, or a step never dies away"
-        )

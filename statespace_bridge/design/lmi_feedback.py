@@ -17,7 +17,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,7 +26,7 @@ from polyrobust import Design, DesignError, PoleSpec, checks
 from polyrobust.checks import Array
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
-from polyrobust.design.policy import RATE_DIVISOR, check_objective
+from polyrobust.design.policy import RATE_DIVISOR
 from polyrobust.design.result import timed
 from polyrobust.specs.spec import pole_bounds
 from statespace_bridge.analysis.convex_pole_region import pole_region_of
@@ -156,7 +156,7 @@ def lmi_design(
     require_few_states(family)
     pole_spec = checked_spec(spec, family.dt)
     checks.choice(condition, "condition", CONDITIONS)
-    check_objective(objective, LmiObjective, own_norm=True)
+    checks.choice(objective, "objective", get_args(LmiObjective))
     cost = lmi_objectives.checked_cost(family, objective, Q, R, disturbance)
     require_reachable(family, pole_spec)
     problem = LmiDesignProblem(family, pole_spec, condition, objective, cost)

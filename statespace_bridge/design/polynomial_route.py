@@ -13,15 +13,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
-from polyrobust import Design, DesignError, PoleSpec, clock
+from polyrobust import Design, DesignError, PoleSpec, checks, clock
 from polyrobust.analysis.pole_region import DiscretePoleRegion
 from polyrobust.clock import Progress
 from polyrobust.design.exchange import Candidate, exchange
-from polyrobust.design.policy import check_objective
 from polyrobust.design.rates import default_speed_note
 from polyrobust.design.result import timed
 from polyrobust.design.robust import half_plane_costs
@@ -118,7 +117,7 @@ def polynomial_design(
     family = as_system(system)
     pole_spec = as_spec(spec)
     require_few_states(family)
-    check_objective(objective, PoleObjective)
+    checks.choice(objective, "objective", get_args(PoleObjective))
     if family.inputs != 1 or not family.dt:
         raise ValueError(
             f"polynomial_design needs a discrete system with one input, not a {family}"

@@ -36,6 +36,13 @@ def test_every_released_name_is_still_there(release):
         assert hasattr(resolve_name(owner), member) or member in fields, name
 
 
+# The manual gives the upgrade step for each of these.
+CHANGED_DEFAULTS = {
+    ("polyrobust.robust_design", "objective"): "None",
+    ("statespace_bridge.output_design", "objective"): "None",
+}
+
+
 @each_release
 def test_every_released_argument_keeps_its_place_and_default(release):
     for name, released in recorded(release, "names").items():
@@ -50,7 +57,7 @@ def test_every_released_argument_keeps_its_place_and_default(release):
                 assert list(now)[place] == key, name
                 assert now[key].kind != inspect.Parameter.KEYWORD_ONLY, name
             if default:
-                assert repr(now[key].default) == default, name
+                assert repr(now[key].default) == CHANGED_DEFAULTS.get((name, key), default), name
         kept = {argument.lstrip("*").partition("=")[0] for argument in released} - {""}
         assert kept <= set(now), name
         assert all(now[key].default is not inspect.Parameter.empty for key in set(now) - kept), name

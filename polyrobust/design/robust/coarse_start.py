@@ -13,8 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from polyrobust.analysis.pole_region import DiscretePoleRegion
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
+from polyrobust.design.problem.objectives import Effort, HInfinity, Rejection
 from polyrobust.design.robust.parametrisations import weighted_pid
 from polyrobust.design.robust.polynomial_problem import PolynomialProblem
 from polyrobust.design.structure import Factors
@@ -52,25 +54,23 @@ def _at_longer_period(problem: PolynomialProblem, factor: int) -> PolynomialProb
 
     It keeps its integrators, and those of its bounds that no period changes.
     """
-    radius = problem.spec.radius
-    if radius:
-        radius = radius**factor
-    spec = replace(problem.spec, radius=radius, damping=None, overshoot=None, max_frequency=None)
+    spec = problem.pole_region.spec
+    radius = spec.radius and spec.radius**factor
+    spec = replace(spec, radius=radius, damping=None, overshoot=None, max_frequency=None)
     integrators = np.atleast_1d(np.poly(np.ones(count_integrators(problem.factors.p))))
-    objective = replace(
-        problem.objective,
-        rejection_samples=math.ceil(problem.objective.rejection_samples / factor),
-        max_noise_gain=None,
-    )
-    if any(goal.band for goal in objective.goals):
-        objective = replace(objective, name="effort", goals=())
+    objective = problem.objective
+    if isinstance(objective, Rejection):
+        objective = Rejection(math.ceil(objective.start / factor))
+    elif isinstance(objective, HInfinity) and any(goal.band for goal in objective.goals):
+        objective = Effort()
     peak_bounds = tuple(bound for bound in problem.sensitivity_bounds if bound.band is None)
     return replace(
         problem,
-        spec=spec,
+        pole_region=DiscretePoleRegion.of(spec, problem.pole_region.dt * factor),
         factors=Factors(integrators, np.ones(1)),
         sensitivity_bounds=peak_bounds,
         objective=objective,
+        max_noise_gain=None,
         plant_rate=min(problem.plant_rate * factor, _MAX_COARSE_RATE),
         rough=True,
     )

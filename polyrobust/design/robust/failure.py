@@ -8,11 +8,9 @@ from dataclasses import dataclass
 from polyrobust import formatting
 from polyrobust.analysis.loop import Loop
 from polyrobust.analysis.pole_region import pole_scores, violation
-from polyrobust.analysis.responses import noise_gain
 from polyrobust.controllers.controller import Controller
 from polyrobust.design.result import Design
 from polyrobust.design.tuned import describe_violations
-from polyrobust.errors import DesignError
 from polyrobust.plants.family import PlantFamily
 from polyrobust.specs.spec import pole_bounds
 
@@ -99,34 +97,20 @@ class _Shortfall:
         return advice
 
 
-def not_found(
-    attempts: list[Design[Controller]], tried: str, richer: str, max_noise_gain: float | None
-) -> DesignError:
-    """Return the error for a search whose attempts all failed.
+def explained_failure(
+    attempts: list[Design[Controller]], richer: str
+) -> tuple[Design[Controller] | None, str, str]:
+    """Return the closest attempt, sentences on what it reaches and violates, and advice.
 
-    `tried` names the controllers that were searched, and `richer` the next ones to try.
+    `richer` names the controllers to try next.
     """
-    reason = f"{tried} met the spec"
     advice = f"Try {richer}, a wider spec, or a narrower family."
     if not attempts:
-        return DesignError("not-found", reason, advice)
+        return None, "", advice
     least = min(
         map(_Shortfall.of, attempts),
         key=lambda shortfall: (shortfall.size, shortfall.design.verdict.radius),
     )
-    closest = least.design
-    if closest.verdict.witness is None and not _is_too_noisy(closest, max_noise_gain):
-        return DesignError("not-found", reason, advice, closest)
-    step_violations = describe_violations(closest)
-    if step_violations:
-        return DesignError("not-found", reason + step_violations, advice, closest)
-    return DesignError(
-        "not-found", reason + least.description(), advice + least.further_advice(), closest
-    )
-
-
-def _is_too_noisy(design: Design[Controller], max_noise_gain: float | None) -> bool:
-    """Return whether there is a limit on the noise gain, and the design exceeds it."""
-    if not max_noise_gain:
-        return False
-    return noise_gain(design.plants, design.controller) > max_noise_gain
+    if least.design.verdict.witness and not describe_violations(least.design):
+        advice += least.further_advice()
+    return least.design, least.description(), advice

@@ -10,8 +10,8 @@ from numpy.polynomial.polynomial import polyadd, polydiv, polysub
 
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import PID, Controller, discretised_pid
+from polyrobust.design.parametrisation import Parametrisation
 from polyrobust.design.structure import Factors, feedforward, internal_model, times_fixed_factor
-from polyrobust.design.tuning import Parametrisation
 from polyrobust.plants.plant import Plant
 from polyrobust.polynomials.integrators import count_integrators
 

@@ -10,36 +10,31 @@ import numpy as np
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
 from polyrobust.design.policy import SPARE_ORDERS
-from polyrobust.design.robust.half_plane_objective import ObjectiveChoice
+from polyrobust.design.problem.design_problem import DesignProblem
+from polyrobust.design.problem.objectives import Effort, LoadIae, Speed
+from polyrobust.design.robust.half_plane_objective import staged_costs
 from polyrobust.design.robust.half_plane_problem import HalfPlaneProblem
 from polyrobust.design.robust.half_plane_step import Iterate
 from polyrobust.design.robust.parametrisations import weighted_pid
 from polyrobust.design.robust.search import search
 from polyrobust.design.robust.starts import Hint
 from polyrobust.design.structure import Factors
-from polyrobust.design.tuning import TuningProblem
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.plant import Plant
 from polyrobust.polynomials.integrators import static_gain
-from polyrobust.specs.spec import NUMERATORS, PoleSpec, SensitivityBounds, pole_bounds
+from polyrobust.specs.spec import NUMERATORS, SensitivityBounds, pole_bounds
 
 _MIN_FILTER_POLE = 1e-6  # a filter whose pole is under this is left out
 
 
-@dataclass(frozen=True)
-class PolynomialProblem:
-    """This holds all of a robust design problem, except for its plants and its order.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PolynomialProblem(DesignProblem):
+    """This is a design problem for an RST controller, whose order is still open.
 
     Attributes
     ----------
-    spec : PoleSpec
-        Where the poles must lie.
     factors : Factors
         The fixed factors of p and q.
-    sensitivity_bounds : tuple of SensitivityBound
-        The bounds that the half-plane search imposes. A crossover is left to the tuning.
-    objective : ObjectiveChoice
-        What to minimise.
     filtered : bool
         Whether the controller is a PID with a filter on its derivative.
     plant_rate : float
@@ -50,14 +45,16 @@ class PolynomialProblem:
         Whether the result only starts the tuning, so that a short search is enough.
     """
 
-    spec: PoleSpec
     factors: Factors
-    sensitivity_bounds: SensitivityBounds
-    objective: ObjectiveChoice
     filtered: bool
     plant_rate: float
     structure: str | None = None
     rough: bool = False
+
+    @property
+    def half_plane_bounds(self) -> SensitivityBounds:
+        """Return the bounds that the half-plane search imposes. It cannot impose a crossover."""
+        return tuple(bound for bound in self.sensitivity_bounds if bound.kind != "crossover")
 
     def controller(
         self, x: Array, free_order: tuple[int, int], nominal: Plant
@@ -75,15 +72,14 @@ class PolynomialProblem:
             return Controller(controller.q, controller.p, controller.dt, t=t)
         return controller
 
-    def start_problems(self, tuning_problem: TuningProblem) -> list[PolynomialProblem]:
+    def start_problems(self) -> list[PolynomialProblem]:
         """Return two rough problems whose solutions start the tuning: of low gain, and fast."""
         rough = replace(self, rough=True)
-        low_gain = replace(rough, objective=ObjectiveChoice("effort"))
-        if tuning_problem.objective not in ("effort", "settling"):
+        low_gain = replace(rough, objective=Effort(), max_noise_gain=None)
+        if not (self.objective.seeks_low_gain or self.objective.needs_tuning):
             return [rough, low_gain]
-        if static_gain(self.factors.p) or not self.sensitivity_bounds:
-            return [low_gain, replace(rough, objective=ObjectiveChoice("speed"))]
-        return [low_gain, replace(rough, objective=ObjectiveChoice("iae"))]
+        is_iae_finite = not static_gain(self.factors.p) and self.half_plane_bounds
+        return [low_gain, replace(low_gain, objective=LoadIae() if is_iae_finite else Speed())]
 
     def search(
         self,
@@ -101,23 +97,23 @@ class PolynomialProblem:
         problem = HalfPlaneProblem(
             characteristic=basis(None),
             sensitivities={
-                bound: basis(NUMERATORS[bound.kind]) for bound in self.sensitivity_bounds
+                bound: basis(NUMERATORS[bound.kind]) for bound in self.half_plane_bounds
             },
-            bounds=pole_bounds(self.spec, family.dt),
+            bounds=pole_bounds(self.pole_region.spec, family.dt),
             dt=family.dt,
             plant_rate=self.plant_rate,
             convex=convex,
-            performance=self.objective.is_performance,
+            performance=bool(self.objective.figure),
             filtered=self.filtered,
             rough=self.rough,
-            low_gain=self.objective.name == "effort",
+            low_gain=self.objective.seeks_low_gain,
         )
         if warm_starts:
             hints = warm_starts
             fresh = False
         else:
             hints, fresh = self._starts_from_lower_order(family, free_order, convex)
-        costs = self.objective.costs(basis, len(family))
+        costs = staged_costs(self, basis, len(family))
         if self.rough:
             costs = costs[:1]
         for cost in costs:

@@ -1,15 +1,13 @@
 """Design an output feedback of one structure for a whole family, by the exchange method.
 
 The multistart search runs on a working set of a few plants. The family's worst plants for its
-result join the working set, and the search runs again. Step bounds, and limits on the controller
-itself, are then met by the core's tuning.
+result join the working set, and the search runs again.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -18,14 +16,12 @@ from typing import Any
 import numpy as np
 
 from polyrobust.analysis.loop import Loop
-from polyrobust.analysis.responses import noise_gain
 from polyrobust.checks import Array
 from polyrobust.design.exchange import COST_TOLERANCE, Candidate, exchange
 from polyrobust.design.policy import RATE_DIVISOR
+from polyrobust.design.problem.objectives import HInfinity
 from polyrobust.design.result import Design, verified
-from polyrobust.design.tuned import design_with_default_decay, first_that_holds, tuned_design
-from polyrobust.design.tuning import Parametrisation, TuningProblem
-from polyrobust.errors import muted
+from polyrobust.design.tuned import first_that_holds
 from polyrobust.specs.spec import PoleSpec
 from statespace_bridge.analysis.closing import output_loop
 from statespace_bridge.analysis.delayed_interconnection import DelayedInterconnection
@@ -33,8 +29,7 @@ from statespace_bridge.analysis.interconnection import Interconnection
 from statespace_bridge.analysis.transfer_matrix_loop import bounds_fast_poles
 from statespace_bridge.controllers.output_feedback import OutputFeedback
 from statespace_bridge.design.output import output_settings
-from statespace_bridge.design.output.output_parametrisation import output_parametrisation
-from statespace_bridge.design.output.output_problem import OutputObjective, OutputProblem
+from statespace_bridge.design.output.output_problem import OutputProblem
 from statespace_bridge.design.output.output_search import Point, Search
 from statespace_bridge.design.output.output_starts import (
     central_start,
@@ -43,7 +38,6 @@ from statespace_bridge.design.output.output_starts import (
     with_one_more_state,
 )
 from statespace_bridge.families.polytopic_system import PolytopicSystem, joined, outline
-from statespace_bridge.lmi.threads import single_threaded
 from statespace_bridge.systems.state_space import System
 from statespace_bridge.transfer_matrix.entrywise import PlantMatrix
 
@@ -51,63 +45,20 @@ _STARTS_BEFORE_TUNING = 2  # feasible starts of a search whose result is then tu
 _FAMILY_TOLERANCE = 1.5  # the family's tolerance on a constraint, over that of the working set
 
 
-def meets_controller_limits(
-    design: Design[OutputFeedback], tuning: TuningProblem, problem: OutputProblem
-) -> bool:
-    """Tell whether the controller's own stability and noise gain are as required.
-
-    Neither is part of a verdict.
-    """
-    controller = design.controller
-    integrators = problem.structure.integrators
-    poles = np.linalg.eigvals(controller.A[integrators:, integrators:])
-    is_unstable = np.abs(poles) >= 1 if controller.dt else poles.real >= 0
-    if tuning.stable_controller and is_unstable.any():
-        return False
-    if not tuning.max_noise_gain:
-        return True
-    return noise_gain(design.plants, controller) <= tuning.max_noise_gain
+def brief_search(problem: OutputProblem, plants: list[System]) -> Point | None:
+    """Return the best point of a short multistart on some plants, if it stabilises them all."""
+    decay = problem.pole_region.decay or problem.slowest_rate / RATE_DIVISOR**2
+    problem = replace(problem, decay=decay)
+    loops = _open_loops(plants, problem)
+    starts = starting_points(problem, loops[0])
+    points, _ = Search(problem, loops).multistart(starts, _STARTS_BEFORE_TUNING)
+    for point in points[:1]:
+        if Loop.of(joined(plants), problem.structure.controller(point.unknowns)).stable.all():
+            return point
+    return None
 
 
-def design_at_order(
-    tuning: TuningProblem, family: PolytopicSystem, problem: OutputProblem, integrator: bool
-) -> Design[OutputFeedback] | None:
-    """Return a design of the problem's structure that holds, or else the closest, or None.
-
-    The search meets the bounds on the poles and the sensitivities. Where more is required, its
-    result is only the start of a tuning.
-    """
-    structure = problem.structure
-    plants = _first_working_set(family)
-    if not tuning.steps:
-        design = _search_over_decay_rates(family, problem)
-        if design is None or not design.verdict.holds:
-            return design
-        if meets_controller_limits(design, tuning, problem):
-            return design
-
-    def tuning_starts() -> Iterator[Parametrisation[OutputFeedback]]:
-        """Yield the stable results of brief searches: for the objective, and then for effort."""
-        first_objective = problem.objective
-        if tuning.objective == "settling":  # the search has no such objective
-            first_objective = "iae" if integrator and tuning.peaks else "effort"
-        objectives: list[OutputObjective] = [first_objective, "effort"]
-        for objective in dict.fromkeys(objectives):
-            decay = problem.pole_region.decay or problem.slowest_rate / RATE_DIVISOR**2
-            simpler = replace(problem, objective=objective, decay=decay)
-            loops = _open_loops(plants, problem)
-            starts = starting_points(simpler, loops[0])
-            points, _ = Search(simpler, loops).multistart(starts, _STARTS_BEFORE_TUNING)
-            for point in points[:1]:
-                if Loop.of(joined(plants), structure.controller(point.unknowns)).stable.all():
-                    yield output_parametrisation(structure, point, bool(tuning.steps))
-
-    tune = partial(tuned_design, family, plants, method="output feedback")
-    with _search_environment():
-        return design_with_default_decay(tune, tuning_starts(), tuning, problem.slowest_rate, ())
-
-
-def _first_working_set(family: PolytopicSystem) -> list[System]:
+def first_working_set(family: PolytopicSystem) -> list[System]:
     """Return all the plants of a small family, or else the nominal plant."""
     plants = outline(family)
     if len(plants) <= output_settings.MAX_FIRST_PLANTS:
@@ -128,21 +79,14 @@ def _open_loops(plants: list[Any], problem: OutputProblem) -> list[Interconnecti
     return [open_loop(G.matrices) for G in plants]
 
 
-@contextmanager
-def _search_environment() -> Iterator[None]:
-    """Run on one thread and without warnings: a step that overflows is refused like any other."""
-    with np.errstate(all="ignore"), muted(), single_threaded():
-        yield
-
-
-def _search_over_decay_rates(
+def search_over_decay_rates(
     family: PolytopicSystem, problem: OutputProblem
 ) -> Design[OutputFeedback] | None:
     """Search at the spec's decay rate, or at falling default rates until a design holds."""
     spec_rate = problem.pole_region.decay
     last_rate = spec_rate or output_settings.MIN_DECAY * problem.slowest_rate
     default_rates = []
-    if not spec_rate and problem.objective == "effort":
+    if not spec_rate and problem.objective.seeks_low_gain:
         default_rates = [problem.slowest_rate / RATE_DIVISOR**power for power in (1, 3)]
 
     def design_at_rate(rate: float) -> Design[OutputFeedback] | None:
@@ -182,8 +126,7 @@ def _search_family(
             notes = _stall_notes(problem, loops, point) if is_feasible and not missed else ()
             yield Candidate(partial(verify, controller, notes), is_feasible, missed)
 
-    with _search_environment():
-        return exchange(_first_working_set(family), propose)
+    return exchange(first_working_set(family), propose)
 
 
 def _search_from_all_starts(
@@ -202,7 +145,7 @@ def _search_from_all_starts(
     has_riccati_start = (
         len(loops) == 1 and problem.generalised and is_of_full_order(problem.structure, loops[0])
     )
-    if lower is not None and problem.objective == "hinf" and not has_riccati_start:
+    if lower is not None and isinstance(problem.objective, HInfinity) and not has_riccati_start:
         lower_problem = replace(problem, structure=lower)
         lower_loops = _open_loops(plants, lower_problem)
         points, is_feasible = _search_from_all_starts(plants, lower_problem, lower_loops)
@@ -210,7 +153,9 @@ def _search_from_all_starts(
             first = next(starts)
             extended = with_one_more_state(problem, lower, points[0], first)
             starts = chain([extended, first], starts)
-    return Search(problem, loops).multistart(starts, wanted)
+    search = Search(problem, loops)
+    points, is_feasible = search.multistart(starts, wanted)
+    return (search.with_evolved(points) if is_feasible else points), is_feasible
 
 
 def _stall_notes(
@@ -254,7 +199,7 @@ def _worse_plants(
             count = len(problem.sensitivity_bounds) + 2
             return np.full(count, output_settings.UNSTABLE_PENALTY + worst_pole)
         tolerance = _FAMILY_TOLERANCE * problem.tolerance
-        violations = [group.values.max() - tolerance for group in problem.constraints(loop)]
+        violations = [group.values.max() - tolerance for group in problem.constraint_metrics(loop)]
         plant_cost = max(group.values.max() for group in problem.cost(loop))
         return np.array([*violations, plant_cost - cost - COST_TOLERANCE])
 

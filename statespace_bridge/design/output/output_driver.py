@@ -3,50 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyrobust import (
     Design,
-    DesignError,
     PoleSpec,
     SensitivityBound,
     StepBound,
     checks,
-    clock,
 )
-from polyrobust.checks import FEWER_STATES, Array
+from polyrobust.checks import FEWER_STATES
 from polyrobust.clock import Progress
+from polyrobust.design.driver import solve_design
 from polyrobust.design.policy import (
     SPARE_ORDERS,
     Structure,
-    check_objective,
     check_structure,
-    listed_orders,
     searched_orders,
 )
+from polyrobust.design.problem.design_problem import checked_problem
+from polyrobust.design.problem.objectives import H2, ObjectiveArguments
 from polyrobust.design.result import timed
-from polyrobust.design.robust.half_plane_objective import MAX_NOISE_GAIN
-from polyrobust.design.tuned import describe_violations, steps_for
-from polyrobust.design.tuning import TuningProblem
 from polyrobust.specs.spec import as_sensitivity_bounds, in_units
 from statespace_bridge.analysis.convex_pole_region import pole_region_of
 from statespace_bridge.analysis.interconnection import require_scales
 from statespace_bridge.analysis.output_feedback_loop import single_loop, without_non_minimal_modes
 from statespace_bridge.controllers.output_feedback import OutputFeedback
-from statespace_bridge.design.output.family_search import design_at_order, meets_controller_limits
-from statespace_bridge.design.output.gain_structure import GainStructure
+from statespace_bridge.design.output.family_search import first_working_set
 from statespace_bridge.design.output.output_arguments import (
     checked_pattern,
     fixed_modes,
     h2_feedthrough_pattern,
     require_possible,
 )
-from statespace_bridge.design.output.output_notes import with_achieved_cost
-from statespace_bridge.design.output.output_problem import OutputObjective, OutputProblem
-from statespace_bridge.design.output.output_starts import gain_near
+from statespace_bridge.design.output.output_method import OutputMethod
 from statespace_bridge.design.output.single_loop import design_single_loop
 from statespace_bridge.design.system_rates import pole_rates, slowest_rate
 from statespace_bridge.families.polytopic_system import (
@@ -62,7 +54,6 @@ from statespace_bridge.regions.from_spec import checked_spec
 from statespace_bridge.regions.region import Region
 from statespace_bridge.transfer_matrix.entrywise import without_dead_times
 
-_NOTED_GAIN_RATIO = 10  # outputs whose gains differ by more than this factor get a note
 _MAX_DEFAULT_ORDER = 6  # where no order is given, the search ends at this one
 _MAX_DISCRETE_RATE = 1.0  # per sample; no discrete plant counts as faster
 
@@ -81,7 +72,7 @@ def output_design(
     step_bounds: Iterable[StepBound] = (),
     stable_controller: bool = False,
     max_noise_gain: float | None = None,
-    objective: OutputObjective = "effort",
+    objective: str | None = None,
     goals: Iterable[SensitivityBound] = (),
     output_scales: ArrayLike | None = None,
     nmeas: int | None = None,
@@ -118,7 +109,8 @@ def output_design(
         Bounds on the step responses. With them, each reference gets two set-point weights, which
         appear in the controller's ``Bw`` and ``Dw``.
     stable_controller : bool, optional
-        Whether the controller must itself be stable, apart from its integrators.
+        Whether the controller must itself be stable, apart from its integrators. In discrete time,
+        its poles then keep a real part over -0.7 if they can, so that the inputs do not ring.
     max_noise_gain : float, optional
         A bound on `noise_gain`, for a discrete system. It is searched for over the family, and is
         no part of the verdict.
@@ -126,7 +118,8 @@ def output_design(
         What is minimised, as in `polyrobust.robust_design`. "iae" sums over all outputs, and over
         a step at each input. "h2" is the norm from a disturbance at the inputs to the outputs and
         the inputs. On a generalised plant, "h2" and "hinf" are the norm from w to z. Either is
-        reported as ``design.bound``.
+        reported as ``design.bound``. The default is that of `polyrobust.robust_design`, but is
+        always "effort" in continuous time and on a generalised plant.
     goals : iterable of SensitivityBound, optional
         The limits against which "hinf" measures the sensitivities. They may be exceeded.
     output_scales : array_like, optional
@@ -194,34 +187,31 @@ def output_design(
         bounds = tuple(in_units(bound, output_scales) for bound in bounds)
         goal_bounds = tuple(in_units(goal, output_scales) for goal in goal_bounds)
     generalised = (p, m) != signal_counts(family)
-    check_objective(
-        objective, OutputObjective, integrates=integrator, goals=goal_bounds, own_norm=generalised
+    arguments = ObjectiveArguments(
+        "state space", family.dt, integrator, goal_bounds, is_generalised=generalised
+    )
+    pole_region = pole_region_of(pole_spec, family.dt)
+    problem = checked_problem(
+        pole_region, bounds, step_bounds, objective, arguments, max_noise_gain, stable_controller
     )
     check_structure(structure, order)
-    derivative = "D" in (structure or "")
-    steps = steps_for(objective, step_bounds)
-    if max_noise_gain is not None and not family.dt:
-        raise ValueError("max_noise_gain needs a discrete system")
-    noise_limit = None if max_noise_gain is None else MAX_NOISE_GAIN(max_noise_gain)
     if order is not None:
         orders = [checks.whole(order, "order", 0, checks.MAX_ORDER)]
     elif structure is not None:
         orders = [0]
     else:
         orders = searched_orders(0, min(family.states, _MAX_DEFAULT_ORDER) - SPARE_ORDERS)
-    pole_region = pole_region_of(pole_spec, family.dt)
-    tuning = TuningProblem(
-        pole_region, bounds, steps, objective, goal_bounds, noise_limit, stable_controller
-    )
 
     # One discrete loop is designed as polynomials, whose order includes the integrator.
-    if objective != "h2" and isinstance(pole_spec, PoleSpec):
+    if "polynomial" in problem.objective.forms and isinstance(pole_spec, PoleSpec):
         siso_family = single_loop(family)
         if siso_family:
             rst_order = None
             if len(orders) == 1 and not structure:
                 rst_order = orders[0] + 1 if integrator else orders[0]
-            return design_single_loop(family, siso_family, rst_order, structure, integrator, tuning)
+            return design_single_loop(
+                family, siso_family, rst_order, structure, integrator, problem
+            )
 
     # Refuse what is too large or impossible, and find the plant's rates.
     family = PolytopicSystem(without_non_minimal_modes(family.described, pole_region))
@@ -230,14 +220,14 @@ def output_design(
     loop_states = nominal.states + orders[0]
     if integrator:
         loop_states += p
-    if derivative:
+    if "D" in (structure or ""):
         loop_states += p
     checks.within_limit(
         loop_states, checks.MAX_STATES, "the number of states of the closed loop", FEWER_STATES
     )
     require_possible(family, pole_spec, gain_pattern, integrator)
     feedthrough = gain_pattern
-    if objective == "h2":
+    if isinstance(problem.objective, H2):
         feedthrough = h2_feedthrough_pattern(family, gain_pattern, generalised)
     if len(orders) > 1 and not integrator and not feedthrough.any():
         orders = orders[1:]  # a static gain would have nothing to tune
@@ -247,70 +237,18 @@ def output_design(
     if family.dt:
         fastest = min(fastest, _MAX_DISCRETE_RATE)
 
-    # Try each order in turn.
-    for trial_order in orders:
-        if len(orders) > 1:
-            clock.report(f"order {trial_order}")
-        problem = OutputProblem(
-            structure=GainStructure.of(
-                gain_pattern, feedthrough, trial_order, integrator, derivative, family.dt
-            ),
-            pole_region=pole_region,
-            decay=0,
-            sensitivity_bounds=bounds,
-            goals=goal_bounds,
-            objective=objective,
-            generalised=generalised,
-            slowest_rate=slowest,
-            fastest_rate=fastest,
-            fixed_modes=immovable,
-            output_scales=scales,
-        )
-        closest = design_at_order(tuning, family, problem, integrator)
-        if closest and closest.verdict.holds and meets_controller_limits(closest, tuning, problem):
-            notes = _structure_notes(orders, trial_order, objective, gain_pattern, integrator)
-            notes += _units_notes(family, problem)
-            return with_achieved_cost(replace(closest, notes=notes + closest.notes), problem)
-        if clock.expired():
-            break
-
-    searched = f"no {structure}" if structure else f"none of order {listed_orders(orders)}"
-    detail = ""
-    if closest and closest.verdict.witness:
-        detail = describe_violations(closest) or f". In the closest, {closest.verdict.witness}"
-    elif closest:
-        detail = ", with the controller's own stability and noise gain as asked"
-    advice = "Try a higher order, a fuller pattern, a wider spec, or a narrower family."
-    raise DesignError("not-found", f"{searched} met the spec{detail}", advice, closest)
-
-
-def _structure_notes(
-    orders: list[int], order: int, objective: str, pattern: Array, integrator: bool
-) -> tuple[str, ...]:
-    """Return notes on the choice of `order` among `orders`, and on outputs with no integrator."""
-    notes = []
-    if len(orders) > 1:
-        note = f"order {order} is the lowest that was found to meet the spec"
-        if objective != "effort":
-            note += f"; a higher order may do much better on '{objective}'"
-        notes.append(note)
-    if integrator:
-        unused_outputs = np.flatnonzero(~pattern.any(axis=0)) + 1
-        notes += [f"the pattern leaves no integral action on output {i}" for i in unused_outputs]
-    return tuple(notes)
-
-
-def _units_notes(family: PolytopicSystem, problem: OutputProblem) -> tuple[str, ...]:
-    """Return a note if the outputs have no scales, although their gains differ widely."""
-    if problem.output_scales or problem.generalised:
-        return ()
-    nominal = without_dead_times(family.described.nominal)
-    gains = np.abs(gain_near(nominal.matrices, problem.slowest_rate, family.dt))
-    output_gains = np.linalg.norm(gains, axis=1)
-    if not output_gains.max() > _NOTED_GAIN_RATIO * output_gains.min() > 0:
-        return ()
-    ratio = output_gains.max() / output_gains.min()
-    return (
-        f"the outputs' gains differ {ratio:.0f}-fold, so their units decide the sensitivities and "
-        "the objective: give output_scales",
+    method = OutputMethod(
+        family=family,
+        first_plants=first_working_set(family),
+        plant_rate=slowest,
+        orders=orders,
+        structure=structure,
+        pattern=gain_pattern,
+        feedthrough=feedthrough,
+        integrator=integrator,
+        generalised=generalised,
+        fastest_rate=fastest,
+        fixed_modes=immovable,
+        output_scales=scales,
     )
+    return solve_design(problem, method)

@@ -11,6 +11,7 @@ import numpy as np
 from polyrobust import Design, clock, formatting
 from polyrobust.checks import Array
 from polyrobust.design.goals import with_goal_bound
+from polyrobust.design.problem.objectives import H2, HInfinity, LoadIae
 from polyrobust.design.result import with_note
 from polyrobust.plants.box import Box
 from polyrobust.verification.verifier import verifier_for
@@ -31,23 +32,25 @@ def with_achieved_cost(
     design: Design[OutputFeedback], problem: OutputProblem
 ) -> Design[OutputFeedback]:
     """Return the design with a note on its worst IAE, or with a bound on its norm and a note."""
-    if problem.objective in ("effort", "speed", "settling"):
-        return design
+    objective = problem.objective
+    if not isinstance(objective, LoadIae | HInfinity | H2):
+        return objective.reported(design)
     family_loop = output_loop(design.plants, design.controller)
-    is_hinf = problem.objective == "hinf"
+    is_hinf = isinstance(objective, HInfinity)
+    goals = objective.goals if isinstance(objective, HInfinity) else ()
 
     def cost(loop: Interconnection) -> Array:
         """Return the objective on one plant's loop, in the shape (1,)."""
         if is_hinf:
-            return np.array([max(peak(loop, goal)[0] for goal in problem.goals or [None])])
+            return np.array([max(peak(loop, goal)[0] for goal in goals or [None])])
         return np.exp(problem.cost(loop)[0].values)
 
     ((worst, worst_plant, *_),) = family_loop.worst(cost)
-    if problem.objective == "iae":
+    if isinstance(objective, LoadIae):
         note = f"IAE after a unit load step at each input: {worst:.4g}, the worst found"
         return with_note(design, note)
-    if problem.goals:
-        return with_goal_bound(design, problem.goals, worst, _BOUND_SLACK)
+    if goals:
+        return with_goal_bound(design, goals, worst, _BOUND_SLACK)
 
     # The bound on the worst plant that was found is a proof only if there is no other plant.
     bound = float(worst * (1 + _BOUND_SLACK))
@@ -71,7 +74,7 @@ def with_achieved_cost(
                 bound = float(wider)
                 proved = True
                 break
-    norm = "H2" if problem.objective == "h2" else "H-infinity"
+    norm = "H-infinity" if is_hinf else "H2"
     basis = "proved" if proved else "sampled"
     note = f"the {norm} norm is under {formatting.rounded_up(bound, 5):.5g} ({basis})"
     return with_note(replace(design, bound=bound), note)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from polyrobust.checks import Array
-from polyrobust.design.tuning import Parametrisation
+from polyrobust.design.parametrisation import Parametrisation
 from statespace_bridge.controllers.output_feedback import OutputFeedback
 from statespace_bridge.design.output.gain_structure import GainStructure
 from statespace_bridge.design.output.output_search import Point

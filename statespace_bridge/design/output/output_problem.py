@@ -11,14 +11,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
-from polyrobust.analysis.pole_region import DiscretePoleRegion, PoleRegion
+from polyrobust.analysis.pole_region import DiscretePoleRegion
 from polyrobust.checks import Array
+from polyrobust.design.problem.design_problem import DesignProblem
+from polyrobust.design.problem.objectives import H2, HInfinity, LoadIae, Speed
 from polyrobust.polynomials.root_bounds import damping_angle
-from polyrobust.specs.spec import PoleSpec, SensitivityBounds, exempt_rate, widest_angle
+from polyrobust.specs.spec import PoleSpec, exempt_rate, widest_angle
 from statespace_bridge.analysis import metrics
 from statespace_bridge.analysis.interconnection import CHANNELS, Interconnection
 from statespace_bridge.analysis.metrics import Metrics
@@ -26,7 +27,6 @@ from statespace_bridge.design.output import output_settings
 from statespace_bridge.design.output.gain_structure import GainStructure
 from statespace_bridge.design.system_rates import rates_of
 
-OutputObjective = Literal["effort", "speed", "iae", "hinf", "h2", "settling"]
 MetricFunction = Callable[[Interconnection], list[Metrics]]
 
 _DEADBEAT_RADIUS = 1e-6  # no discrete pole counts as faster than this radius
@@ -35,24 +35,16 @@ _MAX_POLE_EXCESS = 1e3  # caps the relative excess of a discrete pole over a bou
 _RATE_UNIT_DIVISOR = 10  # the unit of decay rates is at least 1 / this of the plant's slowest
 
 
-@dataclass(frozen=True, eq=False)
-class OutputProblem:
-    """A design problem for one controller structure, without its plants.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OutputProblem(DesignProblem):
+    """A design problem for one structure of output feedback.
+
+    Its `decay` is the least rate that the search must reach, that of the pole region included.
 
     Attributes
     ----------
     structure : GainStructure
         The controller as a function of the unknowns.
-    pole_region : PoleRegion
-        Where the poles must lie.
-    decay : float
-        The least decay rate that the search must reach.
-    sensitivity_bounds : tuple of SensitivityBound
-        The constraints on the sensitivities.
-    goals : tuple of SensitivityBound
-        The limits against which "hinf" measures the sensitivities.
-    objective : str
-        What is minimised.
     generalised : bool
         Whether the plant has a w and a z of its own, between which a norm is taken.
     slowest_rate, fastest_rate : float
@@ -64,11 +56,6 @@ class OutputProblem:
     """
 
     structure: GainStructure
-    pole_region: PoleRegion
-    decay: float
-    sensitivity_bounds: SensitivityBounds
-    goals: SensitivityBounds
-    objective: OutputObjective
     generalised: bool
     slowest_rate: float
     fastest_rate: float
@@ -102,7 +89,7 @@ class OutputProblem:
             return np.log(np.maximum(np.abs(poles), _DEADBEAT_RADIUS))
         return poles.real
 
-    def _decay_shortfall(self, poles: Array) -> Array:
+    def decay_shortfall(self, poles: Array) -> Array:
         """Return how much too slowly each pole decays, in the shape (1, poles).
 
         The measure is linear near zero, and logarithmic far from it.
@@ -110,7 +97,7 @@ class OutputProblem:
         required = self.decay * (1 + output_settings.MARGIN)
         return np.arcsinh((self._growth_rates(poles) + required) / self._rate_unit)[None]
 
-    def _pole_excess(self, poles: Array) -> Array:
+    def pole_excess(self, poles: Array) -> Array:
         """Return each pole's excess over each bound, with its margin, in the shape (bounds, poles).
 
         The first row is for the decay rate.
@@ -141,12 +128,12 @@ class OutputProblem:
     def decay_excess(self, loop: Interconnection) -> list[Metrics]:
         """Return the shortfall in decay rate of the slowest poles that a controller can move."""
         count = output_settings.WATCHED_POLES
-        return [metrics.pole_excess(loop, self._decay_shortfall, count, self.fixed_modes)]
+        return [metrics.pole_excess(loop, self.decay_shortfall, count, self.fixed_modes)]
 
     def pole_constraints(self, loop: Interconnection) -> list[Metrics]:
         """Return the constraint values of the worst poles, for each bound on the poles."""
         count = output_settings.WATCHED_POLES
-        return [metrics.pole_excess(loop, self._pole_excess, count, self.fixed_modes)]
+        return [metrics.pole_excess(loop, self.pole_excess, count, self.fixed_modes)]
 
     def peak_constraints(self, loop: Interconnection) -> list[Metrics]:
         """Return, for each sensitivity bound, ``log(peak / limit)`` in each band, with a margin."""
@@ -156,22 +143,27 @@ class OutputProblem:
             constraints.append(peaks._replace(values=peaks.values + output_settings.MARGIN))
         return constraints
 
-    def constraints(self, loop: Interconnection) -> list[Metrics]:
+    def constraint_metrics(self, loop: Interconnection) -> list[Metrics]:
         """Return the constraint values of the poles, and then those of each sensitivity bound."""
         return self.pole_constraints(loop) + self.peak_constraints(loop)
 
     def cost(self, loop: Interconnection) -> list[Metrics]:
-        """Return the metrics whose largest value is the objective."""
-        if self.objective == "speed":  # here the fixed modes count: nothing is gained beyond them
-            return [metrics.pole_excess(loop, self._decay_shortfall, output_settings.WATCHED_POLES)]
-        if self.objective == "hinf":  # with no goals, the norm is that from w to z
-            goals = self.goals or [None]
-            return [metrics.log_peaks(loop, goal, self._band_edges) for goal in goals]
+        """Return the metrics whose largest value is the objective.
+
+        Effort stands in for any objective that has no metrics here.
+        """
+        match self.objective:
+            case Speed():  # here the fixed modes count: nothing is gained beyond them
+                count = output_settings.WATCHED_POLES
+                return [metrics.pole_excess(loop, self.decay_shortfall, count)]
+            case HInfinity(goals):  # with no goals, the norm is that from w to z
+                return [metrics.log_peaks(loop, goal, self._band_edges) for goal in goals or [None]]
+            case LoadIae():
+                return [metrics.log_iae(loop.in_units(self.output_scales))]
+            case H2():
+                channel = CHANNELS["generalised" if self.generalised else "load"]
+                return [metrics.log_h2(loop.in_units(self.output_scales), *channel)]
         loop = loop.in_units(self.output_scales)
-        if self.objective == "iae":
-            return [metrics.log_iae(loop)]
-        if self.objective == "h2":
-            return [metrics.log_h2(loop, *CHANNELS["generalised" if self.generalised else "load"])]
         # The effort is the noise gain. In continuous time it is finite only for filtered noise.
         if not loop.dt:
             loop = loop.filtered("r", output_settings.NOISE_BANDWIDTH * self.fastest_rate)
@@ -180,7 +172,7 @@ class OutputProblem:
     @property
     def cost_floor(self) -> float:
         """Return the cost below which nothing is worth gaining."""
-        if self.objective != "speed":
+        if not isinstance(self.objective, Speed):
             return math.log(metrics.NEGLIGIBLE) / 2
         if self.pole_region.dt:
             max_decay = -math.log(_FAST_ENOUGH_RADIUS)

@@ -1,11 +1,7 @@
-"""Search for an output feedback by minimax optimisation with SLSQP, from several starts.
+"""Search for an output feedback by minimax optimisation, from several starts.
 
-The largest of the cost metrics f_i is not smooth in the unknowns x, but the epigraph form is:
-
-    minimise t     subject to     f_i(x) <= t,     g_j(x) <= 0,
-
-where the g_j are the constraint values. SciPy's SLSQP solves that, with analytic gradients. It is
-restarted from its best point in a fresh scaling, which gets it past the kinks where poles meet.
+The core's minimax optimiser lowers the largest of the cost metrics f_i, under the constraint values
+``g_j <= 0``. Both have analytic gradients here.
 
 Phase 1 stabilises a start, and then makes it feasible by minimising the largest g_j. Phase 2
 minimises the cost, in stages that each keep only the best points of the one before.
@@ -15,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import NamedTuple
@@ -23,9 +20,11 @@ import numpy as np
 
 from polyrobust import clock
 from polyrobust.checks import Array
+from polyrobust.design.minimax import DescentBudget, StopRun, descend, solve_epigraph
 from statespace_bridge.analysis.interconnection import Interconnection
 from statespace_bridge.analysis.metrics import Metrics
 from statespace_bridge.design.output import output_settings
+from statespace_bridge.design.output.evolution import evolved_unknowns, suits_evolution
 from statespace_bridge.design.output.output_problem import MetricFunction, OutputProblem
 
 _ILL_POSED = 1e100  # a closed loop with an entry this large counts as ill-posed
@@ -50,10 +49,6 @@ class Point(NamedTuple):
     sizes: Array
     value: float = np.inf
     is_still_improving: bool = False
-
-
-class _Stop(Exception):
-    """Raised inside a callback to end a run of SLSQP."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,12 +84,33 @@ class Search:
         for count, budget in output_settings.STAGES:
             for i, point in enumerate(points[:count]):
                 points[i] = self._descend(
-                    point, problem.cost, problem.constraints, problem.cost_floor, budget
+                    point, problem.cost, problem.constraint_metrics, problem.cost_floor, budget
                 )
             points = sorted(points, key=lambda point: point.value)
             leaders.append(points[0])
         # Should the best fail verification, the earlier stages' best and the runner-up follow.
         return leaders[::-1] + points[1:2], True
+
+    def with_evolved(self, points: list[Point]) -> list[Point]:
+        """Put any better results of differential evolution before the multistart's points."""
+        problem = self.problem
+        best = points[0]
+        if best.value <= problem.cost_floor or not suits_evolution(problem, self.loops):
+            return points
+        clock.report("searching globally for the fastest poles")
+        _, budget = output_settings.STAGES[0]
+        evolved = [
+            self._descend(
+                Point(unknowns, best.sizes),
+                problem.cost,
+                problem.constraint_metrics,
+                problem.cost_floor,
+                budget,
+            )._replace(is_still_improving=False)
+            for unknowns in evolved_unknowns(problem, self.loops, best.sizes)
+        ]
+        better = [point for point in evolved if point.value < best.value - budget.min_decrease]
+        return sorted(better, key=lambda point: point.value)[:1] + points
 
     def _make_feasible(self, start: Point) -> Point:
         """Run phase 1, and return a point whose value is its largest constraint value."""
@@ -105,7 +121,9 @@ class Search:
         if loops is not None and not all(loop.stable for loop in loops):
             return point._replace(value=output_settings.UNSTABLE_PENALTY + point.value)
         has_norms = bool(problem.sensitivity_bounds)
-        return self._descend(point, problem.constraints, None, 0, budget, needs_stability=has_norms)
+        return self._descend(
+            point, problem.constraint_metrics, None, 0, budget, needs_stability=has_norms
+        )
 
     def _closed_loops(self, unknowns: Array) -> list[Interconnection] | None:
         """Return each plant's closed loop, or None if one is ill-posed."""
@@ -122,32 +140,16 @@ class Search:
         cost: MetricFunction,
         constraints: MetricFunction | None,
         floor: float,
-        budget: output_settings.SearchBudget,
+        budget: DescentBudget,
         needs_stability: bool = True,
     ) -> Point:
         """Minimise the largest metric of `cost` under the constraints, and stop at `floor`.
 
         With `needs_stability`, the metrics exist only where every loop is stable.
         """
-        best = start._replace(value=np.inf)
-        step = output_settings.STEP
-        stalled_runs = 0
-        for _ in range(budget.runs):
-            run = _Run(self, best, cost, constraints, floor, needs_stability)
-            before = run.best.value
-            if not floor < before < np.inf or clock.expired():
-                return run.best
-            with suppress(_Stop):
-                run.minimise(step, budget.iterations)
-            best = run.best
-            if before - best.value < budget.min_decrease:
-                stalled_runs += 1
-            else:
-                stalled_runs = 0
-            step = output_settings.STEP / output_settings.STEP_DIVISOR**stalled_runs
-            if best.value <= floor or stalled_runs == output_settings.MAX_STALLED_RUNS:
-                return best
-        return best._replace(is_still_improving=stalled_runs == 0)
+        first_run = _Run(self, start, cost, constraints, floor, needs_stability)
+        last_run, is_still_improving = descend(first_run, floor, budget)
+        return last_run.best._replace(is_still_improving=is_still_improving)
 
     def evaluate(
         self, unknowns: Array, functions: list[MetricFunction], needs_stability: bool
@@ -161,6 +163,8 @@ class Search:
 
 class _Run:
     """One call of SLSQP, which keeps in `best` the best feasible point that it evaluated."""
+
+    merit_unit = 1.0  # the metrics are logarithms, so their changes are relative
 
     def __init__(
         self,
@@ -180,7 +184,7 @@ class _Run:
         self._cached_metrics: list[Metrics] = []
         self._is_cost = np.zeros(0, dtype=bool)  # marks the f_i among all the values
         self.best = start._replace(value=np.inf)
-        with suppress(_Stop):
+        with suppress(StopRun):
             self._values(start.unknowns)
 
     def _values(self, unknowns: Array) -> Array:
@@ -205,7 +209,7 @@ class _Run:
         if cost < self.best.value and violation < self._search.problem.tolerance:
             self.best = Point(unknowns, self.best.sizes, float(cost))
             if cost <= self._floor:
-                raise _Stop
+                raise StopRun
         return values
 
     def _penalty(self) -> Array:
@@ -215,10 +219,22 @@ class _Run:
     def _jacobian(self, unknowns: Array) -> Array:
         """Return the derivatives of the values, in the shape (values, unknowns)."""
         self._values(unknowns)
-        if not self._cached_metrics or clock.expired():
-            raise _Stop
+        if not self._cached_metrics:
+            raise StopRun
         in_gain = np.concatenate([group.gradients() for group in self._cached_metrics])
         return np.tensordot(in_gain, self._search.problem.structure.basis, ([1, 2], [1, 2]))
+
+    @property
+    def merit(self) -> float:
+        """Return the cost at the best feasible point."""
+        return self.best.value
+
+    def solved(self, trust: float, iterations: int) -> _Run:
+        """Return a run that has gone on from this one's best point."""
+        successor = copy(self)
+        with suppress(StopRun):
+            successor.minimise(trust * output_settings.STEP, iterations)
+        return successor
 
     def minimise(self, step: float, iterations: int) -> None:
         """Run SLSQP on the epigraph form from `best`, which it updates.
@@ -226,8 +242,6 @@ class _Run:
         SLSQP's variables v are scaled: ``x = x0 + scale v[:-1]`` and ``t = t0 + step v[-1]``. A
         unit of any of them changes no active metric by more than `step`, to first order.
         """
-        from scipy.optimize import minimize
-
         problem = self._search.problem
         x0, sizes, t0, _ = self.best
         t_coefficients = self._is_cost.astype(float)
@@ -254,13 +268,6 @@ class _Run:
             jacobian = self._jacobian(x0 + scale * v[:-1])
             return np.column_stack([-jacobian * scale / step, t_coefficients])
 
-        objective_gradient = np.eye(len(x0) + 1)[-1]
-        minimize(
-            lambda v: (v[-1], objective_gradient),
-            np.zeros(len(x0) + 1),
-            jac=True,
-            method="SLSQP",
-            bounds=list(zip(low, high)),
-            constraints={"type": "ineq", "fun": slack, "jac": slack_jacobian},
-            options={"maxiter": iterations, "ftol": _SLSQP_TOLERANCE},
-        )
+        start = np.zeros(len(x0) + 1)
+        limits = list(zip(low, high))
+        solve_epigraph(slack, slack_jacobian, start, limits, iterations, _SLSQP_TOLERANCE)

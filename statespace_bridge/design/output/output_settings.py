@@ -4,7 +4,7 @@ The values were found by trial. They change how quickly and how far the search g
 change whether its answer is right, since every answer is verified.
 """
 
-from typing import NamedTuple
+from polyrobust.design.minimax import DescentBudget
 
 # The constraints and the objective. A point counts as feasible if it keeps half of each margin.
 MARGIN = 2e-3  # the fraction of each limit, decay rate, damping angle or frequency to stay inside
@@ -17,29 +17,15 @@ SLOWEST_FILTER = 1e-2  # the least rate of a PID's filter, over the plant's slow
 
 # One descent is several runs of SLSQP, each from the best point so far and in its own scaling.
 STEP = 0.3  # the change in any metric that a unit step in one unknown may make
-STEP_DIVISOR = 8  # divides the step after a run that stalled
-MAX_STALLED_RUNS = 3  # so many stalled runs in a row end the descent
 UNSTABLE_PENALTY = 50.0  # stands for the logarithm of a norm that does not exist
-
-
-class SearchBudget(NamedTuple):
-    """The most runs of SLSQP in one descent, and the most iterations in each.
-
-    A run that lowers the objective by less than `min_decrease` has stalled.
-    """
-
-    runs: int
-    iterations: int
-    min_decrease: float
-
 
 # The multistart. Each stage optimises so many of the best points so far; None is all of them.
 STAGES = (
-    (None, SearchBudget(runs=1, iterations=15, min_decrease=1e-2)),
-    (3, SearchBudget(runs=2, iterations=30, min_decrease=2e-3)),
-    (1, SearchBudget(runs=12, iterations=50, min_decrease=2e-4)),
+    (None, DescentBudget(runs=1, iterations=15, min_decrease=1e-2)),
+    (3, DescentBudget(runs=2, iterations=30, min_decrease=2e-3)),
+    (1, DescentBudget(runs=12, iterations=50, min_decrease=2e-4)),
 )
-FEASIBILITY_BUDGET = SearchBudget(runs=6, iterations=25, min_decrease=1e-3)  # for phase 1
+FEASIBILITY_BUDGET = DescentBudget(runs=6, iterations=25, min_decrease=1e-3)  # for phase 1
 FEASIBLE_STARTS = 8  # how many feasible starts are wanted
 MAX_STARTS = 30  # how many starts are tried, if none is feasible
 LARGE_PROBLEM = 30  # from this product of states and plants on, a third as many starts are wanted

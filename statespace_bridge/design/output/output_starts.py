@@ -20,6 +20,7 @@ from contextlib import suppress
 import numpy as np
 
 from polyrobust.checks import Array
+from polyrobust.design.problem.objectives import HInfinity
 from statespace_bridge.analysis.interconnection import Interconnection
 from statespace_bridge.design.output.gain_structure import GainStructure
 from statespace_bridge.design.output.output_problem import OutputProblem
@@ -110,7 +111,7 @@ def is_of_full_order(structure: GainStructure, open_loop: Interconnection) -> bo
 def central_start(problem: OutputProblem, open_loop: Interconnection) -> CentralController | None:
     """Return the central controller, if the problem is the standard H-infinity one, or None."""
     structure = problem.structure
-    is_standard = problem.generalised and problem.objective == "hinf" and not problem.goals
+    is_standard = problem.generalised and problem.objective == HInfinity(goals=())
     if not is_standard or structure.integrators:
         return None
     loop_states = len(open_loop["x", "x"])

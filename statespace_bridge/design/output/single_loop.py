@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 import polyrobust as pr
 from polyrobust import Design, DesignError
 from polyrobust.design.policy import Structure
+from polyrobust.design.problem.design_problem import DesignProblem
+from polyrobust.design.problem.objectives import HInfinity
 from polyrobust.design.result import verified
-from polyrobust.design.tuning import TuningProblem
 from statespace_bridge.controllers.output_feedback import (
     OutputFeedback,
     PIDGains,
@@ -26,13 +27,14 @@ def design_single_loop(
     order: int | None,
     structure: Structure | None,
     integrator: bool,
-    tuning: TuningProblem,
+    problem: DesignProblem,
 ) -> Design[OutputFeedback]:
     """Design for `family`, which is `system` as transfer functions, and verify in state space.
 
     `order` includes the integrator. Raise `DesignError` if no controller passes verification.
     """
-    spec = tuning.target.spec
+    spec = problem.pole_region.spec
+    objective = problem.objective
 
     def in_state_space(design: Any) -> Design[OutputFeedback]:
         """Realise the RST controller of a design, and verify the realisation on the system."""
@@ -42,7 +44,7 @@ def design_single_loop(
             pid = pr.Controller(rst.q, rst.p, system.dt).to_pid()
             kp, ki, kd = np.reshape([pid.kp, pid.ki, pid.kd], (3, 1, 1))
             controller = with_reference(PIDGains(kp, ki, kd, pid.tf).sample(system.dt), rst.t)
-        notes = (*design.notes, "one input and one output: found by robust_design")
+        notes = (*problem.notes, *design.notes, "one input and one output: found by robust_design")
         return verified(
             system,
             controller,
@@ -61,12 +63,12 @@ def design_single_loop(
             order,
             structure="PIDF" if structure == "PID" else structure,
             integrator=integrator,
-            sensitivity_bounds=tuning.peaks,
-            step_bounds=tuning.steps,
-            stable_controller=tuning.stable_controller,
-            objective=cast(Any, tuning.objective),
-            goals=tuning.goals,
-            max_noise_gain=tuning.max_noise_gain,
+            sensitivity_bounds=problem.sensitivity_bounds,
+            step_bounds=problem.step_bounds,
+            stable_controller=problem.stable_controller,
+            objective=objective.name,
+            goals=objective.goals if isinstance(objective, HInfinity) else (),
+            max_noise_gain=problem.max_noise_gain,
         )
     except DesignError as error:
         closest = None if error.closest is None else in_state_space(error.closest)

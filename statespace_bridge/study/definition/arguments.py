@@ -16,13 +16,13 @@ from polyrobust import PoleSpec, checks
 from polyrobust.clock import TIME_LIMIT
 from polyrobust.design.classical_pid import GAIN_MARGIN, PHASE_MARGIN
 from polyrobust.design.placement import stable_poles
+from polyrobust.design.problem.design_problem import MAX_NOISE_GAIN
+from polyrobust.design.problem.objectives import REJECTION_TIME, objective_names
 from polyrobust.design.reflection.reflection_design import ALPHA, WARP
-from polyrobust.design.robust.half_plane_objective import MAX_NOISE_GAIN, REJECTION_TIME, Objective
 from polyrobust.polynomials.sylvester import degrees
 from polyrobust.specs.spec import MAX_SENSITIVITY, pole_bounds
 from statespace_bridge import regions
 from statespace_bridge.design.lmi_feedback import LmiObjective
-from statespace_bridge.design.output.output_problem import OutputObjective
 from statespace_bridge.design.polynomial_route import PoleObjective
 from statespace_bridge.regions import Region
 from statespace_bridge.regions.approximations import (
@@ -52,13 +52,13 @@ _CHECKS: dict[str, Callable[[Any], object]] = {
     "shape": partial(checks.choice, name="shape", options=DAMPING_SHAPES),
     "frequency_shape": partial(checks.choice, name="frequency_shape", options=FREQUENCY_SHAPES),
 }
-# These literal types list the objectives that each method takes.
+# These functions list the objectives that each method takes.
 _OBJECTIVES = {
-    "robust": Objective,
-    "lmi": LmiObjective,
-    "emulation": LmiObjective,
-    "polynomial": PoleObjective,
-    "output": OutputObjective,
+    "robust": partial(objective_names, "polynomial"),
+    "lmi": partial(get_args, LmiObjective),
+    "emulation": partial(get_args, LmiObjective),
+    "polynomial": partial(get_args, PoleObjective),
+    "output": partial(objective_names, "state space"),
 }
 # These keys are passed to the design function as they are.
 _PLAIN_KEYWORDS = (
@@ -108,7 +108,7 @@ class Arguments:
         for key, value in method.given(*_CHECKS).items():
             _CHECKS[key](value)
         if method.objective is not None:
-            checks.choice(method.objective, "objective", get_args(_OBJECTIVES[method.method]))
+            checks.choice(method.objective, "objective", _OBJECTIVES[method.method]())
         arguments = cls(method, spec, dt, _design_keywords(method))
         # This checks the shapes. Shapes that miss each other are a failed design, not bad input.
         with suppress(EmptyRegion):

@@ -193,7 +193,7 @@ def test_a_rejection_time_may_last_several_long_dead_times():
     plant = pr.Plant.from_control(([1], [20, 1]), dt=0.02, delay=10)
     designs = (
         pr.robust_design(plant, structure="PI", max_sensitivity=1.6, **objective)
-        for objective in ({"objective": "rejection", "rejection_time": 60}, {})
+        for objective in ({"objective": "rejection", "rejection_time": 60}, {"objective": "effort"})
     )
     left = []
     for design in designs:

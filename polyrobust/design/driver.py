@@ -1,0 +1,185 @@
+"""The driver of both `robust_design` and `output_design`.
+
+For each order of controller in turn, it takes these steps:
+
+1. If the method's direct search can solve the problem, it runs. That is quick, and needs no start.
+2. Otherwise, or if its result misses a limit on the controller itself, a tuning on the responses
+   takes over, from the method's starts.
+3. Either runs inside the exchange method, which adds the family's worst plants to the working set
+   until a controller passes verification.
+4. The first design that meets everything is returned, with a note on what it achieves.
+
+A `DesignMethod` supplies all that depends on the form of the controller.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Generic
+
+from polyrobust import clock
+from polyrobust.checks import Array
+from polyrobust.design.parametrisation import Parametrisation
+from polyrobust.design.policy import listed_orders
+from polyrobust.design.problem.design_problem import DesignProblem
+from polyrobust.design.result import ControllerT, Design, with_note
+from polyrobust.design.tuned import describe_violations, design_with_default_decay, tuned_design
+from polyrobust.errors import DesignError
+
+_RINGING_NOTE = (
+    "no stable controller was found without a pole near z = -1, so the input rings from sample to "
+    "sample"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class DesignMethod(ABC, Generic[ControllerT]):
+    """A design method searches the controllers of one form, for one family.
+
+    Attributes
+    ----------
+    name : str
+        The `method` of its designs.
+    family : PlantFamily or PolytopicSystem
+        The plants.
+    first_plants : list
+        The first working set.
+    plant_rate : float
+        The plant's slowest rate, per sample or per second.
+    orders : sequence
+        The orders to try, the lowest first.
+    structure : str or None
+        The name of the PID structure, if the user gave one.
+    """
+
+    name: ClassVar[str]
+
+    family: Any
+    first_plants: list[Any]
+    plant_rate: float
+    orders: Sequence[Any]
+    structure: str | None
+
+    def can_search(self, problem: DesignProblem, order: Any) -> bool:
+        """Tell whether the direct search handles the problem's bounds and its objective."""
+        return not (problem.step_bounds or problem.objective.needs_tuning)
+
+    @abstractmethod
+    def search(self, problem: DesignProblem, order: Any) -> Design[ControllerT] | None:
+        """Run the direct search, and return a design that holds, or else the closest, or None."""
+
+    @abstractmethod
+    def tuning_starts(
+        self, problem: DesignProblem, order: Any, searched: ControllerT | None
+    ) -> Iterator[list[Parametrisation[ControllerT]]]:
+        """Yield groups of stabilising starts. A group is found only if the earlier ones fail.
+
+        `searched` is the result of the direct search, if that has run.
+        """
+
+    @abstractmethod
+    def free_poles(self, controller: ControllerT) -> Array:
+        """Return the controller's poles, apart from its integrators and fixed factors."""
+
+    @abstractmethod
+    def reported(
+        self, design: Design[ControllerT], problem: DesignProblem, order: Any
+    ) -> Design[ControllerT]:
+        """Return the design with notes on its order and on its objective."""
+
+    @abstractmethod
+    def explained(
+        self, attempts: list[Design[ControllerT]]
+    ) -> tuple[Design[ControllerT] | None, str, str]:
+        """Return the closest failed attempt, sentences on its counterexample, and advice."""
+
+    def environment(self) -> AbstractContextManager[Any]:
+        """Return the context in which the searches run."""
+        return nullcontext()
+
+
+def solve_design(problem: DesignProblem, method: DesignMethod[ControllerT]) -> Design[ControllerT]:
+    """Return a design of the lowest order that meets the problem, or raise `DesignError`."""
+    attempts = []
+    tried_orders = []
+    for order in method.orders:
+        clock.report(f"order {order}")
+        tried_orders.append(order)
+        with method.environment():
+            design, is_acceptable = design_at_order(problem, method, order)
+        if design and is_acceptable:
+            design = replace(design, notes=(*problem.notes, *design.notes))
+            design = method.reported(design, problem, order)
+            if design.verdict.holds:
+                return design
+        if design:
+            attempts.append(design)
+        if clock.expired():
+            break
+    raise _not_found(problem, method, tried_orders, attempts)
+
+
+def design_at_order(
+    problem: DesignProblem, method: DesignMethod[ControllerT], order: Any
+) -> tuple[Design[ControllerT] | None, bool]:
+    """Return the best design of one order, if there is any, and whether it meets everything."""
+
+    def is_acceptable(design: Design[ControllerT] | None, problem: DesignProblem) -> bool:
+        """Tell whether a design meets its verdict, and the requirements outside that."""
+        return bool(design and design.verdict.holds and not _complaints(design, problem, method))
+
+    searched = None
+    if method.can_search(problem, order):
+        searched = method.search(problem, order)
+        if not searched or not searched.verdict.holds:
+            return searched, False
+
+    # The user did not ask for a controller that does not ring, so that wish may give way.
+    variants = [problem]
+    if problem.stable_controller and problem.pole_region.dt:
+        variants.append(replace(problem, leftmost_controller_pole=-1))
+    design = searched
+    for variant in variants:
+        if is_acceptable(searched, variant):
+            design = searched
+        else:
+            starts = method.tuning_starts(variant, order, searched.controller if searched else None)
+            tune = partial(tuned_design, method.family, method.first_plants, method.name)
+            design = design_with_default_decay(tune, starts, variant, method.plant_rate) or design
+        if design and is_acceptable(design, variant):
+            rings = variant is not problem and not is_acceptable(design, problem)
+            return (with_note(design, _RINGING_NOTE) if rings else design), True
+    return design, False
+
+
+def _complaints(
+    design: Design[ControllerT], problem: DesignProblem, method: DesignMethod[ControllerT]
+) -> list[str]:
+    """Return a clause on each requirement outside the verdict that a design misses."""
+    poles = method.free_poles(design.controller)
+    complaints = (constraint.complaint(design, poles) for constraint in problem.constraints)
+    return list(filter(None, complaints))
+
+
+def _not_found(
+    problem: DesignProblem,
+    method: DesignMethod[ControllerT],
+    orders: Sequence[Any],
+    attempts: list[Design[ControllerT]],
+) -> DesignError:
+    """Return the error that names what was searched, and what the closest attempt misses."""
+    structure = method.structure
+    reason = f"no {structure}" if structure else f"none of order {listed_orders(orders)}"
+    if problem.stable_controller:
+        reason += " that is itself stable"
+    reason += " met the spec"
+    closest, counterexample, advice = method.explained(attempts)
+    if closest and closest.verdict.witness:
+        reason += describe_violations(closest) or counterexample
+    elif closest and (complaints := _complaints(closest, problem, method)):
+        reason += f". In the closest, {', and '.join(complaints)}"
+    return DesignError("not-found", reason, advice, closest)
