@@ -101,13 +101,12 @@ def _run_comparison(
     study: Study, progress: bool | None, second_process: SecondProcess
 ) -> Comparison:
     """Build the rows in two processes, and then simulate them until their responses settle."""
-    labelled_tasks = _row_tasks(study)
-    labels = [label for label, _ in labelled_tasks]
+    tasks = _row_tasks(study)
     if progress is None:
         progress = sys.stderr.isatty()
     rows_by_label: dict[str, Row] = {}
-    complete = second_process.share(dict(labelled_tasks), rows_by_label.__setitem__, progress)
-    verified_rows = [rows_by_label[label] for label in labels if label in rows_by_label]
+    complete = second_process.share(tasks, rows_by_label.__setitem__, progress)
+    verified_rows = [rows_by_label[label] for label in tasks if label in rows_by_label]
 
     scenario = rows.scenario_for(study, verified_rows)
     final_rows = verified_rows
@@ -120,12 +119,12 @@ def _run_comparison(
     except KeyboardInterrupt:
         complete = False
     if not complete:
-        warnings.warn(f"interrupted after {len(final_rows)} of {len(labels)} rows", stacklevel=3)
+        warnings.warn(f"interrupted after {len(final_rows)} of {len(tasks)} rows", stacklevel=3)
     return Comparison(study, tuple(final_rows), scenario, complete)
 
 
-def _row_tasks(study: Study) -> list[tuple[str, Callable[[], Row]]]:
-    """Return the task that builds each row, with the label that the progress display shows."""
+def _row_tasks(study: Study) -> dict[str, Callable[[], Row]]:
+    """Return the task that builds each row, by a unique label that the progress display shows."""
     names = []
     builders = []
     for method in study.methods:
@@ -135,10 +134,12 @@ def _row_tasks(study: Study) -> list[tuple[str, Callable[[], Row]]]:
         names.append(name)
         builders.append(partial(rows.verified_row, study, name, "given", Proposal(controller)))
 
-    tasks: list[tuple[str, Callable[[], Row]]] = []
+    tasks: dict[str, Callable[[], Row]] = {}
     for number, (name, builder) in enumerate(zip(names, builders), start=1):
         label = f"{name} ({number})" if names.count(name) > 1 else name
-        tasks.append((label, partial(rows.row_with_margins, builder)))
+        while label in tasks:  # another row's own name may look like a numbered one
+            label = f"{label} ({number})"
+        tasks[label] = partial(rows.row_with_margins, builder)
     return tasks
 
 

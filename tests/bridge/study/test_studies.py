@@ -175,3 +175,14 @@ def test_a_method_takes_a_time_limit():
     assert "time limit" in " ".join([row.reason, *(row.design.notes if row.design else ())])
     with pytest.raises(ValueError, match="time_limit"):
         ssb.Study.from_plants(plants, methods=[method | {"time_limit": -1}])
+
+
+@pytest.mark.parametrize("names", [("a", "a", "a (1)"), ("a (2)", "a", "a")])
+def test_rows_whose_names_look_alike_are_all_kept(names):
+    gains = [0.1, 0.2, 0.3]
+    plant = {"dt": 0.1, "b": [0, 1], "a": [1, -0.9]}
+    controllers = [{"name": name, "kp": kp} for name, kp in zip(names, gains)]
+    data = {"plant": plant, "methods": [{"method": "deadbeat"}], "controllers": controllers}
+    _, *given_rows = ssb.compare(ssb.Study.from_dict(data)).rows
+    assert tuple(row.name for row in given_rows) == names
+    assert [row.design.controller.q[0] for row in given_rows] == pytest.approx(gains)
