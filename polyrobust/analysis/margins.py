@@ -142,7 +142,7 @@ def _margin_table(loop: Loop, frequency_count: int) -> Array:
     is_large_at_nyquist = last_gain >= (1 if loop.dt else np.inf)
     delay = np.where(is_large_at_nyquist, np.minimum(crossings.delay, 1), crossings.delay)
     # A gain of 1 or more at infinity tolerates no delay at all.
-    delay = delay * (loop.direct_gain < 1).astype(float)
+    delay = np.where(loop.direct_gain < 1, delay, 0.0)
     return np.column_stack([*crossings._replace(delay=delay), modulus])
 
 

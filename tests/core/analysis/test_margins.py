@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import polyrobust as pr
+import statespace_bridge as ssb
 
 NO_FEEDBACK = pr.Controller([0], [1])
 # Under a gain k, its closed-loop pole is at 1.5 - k, which is stable for 0.5 < k < 2.5.
@@ -59,3 +60,10 @@ def test_an_unstable_loop_reports_the_gains_that_would_stabilise_it():
     assert (too_weak.lower_gain, too_weak.gain) == pytest.approx((2, 10))
     wrong_sign = pr.margins(UNSTABLE_PLANT, pr.Controller([-1], [1]))
     assert wrong_sign.gain == 0
+
+
+def test_a_large_direct_gain_with_no_crossover_tolerates_no_delay():
+    # The loop gain 2 (s + 2) / (s + 1) is over 2 at every frequency.
+    plant = control.ss(-1, 1, 1, 1)
+    controller = ssb.OutputFeedback([], [], [], [[2]], dt=0)
+    assert pr.margins(plant, controller).delay == 0
