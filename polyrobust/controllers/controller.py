@@ -326,7 +326,7 @@ def _pid_gains(controller: Controller, numerator: Array, pole: float) -> tuple[f
         value_at_one = math.fsum(numerator)
     else:
         numerator = np.convolve(numerator, [1, -1])
-        value_at_one = math.copysign(0.0, math.fsum(numerator))  # the sum is only rounding
+        value_at_one = 0.0  # the sum is only rounding
     powers = np.arange(len(numerator))
     first_derivative = numerator @ powers
     half_second_derivative = numerator @ (powers * (powers - 1) / 2)
@@ -336,6 +336,7 @@ def _pid_gains(controller: Controller, numerator: Array, pole: float) -> tuple[f
     kp = -(first_derivative + pole * ki_dt) / (1 - pole)
     kd = (half_second_derivative - pole * kp) * dt_plus_tf
     has_derivative = abs(kd) > _DERIVATIVE_TOLERANCE * abs(kp) * dt_plus_tf
+    kp += 0.0  # this turns -0.0 into 0.0
     return float(kp), ki_dt / controller.dt, kd if has_derivative else 0.0
 
 

@@ -25,3 +25,9 @@ def test_d_partition_on_an_unstable_plant_with_negative_gain(rig):
     assert all(
         control.feedback(pid.to_control() * control.tf(G)).poles().real.max() < 0 for G in plants
     )
+
+
+def test_an_absent_gain_is_not_a_negative_zero():
+    for kp, kd, tf in np.random.default_rng(0).uniform(0.1, 2, (30, 3)):
+        assert str(pr.PID(kp, 0, kd, tf).sample(0.1).to_pid().ki) == "0.0"
+    assert str(pr.PID(0, 1).sample(0.1).to_pid().kp) == "0.0"
