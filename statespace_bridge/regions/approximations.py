@@ -203,17 +203,17 @@ def _spiral_outline(phi: float) -> Array:
 def _circle_or_ellipse(phi: float, top: complex, x0: float, shape: str) -> tuple[Part, ...]:
     """Return a shape that is centred under the spiral's top, shrunk about that centre to fit."""
     centre = top.real
-    imaginary_crossing = math.exp(-math.pi / (2 * math.tan(phi)))
+    # The spiral crosses the imaginary axis at r times the height of its top. Near 90 degrees r
+    # rounds to 1, so 1 - r^2 is found from ln r^2 = ln(1 + c^2) - 2 c atan(c), with c = cot(phi).
+    c = 1 / math.tan(phi)
+    one_minus_r_squared = -math.expm1(math.log1p(c**2) - 2 * c * math.atan(c))
     circle_radius = min(centre - x0, top.imag)
     semi_axes = {
         "circle": (circle_radius, circle_radius),
         "ellipse": (centre - x0, top.imag),
         "half-plane-circle": (top.imag, top.imag),
         # This one passes through the spiral's crossing of the imaginary axis.
-        "half-plane-ellipse": (
-            centre / math.sqrt(1 - (imaginary_crossing / top.imag) ** 2),
-            top.imag,
-        ),
+        "half-plane-ellipse": (centre / math.sqrt(one_minus_r_squared), top.imag),
     }
     a, b = semi_axes[shape]
 

@@ -96,3 +96,11 @@ def test_krokavec_and_filasovas_ellipse_is_a_disk():
     assert np.sqrt(disk.area / np.pi) == pytest.approx(0.1334, abs=1e-4)
     assert disk.contains([0.5 + 0.12j, 0.7]).tolist() == [True, False]
     assert ellipse.contains([0.5 + 0.12j, 0.7]).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("shape", DAMPING_SHAPES)
+@pytest.mark.parametrize("angle", [89.999999, 89.99999999, np.nextafter(90, 0)])
+def test_a_damping_angle_may_be_just_under_90_degrees(angle, shape):
+    region = regions.damping(angle, shape)
+    assert region.coverage == pytest.approx(regions.damping(89.999, shape).coverage, abs=1e-3)
+    assert (np.abs(Z[region.contains(Z)]) < 1).all()
