@@ -105,6 +105,25 @@ def export_c(
     double speed_step(speed_state *s, double w, double y);
     """
     design = polynomial_design(design, "export_c")
+    return write_c(design, path, name=name, ctype=ctype, limits=limits, anti_windup=anti_windup)
+
+
+def write_c(
+    design: Design[Controller],
+    path: PathLike | None,
+    *,
+    name: str,
+    ctype: CType = "double",
+    limits: tuple[float, float] | None = None,
+    anti_windup: bool = True,
+    just_verified: bool = False,
+) -> str:
+    """Generate the C source as `export_c` describes, and return it.
+
+    `just_verified` says that the caller itself obtained the design's verdict for this controller,
+    which is not known of a user's `Design`. A proof is then not repeated if the C code realises
+    exactly the polynomials that it is about.
+    """
     controller = design.controller
     chain = Chain.of(controller.p, controller.q, controller.t, anti_windup)
     chain = replace(
@@ -119,14 +138,27 @@ def export_c(
     q = chain.polynomial(chain.q)
     p = chain.polynomial(chain.p)
     t = chain.polynomial(chain.t)
-    loop = close_polynomials(design.plants, q, p, t, controller.dt)
-    verdict = verify_loop(loop, design.spec, bounds_of(design))
+    if just_verified and design.verdict.proved and _is_exactly(controller, q, p, t):
+        verdict = design.verdict
+    else:
+        loop = close_polynomials(design.plants, q, p, t, controller.dt)
+        verdict = verify_loop(loop, design.spec, bounds_of(design))
 
     (low,), (high,) = input_limits(limits)
     if verdict and anti_windup and limits is not None:
         require_stable_at_limits(p + chain.polynomial(chain.g), ctype)
     values = {"chain": chain, "low": low, "high": high}
     return render("polyrobust", design, verdict, path, name, ctype, values)
+
+
+def _is_exactly(controller: Controller, q: Exact, p: Exact, t: Exact) -> bool:
+    """Tell whether q, p and t equal the controller's polynomials in exact arithmetic."""
+    differences = (
+        q - Exact.of(controller.q),
+        p - Exact.of(controller.p),
+        t - Exact.of(controller.t),
+    )
+    return not any(np.count_nonzero(difference.numerators) for difference in differences)
 
 
 def require_stable_at_limits(saturated: Exact, ctype: str) -> None:

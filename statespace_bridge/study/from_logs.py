@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import polyrobust as pr
-from polyrobust.export.c99 import MARK
+from polyrobust.export.c99 import MARK, write_c
 from polyrobust.file_io import files
 from polyrobust.identification.defaults import usual_noise_gain, usual_period
 from polyrobust.identification.fitting import described
@@ -119,9 +119,9 @@ def _write_study_file(study_data: Mapping[str, Any], folder: Path) -> Path:
 
 
 def _write_c_file(design: pr.Design[Any], name: str, folder: Path) -> None:
-    """Export a design as C, replacing only a file that was generated."""
+    """Export a design that was just verified as C, replacing only a file that was generated."""
     path = _free_path(folder, name, ".c", lambda old_text: old_text.startswith(MARK))
-    pr.export_c(design, path, name=name)
+    write_c(design, path, name=name, just_verified=True)
 
 
 def _relative_path(path: Path, folder: Path) -> str:

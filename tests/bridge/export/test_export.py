@@ -6,12 +6,14 @@ import shutil
 import subprocess
 from dataclasses import replace
 from functools import reduce
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from polyrobust.export import c99
 from statespace_bridge.simulation.nonlinear import stepper
 
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -196,3 +198,15 @@ def test_an_unstable_controller_is_noted():
     design = pr.place(plant, np.exp(-0.12 * np.linspace(1, 2, 6)), integrator=True)
     assert np.abs(np.roots(design.controller.p)).max() > 1
     assert "may not recover from saturation" in design.notes[0]
+
+
+def test_a_proof_is_reused_only_for_the_very_same_controller(monkeypatch):
+    design = pr.place(pr.Plant([0, 1], [1, -0.9], dt=0.1), [0.5, 0.6], integrator=True)
+    verify_loop = Mock(wraps=c99.verify_loop)
+    monkeypatch.setattr(c99, "verify_loop", verify_loop)
+    source = c99.write_c(design, None, name="controller", just_verified=True)
+    assert verify_loop.call_count == 0
+    assert pr.export_c(design) == source
+    assert verify_loop.call_count == 1
+    c99.write_c(design, None, name="controller", ctype="float", just_verified=True)
+    assert verify_loop.call_count == 2
