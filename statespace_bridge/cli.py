@@ -118,7 +118,10 @@ def compare(study: StudyName, out: Out = None, as_json: Json = False) -> None:
         progress = False if as_json else None
         page = None
         if folder:
-            result, page = comparison.compare_and_write(loaded, files.make_folder(folder), progress)
+            files.make_folder(folder)
+            with workers.SecondProcess() as second_process:
+                result, write = comparison.compare_for_report(loaded, progress, second_process)
+                page = write(folder)
         else:
             result = comparison.compare(loaded, progress=progress)
     _print_and_exit(result, page, as_json)
@@ -173,9 +176,11 @@ def tune(
         "dt": dt,
         "spread": spread,
     }
-    with _reporting_errors():
+    with _reporting_errors(), workers.SecondProcess() as second_process:
         folder = out or Path(f"{logs[0].stem}-results")
-        result = from_logs.tune(logs, log_options, model, design_options, folder, _echo)
+        result = from_logs.tune(
+            logs, log_options, model, design_options, folder, _echo, second_process
+        )
     raise typer.Exit(_exit_code(result))
 
 

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, cast
 
@@ -29,7 +30,7 @@ from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.report import record_tables
 from statespace_bridge.study.report.folder import Figures, Image, design_file_name, earlier_results
 from statespace_bridge.study.rows import MARGINS, METRICS, Row
-from statespace_bridge.study.workers import SecondProcess
+from statespace_bridge.study.workers import SecondProcess, SharedQueue, Task
 
 # The printed table shows these keys of each row's record.
 COLUMNS = ("name", "measures", "status", "radius", "damping", *METRICS)
@@ -81,33 +82,49 @@ def compare(study: Study | PathLike, *, progress: bool | None = None) -> Compari
     >>> result["place"].design.verdict.proved
     True
     """
+    study = as_study(study)
     with SecondProcess() as second_process:
-        return _run_comparison(as_study(study), progress, second_process)
+        verified_rows, complete = _build_rows(study, progress, second_process)
+    return _simulate_rows(study, verified_rows, complete)
 
 
-def compare_and_write(study: Study, folder: Path, progress: bool | None) -> tuple[Comparison, Path]:
-    """Compare, write the results, and return the comparison and the path of its page.
-
-    The second process stays on to draw some of the figures. So this is for the command line only:
-    a script's Matplotlib settings would not reach that process.
-    """
-    with SecondProcess() as second_process:
-        result = _run_comparison(study, progress, second_process)
-        draw = partial(_draw_figures, result, second_process)
-        return result, _draw_and_write(result, folder, draw)
-
-
-def _run_comparison(
+def compare_for_report(
     study: Study, progress: bool | None, second_process: SecondProcess
-) -> Comparison:
-    """Build the rows in two processes, and then simulate them until their responses settle."""
+) -> tuple[Comparison, Callable[[Path], Path]]:
+    """Compare, and return the comparison with a function that does the job of its `write`.
+
+    The second process starts on the figures while this one simulates. So this is for the command
+    line only: a script's Matplotlib settings would not reach that process.
+    """
+    verified_rows, complete = _build_rows(study, progress, second_process, load_plotting)
+    queue = second_process.start(_figure_tasks(study, verified_rows))
+    result = _simulate_rows(study, verified_rows, complete)
+    draw = partial(_draw_figures, result, queue)
+    return result, partial(_draw_and_write, result, draw=draw)
+
+
+def load_plotting() -> None:
+    """Import the modules that draw the report. That is slow, so an idle process does it early."""
+    import_module("statespace_bridge.study.report.report_figures")
+
+
+def _build_rows(
+    study: Study,
+    progress: bool | None,
+    second_process: SecondProcess,
+    while_idle: Task | None = None,
+) -> tuple[list[Row], bool]:
+    """Design and verify in two processes. Return the finished rows, and whether that is all."""
     tasks = _row_tasks(study)
     if progress is None:
         progress = sys.stderr.isatty()
     rows_by_label: dict[str, Row] = {}
-    complete = second_process.share(tasks, rows_by_label.__setitem__, progress)
-    verified_rows = [rows_by_label[label] for label in tasks if label in rows_by_label]
+    complete = second_process.start(tasks).finish(rows_by_label.__setitem__, progress, while_idle)
+    return [rows_by_label[label] for label in tasks if label in rows_by_label], complete
 
+
+def _simulate_rows(study: Study, verified_rows: list[Row], complete: bool) -> Comparison:
+    """Simulate the rows until their responses settle, and return the comparison."""
     scenario = rows.scenario_for(study, verified_rows)
     final_rows = verified_rows
     try:
@@ -119,7 +136,8 @@ def _run_comparison(
     except KeyboardInterrupt:
         complete = False
     if not complete:
-        warnings.warn(f"interrupted after {len(final_rows)} of {len(tasks)} rows", stacklevel=3)
+        row_count = len(study.methods) + len(study.controllers)
+        warnings.warn(f"interrupted after {len(final_rows)} of {row_count} rows", stacklevel=3)
     return Comparison(study, tuple(final_rows), scenario, complete)
 
 
@@ -327,29 +345,37 @@ def _simulation_legend(result: Comparison) -> list[str]:
     return lines
 
 
-def _draw_figures(result: Comparison, second_process: SecondProcess | None = None) -> Figures:
-    """Draw all the report's figures, with the help of a second process if there is one."""
-    # A row's task is named by the row's index, and that of the shared figures by None.
-    tasks: dict[int | None, Callable[[], Any]] = {None: partial(_draw_shared_figures, result)}
-    for index, row in enumerate(result.rows):
-        tasks[index] = partial(_draw_row_figures, row)
+def _figure_tasks(study: Study, verified_rows: Sequence[Row]) -> dict[int | None, Task]:
+    """Return the tasks that draw the figures which need no simulation, the longest first.
 
+    A row's task is named by the row's index, and that of the shared figures by None.
+    """
+    tasks: dict[int | None, Task] = {None: partial(_draw_analyses, study, verified_rows)}
+    for index, row in enumerate(verified_rows):
+        tasks[index] = partial(_draw_row_figures, row)
+    return tasks
+
+
+def _draw_figures(result: Comparison, queue: SharedQueue[int | None] | None = None) -> Figures:
+    """Draw all the report's figures. `queue` has the `_figure_tasks`, if they were started."""
+    from statespace_bridge.study.report import report_figures
+
+    with single_threaded():
+        simulation_images = report_figures.draw_simulations(result.study, result.rows)
     images: dict[int | None, Any] = {}
-    if second_process:
-        complete = second_process.share(tasks, images.__setitem__)
-        if not complete:
-            raise KeyboardInterrupt
-    else:
-        images = {name: task() for name, task in tasks.items()}
-    shared_images = images.pop(None)
+    if queue is None:
+        images = {name: task() for name, task in _figure_tasks(result.study, result.rows).items()}
+    elif not queue.finish(images.__setitem__):
+        raise KeyboardInterrupt
+    shared_images = simulation_images | images.pop(None)
     return Figures(shared_images, cast(Any, images))
 
 
-def _draw_shared_figures(result: Comparison) -> dict[str, Image]:
-    """Draw the figures that show all rows, and return them by the names of their files."""
+def _draw_analyses(study: Study, verified_rows: Sequence[Row]) -> dict[str, Image]:
+    """Draw the shared figures that need no simulation, and return them by their files' stems."""
     from statespace_bridge.study.report import report_figures
 
-    return report_figures.draw_comparison(result.study, result.rows)
+    return report_figures.draw_analyses(study, verified_rows)
 
 
 def _draw_row_figures(row: Row) -> list[Image]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,11 @@ from polyrobust.export.c99 import MARK, write_c
 from polyrobust.file_io import files
 from polyrobust.identification.defaults import usual_noise_gain, usual_period
 from polyrobust.identification.fitting import described
-from statespace_bridge.study.comparison import Comparison, compare
+from statespace_bridge.study.comparison import Comparison, compare_for_report, load_plotting
 from statespace_bridge.study.definition.schema import MAX_NAME_LENGTH, VERSION
 from statespace_bridge.study.definition.study import study_of_fit
 from statespace_bridge.study.report.gains import how_to_apply, pid_gain_lines
+from statespace_bridge.study.workers import SecondProcess
 
 # By default, the peak sensitivity of the worst plant in the box is at most this.
 MAX_SENSITIVITY = 1.6
@@ -37,12 +39,14 @@ def tune(
     design_options: Mapping[str, Any],
     folder: Path,
     echo: Callable[[object], None],
+    second_process: SecondProcess,
 ) -> Comparison:
     """Fit the logs at `paths`, design a PI and a PID, and write the results to `folder`.
 
     `log_options` has the keywords of `read_log`. `design_options` has the keys ``dt``, ``spread``,
     ``max_sensitivity``, ``overshoot`` and ``max_noise_gain``. If `model`, ``dt`` or
     ``max_noise_gain`` is None, it is chosen from the logs. `echo` prints each message.
+    `second_process` gets ready during the fit, and then shares the designs and the figures.
     """
     paths = [EXAMPLE if str(path) == EXAMPLE.stem and not path.exists() else path for path in paths]
     logs = []
@@ -51,6 +55,7 @@ def tune(
         logs.append(log)
         echo(log)
     echo("Fitting...")
+    second_process.start({"imports": _load_libraries})
     fit = pr.fit(logs, model)
 
     options = dict(design_options)
@@ -68,7 +73,7 @@ def tune(
         f"peak sensitivity {options['max_sensitivity']:g}, overshoot {options['overshoot']:.0%} "
         f"and noise gain {options['max_noise_gain']:g}..."
     )
-    result = compare(study)
+    result, write = compare_for_report(study, None, second_process)
 
     study_file = _write_study_file(study_data, folder)
     for row in result.rows:
@@ -76,12 +81,18 @@ def tune(
         if row.design and row.status == "holds":
             _write_c_file(row.design, row.name.lower(), folder)
     echo("\n".join(["", *how_to_apply(study)]))
-    page = result.write(folder)
+    page = write(folder)
     echo(
         f"\nReport: {page}\nTo change anything, edit {study_file}, and run: "
         f"polyrobust compare {study_file} --out NEW_FOLDER"
     )
     return result
+
+
+def _load_libraries() -> None:
+    """Import the libraries that the designs and the figures would load on first use."""
+    import_module("scipy.optimize")
+    load_plotting()
 
 
 def _study_data(

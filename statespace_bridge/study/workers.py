@@ -14,7 +14,6 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, as_completed
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property
 from time import perf_counter
 from typing import Any, Generic, TypeVar
 
@@ -119,7 +118,7 @@ def _run_on_executor(executor: Executor, tasks: Mapping[int, Task], collect: Col
         raise
 
 
-class _SharedQueue(Generic[Key]):
+class SharedQueue(Generic[Key]):
     """Named tasks that this process and a second one take from the same queue.
 
     Attributes
@@ -136,17 +135,46 @@ class _SharedQueue(Generic[Key]):
         It guards each change to `waiting`, `delegated` and `closed`.
     """
 
-    def __init__(self, tasks: Mapping[Key, Task]) -> None:
+    def __init__(self, tasks: Mapping[Key, Task], lock: threading.Lock) -> None:
         """Queue the tasks in their order."""
         self.tasks = tasks
         self.waiting = deque(tasks)
         self.delegated: dict[Key, Future[Any]] = {}
         self.closed = threading.Event()
-        self.lock = threading.Lock()
+        self.lock = lock
 
     def __len__(self) -> int:
         """Count the tasks that the main thread has yet to take."""
         return len(self.waiting) + len(self.delegated)
+
+    def finish(
+        self,
+        on_result: Callable[[Key, Any], None],
+        progress: bool = False,
+        while_idle: Task | None = None,
+    ) -> bool:
+        """Run the waiting tasks here, and pass the name and result of every task to `on_result`.
+
+        A task that fails in the second process is repeated here, where its error is raised.
+        `while_idle` is called before each wait for that process. Return False if Ctrl-C cut the
+        work short.
+        """
+        with _spinner(progress) as bar:
+            bar_id = bar.add_task("", total=len(self.tasks))
+            try:
+                for name, future in iter(self.take_next, None):
+                    finished_count = len(self.tasks) - len(self) - 1
+                    bar.update(bar_id, description=str(name), completed=finished_count)
+                    if while_idle and future and not future.done():
+                        while_idle()
+                    on_result(name, self.result_of(name, future))
+            except KeyboardInterrupt:
+                for name, result in self.finished_results():
+                    on_result(name, result)
+                return False
+            finally:
+                self.close()
+        return True
 
     def take_next(self) -> tuple[Key, Future[Any] | None] | None:
         """Return the next name for the main thread, with its future if the task was delegated.
@@ -191,53 +219,39 @@ class _SharedQueue(Generic[Key]):
 class SecondProcess(ExitStack):
     """A process that starts once there is work to share, and is killed after its ``with`` block."""
 
-    @cached_property
-    def _pool(self) -> Executor:
-        """Return the pool of one process, which is created on first use."""
-        return self.enter_context(_process_pool(1))
+    def __init__(self) -> None:
+        """Start no process yet."""
+        super().__init__()
+        self._pool: Executor | None = None
+        self._lock = threading.Lock()  # all queues share it, so that only one creates the pool
 
-    def share(
-        self,
-        tasks: Mapping[Key, Task],
-        on_result: Callable[[Key, Any], None],
-        progress: bool = False,
-    ) -> bool:
-        """Run a few named tasks of unknown length, and pass each name and result to `on_result`.
+    def start(self, tasks: Mapping[Key, Task]) -> SharedQueue[Key]:
+        """Queue a few named tasks of unknown length, and return at once.
 
-        The tasks run in this process, in order. Once that has taken a while, the second process
-        takes the next one whenever it is free. A task that fails there is repeated here, where its
-        error is raised. Return False if Ctrl-C cut the work short.
+        The second process takes the next one whenever it is free. It is started only if the queue
+        is still open after a while. This process joins in by `SharedQueue.finish`.
         """
-        queue = _SharedQueue(tasks)
+        queue = SharedQueue(tasks, self._lock)
+        self.callback(queue.close)
         threading.Thread(target=self._delegate_tasks, args=(queue,), daemon=True).start()
-        with _spinner(progress) as bar:
-            bar_id = bar.add_task("", total=len(tasks))
-            try:
-                for name, future in iter(queue.take_next, None):
-                    finished_count = len(tasks) - len(queue) - 1
-                    bar.update(bar_id, description=str(name), completed=finished_count)
-                    on_result(name, queue.result_of(name, future))
-            except KeyboardInterrupt:
-                for name, result in queue.finished_results():
-                    on_result(name, result)
-                return False
-            finally:
-                queue.close()
-        return True
+        return queue
 
-    def _delegate_tasks(self, queue: _SharedQueue[Key]) -> None:
+    def _delegate_tasks(self, queue: SharedQueue[Key]) -> None:
         """Feed the second process one task at a time. This runs in a background thread."""
-        if queue.closed.wait(_SECOND_PROCESS_DELAY) or _worker_count(len(queue.waiting) + 1) < 2:
+        delay = _SECOND_PROCESS_DELAY if self._pool is None else 0
+        if queue.closed.wait(delay) or _worker_count(len(queue.waiting) + 1) < 2:
             return
         # An exception means that the queue is empty, the pool was closed, or its process died.
         with suppress(Exception):
-            with queue.lock:
+            with self._lock:
                 if queue.closed.is_set():
                     return
+                if self._pool is None:
+                    self._pool = self.enter_context(_process_pool(1))
                 pool = self._pool
                 _block_ctrl_c()
-                # This trivial task returns once the process has done its imports.
-                future = pool.submit(_worker_count, 1)
+                # This trivial task returns once the process has done its imports, and is free.
+                future = pool.submit(int)
             while future.exception() is None:  # the call waits for the future
                 future = queue.delegate_next(pool)
 

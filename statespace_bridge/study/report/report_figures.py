@@ -49,17 +49,10 @@ _MAX_LABEL_LENGTH = 36
 _HISTOGRAM_BINS = 30
 
 
-def draw_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
-    """Draw the figures that show all rows, and return them by the stems of their files."""
-    stable = [row for row in rows if row.design and row.design.verdict.radius < 1]
-    simulated = [row for row in stable if row.simulation]
+def draw_simulations(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
+    """Draw the figures of all rows' simulations, and return them by the stems of their files."""
+    simulated = [row for row in _stable_rows(rows) if row.simulation]
     images = {}
-    if study.plant.fit:
-        figure = Figure((_FIGURE_WIDTH, 3.4), layout="constrained")
-        core_plots.fit(study.plant.fit, ax=figure.subplots())
-        caption = "The logged output, and the model's response to the logged input."
-        images["fit"] = (caption, _png(figure))
-
     if simulated:
         output_signal, input_signal = get_args(core_plots.Signal)
         in_samples = study.plant.dt is True
@@ -73,6 +66,18 @@ def draw_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
     if len(with_costs) > 1:
         caption = "What a small error costs in noise. A cross misses the spec."
         images["cost"] = (caption, _png(_cost_figure(with_costs, study)))
+    return images
+
+
+def draw_analyses(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
+    """Draw the shared figures that need no simulation, and return them by their files' stems."""
+    stable = _stable_rows(rows)
+    images = {}
+    if study.plant.fit:
+        figure = Figure((_FIGURE_WIDTH, 3.4), layout="constrained")
+        core_plots.fit(study.plant.fit, ax=figure.subplots())
+        caption = "The logged output, and the model's response to the logged input."
+        images["fit"] = (caption, _png(figure))
 
     box = study.plant.given.box
     if isinstance(box, Box) and not isinstance(box, Mixtures) and box.uncertain and stable:
@@ -85,6 +90,11 @@ def draw_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
         caption = "The worst sensitivity; for a state feedback, at the plant's input."
         images["sensitivity"] = (caption, _png(_sensitivity_figure(stable, study)))
     return images
+
+
+def _stable_rows(rows: Sequence[Row]) -> list[Row]:
+    """Return the rows whose loops are stable."""
+    return [row for row in rows if row.design and row.design.verdict.radius < 1]
 
 
 def draw_row(row: Row) -> Iterator[Image]:

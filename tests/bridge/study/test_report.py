@@ -100,7 +100,7 @@ def test_ctrl_c_keeps_and_writes_the_finished_rows(path, monkeypatch):
 
 
 def test_ctrl_c_while_drawing_writes_all_but_the_figures(path, monkeypatch):
-    monkeypatch.setattr(report_figures, "draw_comparison", interrupt)
+    monkeypatch.setattr(report_figures, "draw_simulations", interrupt)
     result = CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
     assert result.exit_code == 130
     assert set(os.listdir(path.parent / "out")) == {"report.html", "results.csv", "results.json"}
@@ -114,28 +114,28 @@ def test_a_second_process_takes_the_next_rows(tmp_path, monkeypatch):
     # This process is held up by the first task until the second process has run the other two.
     tasks = {"first": partial(wait_for, flag), "middle": os.getpid, "last": flag.touch}
     with workers.SecondProcess() as second_process:
-        assert second_process.share(tasks, results.__setitem__)
+        assert second_process.start(tasks).finish(results.__setitem__)
         assert set(results) == set(tasks)
         second_pid = results["middle"]
         flag.unlink()
-        assert second_process.share(tasks, results.__setitem__)
+        assert second_process.start(tasks).finish(results.__setitem__)
     assert results["middle"] == second_pid != os.getpid()
 
 
 def test_the_command_draws_the_page_that_a_script_does(path, monkeypatch):
     def once_the_rows_are_drawn(*arguments):
         wait_for(flag)
-        return draw_comparison(*arguments)
+        return draw_simulations(*arguments)
 
     def draw_and_flag(row):
         flag.touch()
         return list(report_figures.draw_row(row))
 
     expected = ssb.compare(path).to_html()
-    draw_comparison = report_figures.draw_comparison
+    draw_simulations = report_figures.draw_simulations
     flag = path.parent / "flag"
     monkeypatch.setattr(workers, "_worker_count", partial(min, 2))
-    monkeypatch.setattr(report_figures, "draw_comparison", once_the_rows_are_drawn)
+    monkeypatch.setattr(report_figures, "draw_simulations", once_the_rows_are_drawn)
     monkeypatch.setattr(comparison, "_draw_row_figures", draw_and_flag)
     CliRunner().invoke(app, ["compare", str(path), "--out", str(path.parent / "out")])
     assert (path.parent / "out/report.html").read_text("utf-8") == expected

@@ -162,7 +162,7 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_work(tmp_path, mo
         raise PermissionError(13, "Permission denied")
 
     monkeypatch.setattr("tempfile.TemporaryFile", denied)
-    monkeypatch.setattr("statespace_bridge.study.comparison.compare", pytest.fail)
+    monkeypatch.setattr("statespace_bridge.study.comparison.compare_for_report", pytest.fail)
     result = run("compare", "tanks", "--out", tmp_path)
     assert result.exit_code == 2
     assert "cannot write to the folder" in result.stderr
