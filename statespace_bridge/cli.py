@@ -5,6 +5,8 @@ The docstring of each command is its help text.
 
 from __future__ import annotations
 
+import atexit
+import gc
 import re
 import sys
 import tomllib
@@ -49,6 +51,14 @@ Out = Annotated[Path | None, typer.Option(help="Folder for the results [default:
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON; write files only with --out.")]
 Column = Annotated[str | None, typer.Option(help="A column's name, or its position from 0.")]
 Dask = Annotated[str | None, typer.Option(help="A Dask scheduler's address, or 'local'.")]
+
+
+@app.callback()
+def _prepare_process() -> None:
+    """Spend less time on garbage collection, during any command and after it."""
+    workers.collect_garbage_rarely()
+    # Python would otherwise take a noticeable time to free, one by one, what exiting frees anyway.
+    atexit.register(gc.freeze)
 
 
 def _echo(message: object, *, err: bool = False) -> None:

@@ -8,6 +8,7 @@ that. Ctrl-C is handled by the main process alone.
 
 from __future__ import annotations
 
+import gc
 import signal
 import threading
 from collections import deque
@@ -32,6 +33,8 @@ _MAX_POOLS = 2
 _SECOND_PROCESS_DELAY = 0.1
 # A pool is started if the remaining work would take more seconds than this. Starting takes a few.
 _MIN_SECONDS_FOR_POOL = 8.0
+# Our own processes look for reference cycles once they have gained this many objects.
+_ALLOCATIONS_PER_COLLECTION = 50_000
 
 
 def run(
@@ -295,16 +298,26 @@ def _process_pool(worker_count: int) -> Iterator[Executor]:
     """Yield a pool of processes that ignore Ctrl-C, and kill them afterwards."""
     import loky
 
-    pool = loky.ProcessPoolExecutor(worker_count, initializer=_ignore_ctrl_c)
+    pool = loky.ProcessPoolExecutor(worker_count, initializer=_prepare_worker)
     try:
         yield pool
     finally:
         pool.shutdown(kill_workers=True)
 
 
-def _ignore_ctrl_c() -> None:
-    """Make a worker process ignore Ctrl-C, which the main process handles."""
+def _prepare_worker() -> None:
+    """Make a worker process ignore Ctrl-C, which the main process handles, and collect rarely."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_garbage_rarely()
+
+
+def collect_garbage_rarely() -> None:
+    """Keep the garbage collector from scanning the libraries' objects again and again.
+
+    The setting lasts, so it is only for a process that is ours: a worker, or the command line.
+    """
+    gc.freeze()
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
 
 
 def _block_ctrl_c() -> None:
