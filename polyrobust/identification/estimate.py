@@ -71,7 +71,7 @@ class Estimate:
         """
         output = self.data.output
         try:
-            response, modes = self.data.response(*self.model(values))
+            response, modes = self.data.response(*self.model(values), self.start)
             X = self.data.nuisance_regressors(modes, self.start, self.model.integrates)
             peak = np.abs(response).max() or 1
             if fit_gain:

@@ -97,7 +97,7 @@ def require_determined(log: Log, estimate: Estimate) -> None:
 @np.errstate(all="ignore")
 def _norm_explained_by_input(estimate: Estimate) -> float:
     """Return the norm of the part of the model's response that no nuisance term could give."""
-    response, modes = estimate.data.response(*estimate.model(estimate.values))
+    response, modes = estimate.data.response(*estimate.model(estimate.values), estimate.start)
     X = estimate.data.nuisance_regressors(modes, estimate.start, estimate.model.integrates)
     weights = np.linalg.lstsq(X, np.nan_to_num(response))[0]
     return float(np.linalg.norm(response - X @ weights))

@@ -64,29 +64,42 @@ class ResampledLog:
         output = np.add.reduceat(y, block_starts) / block_sizes
         return cls(time, output, *_input_on_grid(t, u, _grid_step(time, duration=t[-1])))
 
-    def response(self, num: Array, den: Array, delay: float) -> tuple[Array, Array]:
+    def response(self, num: Array, den: Array, delay: float, start: Start) -> tuple[Array, Array]:
         """Simulate ``num / den * exp(-delay s)``, whose polynomials descend in s.
 
-        Return its output from rest, of shape (rows,), and its free modes, of shape (rows, order).
+        Return its output from rest, of shape (rows,), and the free modes that `start` allows, of
+        shape (rows, modes). A plant at rest has none.
         """
         A, B, C, D = Transfer(num / den[0], den / den[0]).matrices()
         y = D.item() * self.input
+        modes = np.zeros((len(self.time), 0))
         if len(A):
-            state_output, grid_modes = _simulate(A, B, C, self.input, dt=self.grid[1])
+            state_output, poles = _simulate(A, B, C, self.input, dt=self.grid[1])
             y = y + state_output
-            modes = np.transpose([np.interp(self.time, self.grid, mode) for mode in grid_modes])
-        else:
-            modes = np.zeros((len(self.time), 0))
+            if start != "rest":
+                modes = self._free_modes(poles)
         return np.interp(self.time - delay, self.grid, y, left=0), modes
+
+    def _free_modes(self, poles: Array) -> Array:
+        """Return a basis of the free responses of these poles in z, of shape (rows, poles)."""
+        from scipy import signal
+
+        mode = np.eye(1, len(self.grid))[
+            0
+        ]  # a unit impulse, which passes through each pole in turn
+        modes = []
+        for pole in poles[::-1]:
+            mode = signal.lfilter([1], [1, -pole], mode)
+            modes.append(np.interp(self.time, self.grid, mode.real))
+        return np.transpose(modes)
 
     def nuisance_regressors(self, modes: Array, start: Start, integrates: bool) -> Array:
         """Return what adds to the output apart from the input, with the shape (rows, regressors).
 
-        The first column is the offset. The free modes follow unless the plant starts at rest, and
+        The first column is the offset. Any free `modes` follow, and
         then a ramp, for a drift or an integrator's unbalanced input. Each column peaks at 1.
         """
-        mode_count = 0 if start == "rest" else modes.shape[1]
-        columns = [np.ones((len(self.time), 1)), modes[:, :mode_count]]
+        columns = [np.ones((len(self.time), 1)), modes]
         if start == "drift" or (integrates and start == "free"):
             columns.append(self.time[:, None])
         X = np.hstack(columns)
@@ -110,8 +123,8 @@ def _input_on_grid(t: Array, u: Array, step: float) -> tuple[Array, Array]:
     return ends[:-1], np.diff(integral_at_ends) / step
 
 
-def _simulate(A: Array, B: Array, C: Array, u: Array, dt: float) -> tuple[Array, list[Array]]:
-    """Simulate ``x' = A x + B u`` from rest, and return ``C x`` and a basis of the free responses.
+def _simulate(A: Array, B: Array, C: Array, u: Array, dt: float) -> tuple[Array, Array]:
+    """Simulate ``x' = A x + B u`` from rest, and return ``C x`` and the poles in z.
 
     The discretised A is brought to Schur form ``U T U*``, and the states are filtered one pole at a
     time by back-substitution. One polynomial filter would lose slow poles, which crowd at z = 1.
@@ -125,10 +138,6 @@ def _simulate(A: Array, B: Array, C: Array, u: Array, dt: float) -> tuple[Array,
         T, U = linalg.rsf2csf(T, U, check_finite=False)
 
     x = (U.conj().T @ B) * u  # each row holds a state's forcing, until the state replaces it
-    mode = np.eye(1, len(u))[0]  # a unit impulse, which then passes through each pole in turn
-    modes = []
     for i in reversed(range(len(T))):
         x[i] = signal.lfilter([0, 1], [1, -T[i, i]], x[i] + T[i, i + 1 :] @ x[i + 1 :])
-        mode = signal.lfilter([1], [1, -T[i, i]], mode)
-        modes.append(mode.real)
-    return ((C * scale) @ U @ x)[0].real, modes
+    return ((C * scale) @ U @ x)[0].real, np.diag(T)
