@@ -159,9 +159,31 @@ class Estimate:
             widths[is_free] = residual_norm * _unit_deviations(J[:, is_free]) * steps[is_free]
             loose_lags = [i for i in lags if is_free[i] and not widths[i] < abs(self.values[i])]
             if not loose_lags or is_free[lags].sum() < 2 or self._order < 2:
-                return widths
+                break
             is_free[loose_lags[0]] = False
             widths[loose_lags[0]] = 0
+
+        for index, role in enumerate(self.model.roles):
+            if role == "dead time" and widths[index] > self.data.time[-1]:
+                widths[index] = self._scanned_half_width(index, residual_norm)
+        return widths
+
+    def _scanned_half_width(self, index: int, residual_norm: float) -> float:
+        """Return the change in a dead time that moves the residual by `residual_norm`, either way.
+
+        With no lag, the response is a staircase, and the Jacobian is zero between its steps. So the
+        change is doubled until it is large enough, or the model is delayed beyond the whole log.
+        """
+        direction = np.eye(len(self.values))[index]
+        change = float(self.data.grid[1])
+        while change < self.data.time[-1]:
+            residuals = [
+                self._residual_at(self.values + sign * change * direction) for sign in (1, -1)
+            ]
+            if np.linalg.norm(residuals - self.residual, axis=1).min() >= residual_norm:
+                return change
+            change *= 2
+        return float(self.data.time[-1])
 
     @property
     def _order(self) -> int:

@@ -186,3 +186,10 @@ def test_from_a_log_to_c_in_one_command(tmp_path, monkeypatch):
     study = ssb.Study.load("out/study.toml")
     assert study.plant.fit.parameters == pytest.approx({"k": 0.7, "L": 18, "T": 140}, rel=0.03)
     assert "<h2>The fit, and the gains" in (tmp_path / "out/report.html").read_text()
+
+
+def test_a_pure_dead_time_gets_a_range_of_its_own_size():
+    noise = 0.01 * np.random.default_rng(0).standard_normal(len(TIME))
+    output = 1.5 * np.interp(TIME - 12, TIME, STEPS) + noise
+    low, high, _ = pr.fit(pr.Log(TIME, STEPS, output), "k*exp(-L*s)").ranges()["L"]
+    assert 9 < low < 12 < high < 15
