@@ -5,6 +5,7 @@ The report's modules are imported only when they are needed, since they load Mat
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -34,6 +35,8 @@ from statespace_bridge.study.workers import SecondProcess, SharedQueue, Task
 
 # The printed table shows these keys of each row's record.
 COLUMNS = ("name", "measures", "status", "radius", "damping", *METRICS)
+# The rows' figures are drawn in this many batches. Fewer are less work, but harder to share.
+_FIGURE_BATCHES = 5
 
 
 def compare(study: Study | PathLike, *, progress: bool | None = None) -> Comparison:
@@ -348,11 +351,12 @@ def _simulation_legend(result: Comparison) -> list[str]:
 def _figure_tasks(study: Study, verified_rows: Sequence[Row]) -> dict[int | None, Task]:
     """Return the tasks that draw the figures which need no simulation, the longest first.
 
-    A row's task is named by the row's index, and that of the shared figures by None.
+    The task of a batch of rows is named by its first index, and that of the shared figures by None.
     """
     tasks: dict[int | None, Task] = {None: partial(_draw_analyses, study, verified_rows)}
-    for index, row in enumerate(verified_rows):
-        tasks[index] = partial(_draw_row_figures, row)
+    batch_size = max(math.ceil(len(verified_rows) / _FIGURE_BATCHES), 1)
+    for first in range(0, len(verified_rows), batch_size):
+        tasks[first] = partial(_draw_row_figures, verified_rows[first : first + batch_size])
     return tasks
 
 
@@ -368,7 +372,10 @@ def _draw_figures(result: Comparison, queue: SharedQueue[int | None] | None = No
     elif not queue.finish(images.__setitem__):
         raise KeyboardInterrupt
     shared_images = simulation_images | images.pop(None)
-    return Figures(shared_images, cast(Any, images))
+    images_by_row: dict[int, list[Image]] = {}
+    for first, batch in images.items():
+        images_by_row.update(enumerate(batch, start=cast(int, first)))
+    return Figures(shared_images, images_by_row)
 
 
 def _draw_analyses(study: Study, verified_rows: Sequence[Row]) -> dict[str, Image]:
@@ -378,11 +385,11 @@ def _draw_analyses(study: Study, verified_rows: Sequence[Row]) -> dict[str, Imag
     return report_figures.draw_analyses(study, verified_rows)
 
 
-def _draw_row_figures(row: Row) -> list[Image]:
-    """Draw the figures that show one row."""
+def _draw_row_figures(batch: Sequence[Row]) -> list[list[Image]]:
+    """Draw the figures of each row in a batch."""
     from statespace_bridge.study.report import report_figures
 
-    return list(report_figures.draw_row(row))
+    return report_figures.draw_rows(batch)
 
 
 def _render_page(result: Comparison, figures: Figures) -> str:

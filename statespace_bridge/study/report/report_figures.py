@@ -97,7 +97,16 @@ def _stable_rows(rows: Sequence[Row]) -> list[Row]:
     return [row for row in rows if row.design and row.design.verdict.radius < 1]
 
 
-def draw_row(row: Row) -> Iterator[Image]:
+def draw_rows(rows: Sequence[Row]) -> list[list[Image]]:
+    """Draw the figures of each row.
+
+    Their pole maps share one figure, since making axes and ticks takes as long as drawing them.
+    """
+    pole_figure = _pole_figure()
+    return [list(_draw_row(row, pole_figure)) for row in rows]
+
+
+def _draw_row(row: Row, pole_figure: Figure) -> Iterator[Image]:
     """Yield the pole map of a row, and its D-partition or its value sets where it has them."""
     design = row.design
     if design is None or not math.isfinite(design.verdict.radius):
@@ -106,7 +115,8 @@ def draw_row(row: Row) -> Iterator[Image]:
         "Closed-loop poles, and a zoom near z = 1. The spec is green, and darker where the method "
         "aimed at less of it. A convex region that it used is dashed. Crosses are vertices."
     )
-    yield caption, _png(_pole_map(design, row.aim))
+    _draw_pole_map(pole_figure, design, row.aim)
+    yield caption, _png(pole_figure)
     if row.partition:
         figure, (ax,) = _stacked_panels(1, height=4)
         core_plots.d_partition(row.partition, ax=ax)
@@ -183,21 +193,36 @@ def _short_label(name: str) -> str:
     return f"{name[: _MAX_LABEL_LENGTH - 1]}\u2026"
 
 
-def _pole_map(design: Design[Any], design_spec: PoleSpec | None) -> Figure:
-    """Draw the closed-loop poles in the unit disk, and beside that a zoom near z = 1."""
+def _pole_figure() -> Figure:
+    """Return a figure with the two empty panels of a pole map."""
     figure = Figure((_FIGURE_WIDTH, 2.7))
     layout = {"left": 0.08, "right": 0.98, "top": 0.97, "bottom": 0.1, "wspace": 0.3}
-    for zoom, ax in zip((False, True), figure.subplots(1, 2, gridspec_kw=layout)):
+    for ax in figure.subplots(1, 2, gridspec_kw=layout):
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_label_coords(0, 0)  # otherwise every tick is measured, to place the label
+        ax.tick_params(labelsize="small")
+    return figure
+
+
+def _draw_pole_map(figure: Figure, design: Design[Any], design_spec: PoleSpec | None) -> None:
+    """Fill a `_pole_figure` anew, with the poles in the unit disk and a zoom near z = 1."""
+    for zoom, ax in zip((False, True), figure.axes):
+        _erase(ax)
         if design.region:
             plots.region(design.region, ax=ax)
         core_plots.poles(design.plants, design.controller, design.spec, zoom=zoom, ax=ax)
         if design_spec:
             drawing.true_region(ax, design_spec, design.plants.dt, _DESIGN_SPEC_COLOUR)
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.set_label_text("")
-            axis.set_label_coords(0, 0)  # otherwise every tick is measured, to place the label
-        ax.tick_params(labelsize="small")
-    return figure
+        ax.set(xlabel="", ylabel="")
+
+
+def _erase(ax: Axes) -> None:
+    """Remove what was plotted, with its limits and colours. Unlike ``clear``, keep the ticks."""
+    for artist in (*ax.lines, *ax.collections):
+        artist.remove()
+    ax.set_prop_cycle(None)
+    ax.relim()
+    ax.set_autoscale_on(True)
 
 
 def _panel_groups(rows: list[Row]) -> list[tuple[str, list[Row]]]:

@@ -127,9 +127,9 @@ def test_the_command_draws_the_page_that_a_script_does(path, monkeypatch):
         wait_for(flag)
         return draw_simulations(*arguments)
 
-    def draw_and_flag(row):
+    def draw_and_flag(batch):
         flag.touch()
-        return list(report_figures.draw_row(row))
+        return report_figures.draw_rows(batch)
 
     expected = ssb.compare(path).to_html()
     draw_simulations = report_figures.draw_simulations
@@ -145,3 +145,14 @@ def test_every_default_method_designs_for_the_starter(tmp_path):
     result = ssb.compare(ssb.init_study(tmp_path / "mine"))
     assert [row.status for row in result.rows if row.method != "given"] == ["holds"] * 4
     assert isinstance(result["simplex"].design.controller, pr.Controller)
+
+
+def test_a_pole_map_keeps_nothing_of_the_one_before():
+    plant = {"dt": 0.1, "b": [0, [0.9, 1.1]], "a": [1, -0.9]}
+    methods = [{"method": "lmi", "radius": 0.6}, {"method": "deadbeat"}]
+    controllers = [{"name": "unstable", "kp": 6}, {"name": "slow", "kp": 0.1, "ki": 0.1}]
+    data = {"plant": plant, "spec": {"radius": 0.9}, "methods": methods, "controllers": controllers}
+    result = ssb.compare(ssb.Study.from_dict(data))
+    alone = [report_figures.draw_rows([row])[0] for row in result.rows]
+    assert all(alone)
+    assert report_figures.draw_rows(result.rows * 2) == alone * 2
