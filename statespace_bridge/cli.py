@@ -129,7 +129,7 @@ def compare(study: StudyName, out: Out = None, as_json: Json = False) -> None:
         page = None
         if folder:
             files.make_folder(folder)
-            with workers.SecondProcess() as second_process:
+            with workers.SecondProcess(at_once=True) as second_process:
                 result, write = comparison.compare_for_report(loaded, progress, second_process)
                 page = write(folder)
         else:
@@ -186,7 +186,7 @@ def tune(
         "dt": dt,
         "spread": spread,
     }
-    with _reporting_errors(), workers.SecondProcess() as second_process:
+    with _reporting_errors(), workers.SecondProcess(at_once=True) as second_process:
         folder = out or Path(f"{logs[0].stem}-results")
         result = from_logs.tune(
             logs, log_options, model, design_options, folder, _echo, second_process

@@ -222,17 +222,18 @@ class SharedQueue(Generic[Key]):
 class SecondProcess(ExitStack):
     """A process that starts once there is work to share, and is killed after its ``with`` block."""
 
-    def __init__(self) -> None:
-        """Start no process yet."""
+    def __init__(self, at_once: bool = False) -> None:
+        """Start no process yet. With `at_once`, the first queue starts it without any delay."""
         super().__init__()
+        self._delay = 0 if at_once else _SECOND_PROCESS_DELAY
         self._pool: Executor | None = None
         self._lock = threading.Lock()  # all queues share it, so that only one creates the pool
 
     def start(self, tasks: Mapping[Key, Task]) -> SharedQueue[Key]:
         """Queue a few named tasks of unknown length, and return at once.
 
-        The second process takes the next one whenever it is free. It is started only if the queue
-        is still open after a while. This process joins in by `SharedQueue.finish`.
+        The second process takes the next one whenever it is free. By default it is started only
+        if the queue is still open after a while. This process joins in by `SharedQueue.finish`.
         """
         queue = SharedQueue(tasks, self._lock)
         self.callback(queue.close)
@@ -241,7 +242,7 @@ class SecondProcess(ExitStack):
 
     def _delegate_tasks(self, queue: SharedQueue[Key]) -> None:
         """Feed the second process one task at a time. This runs in a background thread."""
-        delay = _SECOND_PROCESS_DELAY if self._pool is None else 0
+        delay = self._delay if self._pool is None else 0
         if queue.closed.wait(delay) or _worker_count(len(queue.waiting) + 1) < 2:
             return
         # An exception means that the queue is empty, the pool was closed, or its process died.
