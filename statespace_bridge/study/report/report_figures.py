@@ -15,6 +15,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from polyrobust import Design, PoleSpec
@@ -236,14 +237,24 @@ def _panel_groups(rows: list[Row]) -> list[tuple[str, list[Row]]]:
     return panels
 
 
+def _label_lines(lines: Sequence[Line2D], rows: Sequence[Row]) -> None:
+    """Label one line for each row. Labelled as it is plotted, each would rebuild the legend."""
+    for line, row in zip(lines, rows, strict=True):
+        line.set_label(drawing.plain(_short_label(row.name)))
+
+
 def _response_figure(rows: list[Row], signal: core_plots.Signal, in_samples: bool) -> Figure:
     """Draw the simulated outputs or inputs of the rows, against samples or seconds."""
     panels = _panel_groups(rows)
     figure, axes = _stacked_panels(len(panels), height=3.4)
     for (title, group), ax in zip(panels, axes):
+        first_lines = []
         for row in group:
             assert row.simulation is not None
-            plots.response(row.simulation, signal=signal, label=_short_label(row.name), ax=ax)
+            earlier_count = len(ax.lines)
+            plots.response(row.simulation, signal=signal, ax=ax)
+            first_lines.append(ax.lines[earlier_count])
+        _label_lines(first_lines, group)
         ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(xlabel="sample" if in_samples else "time, s")
         ax.ticklabel_format(scilimits=(-2, 4))
@@ -263,7 +274,8 @@ def _sensitivity_figure(rows: list[Row], study: Study) -> Figure:
             assert row.design is not None
             loop = Loop.of(row.design.plants, row.design.controller)
             scales = scales_of(row.design.sensitivity_bounds)
-            core_plots.worst_gain(loop.in_units(scales), "output", _short_label(row.name), ax)
+            core_plots.worst_gain(loop.in_units(scales), "output", None, ax)
+        _label_lines(ax.lines, group)
         drawing.forbidden_sensitivity(ax, study.sensitivity_bounds, study.plant.dt)
         ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(ylabel="sensitivity, dB")
