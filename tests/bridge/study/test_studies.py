@@ -177,7 +177,8 @@ def test_a_method_takes_a_time_limit():
         ssb.Study.from_plants(plants, methods=[method | {"time_limit": -1}])
 
 
-@pytest.mark.parametrize("names", [("a", "a", "a (1)"), ("a (2)", "a", "a")])
+# The method takes row 1, so the controllers that share a name are numbered from 2.
+@pytest.mark.parametrize("names", [("a", "a", "a (2)"), ("a (3)", "a", "a")])
 def test_rows_whose_names_look_alike_are_all_kept(names):
     gains = [0.1, 0.2, 0.3]
     plant = {"dt": 0.1, "b": [0, 1], "a": [1, -0.9]}
