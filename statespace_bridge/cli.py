@@ -5,6 +5,8 @@ The docstring of each command is its help text.
 
 from __future__ import annotations
 
+import atexit
+import gc
 import re
 import sys
 import tomllib
@@ -49,6 +51,14 @@ Out = Annotated[Path | None, typer.Option(help="Folder for the results [default:
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON; write files only with --out.")]
 Column = Annotated[str | None, typer.Option(help="A column's name, or its position from 0.")]
 Dask = Annotated[str | None, typer.Option(help="A Dask scheduler's address, or 'local'.")]
+
+
+@app.callback()
+def _prepare_process() -> None:
+    """Spend less time on garbage collection, during any command and after it."""
+    workers.collect_garbage_rarely()
+    # Python would otherwise take a noticeable time to free, one by one, what exiting frees anyway.
+    atexit.register(gc.freeze)
 
 
 def _echo(message: object, *, err: bool = False) -> None:
@@ -118,7 +128,10 @@ def compare(study: StudyName, out: Out = None, as_json: Json = False) -> None:
         progress = False if as_json else None
         page = None
         if folder:
-            result, page = comparison.compare_and_write(loaded, files.make_folder(folder), progress)
+            files.make_folder(folder)
+            with workers.SecondProcess(at_once=True) as second_process:
+                result, write = comparison.compare_for_report(loaded, progress, second_process)
+                page = write(folder)
         else:
             result = comparison.compare(loaded, progress=progress)
     _print_and_exit(result, page, as_json)
@@ -173,9 +186,11 @@ def tune(
         "dt": dt,
         "spread": spread,
     }
-    with _reporting_errors():
+    with _reporting_errors(), workers.SecondProcess(at_once=True) as second_process:
         folder = out or Path(f"{logs[0].stem}-results")
-        result = from_logs.tune(logs, log_options, model, design_options, folder, _echo)
+        result = from_logs.tune(
+            logs, log_options, model, design_options, folder, _echo, second_process
+        )
     raise typer.Exit(_exit_code(result))
 
 

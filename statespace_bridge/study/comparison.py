@@ -5,11 +5,13 @@ The report's modules are imported only when they are needed, since they load Mat
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, cast
 
@@ -29,10 +31,12 @@ from statespace_bridge.study.methods import Proposal
 from statespace_bridge.study.report import record_tables
 from statespace_bridge.study.report.folder import Figures, Image, design_file_name, earlier_results
 from statespace_bridge.study.rows import MARGINS, METRICS, Row
-from statespace_bridge.study.workers import SecondProcess
+from statespace_bridge.study.workers import SecondProcess, SharedQueue, Task
 
 # The printed table shows these keys of each row's record.
 COLUMNS = ("name", "measures", "status", "radius", "damping", *METRICS)
+# The rows' figures are drawn in this many batches. Fewer are less work, but harder to share.
+_FIGURE_BATCHES = 5
 
 
 def compare(study: Study | PathLike, *, progress: bool | None = None) -> Comparison:
@@ -81,34 +85,49 @@ def compare(study: Study | PathLike, *, progress: bool | None = None) -> Compari
     >>> result["place"].design.verdict.proved
     True
     """
+    study = as_study(study)
     with SecondProcess() as second_process:
-        return _run_comparison(as_study(study), progress, second_process)
+        verified_rows, complete = _build_rows(study, progress, second_process)
+    return _simulate_rows(study, verified_rows, complete)
 
 
-def compare_and_write(study: Study, folder: Path, progress: bool | None) -> tuple[Comparison, Path]:
-    """Compare, write the results, and return the comparison and the path of its page.
-
-    The second process stays on to draw some of the figures. So this is for the command line only:
-    a script's Matplotlib settings would not reach that process.
-    """
-    with SecondProcess() as second_process:
-        result = _run_comparison(study, progress, second_process)
-        draw = partial(_draw_figures, result, second_process)
-        return result, _draw_and_write(result, folder, draw)
-
-
-def _run_comparison(
+def compare_for_report(
     study: Study, progress: bool | None, second_process: SecondProcess
-) -> Comparison:
-    """Build the rows in two processes, and then simulate them until their responses settle."""
-    labelled_tasks = _row_tasks(study)
-    labels = [label for label, _ in labelled_tasks]
+) -> tuple[Comparison, Callable[[Path], Path]]:
+    """Compare, and return the comparison with a function that does the job of its `write`.
+
+    The second process starts on the figures while this one simulates. So this is for the command
+    line only: a script's Matplotlib settings would not reach that process.
+    """
+    verified_rows, complete = _build_rows(study, progress, second_process, load_plotting)
+    queue = second_process.start(_figure_tasks(study, verified_rows))
+    result = _simulate_rows(study, verified_rows, complete)
+    draw = partial(_draw_figures, result, queue)
+    return result, partial(_draw_and_write, result, draw=draw)
+
+
+def load_plotting() -> None:
+    """Import the modules that draw the report. That is slow, so an idle process does it early."""
+    import_module("statespace_bridge.study.report.report_figures")
+
+
+def _build_rows(
+    study: Study,
+    progress: bool | None,
+    second_process: SecondProcess,
+    while_idle: Task | None = None,
+) -> tuple[list[Row], bool]:
+    """Design and verify in two processes. Return the finished rows, and whether that is all."""
+    tasks = _row_tasks(study)
     if progress is None:
         progress = sys.stderr.isatty()
     rows_by_label: dict[str, Row] = {}
-    complete = second_process.share(dict(labelled_tasks), rows_by_label.__setitem__, progress)
-    verified_rows = [rows_by_label[label] for label in labels if label in rows_by_label]
+    complete = second_process.start(tasks).finish(rows_by_label.__setitem__, progress, while_idle)
+    return [rows_by_label[label] for label in tasks if label in rows_by_label], complete
 
+
+def _simulate_rows(study: Study, verified_rows: list[Row], complete: bool) -> Comparison:
+    """Simulate the rows until their responses settle, and return the comparison."""
     scenario = rows.scenario_for(study, verified_rows)
     final_rows = verified_rows
     try:
@@ -120,12 +139,13 @@ def _run_comparison(
     except KeyboardInterrupt:
         complete = False
     if not complete:
-        warnings.warn(f"interrupted after {len(final_rows)} of {len(labels)} rows", stacklevel=3)
+        row_count = len(study.methods) + len(study.controllers)
+        warnings.warn(f"interrupted after {len(final_rows)} of {row_count} rows", stacklevel=3)
     return Comparison(study, tuple(final_rows), scenario, complete)
 
 
-def _row_tasks(study: Study) -> list[tuple[str, Callable[[], Row]]]:
-    """Return the task that builds each row, with the label that the progress display shows."""
+def _row_tasks(study: Study) -> dict[str, Callable[[], Row]]:
+    """Return the task that builds each row, by a unique label that the progress display shows."""
     names = []
     builders = []
     for method in study.methods:
@@ -135,10 +155,12 @@ def _row_tasks(study: Study) -> list[tuple[str, Callable[[], Row]]]:
         names.append(name)
         builders.append(partial(rows.verified_row, study, name, "given", Proposal(controller)))
 
-    tasks: list[tuple[str, Callable[[], Row]]] = []
+    tasks: dict[str, Callable[[], Row]] = {}
     for number, (name, builder) in enumerate(zip(names, builders), start=1):
         label = f"{name} ({number})" if names.count(name) > 1 else name
-        tasks.append((label, partial(rows.row_with_margins, builder)))
+        while label in tasks:  # another row's own name may look like a numbered one
+            label = f"{label} ({number})"
+        tasks[label] = partial(rows.row_with_margins, builder)
     return tasks
 
 
@@ -326,36 +348,48 @@ def _simulation_legend(result: Comparison) -> list[str]:
     return lines
 
 
-def _draw_figures(result: Comparison, second_process: SecondProcess | None = None) -> Figures:
-    """Draw all the report's figures, with the help of a second process if there is one."""
-    # A row's task is named by the row's index, and that of the shared figures by None.
-    tasks: dict[int | None, Callable[[], Any]] = {None: partial(_draw_shared_figures, result)}
-    for index, row in enumerate(result.rows):
-        tasks[index] = partial(_draw_row_figures, row)
+def _figure_tasks(study: Study, verified_rows: Sequence[Row]) -> dict[int | None, Task]:
+    """Return the tasks that draw the figures which need no simulation, the longest first.
 
+    The task of a batch of rows is named by its first index, and that of the shared figures by None.
+    """
+    tasks: dict[int | None, Task] = {None: partial(_draw_analyses, study, verified_rows)}
+    batch_size = max(math.ceil(len(verified_rows) / _FIGURE_BATCHES), 1)
+    for first in range(0, len(verified_rows), batch_size):
+        tasks[first] = partial(_draw_row_figures, verified_rows[first : first + batch_size])
+    return tasks
+
+
+def _draw_figures(result: Comparison, queue: SharedQueue[int | None] | None = None) -> Figures:
+    """Draw all the report's figures. `queue` has the `_figure_tasks`, if they were started."""
+    from statespace_bridge.study.report import report_figures
+
+    with single_threaded():
+        simulation_images = report_figures.draw_simulations(result.study, result.rows)
     images: dict[int | None, Any] = {}
-    if second_process:
-        complete = second_process.share(tasks, images.__setitem__)
-        if not complete:
-            raise KeyboardInterrupt
-    else:
-        images = {name: task() for name, task in tasks.items()}
-    shared_images = images.pop(None)
-    return Figures(shared_images, cast(Any, images))
+    if queue is None:
+        images = {name: task() for name, task in _figure_tasks(result.study, result.rows).items()}
+    elif not queue.finish(images.__setitem__):
+        raise KeyboardInterrupt
+    shared_images = simulation_images | images.pop(None)
+    images_by_row: dict[int, list[Image]] = {}
+    for first, batch in images.items():
+        images_by_row.update(enumerate(batch, start=cast(int, first)))
+    return Figures(shared_images, images_by_row)
 
 
-def _draw_shared_figures(result: Comparison) -> dict[str, Image]:
-    """Draw the figures that show all rows, and return them by the names of their files."""
+def _draw_analyses(study: Study, verified_rows: Sequence[Row]) -> dict[str, Image]:
+    """Draw the shared figures that need no simulation, and return them by their files' stems."""
     from statespace_bridge.study.report import report_figures
 
-    return report_figures.draw_comparison(result.study, result.rows)
+    return report_figures.draw_analyses(study, verified_rows)
 
 
-def _draw_row_figures(row: Row) -> list[Image]:
-    """Draw the figures that show one row."""
+def _draw_row_figures(batch: Sequence[Row]) -> list[list[Image]]:
+    """Draw the figures of each row in a batch."""
     from statespace_bridge.study.report import report_figures
 
-    return list(report_figures.draw_row(row))
+    return report_figures.draw_rows(batch)
 
 
 def _render_page(result: Comparison, figures: Figures) -> str:

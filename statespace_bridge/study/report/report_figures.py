@@ -15,6 +15,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from polyrobust import Design, PoleSpec
@@ -49,17 +50,10 @@ _MAX_LABEL_LENGTH = 36
 _HISTOGRAM_BINS = 30
 
 
-def draw_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
-    """Draw the figures that show all rows, and return them by the stems of their files."""
-    stable = [row for row in rows if row.design and row.design.verdict.radius < 1]
-    simulated = [row for row in stable if row.simulation]
+def draw_simulations(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
+    """Draw the figures of all rows' simulations, and return them by the stems of their files."""
+    simulated = [row for row in _stable_rows(rows) if row.simulation]
     images = {}
-    if study.plant.fit:
-        figure = Figure((_FIGURE_WIDTH, 3.4), layout="constrained")
-        core_plots.fit(study.plant.fit, ax=figure.subplots())
-        caption = "The logged output, and the model's response to the logged input."
-        images["fit"] = (caption, _png(figure))
-
     if simulated:
         output_signal, input_signal = get_args(core_plots.Signal)
         in_samples = study.plant.dt is True
@@ -73,6 +67,18 @@ def draw_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
     if len(with_costs) > 1:
         caption = "What a small error costs in noise. A cross misses the spec."
         images["cost"] = (caption, _png(_cost_figure(with_costs, study)))
+    return images
+
+
+def draw_analyses(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
+    """Draw the shared figures that need no simulation, and return them by their files' stems."""
+    stable = _stable_rows(rows)
+    images = {}
+    if study.plant.fit:
+        figure = Figure((_FIGURE_WIDTH, 3.4), layout="constrained")
+        core_plots.fit(study.plant.fit, ax=figure.subplots())
+        caption = "The logged output, and the model's response to the logged input."
+        images["fit"] = (caption, _png(figure))
 
     box = study.plant.given.box
     if isinstance(box, Box) and not isinstance(box, Mixtures) and box.uncertain and stable:
@@ -87,7 +93,21 @@ def draw_comparison(study: Study, rows: Sequence[Row]) -> dict[str, Image]:
     return images
 
 
-def draw_row(row: Row) -> Iterator[Image]:
+def _stable_rows(rows: Sequence[Row]) -> list[Row]:
+    """Return the rows whose loops are stable."""
+    return [row for row in rows if row.design and row.design.verdict.radius < 1]
+
+
+def draw_rows(rows: Sequence[Row]) -> list[list[Image]]:
+    """Draw the figures of each row.
+
+    Their pole maps share one figure, since making axes and ticks takes as long as drawing them.
+    """
+    pole_figure = _pole_figure()
+    return [list(_draw_row(row, pole_figure)) for row in rows]
+
+
+def _draw_row(row: Row, pole_figure: Figure) -> Iterator[Image]:
     """Yield the pole map of a row, and its D-partition or its value sets where it has them."""
     design = row.design
     if design is None or not math.isfinite(design.verdict.radius):
@@ -96,7 +116,8 @@ def draw_row(row: Row) -> Iterator[Image]:
         "Closed-loop poles, and a zoom near z = 1. The spec is green, and darker where the method "
         "aimed at less of it. A convex region that it used is dashed. Crosses are vertices."
     )
-    yield caption, _png(_pole_map(design, row.aim))
+    _draw_pole_map(pole_figure, design, row.aim)
+    yield caption, _png(pole_figure)
     if row.partition:
         figure, (ax,) = _stacked_panels(1, height=4)
         core_plots.d_partition(row.partition, ax=ax)
@@ -173,21 +194,36 @@ def _short_label(name: str) -> str:
     return f"{name[: _MAX_LABEL_LENGTH - 1]}\u2026"
 
 
-def _pole_map(design: Design[Any], design_spec: PoleSpec | None) -> Figure:
-    """Draw the closed-loop poles in the unit disk, and beside that a zoom near z = 1."""
+def _pole_figure() -> Figure:
+    """Return a figure with the two empty panels of a pole map."""
     figure = Figure((_FIGURE_WIDTH, 2.7))
     layout = {"left": 0.08, "right": 0.98, "top": 0.97, "bottom": 0.1, "wspace": 0.3}
-    for zoom, ax in zip((False, True), figure.subplots(1, 2, gridspec_kw=layout)):
+    for ax in figure.subplots(1, 2, gridspec_kw=layout):
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_label_coords(0, 0)  # otherwise every tick is measured, to place the label
+        ax.tick_params(labelsize="small")
+    return figure
+
+
+def _draw_pole_map(figure: Figure, design: Design[Any], design_spec: PoleSpec | None) -> None:
+    """Fill a `_pole_figure` anew, with the poles in the unit disk and a zoom near z = 1."""
+    for zoom, ax in zip((False, True), figure.axes):
+        _erase(ax)
         if design.region:
             plots.region(design.region, ax=ax)
         core_plots.poles(design.plants, design.controller, design.spec, zoom=zoom, ax=ax)
         if design_spec:
             drawing.true_region(ax, design_spec, design.plants.dt, _DESIGN_SPEC_COLOUR)
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.set_label_text("")
-            axis.set_label_coords(0, 0)  # otherwise every tick is measured, to place the label
-        ax.tick_params(labelsize="small")
-    return figure
+        ax.set(xlabel="", ylabel="")
+
+
+def _erase(ax: Axes) -> None:
+    """Remove what was plotted, with its limits and colours. Unlike ``clear``, keep the ticks."""
+    for artist in (*ax.lines, *ax.collections):
+        artist.remove()
+    ax.set_prop_cycle(None)
+    ax.relim()
+    ax.set_autoscale_on(True)
 
 
 def _panel_groups(rows: list[Row]) -> list[tuple[str, list[Row]]]:
@@ -201,14 +237,24 @@ def _panel_groups(rows: list[Row]) -> list[tuple[str, list[Row]]]:
     return panels
 
 
+def _label_lines(lines: Sequence[Line2D], rows: Sequence[Row]) -> None:
+    """Label one line for each row. Labelled as it is plotted, each would rebuild the legend."""
+    for line, row in zip(lines, rows, strict=True):
+        line.set_label(drawing.plain(_short_label(row.name)))
+
+
 def _response_figure(rows: list[Row], signal: core_plots.Signal, in_samples: bool) -> Figure:
     """Draw the simulated outputs or inputs of the rows, against samples or seconds."""
     panels = _panel_groups(rows)
     figure, axes = _stacked_panels(len(panels), height=3.4)
     for (title, group), ax in zip(panels, axes):
+        first_lines = []
         for row in group:
             assert row.simulation is not None
-            plots.response(row.simulation, signal=signal, label=_short_label(row.name), ax=ax)
+            earlier_count = len(ax.lines)
+            plots.response(row.simulation, signal=signal, ax=ax)
+            first_lines.append(ax.lines[earlier_count])
+        _label_lines(first_lines, group)
         ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(xlabel="sample" if in_samples else "time, s")
         ax.ticklabel_format(scilimits=(-2, 4))
@@ -228,7 +274,8 @@ def _sensitivity_figure(rows: list[Row], study: Study) -> Figure:
             assert row.design is not None
             loop = Loop.of(row.design.plants, row.design.controller)
             scales = scales_of(row.design.sensitivity_bounds)
-            core_plots.worst_gain(loop.in_units(scales), "output", _short_label(row.name), ax)
+            core_plots.worst_gain(loop.in_units(scales), "output", None, ax)
+        _label_lines(ax.lines, group)
         drawing.forbidden_sensitivity(ax, study.sensitivity_bounds, study.plant.dt)
         ax.set_title(title, fontsize="medium", loc="right", y=1)
         ax.set(ylabel="sensitivity, dB")
