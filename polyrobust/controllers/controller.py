@@ -508,4 +508,4 @@ def discretised_pid(
 
 def _trimmed(polynomial: Array) -> Array:
     """Drop the trailing zeros of a polynomial, but keep at least one coefficient."""
-    return stack([polynomial])[0]
+    return polynomial[: polynomial.nonzero()[0].max(initial=0) + 1]

@@ -30,7 +30,6 @@ from polyrobust.specs.spec import scaled
 from polyrobust.specs.step_bounds import (
     envelope_constraints,
 )
-from polyrobust.verification.box_verdict import plants_outside
 from polyrobust.verification.requirements import PoleRequirement
 
 _SETTLING_RELAXATION = 1.05  # the factor on a settling time that could not be proved
@@ -171,13 +170,11 @@ def _worse_plants(loop: Loop, working_loop: Loop, problem: DesignProblem) -> lis
     """
     if clock.expired():  # no further round would use them
         return []
-    missed = []
-    if loop.box:
-        peaks = tuple(scaled(peak, 1 - MARGIN / 4) for peak in problem.sensitivity_bounds)
-        missed = plants_outside(loop, PoleRequirement(problem.pole_region, peaks), None)
-    if missed or not loop.listed.stable.all():
-        return missed
-    return problem.worse_plants(loop, working_loop)
+    if not loop.box:
+        return problem.worse_plants(loop, working_loop) if loop.listed.stable.all() else []
+    peaks = tuple(scaled(peak, 1 - MARGIN / 4) for peak in problem.sensitivity_bounds)
+    slack_for_a_proof = PoleRequirement(problem.pole_region, peaks)
+    return problem.worse_plants(loop, working_loop, slack_for_a_proof.scores)
 
 
 def describe_violations(design: Design[Any]) -> str:

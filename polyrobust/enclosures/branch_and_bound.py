@@ -35,6 +35,9 @@ from polyrobust.polynomials.convex_hull import half_turns
 
 _MAX_ROUNDS = 120  # of halving sub-boxes; a limit on the work
 _SHORTEST_ARC = 2.0**-48
+_FEW_NODES = 48  # a round of tests on so many takes hardly longer than on one
+_EXTRA_HALVINGS = 4  # of an arc that begins at t = 0
+_FIRST_ARC_SLACK = 0.5  # an arc begins there if it comes within this fraction of its half-length
 # A root count gives up when it has more than so many arcs, some of them shorter than this.
 _MANY_ARCS = 4000
 _SHORT_ARC = 1e-7
@@ -210,8 +213,26 @@ def _refine_arcs(
         needs_arc = is_undecided & halving_helps
         if not needs_arc.any():
             return Nodes.joined(left_nodes), NodeTests.joined(left_tests)
-        by_sector = tests.sector_score > tests.arc_score
-        nodes = nodes[needs_arc].halved(by_sector[needs_arc])
+        by_sector = (tests.sector_score > tests.arc_score)[needs_arc]
+        nodes = nodes[needs_arc].halved(by_sector)
+        if len(nodes) <= _FEW_NODES:  # halve these in their other dimension too
+            nodes = nodes.halved(np.tile(~by_sector, 2) & condition.has_sectors)
+        nodes = _with_short_first_arcs(nodes)
+
+
+def _with_short_first_arcs(nodes: Nodes) -> Nodes:
+    """Halve the arcs that begin the contour several times more, towards their beginning.
+
+    Slow poles crowd there, at z = 1 or s = 0, so that is where the shortest arcs are needed.
+    This saves rounds of tests.
+    """
+    for _ in range(_EXTRA_HALVINGS):
+        is_first = (nodes.t <= nodes.half * (1 + _FIRST_ARC_SLACK)) & (nodes.half > _SHORTEST_ARC)
+        if not is_first.any():
+            break
+        first = nodes[is_first]
+        nodes = Nodes.joined([nodes[~is_first], first.halved(np.zeros(len(first), dtype=bool))])
+    return nodes
 
 
 def _halving_the_arc_helps(nodes: Nodes, tests: NodeTests) -> Array:

@@ -24,6 +24,7 @@ from polyrobust.polynomials.exact import EPS
 from polyrobust.polynomials.expansions import Polynomials
 from polyrobust.polynomials.quasi_polynomials import QuasiPolynomials
 
+_PROJECTIONS = 12  # directions that bound a magnitude, which they overestimate by under 1%
 _TERMS_IN_Z = 3  # of each basis polynomial's Taylor series about the middle of an arc
 
 
@@ -159,7 +160,7 @@ def delayed_value_set(
     longest = d0 + spread
     attribution = delay.attribution[:, nodes.sub_box, 0].T
     values = value_set(basis, contour, c, nodes)
-    undelayed_bound = values.magnitude
+    undelayed_bound = _tight_magnitude(values)
 
     # exp(-u) = 1 - u + u^2 / 2 + rest for u = offset ln z0, with |rest| <= |u|^3 exp(|Re u|) / 6.
     if spread.any():
@@ -186,6 +187,23 @@ def delayed_value_set(
     disk_is_better = ~(series.radius < disk_radius)
     parameter_fraction = at_middle * turn_by_delay / (turn_by_delay + turn_by_arc)
     return series.replaced_by_disk(disk_is_better, disk_radius, parameter_fraction, attribution)
+
+
+def _tight_magnitude(values: ValueSet) -> Array:
+    """Bound the magnitude of the values, more tightly than by adding up their terms' magnitudes.
+
+    Of K directions u spread over a half turn, one is within ``pi / (2 K)`` of any value v or of -v.
+    So ``|v| <= max |Re(v conj(u))| / cos(pi / (2 K))``. Each projection is at most the sum of the
+    terms' projections, since no monomial exceeds 1.
+    """
+    angles = np.pi * np.arange(_PROJECTIONS) / _PROJECTIONS
+    terms = np.hstack([values.polynomial, values.along])
+    projections = np.stack([terms.real, terms.imag], axis=-1) @ [np.cos(angles), np.sin(angles)]
+    longest = np.abs(projections).sum(axis=1).max(axis=1)
+    # The projections' rounding is relative to the terms' magnitudes.
+    rounding = (terms.shape[1] + 8) * EPS * values.magnitude
+    bound = longest / np.cos(np.pi / (2 * _PROJECTIONS)) + rounding + values.radius
+    return np.minimum(bound, values.magnitude)
 
 
 def _times_linear_factor(values: ValueSet, slope: Array, error: Array) -> ValueSet:

@@ -20,6 +20,7 @@ from polyrobust.polynomials.expansions import Polynomials, eigenvalues
 
 _PADE_ORDER = 6  # of the approximation whose roots start the search for the slowest roots
 _CHAIN_STEPS = 2  # fixed-point iterations that place the starts on the chain of roots
+_SLOWEST_BRANCHES = 20  # of that chain, which `slowest_roots` keeps
 _NEWTON_STEPS = 24  # the most iterations of Newton's method
 
 # These two limit Newton's last step, as a fraction of the distance to z = 1 or to the next root.
@@ -61,18 +62,34 @@ class QuasiPolynomials(Polynomials):
             :, None
         ] * self.tail.evaluate_rowwise(z)
 
-    @np.errstate(all="ignore")
     def roots(self, near: Array | None = None) -> Array:
         """Return the roots of each row in the upper half-plane, of shape (rows, starts).
 
         Some roots come twice, and a start that does not converge gives 0. Roots that die away
         within a fraction of the dead time may be missing. The estimates `near` are not used.
         """
+        return self._roots_from(np.arange(max(self.delays.max(), 1) // 2 + 2))
+
+    @np.errstate(all="ignore")
+    def slowest_roots(self) -> Array:
+        """Return those of `roots` that may be the slowest, at a cost that hardly grows with d.
+
+        A root of the chain is slow where the loop gain is high, so only such branches are kept.
+        """
+        d = np.maximum(self.delays, 1)[:, None]
+        branches = np.arange(d.max() // 2 + 2)
+        z = np.exp(2j * np.pi * (branches + 1 / 4) / d.max())
+        loop_gains = np.abs(self.tail(z) / self.head(z)).max(axis=1)
+        return self._roots_from(np.argsort(-loop_gains)[:_SLOWEST_BRANCHES])
+
+    @np.errstate(all="ignore")
+    def _roots_from(self, branches: Array) -> Array:
+        """Run Newton's method from the usual starts, and from these branches of the chain."""
         d = np.maximum(self.delays, 1)[:, None]
         starts = [
             self._pade_roots(d) * (1 + 1e-3j),  # rotated, so that a real start can turn complex
             np.log(self.head.roots()),
-            self._chain_starts(d),
+            self._chain_starts(d, branches),
         ]
         s = np.nan_to_num(np.hstack(starts), posinf=-1, neginf=-1)
         step = np.full(s.shape, np.inf + 0j)
@@ -103,13 +120,12 @@ class QuasiPolynomials(Polynomials):
         tail, dtail = self.tail.evaluate_about_one(z)
         return (head + delay_factor * tail) / (z * dhead + delay_factor * (z * dtail - d * tail))
 
-    def _chain_starts(self, d: Array) -> Array:
+    def _chain_starts(self, d: Array, branches: Array) -> Array:
         """Estimate one root s on each branch k of ``d s = ln(-tail / head) + 2 pi j k``.
 
         The delays `d` have the shape (rows, 1). A row with a shorter one repeats its last branch.
         """
-        branches = np.minimum(np.arange(d.max() // 2 + 2), d // 2 + 1)
-        turns = 2j * np.pi * branches
+        turns = 2j * np.pi * np.minimum(branches, d // 2 + 1)
         s = (turns + 1j * np.pi / 2) / d
         for _ in range(_CHAIN_STEPS):
             z = np.exp(s)

@@ -21,6 +21,7 @@ from polyrobust.design.problem.constraints import (
     Constraint,
     NoiseConstraint,
     PeakConstraint,
+    PlantScores,
     PoleConstraint,
     StableControllerConstraint,
     StepConstraint,
@@ -113,12 +114,15 @@ class DesignProblem:
 
         return replace(self, step_bounds=tuple(map(tightened, self.step_bounds)))
 
-    def worse_plants(self, loop: Loop, working_loop: Loop) -> list[Any]:
+    def worse_plants(
+        self, loop: Loop, working_loop: Loop, further: PlantScores | None = None
+    ) -> list[Any]:
         """Return plants that do worse than the working set, in a step, the noise or the objective.
 
         `loop` is closed around the whole family, and `working_loop` around the working set.
+        Any `further` scores are searched for at the same time.
         """
-        scorers = [constraint.plant_scores(working_loop) for constraint in self.constraints]
+        scorers = [further, *(each.plant_scores(working_loop) for each in self.constraints)]
         if self.objective.figure:
             threshold = self.objective.values(working_loop).max() * (1 + COST_TOLERANCE)
             scorers.append(lambda trial: self.objective.values(trial) / threshold - 1)

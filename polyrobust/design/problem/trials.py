@@ -216,7 +216,7 @@ class SampledPlants:
             delays = np.tile(self._plants.delays, len(p))
             return QuasiPolynomials(head.about_zero, head.about_one, mixed(0 * p, q), delays)
 
-        first = delayed(p[:1], q[:1]).roots()
+        first = delayed(p[:1], q[:1]).slowest_roots()
         return first if len(p) == 1 else delayed(p, q).roots_next_to(np.tile(first, (len(p), 1)))
 
 

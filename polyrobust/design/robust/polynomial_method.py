@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ from polyrobust.design.structure import Factors, feedforward
 from polyrobust.plants.box import Box, Mixtures
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.plant import Plant
-from polyrobust.plants.uncertainty import FIRST_PLANTS
+from polyrobust.plants.uncertainty import FIRST_PLANTS, Hull, Stacked
 from polyrobust.polynomials.expansions import roots
 from polyrobust.polynomials.sylvester import Order
 from polyrobust.specs.spec import (
@@ -90,6 +90,12 @@ class PolynomialMethod(DesignMethod[Controller]):
     delay: int
     is_order_chosen: bool
     fixed_mode_notes: tuple[str, ...]
+
+    @cached_property
+    def _rounded_plants(self) -> PlantFamily:
+        """Return the first plants as plain floats, which are quicker, and enough for a start."""
+        hull = Hull(self.first_plants)
+        return PlantFamily(Stacked(hull.stacks, hull.example))
 
     def _extended(self, problem: DesignProblem) -> PolynomialProblem:
         """Return the problem together with the controller's structure."""
@@ -140,7 +146,7 @@ class PolynomialMethod(DesignMethod[Controller]):
             stable = [
                 controller
                 for controller in controllers
-                if controller and for_search(Loop.of(self.first_plants, controller)).stable.all()
+                if controller and for_search(Loop.of(self._rounded_plants, controller)).stable.all()
             ]
             if self.is_plain_pid and self.structure:
                 return [pid_parametrisation(c, self.structure, tunes_reference) for c in stable]
@@ -180,7 +186,7 @@ class PolynomialMethod(DesignMethod[Controller]):
         if not (is_for_iae and self.structure and peaks and min(peaks) > 1):
             return []
         dt = self.family.dt
-        open_loop = polynomial_loop(Controller([0], [1], dt), self.first_plants)
+        open_loop = polynomial_loop(Controller([0], [1], dt), self._rounded_plants)
         plants = PlantPolynomials.of(open_loop)
         pids = sliced_pids(plants, self.structure, min(peaks), self.plant_rate, dt)
         nominal = self.family.uncertainty.nominal

@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from polyrobust.analysis.pole_region import DiscretePoleRegion
 from polyrobust.checks import Array
 from polyrobust.controllers.controller import Controller
 from polyrobust.design.policy import SPARE_ORDERS
@@ -73,13 +74,23 @@ class PolynomialProblem(DesignProblem):
         return controller
 
     def start_problems(self) -> list[PolynomialProblem]:
-        """Return two rough problems whose solutions start the tuning: of low gain, and fast."""
+        """Return rough problems whose solutions start the tuning, the most promising first.
+
+        One is of low gain, and one is fast. If the step bounds give a settling time, the least
+        effort lies near that of poles which settle by then, so that problem comes before them.
+        """
         rough = replace(self, rough=True)
         low_gain = replace(rough, objective=Effort(), max_noise_gain=None)
         if not (self.objective.seeks_low_gain or self.objective.needs_tuning):
             return [rough, low_gain]
         is_iae_finite = not static_gain(self.factors.p) and self.half_plane_bounds
-        return [low_gain, replace(low_gain, objective=LoadIae() if is_iae_finite else Speed())]
+        problems = [low_gain, replace(low_gain, objective=LoadIae() if is_iae_finite else Speed())]
+        time = max((bound.settling_time or 0 for bound in self.step_bounds), default=0)
+        region = self.pole_region
+        if time and self.objective.seeks_low_gain and not region.decay:
+            in_time = DiscretePoleRegion.of(replace(region.spec, settling_time=time), region.dt)
+            problems.insert(0, replace(low_gain, pole_region=in_time))
+        return problems
 
     def search(
         self,
