@@ -94,7 +94,7 @@ BOXES = {
 
 # The states, inputs, outputs and vertices of the random systems, which the seeds take in turn.
 SHAPES = [(3, 1, 2, 1), (5, 2, 2, 1), (4, 1, 3, 2), (6, 2, 2, 1), (4, 2, 2, 3), (6, 2, 3, 2)]
-# These seeds have their best known gains inside the search range. Most are hard for a local search.
+# Most of these seeds are hard for a local search.
 SEEDS = (0, 1, 3, 6, 9, 14, 19, 22)
 STATIC = {f"static-{seed}": seed for seed in SEEDS}
 

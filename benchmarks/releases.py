@@ -28,9 +28,17 @@ HEATER = """
 box = {{"k": (0.55, 0.82), "T": (117, 175), "L": (15, 23)}}
 plants = pr.PlantFamily.from_parameters("k * exp(-L*s) / (T*s + 1)", box, dt={})
 """
-PI = 'pr.robust_design(plants, structure="PI", max_sensitivity=1.4, objective="iae")'
-STUDY = """__import__("statespace_bridge.cli").cli.app(["compare", "{}"], standalone_mode=False)"""
+README = """
+step = pr.StepBound(overshoot=0.05, settling_time=1.2, max_input=2)
+load = pr.StepBound(kind="load", size=0.2, max_error=0.1, settling_time=2)
+"""
+LEAST_IAE = 'pr.robust_design(plants, structure="{}", max_sensitivity=1.4, objective="iae")'
+STUDY = """__import__("statespace_bridge.cli").cli.app({}, standalone_mode=False)"""
 JOBS = {  # what comes before the clock starts, and the call
+    "readme": (
+        MOTOR + README,
+        'pr.robust_design(plants, structure="PIDF", max_sensitivity=1.8, step_bounds=[step, load])',
+    ),
     "motor": (
         MOTOR,
         "pr.robust_design(plants, pr.PoleSpec(settling_time=1.5, damping=0.6), 2, integrator=True)",
@@ -41,8 +49,10 @@ JOBS = {  # what comes before the clock starts, and the call
         "max_noise_gain=3)",
     ),
     "margins": (OVEN, "pr.margins(plants, pr.PID(1.1, 0.14, 1.6, 0.5).sample(0.5))"),
-    **{f"heater {dt}": (HEATER.format(dt), PI) for dt in (1, 0.2, 0.02)},
-    **{name: ("", STUDY.format(name)) for name in ("pid", "wood-berry")},
+    **{f"heater {dt}": (HEATER.format(dt), LEAST_IAE.format("PI")) for dt in (1, 0.2, 0.02)},
+    "heater PID": (HEATER.format(1), LEAST_IAE.format("PID")),
+    "tune": ("", STUDY.format(["tune", "simulated-heater"])),
+    **{name: ("", STUDY.format(["compare", name])) for name in ("maglev", "pid", "wood-berry")},
 }
 SCRIPT = """
 import resource, sys, time
@@ -53,6 +63,7 @@ result = {}
 seconds, memory = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 said = [note.split(",")[0] for note in getattr(result, "notes", ()) if "IAE" in note]
 if hasattr(result, "verdict"):
+    said = said or [f"noise gain {{pr.noise_gain(plants, result.controller):.4g}}"]
     said.append("proved" if result.verdict.proved else "sampled")
 print(f"\\n{{seconds}}|{{memory / 1024:.0f}} MB", *said, sep=", ")
 """

@@ -44,7 +44,7 @@ from polyrobust.verification.verifying import verify
 if TYPE_CHECKING:
     from polyrobust import plots, symbolic
 
-__version__ = "0.4.1"
+__version__ = "0.5.0"
 
 __all__ = [
     "PID",

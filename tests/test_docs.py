@@ -4,12 +4,14 @@ import shutil
 import subprocess
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import pytest
 
 import polyrobust as pr
 import statespace_bridge as ssb
+from polyrobust.design.problem.objectives import OBJECTIVES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -30,7 +32,8 @@ def test_examples_run(script, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {})
+    with mock.patch.dict(OBJECTIVES):  # a recipe registers one
+        exec("\n".join(blocks(page, "python")), {})
     plt.close("all")
     printed = capsys.readouterr().out
     for shown in blocks(page, "text"):  # the last digits may differ between machines

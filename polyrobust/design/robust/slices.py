@@ -29,7 +29,7 @@ from polyrobust.controllers.controller import PID
 _TIMES_PER_DECADE = {"PI": 8, "PID": 5, "PIDF": 4}  # of the zeros' time constant T
 _ZERO_DAMPINGS = (0.2, 0.5, 0.8, 1.3, 2.5)  # the values of zeta
 _FILTER_RATIOS = (0, 0.08, 0.25, 0.8, 2.5)  # the values of tf / T
-_LONGEST_TIME = 100  # T reaches at least so many times the dead time, or the period
+_LONGEST_TIME = 30  # T reaches so many times the dead time, and the slowest time constant
 _FREQUENCIES_PER_DECADE = 36
 _GAINS_PER_DECADE = 100  # the resolution of the k axis
 _GAIN_DECADES = 9  # the length of that axis, down from the gain that no loop survives
@@ -49,7 +49,7 @@ def sliced_pids(
     The caller must check that they are stable. `plant_rate` is per sample.
     """
     lag = max(plants.delays.max(), 1)
-    longest_time = max(3 / plant_rate, _LONGEST_TIME * lag)
+    longest_time = _LONGEST_TIME * max(1 / plant_rate, lag)
     shapes = _shapes(structure, lag / 10, longest_time)
     z = np.exp(1j * _frequencies(plants, 0.1 / longest_time))
     b, a = plants(z)

@@ -9,7 +9,6 @@ generation is one batch of small eigenvalue problems.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -29,6 +28,7 @@ _RECOMBINATION = 0.95  # a high rate moves all unknowns together, as a slanted v
 _TOLERANCE = 2e-5  # a run ends when the population's costs agree to this fraction
 _RANGE = 7  # each unknown is its typical size times sinh(v), with |v| under this
 _FIRST_SPREADS = (0.3, 3)  # the range of the first population's standard deviations, in v
+_RESTART_SPREAD = 0.1  # that of the last population, around the best point
 _PENALTY = 100  # the weight of a pole's excess over the region, beside its decay rate
 
 
@@ -44,15 +44,16 @@ def suits_evolution(problem: OutputProblem, loops: list[Interconnection]) -> boo
     )
 
 
-def evolved_unknowns(
-    problem: OutputProblem, loops: list[Interconnection], sizes: Array
-) -> Iterator[Array]:
-    """Yield the best unknowns of each run. `sizes` are their typical sizes."""
+def evolved_unknowns(problem: OutputProblem, loops: list[Interconnection], sizes: Array) -> Array:
+    """Return the best unknowns of several runs. `sizes` are their typical sizes."""
     from scipy.optimize import differential_evolution
 
     def costs(population: Array) -> Array:
         """Return the penalised cost of each column of variables v."""
-        poles = _closed_loop_poles(problem, loops, sizes * np.sinh(population.T))
+        try:
+            poles = _closed_loop_poles(problem, loops, sizes * np.sinh(population.T))
+        except np.linalg.LinAlgError:  # a member's loop is ill-posed
+            return np.full(population.shape[1], np.inf)
         slowness = problem.decay_shortfall(poles.ravel()).reshape(poles.shape).max(axis=1)
         excess = problem.pole_excess(poles.ravel()).max(axis=0).reshape(poles.shape).max(axis=1)
         cost = np.maximum(slowness, problem.cost_floor) + _PENALTY * np.maximum(excess, 0)
@@ -63,26 +64,32 @@ def evolved_unknowns(
         return clock.expired()
 
     random = np.random.default_rng(0)
-    for _ in range(_RUNS):
-        spreads = random.uniform(*_FIRST_SPREADS, size=(_POPULATION, 1))
-        try:
-            result = differential_evolution(
-                costs,
-                [(-_RANGE, _RANGE)] * len(sizes),
-                strategy="best2bin",
-                maxiter=_GENERATIONS,
-                tol=_TOLERANCE,
-                recombination=_RECOMBINATION,
-                rng=random,
-                callback=is_out_of_time,
-                polish=False,
-                init=spreads * random.standard_normal((_POPULATION, len(sizes))),
-                updating="deferred",
-                vectorized=True,
-            )
-        except np.linalg.LinAlgError:  # a member's loop is ill-posed
-            continue
-        yield sizes * np.sinh(result.x)
+    shape = (_POPULATION, len(sizes))
+
+    def evolved(first_population: Array) -> Any:
+        """Run the evolution from a population, which has a row of variables for each member."""
+        return differential_evolution(
+            costs,
+            [(-_RANGE, _RANGE)] * len(sizes),
+            strategy="best2bin",
+            maxiter=_GENERATIONS,
+            tol=_TOLERANCE,
+            recombination=_RECOMBINATION,
+            rng=random,
+            callback=is_out_of_time,
+            polish=False,
+            init=first_population,
+            updating="deferred",
+            vectorized=True,
+        )
+
+    spreads = random.uniform(*_FIRST_SPREADS, size=(_RUNS, _POPULATION, 1))
+    runs = [evolved(spread * random.standard_normal(shape)) for spread in spreads]
+    best = min(runs, key=lambda run: run.fun).x
+    # A population can collapse before the end of its valley, so a fresh one starts around the best.
+    around_best = best + _RESTART_SPREAD * random.standard_normal(shape)
+    around_best[0] = best
+    return sizes * np.sinh(evolved(around_best).x)
 
 
 def _closed_loop_poles(

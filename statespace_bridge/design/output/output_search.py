@@ -92,25 +92,20 @@ class Search:
         return leaders[::-1] + points[1:2], True
 
     def with_evolved(self, points: list[Point]) -> list[Point]:
-        """Put any better results of differential evolution before the multistart's points."""
+        """Put the result of differential evolution before the multistart's, if it is better."""
         problem = self.problem
         best = points[0]
         if best.value <= problem.cost_floor or not suits_evolution(problem, self.loops):
             return points
         clock.report("searching globally for the fastest poles")
         _, budget = output_settings.STAGES[0]
-        evolved = [
-            self._descend(
-                Point(unknowns, best.sizes),
-                problem.cost,
-                problem.constraint_metrics,
-                problem.cost_floor,
-                budget,
-            )._replace(is_still_improving=False)
-            for unknowns in evolved_unknowns(problem, self.loops, best.sizes)
-        ]
-        better = [point for point in evolved if point.value < best.value - budget.min_decrease]
-        return sorted(better, key=lambda point: point.value)[:1] + points
+        start = Point(evolved_unknowns(problem, self.loops, best.sizes), best.sizes)
+        evolved = self._descend(
+            start, problem.cost, problem.constraint_metrics, problem.cost_floor, budget
+        )
+        if evolved.value < best.value - budget.min_decrease:
+            return [evolved._replace(is_still_improving=False), *points]
+        return points
 
     def _make_feasible(self, start: Point) -> Point:
         """Run phase 1, and return a point whose value is its largest constraint value."""

@@ -328,3 +328,14 @@ def test_a_band_above_nyquist_is_refused(pi):
     bound = pr.SensitivityBound("output", 0.1, band=(50, 100))
     with pytest.raises(ValueError, match="Nyquist"):
         ssb.verify(PAIR, pi.controller, sensitivity_bounds=[bound])
+
+
+def test_the_fastest_static_gain_reaches_the_triple_pole():
+    """With u = -k1 y1 - k2 y2, the poles are the roots of s^3 + 6 s^2 + (1 + k2) s + k1 - 3.
+
+    Their sum is fixed, so none is faster than a triple pole at -2.
+    """
+    A = [[0, 1, 0], [0, 0, 1], [3, -1, -6]]
+    system = ssb.PolytopicSystem([(A, [[0], [0], [1]], np.eye(2, 3))], dt=0)
+    design = ssb.output_design(system, order=0, objective="speed")
+    assert design.verdict.proved and design.verdict.abscissa < -2 * 0.99
