@@ -132,28 +132,31 @@ def design_at_order(
         """Tell whether a design meets its verdict, and the requirements outside that."""
         return bool(design and design.verdict.holds and not _complaints(design, problem, method))
 
-    searched = None
-    if method.can_search(problem, order):
-        searched = method.search(problem, order)
-        if not searched or not searched.verdict.holds:
-            return searched, False
+    def tuned(
+        problem: DesignProblem, start: Design[ControllerT] | None
+    ) -> Design[ControllerT] | None:
+        """Tune the responses. A `start` whose verdict holds is kept if the tuning's does not."""
+        starts = method.tuning_starts(problem, order, start.controller if start else None)
+        tune = partial(tuned_design, method.family, method.first_plants, method.name)
+        result = design_with_default_decay(tune, starts, problem, method.plant_rate)
+        return result if result and result.verdict.holds else start or result
 
-    # The user did not ask for a controller that does not ring, so that wish may give way.
-    variants = [problem]
-    if problem.stable_controller and problem.pole_region.dt:
-        variants.append(replace(problem, leftmost_controller_pole=-1))
-    design = searched
-    for variant in variants:
-        if is_acceptable(searched, variant):
-            design = searched
-        else:
-            starts = method.tuning_starts(variant, order, searched.controller if searched else None)
-            tune = partial(tuned_design, method.family, method.first_plants, method.name)
-            design = design_with_default_decay(tune, starts, variant, method.plant_rate) or design
-        if design and is_acceptable(design, variant):
-            rings = variant is not problem and not is_acceptable(design, problem)
-            return (with_note(design, _RINGING_NOTE) if rings else design), True
-    return design, False
+    design = None
+    if method.can_search(problem, order):
+        design = method.search(problem, order)
+        if not design or not design.verdict.holds:
+            return design, False
+
+    # The user did not ask for a controller that does not ring, so that comes last, and may fail.
+    required = replace(problem, leftmost_controller_pole=-1)
+    if not is_acceptable(design, required):
+        design = tuned(required, design)
+    if not design or not is_acceptable(design, required):
+        return design, False
+    if is_acceptable(design, problem):
+        return design, True
+    calm = tuned(problem, design)
+    return calm if is_acceptable(calm, problem) else with_note(design, _RINGING_NOTE), True
 
 
 def _complaints(

@@ -104,6 +104,8 @@ def tune(
     steps = problem.step_bounds
     if local.violation <= _TOLERATED_VIOLATION:
         local = _optimised(local, violation_goal=None)
+        if local.violation > _TOLERATED_VIOLATION:  # phase 2 ran out of runs just outside a limit
+            local = _optimised(local, violation_goal=0)
         if parametrisation.reference_count and isinstance(problem.objective, LoadIae):
             local = _with_best_reference_path(local)
     elif any(bound.kind == "reference" and bound.settling_time for bound in steps):
@@ -369,7 +371,7 @@ class _LocalProblem:
         They make the Jacobian of the responses orthogonal. Further rows keep a unit within each
         unknown's range, and finite. A second pass refines the finite differences of the first.
         """
-        sizes = self.parametrisation.sizes
+        sizes = np.maximum(self.parametrisation.sizes, np.abs(self.x))
         ranges = np.broadcast_to(self.parametrisation.high - self.parametrisation.low, self.x.shape)
         directions = np.diag(sizes)
         for step in (_FIRST_DIFFERENCE_STEP, _DIFFERENCE_STEP):

@@ -181,10 +181,11 @@ def _is_a_loop_to_tune(
 ) -> bool:
     """Tell whether the user gave integral action and a stability margin, but no speed.
 
-    The least effort would then be a loop that hardly moves. In continuous time the least IAE may
-    take an infinite gain, so it is no default there.
+    The least effort would then be a loop that hardly moves. Without a sample of delay in the loop,
+    the least IAE may take an infinite gain, so it is no default there.
     """
-    if not (arguments.integrates and arguments.dt) or arguments.is_generalised:
+    has_delay = arguments.dt and not arguments.has_feedthrough
+    if not (arguments.integrates and has_delay) or arguments.is_generalised:
         return False
     has_margin = any(bound.kind in _ROBUSTNESS_KINDS and bound.band is None for bound in peaks)
     has_speed = (

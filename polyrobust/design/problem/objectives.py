@@ -56,6 +56,8 @@ class ObjectiveArguments(NamedTuple):
         The longest dead time, in samples.
     is_generalised : bool
         Whether the plant has a w and a z of its own, between which a norm can be taken.
+    has_feedthrough : bool
+        Whether the plant's input reaches its output within the same sample.
     """
 
     form: Form
@@ -65,6 +67,7 @@ class ObjectiveArguments(NamedTuple):
     rejection_time: float | None = None
     delay: int = 0
     is_generalised: bool = False
+    has_feedthrough: bool = False
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,7 @@ class PolynomialMethod(DesignMethod[Controller]):
         if searched:
             yield parametrised([searched])
         sliced = parametrised(self._sliced_controllers(problem))
-        # The slices know of one peak and no more. With other requirements, they get a rival.
+        # The slices are exact only for one peak. With other requirements, they get a rival.
         if _has_only_a_peak(problem):
             yield sliced
             sliced = []
@@ -188,7 +188,8 @@ class PolynomialMethod(DesignMethod[Controller]):
         dt = self.family.dt
         open_loop = polynomial_loop(Controller([0], [1], dt), self._rounded_plants)
         plants = PlantPolynomials.of(open_loop)
-        pids = sliced_pids(plants, self.structure, min(peaks), self.plant_rate, dt)
+        noise_limit = problem.max_noise_gain or math.inf
+        pids = sliced_pids(plants, self.structure, min(peaks), self.plant_rate, dt, noise_limit)
         nominal = self.family.uncertainty.nominal
         feedbacks = (pid.sample(dt) for pid in pids)
         return [Controller(c.q, c.p, dt, t=feedforward(nominal, c.q, c.p)) for c in feedbacks]

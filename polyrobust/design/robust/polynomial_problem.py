@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -23,7 +24,12 @@ from polyrobust.design.structure import Factors
 from polyrobust.plants.family import PlantFamily
 from polyrobust.plants.plant import Plant
 from polyrobust.polynomials.integrators import static_gain
-from polyrobust.specs.spec import NUMERATORS, SensitivityBounds, pole_bounds
+from polyrobust.specs.spec import (
+    NUMERATORS,
+    TIME_CONSTANTS_TO_SETTLE,
+    SensitivityBounds,
+    pole_bounds,
+)
 
 _MIN_FILTER_POLE = 1e-6  # a filter whose pole is under this is left out
 
@@ -88,7 +94,8 @@ class PolynomialProblem(DesignProblem):
         time = max((bound.settling_time or 0 for bound in self.step_bounds), default=0)
         region = self.pole_region
         if time and self.objective.seeks_low_gain and not region.decay:
-            in_time = DiscretePoleRegion.of(replace(region.spec, settling_time=time), region.dt)
+            radius = math.exp(-TIME_CONSTANTS_TO_SETTLE * region.dt / max(time, region.dt))
+            in_time = DiscretePoleRegion.of(replace(region.spec, radius=radius), region.dt)
             problems.insert(0, replace(low_gain, pole_region=in_time))
         return problems
 

@@ -93,7 +93,7 @@ def robust_design(
     objective : {"effort", "speed", "rejection", "iae", "hinf", "settling"}, optional
         What to minimise within the requirements. The Notes define each. The default is "effort".
         It is "iae" where there is an integrator and a bound on a sensitivity's peak, and nothing
-        sets a speed.
+        sets a speed, unless the plant has direct feedthrough.
     rejection_time : float, optional
         The time for "rejection", in seconds, or in samples where dt is True.
     goals : iterable of SensitivityBound, optional
@@ -184,6 +184,7 @@ def robust_design(
         goals=as_sensitivity_bounds(None, goals, "goals"),
         rejection_time=rejection_time,
         delay=samples_of_delay(Hull(first_plants).stacks[0]),
+        has_feedthrough=any(plant.b[0] for plant in first_plants),
     )
     problem = checked_problem(
         pole_region, peaks, step_bounds, objective, arguments, max_noise_gain, stable_controller

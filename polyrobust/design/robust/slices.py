@@ -31,8 +31,7 @@ _ZERO_DAMPINGS = (0.2, 0.5, 0.8, 1.3, 2.5)  # the values of zeta
 _FILTER_RATIOS = (0, 0.08, 0.25, 0.8, 2.5)  # the values of tf / T
 _LONGEST_TIME = 30  # T reaches so many times the dead time, and the slowest time constant
 _FREQUENCIES_PER_DECADE = 36
-_GAINS_PER_DECADE = 100  # the resolution of the k axis
-_GAIN_DECADES = 9  # the length of that axis, down from the gain that no loop survives
+_CELLS = 1200  # the resolution of the k axis
 _DELAY_PHASE = 12 * np.pi  # beyond this phase lag of the dead time, frequencies are left out
 _SHAPES_PER_BATCH = 25  # so many keep the arrays within the processor's cache
 _ROUNDING = 1e-12  # a relative imaginary part this small is zero
@@ -42,7 +41,12 @@ _AROUND_RESONANCE = np.linspace(-3, 3, 9)  # in units of a pole's distance from 
 
 @np.errstate(all="ignore")
 def sliced_pids(
-    plants: PlantPolynomials, structure: str, peak: float, plant_rate: float, dt: float
+    plants: PlantPolynomials,
+    structure: str,
+    peak: float,
+    plant_rate: float,
+    dt: float,
+    max_noise_gain: float = math.inf,
 ) -> list[PID]:
     """Return the best PID of the slices, and then a rival with another filter, if there is one.
 
@@ -64,7 +68,7 @@ def sliced_pids(
         kp, kd, tf = batch.T[..., None]
         C0 = (1 / s + kp + kd * s / (1 + tf * s))[:, None]
         L = G * C0
-        k, count = _top_of_stable_gap(-1 / L, peak)
+        k, count = _top_of_stable_gap(-1 / L, peak, max_noise_gain / _noise_gains(batch))
         # Below the lowest frequency, the phase may have passed -180 degrees at a huge loop gain.
         lowest_phase = np.angle(G[:, 0]) + np.angle(C0[..., 0])
         counts.append(count - np.round(lowest_phase / (2 * np.pi)).sum(axis=1))
@@ -104,6 +108,16 @@ def _shapes(structure: str, shortest: float, longest: float) -> Array:
     return np.column_stack([kp, T**2 - kp * tf, tf])
 
 
+def _noise_gains(shapes: Array) -> Array:
+    """Return the H2 norm of each shape without its integral term, which is about its noise gain.
+
+    The impulse response is ``kp + kd / (1 + tf)``, and then a geometric series.
+    """
+    kp, kd, tf = shapes.T
+    derivative = kd / (1 + tf)
+    return np.sqrt((kp + derivative) ** 2 + derivative**2 / (1 + 2 * tf))
+
+
 def _frequencies(plants: PlantPolynomials, lowest: float) -> Array:
     """Return frequencies that resolve the plants' resonances and the first turns of a dead time."""
     highest = min(np.pi, _DELAY_PHASE / max(plants.delays.min(), 1))
@@ -115,24 +129,26 @@ def _frequencies(plants: PlantPolynomials, lowest: float) -> Array:
     return omega[(omega >= lowest) & (omega <= np.pi)]
 
 
-def _top_of_stable_gap(R: Array, peak: float) -> tuple[Array, Array]:
+def _top_of_stable_gap(R: Array, peak: float, max_gains: Array) -> tuple[Array, Array]:
     """Return each slice's largest gain with the fewest unstable poles under the peak, or else 0.
 
     Also return the net number of pairs of poles that have left the unit circle on the way there.
     R has the shape (slices, plants, frequencies). Each slice's k axis is cut into cells of equal
-    ratio. Running sums along it count the forbidden intervals, and those pairs.
+    ratio. Running sums along it count the forbidden intervals, and those pairs. No gain
+    over a slice's entry of `max_gains` is allowed.
     """
     slices = len(R)
-    cells = _GAIN_DECADES * _GAINS_PER_DECADE
     squared = R.real**2 + R.imag**2
-    # At this gain, the loop gain is over 1 at all frequencies on some plant.
-    highest_gain = np.sqrt(squared.max(axis=2).min(axis=1))
+    # Under the lowest gain, the crossover lies below the grid. Over the highest, it lies above.
+    lowest_gain = np.sqrt(squared[..., 0].max(axis=1))
+    highest_gain = np.minimum(np.sqrt(squared.max(axis=2).min(axis=1)), 2 * max_gains)
+    log_ratio = np.log(np.maximum(highest_gain / lowest_gain, 2)) / _CELLS
 
     def running_sum(rows: Array, k: Array, weights: Array | None = None) -> Array:
         """Add up the weights of the events at or under each cell's gain: (slices, cells)."""
-        position = np.log10(k / highest_gain[rows]) * _GAINS_PER_DECADE + cells
-        cell = np.clip(np.nan_to_num(np.ceil(position)), 0, cells).astype(int)
-        counts = np.bincount(rows * (cells + 1) + cell, weights, slices * (cells + 1))
+        position = np.log(k / lowest_gain[rows]) / log_ratio[rows]
+        cell = np.clip(np.nan_to_num(np.ceil(position)), 0, _CELLS).astype(int)
+        counts = np.bincount(rows * (_CELLS + 1) + cell, weights, slices * (_CELLS + 1))
         return counts.reshape(slices, -1).cumsum(axis=1)[:, :-1]
 
     squared_half_width = squared / peak**2 - R.imag**2
@@ -151,11 +167,10 @@ def _top_of_stable_gap(R: Array, peak: float) -> tuple[Array, Array]:
     crossing_gains = np.sqrt(np.abs(before[crosses] * after[crosses]))
     unstable = running_sum(crosses.nonzero()[0], crossing_gains, pairs)
 
-    # Of the gains whose crossover lies under the lowest frequency, nothing is known.
-    is_known = running_sum(np.arange(slices), np.sqrt(squared[..., 0].max(axis=1))) > 0
-    is_allowed = is_known & ~is_forbidden & (unstable == unstable.min(axis=1, keepdims=True))
+    is_forbidden |= running_sum(np.arange(slices), max_gains) > 0
+    is_allowed = ~is_forbidden & (unstable == unstable.min(axis=1, keepdims=True))
     # The gap begins at the first allowed cell, and ends before the next one that is not allowed.
     is_past_gap = np.logical_or.accumulate(is_allowed, axis=1) & ~is_allowed
     top_cell = is_past_gap.argmax(axis=1) - 1
-    top_gain = highest_gain * 10 ** ((top_cell - cells) / _GAINS_PER_DECADE)
+    top_gain = lowest_gain * np.exp(top_cell * log_ratio)
     return np.where(is_past_gap.any(axis=1), top_gain, 0), unstable.min(axis=1)

@@ -188,7 +188,12 @@ def output_design(
         goal_bounds = tuple(in_units(goal, output_scales) for goal in goal_bounds)
     generalised = (p, m) != signal_counts(family)
     arguments = ObjectiveArguments(
-        "state space", family.dt, integrator, goal_bounds, is_generalised=generalised
+        "state space",
+        family.dt,
+        integrator,
+        goal_bounds,
+        is_generalised=generalised,
+        has_feedthrough=_has_feedthrough(family),
     )
     pole_region = pole_region_of(pole_spec, family.dt)
     problem = checked_problem(
@@ -252,3 +257,9 @@ def output_design(
         output_scales=scales,
     )
     return solve_design(problem, method)
+
+
+def _has_feedthrough(family: PolytopicSystem) -> bool:
+    """Tell whether the nominal plant's D is not zero, whatever dead times it has."""
+    *_, D = without_dead_times(family.described.nominal).matrices
+    return bool(np.any(D))

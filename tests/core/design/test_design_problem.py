@@ -185,3 +185,24 @@ def test_one_class_adds_an_objective_to_both_design_functions():
     least, other = (max(load_step(p, d.controller).max() for p in LAGS) for d in (peak, iae))
     assert least < other and f"{least:.4g}, the worst" in peak.notes[-1]
     assert two.verdict.proved and LoadPeak.figure in two.notes[-1]
+
+
+def test_with_direct_feedthrough_the_default_stays_the_least_effort():
+    design = pr.robust_design(pr.Plant([2], [1], dt=0.1), structure="PI", max_sensitivity=1.5)
+    assert np.abs(design.controller.q).max() < 1
+
+
+def test_a_settling_time_in_samples_starts_the_tuning():
+    step = pr.StepBound(settling_time=20)
+    design = pr.robust_design(pr.Plant([0, 0.2], [1, -0.8]), structure="PI", step_bounds=[step])
+    assert design.verdict.proved
+
+
+def test_under_fast_sampling_and_a_noise_limit_a_pidf_still_uses_its_derivative():
+    plant = pr.Plant.from_control(([1], [2, 3, 1]), dt=0.001)
+    designs = [
+        pr.robust_design(plant, structure=structure, max_sensitivity=1.5, max_noise_gain=20)
+        for structure in ("PI", "PIDF")
+    ]
+    pi, pidf = (design.controller.to_pid() for design in designs)
+    assert pr.noise_gain(plant, designs[1].controller) <= 20 and pidf.ki > 3 * pi.ki
