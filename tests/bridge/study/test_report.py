@@ -118,7 +118,10 @@ def test_a_second_process_takes_the_next_rows(tmp_path, monkeypatch):
         assert set(results) == set(tasks)
         second_pid = results["middle"]
         flag.unlink()
-        assert second_process.start(tasks).finish(results.__setitem__)
+        # The same process serves a later queue, and begins before this one joins in.
+        queue = second_process.start({"middle": os.getpid, "last": flag.touch})
+        wait_for(flag)
+        assert queue.finish(results.__setitem__)
     assert results["middle"] == second_pid != os.getpid()
 
 
