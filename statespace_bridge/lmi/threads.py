@@ -14,8 +14,13 @@ _limit = ExitStack()  # closing it restores the libraries' own numbers of thread
 
 
 @cache
-def _thread_pools() -> Any:
-    """Return the controller of the loaded libraries, which are slow to find."""
+def thread_pools() -> Any:
+    """Return the controller of the loaded libraries, which are slow to find.
+
+    The search holds the dynamic loader's lock while it waits for Python's. A thread that imports an
+    extension module takes them in the other order, and the two deadlock. So call this before
+    starting such a thread.
+    """
     return ThreadpoolController()
 
 
@@ -30,7 +35,7 @@ def single_threaded() -> Iterator[None]:
     token = object()
     with _lock:
         if not _holders:
-            _limit.enter_context(_thread_pools().limit(limits=1))
+            _limit.enter_context(thread_pools().limit(limits=1))
         _holders.add(token)
     try:
         yield

@@ -21,7 +21,7 @@ from typing import Any, Generic, TypeVar
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from statespace_bridge.lmi.threads import single_threaded
+from statespace_bridge.lmi.threads import single_threaded, thread_pools
 
 Key = TypeVar("Key")
 Task = Callable[[], Any]
@@ -237,6 +237,7 @@ class SecondProcess(ExitStack):
         """
         queue = SharedQueue(tasks, self._lock)
         self.callback(queue.close)
+        thread_pools()  # this could deadlock with the imports of the thread, so it comes first
         threading.Thread(target=self._delegate_tasks, args=(queue,), daemon=True).start()
         return queue
 
